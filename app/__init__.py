@@ -1,0 +1,1 @@
+"""Tenantry: from a signed order to a working tenant."""

@@ -1,0 +1,1 @@
+"""PostgreSQL plumbing that every layer shares: connections, column shorthands, locks and Alembic."""

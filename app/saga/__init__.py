@@ -1,0 +1,1 @@
+"""The saga engine. It knows no tenant and no web."""

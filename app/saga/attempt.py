@@ -1,0 +1,82 @@
+"""Performs one attempt of one step, and reduces whatever happens to one outcome."""
+
+import asyncio
+import traceback
+from dataclasses import replace
+
+from app.saga import breaker
+from app.saga.definition import Skip
+from app.saga.engine import Engine, Tx
+from app.saga.errors import NotYet, Problem, StepError
+from app.saga.events import Blocked, Deferred, Failed, Outcome, Skipped, Succeeded
+from app.saga.run import Run
+from app.saga.status import Direction
+from app.saga.store import Report
+
+
+class Attempt:
+    def __init__(self, engine: Engine, run: Run, step: str) -> None:
+        self.engine = engine
+        self.run = run
+        self.step = engine.saga_of(run).steps[step]
+        self.direction = run.steps[step].direction
+        self.wait = self.step.wait_in(self.direction)
+        self.signal = run.signal(self.wait.signal) if self.wait and run.steps[step].wait_until else None
+        self.state = engine.state_of(run)
+        self.report = Report(step, given=self.state.read)
+        self.needs: list[str] = []
+
+    async def perform(self) -> Outcome:
+        """The part that calls other systems, with no transaction open."""
+        limit = asyncio.timeout(self.step.timeout.total_seconds())
+        try:
+            async with limit:
+                return await self._act()
+        except NotYet:
+            return Deferred()
+        except Exception as error:
+            failed = self._timed_out() if limit.expired() else self.failure(error)
+        if not failed.problem.permanent and (down := await breaker.open_if_down(self.engine, self.needs)):
+            return Blocked(down, failed.problem)
+        return failed
+
+    async def record(self, tx: Tx, outcome: Succeeded) -> Succeeded:
+        """The part that writes to Tenantry's own database, inside the commit."""
+        if self.signal is None and self.direction is Direction.UNDO:
+            await self.step.unrecord(self.state, tx)
+        elif self.signal is None:
+            outcome = replace(outcome, facts=outcome.facts | await self.step.record(self.state, tx))
+        self.report.made = outcome.facts
+        return outcome
+
+    def failure(self, error: Exception) -> Failed:
+        if isinstance(error, StepError):
+            problem = error.problem
+        else:
+            problem = Problem(
+                f"The step met an unexpected {type(error).__name__}: {str(error).partition(chr(10))[0]}",
+                "If retrying does not help, give the details to your platform engineer.",
+                "".join(traceback.format_exception(error, limit=-8, chain=False)),
+            )
+        return Failed(problem.scrubbed(self.engine.secrets))
+
+    async def _act(self) -> Outcome:
+        step, state = self.step, self.state
+        if self.wait and self.signal:
+            self.report.given[f"signal {self.signal.name}"] = self.signal.payload
+            return Succeeded(self.wait.read(self.signal.payload))
+        self.report.summary = step.describe(state)
+        self.needs = sorted({name for resource in step.resources(state) for name in resource.needs})
+        if down := await breaker.first_open(self.engine, self.needs):
+            return Blocked(down)
+        wait = self.wait.timeout(state) if self.wait else None
+        if self.direction is Direction.UNDO:
+            await step.undo(state)
+            return Succeeded(wait=wait)
+        if isinstance(step.wants(state), Skip):
+            return Skipped()
+        return Succeeded(await step.do(state), wait)
+
+    def _timed_out(self) -> Failed:
+        cause = f"The step did not finish within {self.step.timeout.total_seconds():g} s."
+        return Failed(Problem(cause, "Check how busy the system that it calls is."))

@@ -1,0 +1,150 @@
+"""How a saga is written down."""
+
+import random
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from enum import StrEnum
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from app.saga.resource import Consequence, Difference, Resource
+from app.saga.run import Json, Run
+from app.saga.state import State
+from app.saga.status import Direction
+
+if TYPE_CHECKING:
+    from app.saga.engine import Tx
+
+S = TypeVar("S", bound=State[Any], contravariant=True)  # a step for a state also serves its subclasses
+T = TypeVar("T", bound=State[Any])
+
+
+class OnFailure(StrEnum):
+    HOLD = "hold"
+    UNDO = "undo"
+
+
+@dataclass(frozen=True)
+class Retry:
+    attempts: int = 6
+    first_delay: timedelta = timedelta(seconds=1)
+    longest_delay: timedelta = timedelta(minutes=1)
+
+    def delay(self, tries: int, seed: str) -> timedelta:
+        """Doubles with each try, less up to a quarter of jitter. The seed keeps deciding pure."""
+        ceiling = min(self.first_delay * (1 << min(tries - 1, 20)), self.longest_delay)
+        return ceiling * random.Random(f"{seed}:{tries}").uniform(0.75, 1)
+
+
+@dataclass(frozen=True)
+class Skip:
+    """What a step returns in place of resources where it does not apply."""
+
+    reason: str
+
+
+@dataclass(frozen=True)
+class Wait(Generic[S]):
+    """After its resources are in place, the step waits for a signal."""
+
+    signal: str
+    what: str  # completes "Waiting for …"
+    timeout: Callable[[S], timedelta]
+    on_timeout: OnFailure = OnFailure.HOLD
+    read: Callable[[Json], Json] = lambda payload: {}  # returns facts, or raises to fail the attempt
+    # A reply answers a command that this attempt sent. It counts only while it is awaited, an undo waits
+    # for it, and when it does not come the step is retried.
+    is_reply: bool = False
+
+
+@dataclass(frozen=True)
+class Step(Generic[S]):
+    name: str
+    title: str
+    wants: Callable[[S], Sequence[Resource] | Skip]  # no I/O
+    retry: Retry = Retry()
+    undo_retry: Retry = Retry()
+    timeout: timedelta = timedelta(seconds=60)
+    optional: bool = False  # an operator may skip it
+    wait: Wait[S] | None = None
+    undo_wait: Wait[S] | None = None
+
+    def wait_in(self, direction: Direction) -> Wait[S] | None:
+        return self.wait if direction is Direction.DO else self.undo_wait
+
+    def retry_in(self, direction: Direction) -> Retry:
+        return self.retry if direction is Direction.DO else self.undo_retry
+
+    def resources(self, state: S) -> Sequence[Resource]:
+        wanted = self.wants(state)
+        return () if isinstance(wanted, Skip) else wanted
+
+    def describe(self, state: S) -> list[str]:
+        wanted = self.wants(state)
+        return [wanted.reason] if isinstance(wanted, Skip) else [each.describe() for each in wanted]
+
+    async def do(self, state: S) -> Json:
+        facts: Json = {}
+        for resource in self.resources(state):
+            facts |= await resource.ensure()
+        return facts
+
+    async def record(self, state: S, tx: "Tx") -> Json:
+        facts: Json = {}
+        for resource in self.resources(state):
+            facts |= await resource.record(tx)
+        return facts
+
+    async def undo(self, state: S) -> None:
+        for resource in reversed(self.resources(state)):
+            await resource.remove()
+
+    async def unrecord(self, state: S, tx: "Tx") -> None:
+        for resource in reversed(self.resources(state)):
+            await resource.unrecord(tx)
+
+    async def compare(self, state: S) -> list[Difference]:
+        return [found for resource in self.resources(state) for found in await resource.compare()]
+
+    async def preview_undo(self, state: S) -> list[Consequence]:
+        return [line for resource in self.resources(state) for line in await resource.preview_undo()]
+
+
+def step(name: str, title: str, **options: Any) -> Callable[[Callable[[T], Sequence[Resource] | Skip]], Step[T]]:
+    """Makes a step of a function that says what it wants. The options are the fields of `Step`."""
+    return lambda wants: Step(name, title, wants, **options)
+
+
+class Phase(Generic[T]):
+    """Steps in order. Those in a tuple run in parallel."""
+
+    def __init__(self, title: str, *stages: Step[T] | tuple[Step[T], ...]) -> None:
+        self.title = title
+        self.stages = [stage if isinstance(stage, tuple) else (stage,) for stage in stages]
+        self.steps = [step for stage in self.stages for step in stage]
+
+
+@dataclass(frozen=True)
+class Saga(Generic[T]):
+    name: str
+    title: str
+    version: int
+    state: type[T]
+    phases: Sequence[Phase[T]]
+    on_failure: OnFailure = OnFailure.HOLD
+    timeout: timedelta = timedelta(minutes=30)  # of running and backing off; waits have their own
+    on_status: Callable[["Tx", Run], Awaitable[None]] | None = None  # in the commit that changes the status
+    on_finish: Callable[[T], Awaitable[None]] | None = None  # through the outbox, at least once
+
+    def __post_init__(self) -> None:
+        if not self.steps or len(self.steps) != sum(len(phase.steps) for phase in self.phases):
+            raise ValueError(f"Saga {self.name} needs at least one step, each with a name of its own.")
+
+    @cached_property
+    def steps(self) -> dict[str, Step[T]]:
+        return {step.name: step for phase in self.phases for step in phase.steps}
+
+    @cached_property
+    def stages(self) -> list[list[str]]:
+        return [[step.name for step in stage] for phase in self.phases for stage in phase.stages]

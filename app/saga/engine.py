@@ -1,0 +1,165 @@
+"""The engine's front door: a transaction in which runs start and move and messages are sent."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any, Protocol
+from uuid import UUID, uuid4
+
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+from app.saga import outbox, store
+from app.saga.decide import decide
+from app.saga.definition import Saga
+from app.saga.errors import Refused
+from app.saga.events import Event
+from app.saga.run import Json, Run, StepRun
+from app.saga.status import FINAL, RunStatus
+
+RUN_FINISHED = "tenantry.run-finished"
+TIDY = "tenantry.tidy"
+
+# A request that timed out can land after the undo has looked, so the undo's removals are repeated.
+TIDY_AFTER = (timedelta(seconds=15), timedelta(minutes=1), timedelta(minutes=10))
+
+
+class Waker(Protocol):
+    """Hints to workers. They may get lost, since the sweeper finds whatever is due."""
+
+    async def wake(self, run_id: UUID, delay: timedelta = ...) -> None: ...
+
+    async def wake_outbox(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class Dependency:
+    title: str
+    probe: Callable[[], Awaitable[object]]  # raises Transient while it is down
+
+
+@dataclass
+class Engine:
+    db: AsyncEngine
+    waker: Waker
+    services: Any = None  # handed to each saga's state
+    dependencies: Mapping[str, Dependency] = field(default_factory=dict)
+    secrets: Sequence[str] = field(default=(), repr=False)  # scrubbed from errors
+    finish_topics: Sequence[str] = ()  # where else to announce a final status
+    sagas: dict[tuple[str, int], Saga[Any]] = field(default_factory=dict)
+
+    def register(self, sagas: Iterable[Saga[Any]]) -> None:
+        self.sagas |= {(saga.name, saga.version): saga for saga in sagas}
+
+    def knows(self, run: Run) -> bool:
+        return (run.saga, run.version) in self.sagas
+
+    def saga_of(self, run: Run) -> Saga[Any]:
+        if not self.knows(run):
+            raise Refused(f"This release of Tenantry lacks version {run.version} of {run.saga}.")
+        return self.sagas[run.saga, run.version]
+
+    def state_of(self, run: Run) -> Any:
+        return self.saga_of(run).state(run, self)
+
+    async def load(self, run_id: UUID) -> Run:
+        async with self.db.connect() as db:
+            return await store.load(db, run_id)
+
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[AsyncConnection]:
+        """For several reads that must agree with each other."""
+        async with self.db.connect() as db:
+            yield await db.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
+
+    @asynccontextmanager
+    async def transaction(self) -> AsyncIterator["Tx"]:
+        async with self.db.begin() as db:
+            tx = Tx(self, db)
+            yield tx
+        for run_id, delay in tx.to_wake.items():
+            await self.waker.wake(run_id, delay)
+        if tx.published:
+            await self.waker.wake_outbox()
+
+
+@dataclass
+class Tx:
+    """Lock a parent before its child, or two transactions can deadlock."""
+
+    engine: Engine
+    db: AsyncConnection
+    to_wake: dict[UUID, timedelta] = field(default_factory=dict)
+    published: bool = False
+
+    async def start(
+        self, saga_name: str, key: str, state: Json, *, subject: str = "", parent_id: UUID | None = None
+    ) -> tuple[Run, bool]:
+        """Starts the newest version, once for each key. Returns the run, and whether it is new."""
+        saga = self.engine.sagas[max(known for known in self.engine.sagas if known[0] == saga_name)]
+        now = await store.clock(self.db)
+        run = Run(
+            id=uuid4(),
+            saga=saga.name,
+            version=saga.version,
+            key=key,
+            subject=subject or key,
+            parent_id=parent_id,
+            state=state,
+            steps=dict.fromkeys(saga.steps, StepRun()),
+            step=next(iter(saga.steps)),
+            as_of=now,
+            created_at=now,
+            updated_at=now,
+            due_at=now,
+        )
+        if await store.create(self.db, run):
+            self.to_wake[run.id] = timedelta()
+            return run, True
+        existing = await store.find(self.db, saga_name, key)
+        assert existing is not None  # the insert waited for the winner's commit, and runs are never deleted
+        return existing, False
+
+    async def lock(self, run_id: UUID) -> Run:
+        return await store.load(self.db, run_id, lock=True)
+
+    async def apply(self, run: Run, event: Event, report: store.Report | None = None) -> Run:
+        """Decides and stores what follows for a run that this transaction has locked."""
+        saga = self.engine.saga_of(run)
+        decision = decide(saga, run, event)
+        await store.save(self.db, decision, report)
+        after = decision.run
+        if after.due_at and not after.held:
+            self.to_wake[run.id] = after.due_at - after.as_of
+        if after.status != run.status:
+            if saga.on_status:
+                await saga.on_status(self, after)
+            if after.status in FINAL:
+                await self._finish(after)
+        return after
+
+    async def publish(
+        self, topic: str, payload: Json, run_id: UUID | None = None, delay: timedelta = timedelta()
+    ) -> outbox.Message:
+        self.published = True
+        return await outbox.add(self.db, topic, payload, run_id, delay)
+
+    async def _finish(self, run: Run) -> None:
+        news = {
+            "run_id": str(run.id),
+            "parent_id": str(run.parent_id) if run.parent_id else None,
+            "saga": run.saga,
+            "version": run.version,
+            "key": run.key,
+            "subject": run.subject,
+            "status": run.status,
+            "error": run.problem.cause if run.problem else None,
+            "finished_at": run.as_of.isoformat(),
+        }
+        in_code = [RUN_FINISHED] if self.engine.saga_of(run).on_finish else []
+        for topic in (*in_code, *self.engine.finish_topics):
+            await self.publish(topic, news, run.id)
+        if run.status is RunStatus.COMPENSATED:
+            attempts = await store.attempts_of(self.db, run.id)
+            for delay in TIDY_AFTER if any(attempt.in_doubt for attempt in attempts) else ():
+                await self.publish(TIDY, {"run_id": str(run.id)}, run.id, delay)

@@ -1,0 +1,65 @@
+"""What goes wrong, in words that an operator can act on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+_LONGEST = 4000
+
+
+@dataclass(frozen=True)
+class Problem:
+    cause: str
+    remedy: str = ""
+    detail: str = ""  # the other system's raw reply
+    permanent: bool = False
+    clean: bool = False  # the attempt is known to have left nothing behind
+
+    def scrubbed(self, secrets: Iterable[str]) -> "Problem":
+        """Fit to be stored and shown: no secret, no NUL, of bounded length."""
+
+        def clean(text: str) -> str:
+            for secret in secrets:
+                text = text.replace(secret, "[secret]")
+            return text.replace("\0", "").encode(errors="replace").decode()[:_LONGEST]
+
+        return replace(self, cause=clean(self.cause), remedy=clean(self.remedy), detail=clean(self.detail))
+
+
+class StepError(Exception):
+    permanent: bool
+
+    def __init__(self, cause: str, remedy: str = "", detail: str = "", *, clean: bool = False) -> None:
+        super().__init__(cause)
+        self.problem = Problem(cause, remedy, detail, self.permanent, clean)
+
+
+class Transient(StepError):
+    """May pass by itself, so the step is retried. It is an outage if a dependency then fails its probe."""
+
+    permanent = False
+
+
+class Permanent(StepError):
+    """Will happen again until a person changes something."""
+
+    permanent = True
+
+
+class NotYet(Exception):
+    """Something else is still at work: look again shortly, within the same attempt."""
+
+
+class Refused(Exception):
+    """The request does not fit the present state of things. Its text says why."""
+
+
+class NotFound(Exception):
+    pass
+
+
+class Invalid(Exception):
+    """Bad input, with a sentence for each field at fault."""
+
+    def __init__(self, errors: dict[str, str]) -> None:
+        super().__init__(" ".join(f"{field}: {sentence}" for field, sentence in errors.items()))
+        self.errors = errors

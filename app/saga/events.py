@@ -1,0 +1,75 @@
+"""Everything that can happen to a run."""
+
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+from app.saga.errors import Problem
+from app.saga.run import Json, Signal
+from app.saga.status import Action
+
+
+@dataclass(frozen=True)
+class Claimed:
+    """A worker takes a run that is due."""
+
+
+@dataclass(frozen=True)
+class Renewed:
+    """The worker that holds the run is still at it."""
+
+
+@dataclass(frozen=True)
+class Succeeded:
+    facts: Json = field(default_factory=dict)
+    wait: timedelta | None = None  # the step now waits this long for its signal
+
+
+@dataclass(frozen=True)
+class Skipped:
+    """The step does not apply to this run."""
+
+
+@dataclass(frozen=True)
+class Failed:
+    problem: Problem
+
+
+@dataclass(frozen=True)
+class Blocked:
+    """A dependency is down. Without a problem, its breaker was open already and the step did not begin."""
+
+    dependency: str
+    problem: Problem | None = None
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """The step asked to be looked at again shortly."""
+
+
+@dataclass(frozen=True)
+class Released:
+    """The worker is shutting down."""
+
+
+Outcome = Succeeded | Skipped | Failed | Blocked | Deferred | Released
+
+
+@dataclass(frozen=True)
+class Settled:
+    step: str
+    outcome: Outcome
+
+
+@dataclass(frozen=True)
+class Commanded:
+    action: Action
+    changes: Json = field(default_factory=dict)  # corrected input
+
+
+@dataclass(frozen=True)
+class Recalled:
+    """The run's parent is being undone, so it is too, even if it has completed."""
+
+
+Event = Claimed | Renewed | Settled | Signal | Commanded | Recalled

@@ -1,0 +1,67 @@
+"""Messages are stored with the change that caused them, and delivered afterwards, at least once."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from uuid import UUID, uuid4
+
+import sqlalchemy as sa
+import structlog
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+from app.saga.errors import Problem
+from app.saga.run import Json
+from app.saga.tables import outbox
+
+log = structlog.get_logger()
+
+BATCH = 20
+CLAIM = timedelta(seconds=10)  # how long a dead worker keeps a message from the others
+DELIVERY_TIMEOUT = 60
+LONGEST_BACKOFF = timedelta(minutes=10)
+
+
+@dataclass(frozen=True)
+class Message:
+    id: str
+    topic: str
+    payload: Json
+    run_id: UUID | None = None
+
+
+Route = Callable[[Message], Awaitable[object]]
+
+
+async def add(db: AsyncConnection, topic: str, payload: Json, run_id: UUID | None, delay: timedelta) -> Message:
+    message_id = uuid4()
+    values = {"id": message_id, "topic": topic, "payload": payload, "run_id": run_id}
+    await db.execute(sa.insert(outbox).values(**values, due_at=sa.func.now() + delay))
+    return Message(str(message_id), topic, payload, run_id)
+
+
+async def deliver_due(database: AsyncEngine, routes: Mapping[str, Route], secrets: Sequence[str] = ()) -> int:
+    """Delivers one batch and returns its size. A message that fails holds up no other."""
+    due = outbox.c.delivered_at.is_(None) & (outbox.c.due_at <= sa.func.now())
+    batch = sa.select(outbox.c.id).where(due, outbox.c.topic.in_(routes))
+    batch = batch.order_by(outbox.c.due_at).limit(BATCH).with_for_update(skip_locked=True)
+    claim = sa.update(outbox).where(outbox.c.id.in_(batch))
+    claim = claim.values(due_at=sa.func.now() + CLAIM, tries=outbox.c.tries + 1)
+    async with database.begin() as db:
+        rows = (await db.execute(claim.returning(outbox))).all()
+
+    async def deliver(message: Message, tries: int) -> None:
+        try:
+            async with asyncio.timeout(DELIVERY_TIMEOUT):
+                await routes[message.topic](message)
+            result: Json = {"delivered_at": sa.func.now(), "error": None}
+        except Exception as error:
+            cause = Problem(str(error) or type(error).__name__).scrubbed(secrets).cause
+            log.warning("message not delivered", topic=message.topic, run=str(message.run_id), cause=cause)
+            backoff = min(timedelta(seconds=1 << min(tries - 1, 20)), LONGEST_BACKOFF)
+            result = {"due_at": sa.func.now() + backoff, "error": cause}
+        async with database.begin() as db:
+            await db.execute(sa.update(outbox).where(outbox.c.id == UUID(message.id)).values(result))
+
+    await asyncio.gather(*(deliver(Message(str(r.id), r.topic, r.payload, r.run_id), r.tries) for r in rows))
+    return len(rows)

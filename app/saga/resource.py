@@ -1,0 +1,141 @@
+"""A resource is one thing that a step wants to be so. It is said once, and serves do, undo and compare."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from app.saga.errors import Permanent, Transient
+from app.saga.run import Json
+
+if TYPE_CHECKING:
+    from app.saga.engine import Tx
+
+
+class Fate(StrEnum):
+    REMOVED = "removed"
+    KEPT = "kept"
+    IRREVERSIBLE = "irreversible"
+
+
+@dataclass(frozen=True)
+class Consequence:
+    """One line in the preview of an undo."""
+
+    fate: Fate
+    what: str
+    why: str = ""
+
+
+@dataclass(frozen=True)
+class Difference:
+    what: str
+    key: str
+    expected: Any
+    found: Any
+
+
+class Resource(ABC):
+    """`ensure` and `remove` act on other systems and must be safe to repeat from any point.
+
+    `record` and `unrecord` act on Tenantry's own database, inside the step's commit.
+    """
+
+    needs: ClassVar[tuple[str, ...]] = ()  # the dependencies that it calls
+
+    @property
+    def needs_undo(self) -> bool:
+        """False where it goes with the thing that holds it, or cannot be taken back."""
+        return False
+
+    @abstractmethod
+    def describe(self) -> str:
+        """A noun phrase, such as "Realm acme"."""
+
+    async def ensure(self) -> Json:
+        """Makes it so, and returns facts for later steps."""
+        return {}
+
+    async def record(self, tx: "Tx") -> Json:
+        return {}
+
+    async def remove(self) -> None:
+        return None
+
+    async def unrecord(self, tx: "Tx") -> None:
+        return None
+
+    async def compare(self) -> list[Difference]:
+        return []
+
+    async def preview_undo(self) -> list[Consequence]:
+        """What an undo would do now. Empty where it goes with the thing that holds it."""
+        return []
+
+
+class Converging(Resource):
+    """A resource that can be looked at: look, create or correct, read back."""
+
+    @abstractmethod
+    def wanted(self) -> Json:
+        """The keys that matter. Others may hold anything."""
+
+    @abstractmethod
+    async def find(self) -> Json | None: ...
+
+    @abstractmethod
+    async def create(self) -> None: ...
+
+    async def correct(self, found: Json) -> None:
+        await self.create()
+
+    def facts(self, found: Json) -> Json:
+        return {}
+
+    async def ensure(self) -> Json:
+        found = await self.find()
+        if found is None:
+            await self.create()
+            found = await self._read_back()
+        if self._differences(found):
+            await self.correct(found)
+            found = await self._read_back()
+        if left := self._differences(found):
+            raise Permanent(
+                f"{self.describe()}: the server did not keep the value of {left[0].key}.",
+                "Check that the server supports this setting and value, then retry.",
+                "\n".join(f"{d.key}: expected {d.expected!r}, found {d.found!r}" for d in left),
+            )
+        return self.facts(found)
+
+    async def compare(self) -> list[Difference]:
+        found = await self.find()
+        if found is None:
+            return [Difference(self.describe(), "", "present", "missing")]
+        return self._differences(found)
+
+    async def _read_back(self) -> Json:
+        found = await self.find()
+        if found is None:
+            raise Transient(
+                f"{self.describe()} is not there after it was created.",
+                "Look for another one with a clashing name, then retry.",
+            )
+        return found
+
+    def _differences(self, found: Json) -> list[Difference]:
+        return [Difference(self.describe(), *mismatch) for mismatch in mismatches(self.wanted(), found)]
+
+
+def mismatches(wanted: Json, found: Json, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """Lists are compared as sets, and an empty value equals an absent one, since servers drop those."""
+    for key, expected in wanted.items():
+        actual = found.get(key)
+        if isinstance(expected, dict):
+            yield from mismatches(expected, actual or {}, f"{prefix}{key}.")
+        elif isinstance(expected, list):
+            if sorted(map(repr, expected)) != sorted(map(repr, actual or [])):
+                yield prefix + key, expected, actual
+        elif expected != actual and (expected or actual):
+            yield prefix + key, expected, actual

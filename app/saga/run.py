@@ -1,0 +1,88 @@
+"""A run as a plain value: all that deciding needs to know."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+from uuid import UUID
+
+from app.saga.errors import Problem
+from app.saga.status import Direction, RunStatus, StepStatus
+
+Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Signal:
+    name: str
+    payload: Json
+
+
+@dataclass(frozen=True)
+class StepRun:
+    """Where one step of one run stands."""
+
+    status: StepStatus = StepStatus.PENDING
+    dirty: bool = False  # it may have left something for an undo to remove
+    in_flight: bool = False  # a worker is performing it now
+    attempt_open: bool = False  # in flight, or waiting within an attempt
+    tries: int = 0  # attempts spent since it began, or since an operator retried it
+    not_before: datetime | None = None  # the end of a backoff
+    blocked_on: str | None = None  # a dependency that is down
+    wait_until: datetime | None = None  # set while it awaits or reads its signal
+    error: Problem | None = None
+    undo_error: Problem | None = None
+
+    @property
+    def direction(self) -> Direction:
+        undoing = self.status in (StepStatus.UNDOING, StepStatus.UNDO_FAILED, StepStatus.UNDONE)
+        return Direction.UNDO if undoing else Direction.DO
+
+    @property
+    def problem(self) -> Problem | None:
+        return self.undo_error if self.direction is Direction.UNDO else self.error
+
+
+@dataclass
+class Run:
+    id: UUID
+    saga: str
+    version: int
+    key: str  # the saga id: one run for each
+    subject: str  # what people call it
+    state: Json  # the input, and the facts that steps have added
+    steps: dict[str, StepRun]  # in the saga's order
+    step: str  # the step that best tells where the run stands
+    as_of: datetime  # the database's clock when the run was read
+    created_at: datetime
+    updated_at: datetime
+    finished_at: datetime | None = None
+    parent_id: UUID | None = None
+    status: RunStatus = RunStatus.PENDING
+    fence: int = 0  # rises with each claim; only the latest claimant may commit
+    due_at: datetime | None = None  # when a worker should look next; while held, the end of the lease
+    signals: list[Signal] = field(default_factory=list)  # delivered and not yet used
+    spent: float = 0  # seconds that count against the saga's timeout
+
+    @property
+    def in_flight(self) -> list[str]:
+        return [name for name, step in self.steps.items() if step.in_flight]
+
+    @property
+    def held(self) -> bool:
+        return any(step.in_flight for step in self.steps.values())
+
+    @property
+    def current(self) -> StepRun:
+        return self.steps[self.step]
+
+    @property
+    def problem(self) -> Problem | None:
+        """What holds the run up now, or else what made it turn round."""
+        return self.current.problem or next((step.error for step in self.steps.values() if step.error), None)
+
+    def signal(self, name: str) -> Signal | None:
+        return next((signal for signal in self.signals if signal.name == name), None)
+
+    def to_undo(self) -> list[str]:
+        """The steps that may have left something behind, last first."""
+        return [name for name, step in reversed(self.steps.items()) if step.dirty or step.attempt_open]

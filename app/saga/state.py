@@ -1,0 +1,33 @@
+"""A typed view of a run's state that notes what a step reads."""
+
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+
+from app.saga.run import Json, Run
+
+if TYPE_CHECKING:
+    from app.saga.engine import Engine
+
+Services = TypeVar("Services")
+T = TypeVar("T")
+
+
+class State(Generic[Services]):
+    """Subclass it with a `Value` for each input and fact.
+
+    What a step read is shown as what it was given, and decides which inputs can still be corrected.
+    """
+
+    def __init__(self, run: Run, engine: "Engine") -> None:
+        self.run = run
+        self.engine = engine
+        self.services: Services = engine.services
+        self.read: Json = {}
+
+
+class Value(Generic[T]):
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, state: State[Any], owner: type) -> T:
+        value = state.read[self._name] = state.run.state.get(self._name)
+        return cast(T, value)

@@ -1,0 +1,166 @@
+"""Reads and writes runs and their attempts. Losing a race is a result, not an exception."""
+
+from collections.abc import Collection
+from dataclasses import asdict, dataclass, field, fields
+from datetime import datetime
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from pydantic import TypeAdapter
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.saga.errors import NotFound, Problem
+from app.saga.run import Json, Run, Signal, StepRun
+from app.saga.status import Direction, Ending, RunStatus
+from app.saga.tables import attempts, runs
+from app.saga.turn import Decision
+
+CHANNEL = "tenantry_changes"  # NOTIFY carries the id of the top-level run that changed
+
+_steps = TypeAdapter(dict[str, StepRun])
+_now = sa.func.clock_timestamp()
+select_runs = sa.select(runs, _now.label("as_of"))
+
+
+@dataclass
+class Report:
+    """What a worker can tell about an attempt besides its outcome."""
+
+    step: str
+    given: Json = field(default_factory=dict)
+    made: Json = field(default_factory=dict)
+    summary: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    id: int
+    run_id: UUID
+    step: str
+    action: Direction
+    started_at: datetime
+    finished_at: datetime | None
+    ending: Ending | None
+    error: Problem | None
+    given: Json
+    made: Json
+    summary: list[str]
+
+    @property
+    def in_doubt(self) -> bool:
+        """It was cut off, so one of its requests may have landed unseen, or may land yet."""
+        cut_off = self.ending in (Ending.LOST, Ending.RELEASED, Ending.OUTAGE)
+        unsure = bool(self.error and not (self.error.permanent or self.error.clean))
+        return self.action is Direction.DO and (cut_off or unsure)
+
+
+async def load(db: AsyncConnection, run_id: UUID, *, lock: bool = False) -> Run:
+    query = select_runs.where(runs.c.id == run_id)
+    row = (await db.execute(query.with_for_update(key_share=True) if lock else query)).first()
+    if row is None:
+        raise NotFound(f"There is no run {run_id}.")
+    return as_run(row)
+
+
+async def find(db: AsyncConnection, saga: str, key: str) -> Run | None:
+    row = (await db.execute(select_runs.where(runs.c.saga == saga, runs.c.key == key))).first()
+    return as_run(row) if row else None
+
+
+async def children(db: AsyncConnection, run_id: UUID) -> list[Run]:
+    rows = await db.execute(select_runs.where(runs.c.parent_id == run_id).order_by(runs.c.created_at))
+    return [as_run(row) for row in rows]
+
+
+async def attempts_of(db: AsyncConnection, run_id: UUID) -> list[Attempt]:
+    rows = await db.execute(sa.select(attempts).where(attempts.c.run_id == run_id).order_by(attempts.c.id))
+    return [_as_attempt(row) for row in rows]
+
+
+async def clock(db: AsyncConnection) -> datetime:
+    now: datetime = (await db.execute(sa.select(_now))).scalar_one()
+    return now
+
+
+async def create(db: AsyncConnection, run: Run) -> bool:
+    """False if the saga id has a run already."""
+    created = insert(runs).values(_as_row(run)).on_conflict_do_nothing().returning(_notify(run))
+    return (await db.execute(created)).first() is not None
+
+
+async def save(db: AsyncConnection, decision: Decision, report: Report | None) -> None:
+    """The caller holds the run's row lock."""
+    run = decision.run
+    await db.execute(sa.update(runs).where(runs.c.id == run.id).returning(_notify(run)), _as_row(run))
+
+    def open_attempt(step: str) -> sa.ColumnElement[bool]:
+        return (attempts.c.run_id == run.id) & (attempts.c.step == step) & attempts.c.finished_at.is_(None)
+
+    changes = {report.step: _report_values(report)} if report else {}
+    for step, (ending, problem) in decision.ended.items():
+        error = asdict(problem) if problem else None
+        changes.setdefault(step, {}).update(finished_at=_now, ending=ending, error=error)
+    for step, values in changes.items():
+        await db.execute(sa.update(attempts).where(open_attempt(step)).values(values))
+    for step in decision.withdrawn:
+        await db.execute(sa.delete(attempts).where(open_attempt(step)))
+    for step in decision.started:
+        await db.execute(sa.insert(attempts), {"run_id": run.id, "step": step, "action": run.steps[step].direction})
+
+
+async def due(db: AsyncConnection, definitions: Collection[tuple[str, int]], limit: int = 200) -> list[UUID]:
+    """Runs whose backoff, wait or lease has ended, longest overdue first."""
+    known = sa.tuple_(runs.c.saga, runs.c.version).in_(list(definitions))
+    query = sa.select(runs.c.id).where(runs.c.due_at <= sa.func.now(), known)
+    return list(await db.scalars(query.order_by(runs.c.due_at).limit(limit)))
+
+
+async def announce(db: AsyncConnection, run_id: UUID | None = None) -> None:
+    """Tells open pages to look again: those of one run, or all."""
+    await db.execute(sa.select(sa.func.pg_notify(CHANNEL, str(run_id or ""))))
+
+
+def _notify(run: Run) -> sa.Function[Any]:
+    return sa.func.pg_notify(CHANNEL, str(run.parent_id or run.id))
+
+
+def _report_values(report: Report) -> dict[str, Any]:
+    # An attempt that waits reports twice: before the wait and after it.
+    values: dict[str, Any] = {
+        "given": attempts.c.given.concat(report.given),
+        "made": attempts.c.made.concat(report.made),
+    }
+    return values | {"summary": report.summary} if report.summary else values
+
+
+def _as_row(run: Run) -> Json:
+    row = vars(run) | {
+        "steps": _steps.dump_python(run.steps, mode="json", exclude_defaults=True),
+        "signals": [asdict(signal) for signal in run.signals],
+        "held": run.held,
+        "blocked_on": run.current.blocked_on,
+    }
+    del row["as_of"]
+    return row
+
+
+def as_run(row: sa.Row[Any]) -> Run:
+    values = {each.name: getattr(row, each.name) for each in fields(Run)}
+    values["status"] = RunStatus(row.status)
+    values["steps"] = _steps.validate_python(row.steps)
+    values["signals"] = [Signal(**signal) for signal in row.signals]
+    return Run(**values)
+
+
+def _as_attempt(row: sa.Row[Any]) -> Attempt:
+    values = row._asdict()
+    values["action"] = Direction(row.action)
+    values["ending"] = Ending(row.ending) if row.ending else None
+    values["error"] = as_problem(row.error)
+    return Attempt(**values)
+
+
+def as_problem(stored: Json | None) -> Problem | None:
+    return Problem(**stored) if stored else None

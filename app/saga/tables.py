@@ -1,0 +1,125 @@
+"""The engine's tables. Its invariants are CHECK constraints."""
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import JSONB
+
+from app.database.schema import metadata, moment, one_of, required, serial, stamp
+from app.saga.status import Direction, Ending, RunStatus
+
+_Optional = JSONB(none_as_null=True)
+
+runs = sa.Table(
+    "runs",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    required("saga", sa.Text),
+    required("version", sa.Integer),
+    required("key", sa.Text),
+    required("subject", sa.Text),
+    sa.Column("parent_id", sa.ForeignKey("runs.id"), index=True),
+    required("status", sa.Text),
+    required("step", sa.Text),
+    required("steps", sa.JSON),  # not JSONB, which would lose the steps' order
+    required("state", JSONB),
+    required("fence", sa.Integer),
+    moment("due_at"),
+    required("signals", JSONB),
+    required("spent", sa.Double),
+    # Derived from `steps`, for queries.
+    required("held", sa.Boolean),
+    sa.Column("blocked_on", sa.Text),
+    stamp("created_at"),
+    stamp("updated_at"),
+    moment("finished_at"),
+    sa.UniqueConstraint("saga", "key"),
+    sa.Index(None, "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
+    sa.Index(None, "blocked_on", postgresql_where=sa.text("blocked_on IS NOT NULL")),
+    one_of("status", RunStatus),
+    sa.CheckConstraint("NOT held OR due_at IS NOT NULL", name="held_has_a_lease"),
+    sa.CheckConstraint(
+        "due_at IS NOT NULL OR status NOT IN ('pending', 'running', 'retrying', 'waiting', 'compensating')",
+        name="never_forgotten",
+    ),
+    sa.CheckConstraint(
+        "(finished_at IS NOT NULL) = (status IN ('completed', 'compensated', 'abandoned'))",
+        name="finished_is_final",
+    ),
+)
+
+attempts = sa.Table(
+    "attempts",
+    metadata,
+    serial(),
+    required("run_id", sa.ForeignKey("runs.id"), index=True),
+    required("step", sa.Text),
+    required("action", sa.Text),
+    stamp("started_at"),
+    moment("finished_at"),
+    sa.Column("ending", sa.Text),
+    sa.Column("error", _Optional),
+    required("given", JSONB, server_default="{}"),
+    required("made", JSONB, server_default="{}"),
+    required("summary", JSONB, server_default="[]"),
+    sa.Index("attempts_one_open", "run_id", "step", unique=True, postgresql_where=sa.text("finished_at IS NULL")),
+    one_of("action", Direction),
+    one_of("ending", Ending),
+    sa.CheckConstraint("(finished_at IS NULL) = (ending IS NULL)", name="finished_has_an_ending"),
+)
+
+outbox = sa.Table(
+    "outbox",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    required("topic", sa.Text),
+    required("payload", JSONB),
+    sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
+    stamp("created_at"),
+    stamp("due_at"),
+    required("tries", sa.Integer, server_default="0"),
+    sa.Column("error", sa.Text),
+    moment("delivered_at"),
+    sa.Index(None, "due_at", postgresql_where=sa.text("delivered_at IS NULL")),
+)
+
+inbox = sa.Table(
+    "inbox",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    required("topic", sa.Text),
+    required("payload", JSONB),
+    sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
+    stamp("received_at"),
+    required("result", sa.Text, server_default=""),
+)
+
+# A row means that the breaker is open.
+breakers = sa.Table(
+    "breakers",
+    metadata,
+    sa.Column("dependency", sa.Text, primary_key=True),
+    required("cause", sa.Text),
+    stamp("opened_at"),
+    stamp("probed_at"),
+)
+
+workers = sa.Table(
+    "workers",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    required("name", sa.Text),
+    required("definitions", JSONB),
+    stamp("seen_at"),
+)
+
+audit = sa.Table(
+    "audit",
+    metadata,
+    serial(),
+    stamp("at"),
+    required("actor", sa.Text),
+    required("action", sa.Text),
+    required("subject", sa.Text),
+    sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
+    required("reason", sa.Text),
+    required("detail", JSONB),
+)

@@ -1,0 +1,33 @@
+"""The preview of an undo, from the steps' own descriptions and a look at the real systems."""
+
+import asyncio
+
+from app.saga.engine import Engine
+from app.saga.errors import Transient
+from app.saga.resource import Consequence
+from app.saga.run import Run
+
+TIMEOUT = 20
+
+
+async def plan(engine: Engine, run: Run) -> list[Consequence]:
+    """In the order of undoing. Raises StepError if a system cannot be looked at."""
+    saga = engine.saga_of(run)
+    try:
+        async with asyncio.timeout(TIMEOUT):
+            return [
+                line for name in run.to_undo() for line in await saga.steps[name].preview_undo(engine.state_of(run))
+            ]
+    except TimeoutError:
+        raise Transient(f"The systems did not answer within {TIMEOUT} s.") from None
+
+
+def remains(engine: Engine, run: Run, children: list[Run]) -> list[str]:
+    """What an undo has yet to deal with. It looks at no other system, since that may be the one that failed."""
+    return [
+        resource.describe()
+        for each in (*filter(engine.knows, children), run)
+        for name in each.to_undo()
+        for resource in engine.saga_of(each).steps[name].resources(engine.state_of(each))
+        if resource.needs_undo
+    ]
