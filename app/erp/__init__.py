@@ -1,0 +1,1 @@
+"""A tenant's database: create, migrate, seed, drop."""

@@ -1,0 +1,122 @@
+"""A tenant's own database, and the login role that can reach it and no other.
+
+Ownership: the role is created together with a comment that names its tenant, and the database is created with
+that role as its owner.
+"""
+
+import base64
+import hashlib
+import hmac
+import os
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import asyncpg
+
+from app.database.connect import quoted
+from app.erp.server import ERP_SERVER, Server
+from app.saga.errors import Permanent
+from app.saga.resource import Consequence, Converging, Fate
+from app.saga.run import Json
+
+_LOOK = """
+SELECT r.oid IS NOT NULL AS has_role, d.oid IS NOT NULL AS has_database,
+       coalesce(shobj_description(r.oid, 'pg_authid') = $2, false) AS our_role,
+       coalesce(d.datdba = r.oid AND shobj_description(r.oid, 'pg_authid') = $2, false) AS our_database,
+       r.rolcanlogin AS can_log_in, d.datallowconn AS open,
+       has_database_privilege('public', d.oid, 'CONNECT') AS open_to_every_role
+FROM (SELECT) AS one LEFT JOIN pg_roles r ON r.rolname = $1 LEFT JOIN pg_database d ON d.datname = $1
+"""
+
+
+@dataclass(frozen=True)
+class TenantDatabase(Converging):
+    needs: ClassVar[tuple[str, ...]] = (ERP_SERVER,)
+    needs_undo = True
+
+    server: Server
+    name: str
+    owner: str
+    password: str = field(repr=False)
+
+    def describe(self) -> str:
+        return f"Database {self.name} and its login role"
+
+    def wanted(self) -> Json:
+        return {"can_log_in": True, "open": True, "open_to_every_role": False}
+
+    def facts(self, found: Json) -> Json:
+        return {"database": self.name}
+
+    async def look(self) -> Json:
+        async with self.server.as_admin() as admin:
+            return await self._look(admin)
+
+    async def find(self) -> Json | None:
+        found = await self.look()
+        for kind in ("database", "role"):
+            if found[f"has_{kind}"] and not found[f"our_{kind}"]:
+                raise Permanent(
+                    f"A {kind} named {self.name} already exists, and this run did not create it.",
+                    "It was left untouched. Have its owner rename or remove it and retry, or undo the run.",
+                )
+        return found if found["has_database"] else None
+
+    async def create(self) -> None:
+        name = quoted(self.name)
+        async with self.server.as_admin() as admin:
+            if not (await self._look(admin))["our_role"]:
+                mark = await admin.fetchval("SELECT quote_literal($1::text)", self._mark)
+                await admin.execute(  # one query string is one transaction
+                    f"CREATE ROLE {name} LOGIN PASSWORD '{_verifier(self.password)}';"
+                    f"COMMENT ON ROLE {name} IS {mark}; GRANT {name} TO CURRENT_USER"
+                )
+            try:  # closed until `correct` has shut out the other roles
+                await admin.execute(
+                    f"CREATE DATABASE {name} OWNER {name} TEMPLATE template0 ENCODING 'UTF8' ALLOW_CONNECTIONS false"
+                )
+            except (asyncpg.DuplicateDatabaseError, asyncpg.UniqueViolationError):
+                return  # an earlier attempt's request has landed, or someone else's: reading back tells
+
+    async def correct(self, found: Json) -> None:
+        name = quoted(self.name)
+        async with self.server.as_admin() as admin:
+            await admin.execute(
+                f"REVOKE ALL ON DATABASE {name} FROM PUBLIC; ALTER DATABASE {name} ALLOW_CONNECTIONS true;"
+                f"ALTER ROLE {name} LOGIN"
+            )
+
+    async def remove(self) -> None:
+        async with self.server.as_admin() as admin:
+            found = await self._look(admin)
+            if found["our_database"]:
+                await admin.execute(f"DROP DATABASE IF EXISTS {quoted(self.name)} WITH (FORCE)")
+            if found["our_role"]:
+                await admin.execute(f"DROP ROLE IF EXISTS {quoted(self.name)}")
+
+    async def preview_undo(self) -> list[Consequence]:
+        found = await self.look()
+        return [
+            Consequence(Fate.REMOVED, f"{title} {self.name}")
+            if found[f"our_{kind}"]
+            else Consequence(Fate.KEPT, f"{title} {self.name}", "It existed before this run.")
+            for kind, title in (("database", "Database"), ("role", "Database role"))
+            if found[f"has_{kind}"]
+        ]
+
+    @property
+    def _mark(self) -> str:
+        return f"tenantry.owner={self.owner}"
+
+    async def _look(self, admin: asyncpg.Connection) -> Json:
+        return dict(await admin.fetchrow(_LOOK, self.name, self._mark))
+
+
+def _verifier(password: str) -> str:
+    """The SCRAM form of a password, so that the password itself is never in a statement, or a server's log."""
+    salt, rounds = os.urandom(16), 4096
+    salted = hashlib.pbkdf2_hmac("sha256", password.encode(), salt, rounds)
+    stored = hashlib.sha256(hmac.digest(salted, b"Client Key", "sha256")).digest()
+    server = hmac.digest(salted, b"Server Key", "sha256")
+    salt64, stored64, server64 = (base64.b64encode(part).decode() for part in (salt, stored, server))
+    return f"SCRAM-SHA-256${rounds}:{salt64}${stored64}:{server64}"

@@ -1,0 +1,36 @@
+"""One of the schemas in a tenant's database, at the head of its migrations."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from app.database.migrate import History
+from app.erp.server import ERP_SERVER, Login
+from app.saga.resource import Converging
+from app.saga.run import Json
+
+
+@dataclass(frozen=True)
+class Schema(Converging):
+    needs: ClassVar[tuple[str, ...]] = (ERP_SERVER,)
+
+    login: Login
+    name: str
+    history: History
+
+    def describe(self) -> str:
+        return f"The {self.name} schema"
+
+    def wanted(self) -> Json:
+        return {"revision": self.history.head}
+
+    def facts(self, found: Json) -> Json:
+        return {f"{self.name}_revision": found["revision"]}
+
+    async def find(self) -> Json | None:
+        async with self.login.connect() as db:
+            revision = await self.history.current(db)
+        return {"revision": revision} if revision else None
+
+    async def create(self) -> None:
+        async with self.login.connect() as db:
+            await self.history.upgrade(db)

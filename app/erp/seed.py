@@ -1,0 +1,101 @@
+"""Rows that a tenant's database starts with."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import sqlalchemy as sa
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.database.connect import quoted
+from app.erp.server import ERP_SERVER, Login
+from app.files import read_toml
+from app.saga.resource import Difference, Resource
+from app.saga.run import Json
+
+
+class Table(BaseModel):
+    """Rows for one table, as a seed file gives them. `key` names the column that tells them apart."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    table: str
+    key: str
+    rows: list[Json] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _rows_have_keys(self) -> "Table":
+        if any(self.key not in row for row in self.rows):
+            raise ValueError(f"every row needs a value for {self.key}")
+        return self
+
+    def filled(self, values: dict[str, str], **extra: Any) -> "Table":
+        """With each `{name}` in `values` replaced, and `extra` added to every row."""
+
+        def fill(value: Any) -> Any:
+            if isinstance(value, str):
+                return re.sub(r"\{(\w+)\}", lambda found: values.get(found[1], found[0]), value)
+            return value
+
+        rows = [{column: fill(value) for column, value in row.items()} | extra for row in self.rows]
+        return self.model_copy(update={"rows": rows})
+
+
+def read_folder(folder: Path) -> list[Table]:
+    """In the order of the files' names. Raises ValueError naming the file at fault."""
+    tables = []
+    for path in sorted(folder.glob("*.toml")):
+        try:
+            tables.append(Table.model_validate(read_toml(path)))
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise ValueError(f"{path.name}: {'.'.join(map(str, problem['loc']))}: {problem['msg']}") from error
+    return tables
+
+
+@dataclass(frozen=True)
+class Rows(Resource):
+    """Present by key. Once a row is there its other columns are the tenant's own."""
+
+    needs: ClassVar[tuple[str, ...]] = (ERP_SERVER,)
+
+    login: Login
+    label: str
+    tables: Sequence[Table]
+
+    def describe(self) -> str:
+        return self.label
+
+    async def ensure(self) -> Json:
+        async with self.login.connect() as db, db.begin():
+            await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext("tenantry.seed"))))
+            for table in self.tables:
+                shapes: dict[tuple[str, ...], list[Json]] = {}  # a column that a row leaves out keeps its default
+                for row in table.rows:
+                    shapes.setdefault(tuple(row), []).append(row)
+                for columns, rows in shapes.items():
+                    names = ", ".join(map(quoted, columns))
+                    await _missing(db, table, rows, f"INSERT INTO {quoted(table.table)} ({names}) SELECT {names}")
+        return {}
+
+    async def compare(self) -> list[Difference]:
+        async with self.login.connect() as db:
+            return [
+                Difference(f"Row in {table.table}", f"{table.key} {key}", "present", "missing")
+                for table in self.tables
+                for (key,) in await _missing(db, table, table.rows, f"SELECT {quoted(table.key)}")
+            ]
+
+
+async def _missing(db: AsyncConnection, table: Table, rows: list[Json], statement: str) -> sa.CursorResult[Any]:
+    """Runs a statement over those rows that the table lacks. PostgreSQL gives each value its column's type."""
+    name, key = quoted(table.table), quoted(table.key)
+    return await db.exec_driver_sql(
+        f"{statement} FROM json_populate_recordset(NULL::{name}, $1::text::json) AS wanted "
+        f"WHERE NOT EXISTS (SELECT FROM {name} AS there WHERE there.{key} = wanted.{key})",
+        (json.dumps(rows, default=str),),
+    )

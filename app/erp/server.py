@@ -1,0 +1,83 @@
+"""The PostgreSQL server that holds tenants' databases."""
+
+import hashlib
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+
+import asyncpg
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.database.connect import UNREACHABLE, connection, unpooled
+from app.saga.errors import Permanent, Transient
+
+ERP_SERVER = "erp"  # its name as a dependency
+
+_LONGEST_NAME = 63
+# SQLSTATE classes and codes that pass: connection, rollback, resources, in use, lock timeout, shutdown, internal.
+_PASSING = ("08", "40", "53", "55006", "55P03", "57", "58", "XX")
+
+
+def database_name(subdomain: str) -> str:
+    """PostgreSQL cuts names at 63 bytes. Only shortened names are that long, so the two kinds never clash."""
+    name = "erp_" + subdomain.replace("-", "_")
+    if len(name) < _LONGEST_NAME:
+        return name
+    return f"{name[: _LONGEST_NAME - 13]}_{hashlib.sha256(subdomain.encode()).hexdigest()[:12]}"
+
+
+@dataclass(frozen=True)
+class Server:
+    url: str = field(repr=False)
+
+    @asynccontextmanager
+    async def as_admin(self) -> AsyncIterator[asyncpg.Connection]:
+        with explained():
+            async with connection(self.url, lock_timeout="20s") as admin:
+                yield admin
+
+    def login(self, name: str, password: str) -> "Login":
+        return Login(sa.make_url(self.url).set(username=name, password=password, database=name))
+
+    def existing(self, database: str) -> "Login":
+        """A database that Tenantry did not create, entered with Tenantry's own role."""
+        return Login(sa.make_url(self.url).set(database=database))
+
+    async def probe(self) -> None:
+        async with self.as_admin() as admin:
+            await admin.execute("SELECT 1")
+
+
+@dataclass(frozen=True)
+class Login:
+    """The way into one tenant's database."""
+
+    url: sa.URL
+
+    @property
+    def database(self) -> str:
+        return self.url.database or ""
+
+    @asynccontextmanager
+    async def connect(self) -> AsyncIterator[AsyncConnection]:
+        with explained():
+            async with unpooled(self.url).connect() as db:
+                yield db
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    try:
+        yield
+    except UNREACHABLE as error:
+        cause = getattr(error, "orig", None) or error
+        cause = cause.__cause__ or cause
+        code = getattr(cause, "sqlstate", None)
+        said = str(cause).partition("\n")[0].rstrip(".") or type(cause).__name__
+        if not code:
+            remedy = "Check that it is running and that the worker can reach it."
+            raise Transient("The ERP's database server did not answer.", remedy, said) from error
+        kind = Transient if code.startswith(_PASSING) else Permanent
+        remedy = "Mend it in the ERP's database or its server, then retry."
+        raise kind(f"PostgreSQL said: {said}.", remedy, f"SQLSTATE {code}\n{cause}") from error

@@ -1,0 +1,1 @@
+"""What a realm should hold, and how to get it there."""

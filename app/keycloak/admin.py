@@ -1,0 +1,150 @@
+"""Keycloak's admin API, over python-keycloak's connection.
+
+`KeycloakAdmin` is not used: it keeps the realm as shared state and does not quote the parts of a path.
+"""
+
+import asyncio
+import json
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+from keycloak import KeycloakOpenIDConnection
+from keycloak.exceptions import KeycloakError
+
+from app.saga.errors import Permanent, StepError, Transient
+from app.saga.run import Json
+
+KEYCLOAK = "keycloak"  # its name as a dependency
+TIMEOUT = 180  # steps have shorter ones of their own
+
+_REMEDIES = {
+    400: "Check the blueprint and the tenant's details against Keycloak's reply, then retry.",
+    401: "Check TENANTRY_KEYCLOAK_CLIENT_ID and TENANTRY_KEYCLOAK_CLIENT_SECRET.",
+    403: "Tenantry's service account lacks a right. `tenantry doctor` says which.",
+    404: "Something that an earlier step made has been removed. Put it back, or undo the run.",
+}
+
+
+class Admin:
+    """Signs in to `master` with `client_id` and `client_secret_key`, or `username` and `password`."""
+
+    def __init__(self, url: str, **credentials: Any) -> None:
+        self.url = url.rstrip("/")
+        self._connection = KeycloakOpenIDConnection(
+            server_url=self.url + "/", realm_name="master", timeout=TIMEOUT, **credentials
+        )
+        self._signing_in = asyncio.Lock()
+        self._themes: dict[str, set[str]] = {}
+
+    def realm(self, name: str) -> "Api":
+        return Api(self, ("realms", name))
+
+    @property
+    def root(self) -> "Api":
+        return Api(self, ())
+
+    async def has_theme(self, kind: str, name: str) -> bool:
+        if name not in self._themes.get(kind, ()):  # the server's information is large, so keep it
+            themes = (await self.root.get("serverinfo"))["themes"]
+            self._themes = {each: {theme["name"] for theme in themes[each]} for each in themes}
+        return name in self._themes.get(kind, ())
+
+    async def probe(self) -> None:
+        """Asks for a new token, which needs both the server and its database."""
+        await self._sign_in(again=True)
+
+    async def close(self) -> None:
+        await self._connection.aclose()
+        await self._connection.keycloak_openid.connection.aclose()
+
+    async def send(self, method: str, path: str, body: Any, params: Json) -> httpx.Response:
+        await self._sign_in()
+        send = getattr(self._connection, f"a_raw_{method.lower()}")
+        data = {"data": json.dumps(body)} if method in ("POST", "PUT") else {}
+        try:
+            response: httpx.Response = await send(path, **data, **params)
+        except KeycloakError as error:
+            raise self._failure(error) from error
+        return response
+
+    async def _sign_in(self, again: bool = False) -> None:
+        async with self._signing_in:  # python-keycloak would have every waiting task fetch its own token
+            expires_at = self._connection.expires_at
+            if again or expires_at is None or expires_at <= datetime.now(UTC):
+                try:
+                    await self._connection.a_get_token()
+                except KeycloakError as error:
+                    raise self._failure(error) from error
+
+    def _failure(self, error: KeycloakError) -> StepError:
+        if error.response_code in (400, 401):
+            return Permanent("Keycloak did not accept Tenantry's credentials.", _REMEDIES[401], str(error))
+        return Transient(
+            f"Keycloak at {self.url} did not answer.",
+            "Check that Keycloak is running and that the worker can reach it.",
+            repr(error.__cause__) if error.__cause__ else str(error),
+        )
+
+
+@dataclass(frozen=True)
+class Api:
+    """A place in the admin API. Each part of a path is quoted."""
+
+    admin: Admin
+    parts: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return self.parts[-1]
+
+    def at(self, *parts: str) -> "Api":
+        return Api(self.admin, self.parts + parts)
+
+    async def get(self, *parts: str, **params: Any) -> Any:
+        return (await self._send("GET", parts, params=params)).json()
+
+    async def find(self, *parts: str, **params: Any) -> Any:
+        """None where it does not exist."""
+        response = await self._send("GET", parts, params=params, also_fine=404)
+        return None if response.status_code == 404 else response.json()
+
+    async def post(self, *parts: str, body: Any) -> None:
+        """A 409 proves nothing either way, so it is let through: callers read back."""
+        await self._send("POST", parts, body, also_fine=409)
+
+    async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
+        await self._send("PUT", parts, body, params)
+
+    async def delete(self, *parts: str) -> None:
+        await self._send("DELETE", parts, also_fine=404)
+
+    async def _send(
+        self,
+        method: str,
+        parts: tuple[str, ...],
+        body: Any = None,
+        params: Json | None = None,
+        also_fine: int = 0,
+    ) -> httpx.Response:
+        path = "/".join(quote(part, safe="") for part in ("admin", *self.parts, *parts))
+        response = await self.admin.send(method, path, body, params or {})
+        if response.is_success or response.status_code == also_fine:
+            return response
+        raise _refusal(method, path, response)
+
+
+def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
+    status = response.status_code
+    try:
+        reply = response.json()
+        said = reply.get("errorMessage") or reply.get("error") or response.reason_phrase
+    except (ValueError, AttributeError):
+        said = response.reason_phrase
+    cause = f"Keycloak answered {status}: {str(said).rstrip('.')}."
+    detail = f"{method} /{path}\n{status} {response.text}"
+    if status >= 500 or status in (408, 409, 429):
+        return Transient(cause, "Look in Keycloak's log, then retry.", detail)
+    return Permanent(cause, _REMEDIES.get(status, "Look in Keycloak's log, then retry."), detail)

@@ -1,0 +1,80 @@
+"""Signing in to one realm through another."""
+
+from dataclasses import dataclass, field
+
+from app.keycloak.base import InRealm, merged
+from app.saga.run import Json
+
+
+@dataclass(frozen=True)
+class Addresses:
+    """Browsers use the public address, which is also the issuer; servers use the internal one."""
+
+    public: str
+    internal: str
+
+    def issuer(self, realm: str) -> str:
+        return f"{self.public}/realms/{realm}"
+
+    def for_browser(self, realm: str, endpoint: str) -> str:
+        return f"{self.issuer(realm)}/protocol/openid-connect/{endpoint}"
+
+    def for_server(self, realm: str, endpoint: str) -> str:
+        return f"{self.internal}/realms/{realm}/protocol/openid-connect/{endpoint}"
+
+    def broker_endpoint(self, realm: str, provider: str) -> str:
+        return f"{self.issuer(realm)}/broker/{provider}/endpoint"
+
+
+@dataclass(frozen=True)
+class IdentityProvider(InRealm):
+    """The realm named `alias`, on the same server."""
+
+    alias: str
+    title: str
+    addresses: Addresses
+    client_id: str
+    first_login_flow: str
+    secret: str = field(repr=False)
+
+    def describe(self) -> str:
+        return f"Identity provider {self.alias}"
+
+    def wanted(self) -> Json:
+        at = self.addresses
+        return {
+            "alias": self.alias,
+            "displayName": self.title,
+            "providerId": "keycloak-oidc",
+            "enabled": True,
+            "firstBrokerLoginFlowAlias": self.first_login_flow,
+            "config": {
+                "issuer": at.issuer(self.alias),
+                "authorizationUrl": at.for_browser(self.alias, "auth"),
+                "logoutUrl": at.for_browser(self.alias, "logout"),
+                "tokenUrl": at.for_server(self.alias, "token"),
+                "jwksUrl": at.for_server(self.alias, "certs"),
+                "useJwksUrl": "true",
+                "validateSignature": "true",
+                "disableUserInfo": "true",
+                "clientId": self.client_id,
+                "clientAuthMethod": "client_secret_post",
+                "pkceEnabled": "true",
+                "pkceMethod": "S256",
+                "defaultScope": "openid",
+                "syncMode": "IMPORT",
+            },
+        }
+
+    async def find(self) -> Json | None:
+        found: Json | None = await self.realm.find("identity-provider", "instances", self.alias)
+        return found
+
+    async def create(self) -> None:
+        await self.realm.post("identity-provider", "instances", body=self._body({}))
+
+    async def correct(self, found: Json) -> None:
+        await self.realm.put("identity-provider", "instances", self.alias, body=self._body(found))
+
+    def _body(self, found: Json) -> Json:
+        return merged(merged(found, self.wanted()), {"config": {"clientSecret": self.secret}})

@@ -1,0 +1,105 @@
+"""Accounts, their groups and roles, and links to an identity provider."""
+
+import hashlib
+import re
+from dataclasses import dataclass, field
+
+from app.keycloak.base import InRealm, first
+from app.keycloak.groups import Group, Role
+from app.saga.run import Json
+
+
+def username_for(email: str) -> str:
+    """Keycloak allows `o'brien@` in an address but not in a username. People sign in by address anyway."""
+    plain = re.sub(r"[^a-z0-9._+@-]", "", email)
+    return email if plain == email else f"{hashlib.sha256(email.encode()).hexdigest()[:8]}.{plain}"[:255]
+
+
+@dataclass(frozen=True)
+class User(InRealm):
+    """Found by address. Only its creation is ours: afterwards its name is the person's own to change."""
+
+    email: str
+    name: str
+    extra: Json = field(default_factory=dict, repr=False)
+
+    def describe(self) -> str:
+        return f"Account of {self.email} in realm {self.realm.name}"
+
+    async def find(self) -> Json | None:
+        return first(await self.realm.find("users", email=self.email, exact=True), email=self.email)
+
+    async def listed(self, *parts: str, **params: object) -> list[Json]:
+        """One of the account's lists, which is empty if there is no account."""
+        found = await self.find()
+        return list(await self.realm.get("users", found["id"], *parts, **params)) if found else []
+
+    async def create(self) -> None:
+        given, _, family = self.name.partition(" ")
+        body = {
+            "username": username_for(self.email),
+            "email": self.email,
+            "firstName": given,
+            "lastName": family.strip(),
+            "enabled": True,
+        }
+        await self.realm.post("users", body=body | self.extra)
+
+
+@dataclass(frozen=True)
+class Membership(InRealm):
+    user: User
+    group: Group
+
+    def describe(self) -> str:
+        return f"{self.user.email} in group {self.group.path}"
+
+    async def find(self) -> Json | None:
+        return first(await self.user.listed("groups", max=1000), path=self.group.path)
+
+    async def create(self) -> None:
+        user, group = await self.user.existing(), await self.group.existing()
+        await self.realm.put("users", user["id"], "groups", group["id"])
+
+
+@dataclass(frozen=True)
+class UserRole(InRealm):
+    user: User
+    role: Role
+
+    def describe(self) -> str:
+        return f"Role {self.role.name} for {self.user.email}"
+
+    async def find(self) -> Json | None:
+        return first(await self.user.listed("role-mappings", "realm"), name=self.role.name)
+
+    async def create(self) -> None:
+        user, role = await self.user.existing(), await self.role.existing()
+        await self.realm.post("users", user["id"], "role-mappings", "realm", body=[role])
+
+
+@dataclass(frozen=True)
+class IdentityLink(InRealm):
+    user: User
+    provider: str
+    remote_id: str
+
+    def describe(self) -> str:
+        return f"Link from {self.user.email} to the account in {self.provider}"
+
+    def wanted(self) -> Json:
+        return {"identityProvider": self.provider, "userId": self.remote_id}
+
+    async def find(self) -> Json | None:
+        return first(await self.user.listed("federated-identity"), identityProvider=self.provider)
+
+    async def create(self) -> None:
+        body = self.wanted() | {"userName": username_for(self.user.email)}
+        await self.realm.post(*await self._place(), body=body)
+
+    async def correct(self, found: Json) -> None:
+        await self.realm.delete(*await self._place())
+        await self.create()
+
+    async def _place(self) -> tuple[str, ...]:
+        return "users", (await self.user.existing())["id"], "federated-identity", self.provider

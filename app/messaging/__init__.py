@@ -1,0 +1,1 @@
+"""Mail, brokers and HTTP calls."""

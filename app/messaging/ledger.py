@@ -1,0 +1,61 @@
+"""The record of sent mail, which keeps a retry from sending a letter again."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import ClassVar
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from app.database.schema import metadata, required, stamp
+from app.messaging.smtp import SMTP, Letter, Mailer
+from app.saga.resource import Consequence, Fate, Resource
+from app.saga.run import Json
+
+mails = sa.Table(
+    "mails",
+    metadata,
+    sa.Column("key", sa.Text, primary_key=True),
+    required("recipient", sa.Text),
+    required("subject", sa.Text),
+    stamp("sent_at"),
+)
+
+
+@dataclass(frozen=True)
+class Ledger:
+    db: AsyncEngine
+
+    async def has(self, key: str, within: timedelta | None = None) -> bool:
+        recent = mails.c.sent_at > sa.func.now() - within if within else sa.true()
+        async with self.db.connect() as db:
+            return bool(await db.scalar(sa.select(sa.exists().where(mails.c.key == key, recent))))
+
+    async def note(self, key: str, recipient: str, subject: str) -> None:
+        """In a transaction of its own: the mail has gone, whatever becomes of the step."""
+        entry = insert(mails).values(key=key, recipient=recipient, subject=subject)
+        async with self.db.begin() as db:
+            await db.execute(entry.on_conflict_do_update("mails_pkey", set_={"sent_at": sa.func.now()}))
+
+
+@dataclass(frozen=True)
+class Mail(Resource):
+    needs: ClassVar[tuple[str, ...]] = (SMTP,)
+
+    mailer: Mailer
+    ledger: Ledger
+    letter: Letter
+
+    def describe(self) -> str:
+        return f"Mail “{self.letter.subject}” to {self.letter.to}"
+
+    async def ensure(self) -> Json:
+        if not await self.ledger.has(self.letter.key):
+            await self.mailer.send(self.letter)
+            await self.ledger.note(self.letter.key, self.letter.to, self.letter.subject)
+        return {}
+
+    async def preview_undo(self) -> list[Consequence]:
+        sent = await self.ledger.has(self.letter.key)
+        return [Consequence(Fate.IRREVERSIBLE, self.describe(), "It cannot be unsent.")] if sent else []

@@ -1,0 +1,105 @@
+"""Sends mail."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import dataclass, field
+from email.headerregistry import Address
+from email.message import EmailMessage
+from email.utils import formatdate
+from urllib.parse import unquote, urlsplit
+
+import aiosmtplib
+
+from app.saga.errors import Permanent, Transient
+
+SMTP = "smtp"  # its name as a dependency
+TIMEOUT = 20
+
+_PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
+
+
+@dataclass(frozen=True)
+class Letter:
+    key: str  # the same for every try at the same letter; the Message-ID is made from it
+    to: str
+    subject: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Mailer:
+    scheme: str
+    host: str
+    port: int
+    username: str
+    password: str = field(repr=False)
+    sender: str
+    sender_name: str
+
+    @classmethod
+    def from_url(cls, url: str, sender: str, sender_name: str) -> "Mailer":
+        parts = urlsplit(url)
+        login = unquote(parts.username or ""), unquote(parts.password or "")
+        return cls(
+            parts.scheme,
+            parts.hostname or "",
+            parts.port or _PORTS[parts.scheme],
+            *login,
+            sender,
+            sender_name,
+        )
+
+    def message_id(self, key: str) -> str:
+        return f"<{key}@{self.sender.rpartition('@')[2]}>"
+
+    async def send(self, letter: Letter) -> None:
+        message = EmailMessage()
+        message["From"] = Address(self.sender_name, addr_spec=self.sender)
+        message["To"] = Address(username=letter.to.rpartition("@")[0], domain=letter.to.rpartition("@")[2])
+        # The e-mail package decodes anything that looks like an encoded word, line breaks included.
+        message["Subject"] = " ".join(letter.subject.split()).replace("=?", "= ?")
+        message["Date"] = formatdate(usegmt=True)
+        message["Message-ID"] = self.message_id(letter.key)
+        message["Auto-Submitted"] = "auto-generated"
+        message.set_content(letter.text, cte="quoted-printable")
+        async with self._session() as client:
+            await client.send_message(message, sender=self.sender, recipients=[letter.to])
+
+    async def probe(self) -> None:
+        async with self._session() as client:
+            await client.noop()
+
+    @asynccontextmanager
+    async def _session(self) -> AsyncIterator[aiosmtplib.SMTP]:
+        client = aiosmtplib.SMTP(
+            hostname=self.host,
+            port=self.port,
+            username=self.username or None,
+            password=self.password or None,
+            use_tls=self.scheme == "smtps",
+            start_tls=self.scheme == "smtp+starttls",
+            timeout=TIMEOUT,
+        )
+        try:
+            await client.connect()
+            yield client
+            with suppress(aiosmtplib.SMTPException):  # the mail is accepted by now
+                await client.quit()
+        except aiosmtplib.SMTPAuthenticationError as error:
+            remedy = "Check the user name and password in TENANTRY_SMTP_URL."
+            raise Permanent("The mail server did not accept Tenantry's password.", remedy, str(error)) from error
+        except aiosmtplib.SMTPRecipientsRefused as error:
+            raise _refusal(error.recipients[0]) from error
+        except aiosmtplib.SMTPResponseException as error:
+            raise _refusal(error) from error
+        except (aiosmtplib.SMTPException, OSError) as error:
+            cause = f"The mail server at {self.host}:{self.port} did not answer."
+            raise Transient(cause, "Check that it is running, and TENANTRY_SMTP_URL.", str(error)) from error
+        finally:
+            client.close()
+
+
+def _refusal(error: aiosmtplib.SMTPResponseException) -> Permanent | Transient:
+    kind = Permanent if error.code >= 500 else Transient
+    cause = f"The mail server refused the message: {error.code} {error.message}"
+    return kind(cause, "Check the address and the mail server's rules, then retry.")

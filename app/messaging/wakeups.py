@@ -1,0 +1,76 @@
+"""Wake-ups through arq. A job carries an id and nothing else, so losing Redis loses nothing."""
+
+import asyncio
+import json
+from collections.abc import Callable, Coroutine
+from datetime import timedelta
+from time import time
+from typing import Any
+from uuid import UUID
+
+import structlog
+from arq import ArqRedis
+from arq.worker import Worker, func
+from redis.asyncio import ConnectionPool
+from redis.exceptions import RedisError
+
+log = structlog.get_logger()
+
+QUEUE = "tenantry:wakeups"
+POLL = 0.025
+LEFT_TO_THE_SWEEPER = timedelta(seconds=30)
+_FAILURES = (RedisError, OSError)
+
+Job = Callable[..., Coroutine[Any, Any, None]]
+
+
+def _serialize(job: dict[str, Any]) -> bytes:
+    return json.dumps(job, default=repr).encode()
+
+
+class Wakeups:
+    def __init__(self, url: str) -> None:
+        pool = ConnectionPool.from_url(url, socket_timeout=3, socket_connect_timeout=1)
+        self.redis = ArqRedis(pool, _serialize, json.loads, default_queue_name=QUEUE, expires_extra_ms=600_000)
+
+    async def wake(self, run_id: UUID, delay: timedelta = timedelta()) -> None:
+        if delay < LEFT_TO_THE_SWEEPER:
+            await self._enqueue("drive", str(run_id), _defer_by=max(delay, timedelta()))
+
+    async def remind(self, run_id: UUID) -> None:
+        """For the sweeper, whose repeated calls share a job id and so do not pile up."""
+        await self._enqueue("drive", str(run_id), _job_id=f"{run_id}:{time() // 5:.0f}")
+
+    async def wake_outbox(self) -> None:
+        await self._enqueue("deliver")
+
+    async def listen(self, drive: Job, deliver: Job) -> None:
+        """Runs jobs until cancelled. They must be short, since a killed worker's stay locked until they time out."""
+        functions = [func(drive, name="drive"), func(deliver, name="deliver")]
+        while True:
+            worker = Worker(
+                functions,
+                redis_pool=self.redis,
+                queue_name=QUEUE,
+                handle_signals=False,
+                job_timeout=10,
+                keep_result=0,
+                poll_delay=POLL,
+                job_serializer=_serialize,
+                job_deserializer=json.loads,
+            )
+            try:
+                await worker.main()
+            except _FAILURES as error:  # arq ends on a dropped connection
+                log.warning("Redis cannot be reached", cause=str(error))
+                await asyncio.gather(*worker.tasks.values(), return_exceptions=True)
+                await asyncio.sleep(1)
+
+    async def close(self) -> None:
+        await self.redis.connection_pool.disconnect()
+
+    async def _enqueue(self, function: str, *args: str, **options: Any) -> None:
+        try:
+            await self.redis.enqueue_job(function, *args, **options)
+        except _FAILURES as error:
+            log.warning("wake-up not sent", cause=str(error))

@@ -1,0 +1,105 @@
+"""Settings, from `TENANTRY_*` variables. What differs between companies' products is in the blueprint."""
+
+import hashlib
+import hmac
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import unquote, urlsplit
+
+from pydantic import AfterValidator, Field, ValidationError, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+from standardwebhooks import Webhook
+
+PREFIX = "TENANTRY_"
+
+
+class ConfigError(Exception):
+    """A sentence for the person who started the command."""
+
+
+def _url(*schemes: str) -> AfterValidator:
+    def check(value: str) -> str:
+        parts = urlsplit(value)
+        if parts.scheme not in schemes:
+            raise ValueError(f"must start with {' or '.join(f'{scheme}://' for scheme in schemes)}")
+        try:
+            _ = parts.port
+        except ValueError:
+            raise ValueError("has a bad port, or a password that is not percent-encoded") from None
+        return value
+
+    return AfterValidator(check)
+
+
+def _signing_key(value: str) -> str:
+    try:
+        Webhook(value)
+    except Exception:
+        raise ValueError("must be whsec_ followed by a key in base64") from None
+    return value
+
+
+PostgresUrl = Annotated[str, _url("postgresql", "postgres", "postgresql+asyncpg")]
+HttpUrl = Annotated[str, _url("http", "https")]
+BaseUrl = Annotated[HttpUrl, AfterValidator(lambda url: url.rstrip("/"))]
+SigningKey = Annotated[str, AfterValidator(_signing_key)]
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, str_strip_whitespace=True)
+
+    secret_key: str = Field(min_length=32)
+    database_url: PostgresUrl
+    erp_database_url: PostgresUrl | None = None
+    redis_url: Annotated[str, _url("redis", "rediss")]
+    smtp_url: Annotated[str, _url("smtp", "smtp+starttls", "smtps")]
+    keycloak_url: BaseUrl
+    keycloak_public_url: BaseUrl | None = None
+    keycloak_client_id: str = "tenantry"
+    keycloak_client_secret: str
+    console_url: BaseUrl = "http://127.0.0.1:8000"
+    blueprint: Path | None = None
+    app_url: BaseUrl | None = None  # overrides the blueprint's
+    mail_dir: Path | None = None  # a Maildir for the console to show
+    payment_webhook_secret: SigningKey | None = None
+    webhook_url: HttpUrl | None = None
+    webhook_secret: SigningKey | None = None
+    worker_concurrency: int = Field(default=50, ge=1)
+    log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
+
+    @model_validator(mode="after")
+    def _webhook_is_signed(self) -> "Settings":
+        if self.webhook_url and not self.webhook_secret:
+            raise ValueError(f"{PREFIX}WEBHOOK_URL needs {PREFIX}WEBHOOK_SECRET")
+        return self
+
+    def __repr_args__(self) -> Any:
+        return []  # nearly every value holds a password
+
+    def derive(self, purpose: str) -> str:
+        """A secret that never needs storing: the same key and purpose always give the same one."""
+        return hmac.new(self.secret_key.encode(), purpose.encode(), hashlib.sha256).hexdigest()
+
+    def secrets(self) -> list[str]:
+        """Those worth scrubbing from errors. A very short one would blank out ordinary words."""
+        urls = (self.database_url, self.erp_database_url, self.redis_url, self.smtp_url)
+        passwords = [urlsplit(url).password or "" for url in urls if url]
+        keys = (
+            self.secret_key,
+            self.keycloak_client_secret,
+            self.payment_webhook_secret,
+            self.webhook_secret,
+        )
+        return [secret for secret in {*keys, *passwords, *map(unquote, passwords)} if secret and len(secret) > 8]
+
+
+def load_settings(**overrides: Any) -> Settings:
+    try:
+        return Settings(**overrides)
+    except ValidationError as error:
+        raise ConfigError(" ".join(map(_sentence, error.errors()))) from None
+
+
+def _sentence(error: Any) -> str:
+    name = PREFIX + str(error["loc"][0]).upper() + ": " if error["loc"] else ""
+    return name + ("not set." if error["type"] == "missing" else error["msg"].removeprefix("Value error, ") + ".")

@@ -1,0 +1,1 @@
+"""Tenants: intake, billing, the blueprint, and the sagas."""

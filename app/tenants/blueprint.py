@@ -1,0 +1,211 @@
+"""The blueprint: what differs between companies, as one TOML file that is checked at start."""
+
+import re
+from decimal import Decimal
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import phonenumbers
+from babel.numbers import is_currency
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from app.database.migrate import History
+from app.erp import seed as seeds
+from app.files import bundled, read_toml
+from app.settings import ConfigError
+
+DEFAULT = Path(__file__).with_name("blueprint.toml")
+ADMIN_GROUP, ADMIN_ROLE = "admin", "tenant-admin"
+
+
+def _address(*names: str) -> AfterValidator:
+    def check(value: str) -> str:
+        if unknown := set(re.findall(r"\{(.*?)\}", value)) - {"subdomain", "base_domain", *names}:
+            raise ValueError(f"has the unknown placeholder {{{unknown.pop()}}}")
+        if "*" in value or not re.match(r"\{app_url\}|[a-zA-Z][a-zA-Z0-9+.-]*:/", value):
+            raise ValueError("must be a whole address, without a wildcard")
+        return value
+
+    return AfterValidator(check)
+
+
+def _folder(value: object, info: ValidationInfo) -> Path:
+    name = str(value)
+    builtin = name.removeprefix("builtin:")
+    folder: Path = bundled("migrations") / builtin if builtin != name else (info.context or {})["base"] / name
+    if not folder.is_dir():
+        raise ValueError(f"there is no folder {folder}")
+    return folder
+
+
+Text = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
+Name = Annotated[str, Field(pattern=r"^\w[\w .:-]{0,99}$")]
+Money = Annotated[Decimal, Field(ge=0, max_digits=12, decimal_places=3)]
+Span = Annotated[float, Field(gt=0, le=36500)]
+Folder = Annotated[Path, BeforeValidator(_folder)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
+
+
+class Mail(Section):
+    sender: str = Field(pattern=r"^[\w.+-]+@[\w.-]+$")
+    password_link_hours: Span
+
+
+class Billing(Section):
+    currency: str
+    vat_percent: Decimal = Field(ge=0, le=100, decimal_places=2)
+    setup_fee: Money
+    pay_within_days: Span
+    payment_url: Annotated[str, _address("checkout_id")]
+
+    @field_validator("currency")
+    @classmethod
+    def _known(cls, value: str) -> str:
+        if not is_currency(value.upper()):
+            raise ValueError("must be an ISO 4217 code, such as SAR")
+        return value.upper()
+
+
+class Package(Section):
+    title: Text
+    price: Money
+
+
+class Realm(Section):
+    event_listeners: list[Name]
+    event_expiry_days: int = Field(gt=0, le=36500)
+    scope: str = Field(pattern=r"^[\w.:-]+$")
+    roles: list[Name]
+    groups: dict[Name, list[Name]]
+    login: dict[str, bool | int | str | list[str]]
+    themes: dict[Literal["loginTheme", "emailTheme", "accountTheme", "adminTheme"], Text]
+    headers: dict[str, str]
+
+    @field_validator("groups")
+    @classmethod
+    def _roles_exist(cls, groups: dict[str, list[str]], info: ValidationInfo) -> dict[str, list[str]]:
+        if ADMIN_ROLE not in groups.get(ADMIN_GROUP, ()):
+            raise ValueError(f"needs a group {ADMIN_GROUP} that holds {ADMIN_ROLE}")
+        for group, roles in groups.items():
+            if unknown := set(roles) - set(info.data.get("roles", roles)):
+                raise ValueError(f"{group} holds {unknown.pop()}, which is not in realm.roles")
+        return groups
+
+    @field_validator("login")
+    @classmethod
+    def _identity_is_ours(cls, login: dict[str, Any]) -> dict[str, Any]:
+        if taken := {"id", "realm", "enabled", "attributes"} & set(login):
+            raise ValueError(f"{taken.pop()} is set by Tenantry")
+        return login
+
+
+class Client(Section):
+    redirect_uris: list[Annotated[str, _address("app_url")]] = Field(min_length=1)
+
+
+class Clients(Section):
+    web: Client
+    mobile: Client
+
+
+class Erp(Section):
+    core: Folder
+    zatca: Folder
+    imports: Folder
+    seed: Folder
+    wait_minutes: Span
+
+    @field_validator("core", "zatca", "imports")
+    @classmethod
+    def _has_one_head(cls, folder: Path) -> Path:
+        try:
+            head = History(folder, "").head
+        except Exception as error:  # a revision is a program, and can fail in any way
+            raise ValueError(f"its revisions cannot be loaded: {error}") from error
+        if head is None:
+            raise ValueError(f"{folder} holds no Alembic revision")
+        return folder
+
+    @field_validator("seed")
+    @classmethod
+    def _can_be_read(cls, folder: Path) -> Path:
+        seeds.read_folder(folder)
+        return folder
+
+    @cached_property
+    def histories(self) -> dict[str, History]:
+        return {
+            "core": History(self.core, "alembic_version"),
+            "zatca": History(self.zatca, "alembic_version_zatca"),
+            "import": History(self.imports, "alembic_version_import"),
+        }
+
+    @cached_property
+    def seed_tables(self) -> list[seeds.Table]:
+        return seeds.read_folder(self.seed)
+
+
+class Blueprint(Section):
+    product_name: Text
+    base_domain: str = Field(pattern=r"^[A-Za-z0-9]([A-Za-z0-9.-]*[A-Za-z0-9])?$")
+    app_url: Annotated[str, _address()]
+    reserved: list[Annotated[str, AfterValidator(str.lower)]]
+    phone_region: str
+    default_branch: Text
+    mail: Mail
+    billing: Billing
+    packages: dict[Name, Package] = {}
+    realm: Realm
+    clients: Clients
+    erp: Erp
+
+    @field_validator("phone_region")
+    @classmethod
+    def _known(cls, value: str) -> str:
+        if value.upper() not in phonenumbers.SUPPORTED_REGIONS:
+            raise ValueError("must be a two-letter country code, such as SA")
+        return value.upper()
+
+    @model_validator(mode="after")
+    def _packages_differ(self) -> Self:
+        if len({name.lower() for name in self.packages}) < len(self.packages):
+            raise ValueError("packages: two names differ only in case")
+        return self
+
+    def address(self, template: str = "{app_url}", **values: str) -> str:
+        template = template.replace("{app_url}", self.app_url.rstrip("/"))
+        for name, value in (values | {"base_domain": self.base_domain}).items():
+            template = template.replace(f"{{{name}}}", value)
+        return template
+
+
+def load_blueprint(path: Path | None = None, app_url: str | None = None) -> Blueprint:
+    path = path or DEFAULT
+    try:
+        values = read_toml(path) | ({"app_url": app_url} if app_url else {})
+        return Blueprint.model_validate(values, context={"base": path.resolve().parent})
+    except ValidationError as error:
+        raise ConfigError(f"The blueprint {path} is not valid. {' '.join(map(_sentence, error.errors()))}") from None
+    except ValueError as error:
+        raise ConfigError(f"The blueprint {error}") from None
+
+
+def _sentence(error: Any) -> str:
+    plain = {"missing": "is missing", "extra_forbidden": "is not a known key"}
+    message = plain.get(error["type"]) or error["msg"].removeprefix("Value error, ")
+    key = ".".join(str(part) for part in error["loc"] if part != "[key]")
+    return f"{key}: {message.rstrip('.')}.".removeprefix(": ")

@@ -1,0 +1,82 @@
+"""The two events between a tenant's run and the ERP: written in camelCase, read in any letter case."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, ClassVar
+from uuid import UUID
+
+from pydantic import BaseModel, ConfigDict, model_validator
+from pydantic.alias_generators import to_camel
+
+from app.saga.engine import Tx
+from app.saga.resource import Resource
+from app.saga.run import Json
+
+OUR_SERVICE, ERP_SERVICE = "BusinessOwners", "AppsPortal"
+
+
+class Event(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, frozen=True, populate_by_name=True)
+
+    name: ClassVar[str]
+    topic: ClassVar[str]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _any_case(cls, given: Any) -> Any:
+        names = {name.replace("_", ""): name for name in cls.model_fields}
+        if isinstance(given, dict):
+            return {names.get(str(key).lower().replace("_", ""), key): value for key, value in given.items()}
+        return given
+
+    def payload(self) -> Json:
+        return self.model_dump(mode="json", by_alias=True)
+
+
+class SubdomainCreated(Event):
+    name = "SubdomainCreatedIntegrationEvent"
+    topic = "CreatedSubdomainQueue"
+
+    subdomain_id: UUID
+    sub_domain_name: str
+    tenant_id: UUID
+    id: UUID  # the company's
+    name_en: str
+    name_ar: str | None = None
+    branch_id: UUID
+    branch_name_en: str
+    branch_name_ar: str | None = None
+    identity_id: str
+    owner_name: str
+    owner_email: str
+    phone: str | None = None
+    source_service: str = OUR_SERVICE
+    target_service: str = ERP_SERVICE
+
+
+class SeedingCompleted(Event):
+    name = topic = "SubdomainSeedingCompletedEvent"
+
+    subdomain_id: UUID | None = None
+    sub_domain_name: str | None = None
+    success: bool
+    error_message: str | None = None
+    completed_at: datetime | None = None
+    total_steps_attempted: int | None = None
+    failed_at_step: str | None = None
+    step_details_json: str | None = None
+    source_service: str | None = ERP_SERVICE
+    target_service: str | None = OUR_SERVICE
+
+
+@dataclass(frozen=True)
+class Published(Resource):
+    run_id: UUID
+    event: Event
+
+    def describe(self) -> str:
+        return f"{self.event.name} in the outbox"
+
+    async def record(self, tx: Tx) -> Json:
+        await tx.publish(self.event.topic, self.event.payload(), self.run_id)
+        return {}

@@ -1,0 +1,45 @@
+"""Takes an order: one tenant and one run for each subdomain, however many requests race."""
+
+from dataclasses import asdict
+from uuid import uuid4
+
+from sqlalchemy.dialects.postgresql import insert
+
+from app.saga import audit
+from app.saga.engine import Tx
+from app.saga.errors import Refused
+from app.tenants import records
+from app.tenants.money import quote
+from app.tenants.order import Order
+from app.tenants.provision.saga import provision_tenant
+from app.tenants.records import Tenant
+from app.tenants.tables import tenants
+
+
+class Taken(Refused):
+    def __init__(self, subdomain: str) -> None:
+        super().__init__(f"The subdomain “{subdomain}” belongs to a tenant with other details.")
+        self.errors = {"subdomain": f"“{subdomain}” is taken."}
+
+
+async def submit(tx: Tx, order: Order, actor: str) -> tuple[Tenant, bool]:
+    """The tenant, and whether it is new. The same order again finds the first."""
+    tenant_id, checkout_id = uuid4(), uuid4()
+    new = insert(tenants).values(id=tenant_id, checkout_id=checkout_id, **asdict(order))
+    is_new = (await tx.db.execute(new.on_conflict_do_nothing().returning(tenants.c.id))).first() is not None
+    if is_new:
+        ids = {
+            "tenant_id": tenant_id,
+            "checkout_id": checkout_id,
+            "company_id": uuid4(),
+            "branch_id": uuid4(),
+        }
+        state = asdict(order) | {name: str(value) for name, value in ids.items()}
+        state["price"] = quote(tx.engine.services.blueprint, order.package).model_dump(mode="json")
+        run, _ = await tx.start(provision_tenant.name, str(tenant_id), state, subject=order.subdomain)
+        await records.update(tx.db, tenant_id, run_id=run.id)
+        await audit.record(tx.db, actor, "submit", run)
+    tenant = await records.by_subdomain(tx.db, order.subdomain)
+    if tenant.order != order:
+        raise Taken(order.subdomain)
+    return tenant, is_new

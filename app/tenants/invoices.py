@@ -1,0 +1,81 @@
+"""Reading invoices and payments."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.database.paging import Page, page_of
+from app.saga.errors import NotFound
+from app.tenants.tables import invoice_lines, invoices, owners, payments, tenants
+
+STATUSES = ("issued", "paid", "void", "refund_due")
+
+
+@dataclass(frozen=True)
+class Payment:
+    status: str
+    source: str
+    amount: Decimal | None
+    currency: str | None
+    note: str
+    times: int
+    at: datetime
+
+
+def _was(status: str) -> sa.Exists:
+    return sa.exists().where(payments.c.tenant_id == invoices.c.tenant_id, payments.c.status == status)
+
+
+_status = sa.case(
+    (invoices.c.credit_note.is_not(None) | _was("refund_due"), "refund_due"),
+    (invoices.c.voided_at.is_not(None), "void"),
+    (_was("accepted"), "paid"),
+    else_="issued",
+)
+_total = sa.select(sa.func.sum(invoice_lines.c.net + invoice_lines.c.vat)).where(
+    invoice_lines.c.invoice == invoices.c.number
+)
+_select = sa.select(
+    invoices,
+    _status.label("status"),
+    _total.scalar_subquery().label("total"),
+    tenants.c.subdomain,
+    tenants.c.payment,
+    tenants.c.checkout_id,
+    tenants.c.run_id,
+    owners.c.email,
+).select_from(
+    invoices.join(tenants, tenants.c.id == invoices.c.tenant_id).join(owners, owners.c.id == invoices.c.owner_id)
+)
+
+
+async def listed(db: AsyncConnection, status: str, after: str) -> Page:
+    query = _select.where(_status == status) if status else _select
+    return await page_of(db, query, invoices.c.issued_at, invoices.c.number, after)
+
+
+async def by_number(db: AsyncConnection, number: str) -> sa.Row[Any]:
+    row = (await db.execute(_select.where(invoices.c.number == number))).first() if number.isprintable() else None
+    if row is None:
+        raise NotFound(f"There is no invoice {number[:40]!r}.")
+    return row
+
+
+async def of_tenant(db: AsyncConnection, tenant_id: UUID) -> sa.Row[Any] | None:
+    return (await db.execute(_select.where(invoices.c.tenant_id == tenant_id))).first()
+
+
+async def lines_of(db: AsyncConnection, number: str) -> list[sa.Row[Any]]:
+    query = sa.select(invoice_lines).where(invoice_lines.c.invoice == number)
+    return list(await db.execute(query.order_by(invoice_lines.c.position)))
+
+
+async def payments_of(db: AsyncConnection, tenant_id: UUID) -> list[Payment]:
+    columns = [payments.c[name] for name in Payment.__annotations__]
+    query = sa.select(*columns).where(payments.c.tenant_id == tenant_id).order_by(payments.c.at.desc()).limit(50)
+    return [Payment(*row) for row in await db.execute(query)]

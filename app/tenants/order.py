@@ -1,0 +1,98 @@
+"""An order for a tenant, and the one validation that the form and the API share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import MISSING, dataclass, fields
+from typing import Any
+
+from app.saga.errors import Invalid
+from app.tenants import typed
+from app.tenants.blueprint import Blueprint
+from app.tenants.platform import OPERATORS_REALM, OWNERS_REALM
+
+# The last two are addresses in the console and the API.
+ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "new", "import"})
+
+LABELS = {
+    "subdomain": "Subdomain",
+    "company_name_en": "Company name",
+    "company_name_ar": "Company name in Arabic",
+    "branch_name_en": "Branch name",
+    "branch_name_ar": "Branch name in Arabic",
+    "owner_name": "Owner’s name",
+    "owner_email": "Owner’s e-mail",
+    "phone": "Phone",
+    "package": "Package",
+    "payment": "Payment",
+}
+
+
+@dataclass(frozen=True)
+class Order:
+    subdomain: str
+    company_name_en: str
+    owner_name: str
+    owner_email: str
+    company_name_ar: str | None = None
+    branch_name_en: str | None = None
+    branch_name_ar: str | None = None
+    phone: str | None = None
+    package: str | None = None
+    payment: str = "offline"
+
+
+REQUIRED = tuple(each.name for each in fields(Order) if each.default is MISSING)
+
+
+def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
+    """Raises Invalid with a sentence for every field at fault."""
+    values, errors = parse_fields(given, blueprint)
+    if errors:
+        raise Invalid(errors)
+    return Order(**values)
+
+
+def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:
+    """The values that are good, and the errors of the rest."""
+    values: dict[str, str] = {}
+    errors = {
+        repr(name[:50])[1:-1]: "Is not a field of a tenant." for name in [n for n in given if n not in LABELS][:10]
+    }
+    for name in LABELS:
+        try:
+            if value := parse_field(name, given.get(name), blueprint):
+                values[name] = value
+        except ValueError as error:
+            errors[name] = str(error)
+    return values, errors
+
+
+def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
+    """None for an optional field that is empty. Raises ValueError."""
+    # An address may come with a name in front of it.
+    text = typed.line(given, typed.LONGEST_NAME + (typed.LONGEST_EMAIL if name == "owner_email" else 0))
+    if not text:
+        if name in REQUIRED:
+            raise ValueError("Is required.")
+        return None
+    parsers: dict[str, Callable[[], str]] = {
+        "subdomain": lambda: _subdomain(text, blueprint),
+        "owner_email": lambda: typed.email(text),
+        "phone": lambda: typed.phone(text, blueprint.phone_region),
+        "package": lambda: _choice(text, {key: each.title for key, each in blueprint.packages.items()}),
+        "payment": lambda: _choice(text, {"offline": "offline", "online": "online"}),
+    }
+    return parsers[name]() if name in parsers else text
+
+
+def _subdomain(text: str, blueprint: Blueprint) -> str:
+    label = typed.dns_label(text)
+    if label in ALWAYS_RESERVED or label in blueprint.reserved:
+        raise ValueError(f"“{label}” is reserved. Choose another subdomain.")
+    return label
+
+
+def _choice(text: str, titles: dict[str, str]) -> str:
+    known = {typed.code(title): key for key, title in titles.items()} | {typed.code(key): key for key in titles}
+    if typed.code(text) not in known:
+        raise ValueError(f"Must be one of: {', '.join(titles)}." if titles else "None is on offer.")
+    return known[typed.code(text)]

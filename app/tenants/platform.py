@@ -1,0 +1,67 @@
+"""The two realms that exist before any tenant: the owners' and the operators'."""
+
+from collections.abc import Iterable
+
+from app.keycloak.admin import Api
+from app.keycloak.base import MARK
+from app.keycloak.clients import Client, Mapper, code_flow, roles_claim
+from app.keycloak.groups import Role
+from app.keycloak.realms import Events, MailSettings, NamesAsTyped, ProfileAttribute, Realm, Settings
+from app.messaging.smtp import Mailer
+from app.saga.resource import Resource
+from app.tenants.services import Services
+
+OWNERS_REALM = "business-owners"
+OPERATORS_REALM = "tenantry-operators"
+CONSOLE_CLIENT = "tenantry-console"
+
+_DAY = 24 * 60 * 60
+
+
+def owners_realm(services: Services) -> list[Resource]:
+    realm, blueprint = services.keycloak.realm(OWNERS_REALM), services.blueprint
+    # Whatever tenants' realms allow, nobody may sign up here or share an address.
+    closed = {"registrationAllowed": False, "loginWithEmailAllowed": True, "duplicateEmailsAllowed": False}
+    return [
+        Realm(realm, blueprint.product_name),
+        Settings(realm, "Login settings", blueprint.realm.login | closed),
+        *stored_events(realm, blueprint.realm.event_expiry_days),
+        mail_settings(realm, services.mailer),
+        NamesAsTyped(realm),
+        ProfileAttribute(realm, MARK, "Created by Tenantry for"),
+    ]
+
+
+def operators_realm(services: Services, redirect_uri: str, secret: str, roles: Iterable[str]) -> list[Resource]:
+    realm = services.keycloak.realm(OPERATORS_REALM)
+    console = Client(realm, CONSOLE_CLIENT, code_flow([redirect_uri], public=False), secret=secret)
+    return [
+        Realm(realm, "Tenantry"),
+        Settings(realm, "Login settings", {"bruteForceProtected": True, "registrationAllowed": False}),
+        NamesAsTyped(realm),
+        *(Role(realm, role) for role in roles),
+        console,
+        Mapper(realm, console, roles_claim("roles")),
+    ]
+
+
+def stored_events(realm: Api, days: int) -> list[Resource]:
+    stored = {"eventsEnabled": True, "eventsExpiration": days * _DAY, "adminEventsEnabled": True}
+    expiry = {"attributes": {"adminEventsExpiration": str(days * _DAY)}}
+    return [
+        Events(realm, f"Login and admin events stored, login events for {days} days", stored),
+        Settings(realm, f"Admin events expiring after {days} days", expiry),
+    ]
+
+
+def mail_settings(realm: Api, mailer: Mailer) -> MailSettings:
+    server = {
+        "host": mailer.host,
+        "port": str(mailer.port),
+        "from": mailer.sender,
+        "fromDisplayName": mailer.sender_name,
+        "ssl": str(mailer.scheme == "smtps").lower(),
+        "starttls": str(mailer.scheme == "smtp+starttls").lower(),
+        "auth": str(bool(mailer.username)).lower(),
+    } | ({"user": mailer.username} if mailer.username else {})
+    return MailSettings(realm, f"Mail through {mailer.host}:{mailer.port}", {"smtpServer": server}, mailer.password)

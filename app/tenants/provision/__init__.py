@@ -1,0 +1,1 @@
+"""provision-tenant: `saga` lists the steps, and each phase has a module."""

@@ -1,0 +1,36 @@
+"""Steps 19–21: signing in to the tenant through the shared realm."""
+
+from app.keycloak.brokering import IdentityProvider
+from app.keycloak.clients import Mapper, fixed_claim
+from app.saga.definition import step
+from app.saga.resource import Resource
+from app.tenants.platform import OWNERS_REALM
+from app.tenants.provision.state import TenantState
+
+
+@step("CreateFirstBrokerLoginFlow", "Admit only linked owners")
+def create_first_broker_login_flow(t: TenantState) -> list[Resource]:
+    return [t.first_login_flow]
+
+
+@step("ConfigureIdentityBrokering", "Connect to the shared realm")
+def configure_identity_brokering(t: TenantState) -> list[Resource]:
+    provider = IdentityProvider(
+        t.realm,
+        alias=OWNERS_REALM,
+        title="Business owner",
+        addresses=t.services.addresses,
+        client_id=t.broker_client.client_id,
+        first_login_flow=t.first_login_flow.alias,
+        secret=t.broker_secret,
+    )
+    return [t.broker_client, provider]
+
+
+@step("ConfigureTenantClientScope", "Name the tenant in broker tokens")
+def configure_tenant_client_scope(t: TenantState) -> list[Resource]:
+    # In the client's dedicated scope, which no other client can ask for and which goes when the client does.
+    return [
+        Mapper(t.owners_realm, t.broker_client, fixed_claim("tenant_id", t.tenant_id)),
+        Mapper(t.owners_realm, t.broker_client, fixed_claim("tenant", t.subdomain)),
+    ]

@@ -1,0 +1,95 @@
+"""Steps 25–28: the ERP, the welcome, and the end."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from uuid import UUID
+
+import sqlalchemy as sa
+from pydantic import ValidationError
+
+from app.saga.child import Children
+from app.saga.definition import Wait, step
+from app.saga.errors import Permanent
+from app.saga.resource import Consequence, Resource
+from app.saga.run import Json
+from app.tenants.erp_events import Published, SeedingCompleted, SubdomainCreated
+from app.tenants.owner_account import PasswordLink
+from app.tenants.provision import letters
+from app.tenants.provision.state import Provisioning, TenantState
+from app.tenants.records import OnRecord
+
+
+@dataclass(frozen=True)
+class ErpRequested(Published):
+    """The event starts a run of its own, so taking it back means undoing that run."""
+
+    children: Children
+
+    async def remove(self) -> None:
+        await self.children.undo(trigger_erp_provisioning.name)
+
+    async def preview_undo(self) -> list[Consequence]:
+        return await self.children.preview_undo()
+
+
+def subdomain_created(t: Provisioning) -> SubdomainCreated:
+    return SubdomainCreated(
+        subdomain_id=t.id,
+        sub_domain_name=t.subdomain,
+        tenant_id=t.id,
+        id=UUID(t.company_id),
+        name_en=t.company_name_en,
+        name_ar=t.company_name_ar,
+        branch_id=UUID(t.branch_id),
+        branch_name_en=t.branch_name,
+        branch_name_ar=t.branch_name_ar,
+        identity_id=t.user_id,
+        owner_name=t.owner_name,
+        owner_email=t.owner_email,
+        phone=t.phone,
+    )
+
+
+def read_erp_answer(payload: Json) -> Json:
+    try:
+        answer = SeedingCompleted.model_validate(payload)
+    except ValidationError as error:
+        raise Permanent("The ERP’s answer cannot be read.", "Re-trigger the ERP.", str(error)) from None
+    if answer.success:
+        return {}
+    remedy = "Mend the cause, then re-trigger the ERP."
+    with suppress(ValueError, LookupError, TypeError):
+        remedy = str(json.loads(answer.step_details_json or "")[-1]["remedy"]) or remedy
+    where = f" at {answer.failed_at_step}" if answer.failed_at_step else ""
+    cause = f"The ERP failed{where}: {answer.error_message or 'it gave no cause.'}"
+    raise Permanent(cause, remedy, answer.step_details_json or "")
+
+
+ERP_ANSWER = Wait[Provisioning](
+    "erp-completed",
+    "the ERP",
+    timeout=lambda t: timedelta(minutes=t.blueprint.erp.wait_minutes),
+    read=read_erp_answer,
+)
+
+
+@step("TriggerErpProvisioning", "Ask for the ERP")
+def trigger_erp_provisioning(t: Provisioning) -> list[Resource]:
+    return [ErpRequested(t.run.id, subdomain_created(t), Children(t.engine, t.run))]
+
+
+@step("WaitingForErpProvisioning", "Wait for the ERP", wait=ERP_ANSWER)
+def waiting_for_erp_provisioning(t: Provisioning) -> list[Resource]:
+    return []
+
+
+@step("SendNotification", "Welcome the owner", optional=True)
+def send_notification(t: Provisioning) -> list[Resource]:
+    return [PasswordLink(t.services, t.shared_account), t.services.mail(letters.welcome(t))]
+
+
+@step("Completed", "Activate the tenant")
+def completed(t: TenantState) -> list[Resource]:
+    return [OnRecord(t.id, "The tenant is active", {"activated_at": sa.func.now()})]

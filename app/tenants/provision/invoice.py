@@ -1,0 +1,42 @@
+"""Steps 1–4: the owner, the invoice and, where it is online, the payment."""
+
+from datetime import timedelta
+from uuid import UUID
+
+from app.saga.definition import OnFailure, Skip, Wait, step
+from app.saga.resource import Resource
+from app.tenants.billing import Invoice, Owner, Subscription
+from app.tenants.provision import letters
+from app.tenants.provision.state import Provisioning
+
+PAYMENT = Wait[Provisioning](
+    "payment",
+    "payment",
+    timeout=lambda t: timedelta(days=t.blueprint.billing.pay_within_days),
+    on_timeout=OnFailure.UNDO,
+)
+
+
+@step("CreateBusinessOwner", "Record the owner")
+def create_business_owner(t: Provisioning) -> list[Resource]:
+    return [Owner(t.services.db, t.id, t.owner_email, t.owner_name, t.phone)]
+
+
+@step("CreateInvoice", "Issue the invoice")
+def create_invoice(t: Provisioning) -> list[Resource]:
+    return [Invoice(t.services.db, t.id, UUID(t.owner_id), t.company_name_en, t.quote)]
+
+
+@step("AddPackage", "Add the package")
+def add_package(t: Provisioning) -> list[Resource] | Skip:
+    line = t.quote.package
+    if not (t.package and line):
+        return Skip("No package was ordered.")
+    return [Subscription(t.id, t.package, t.invoice_number, line)]
+
+
+@step("SendInvoiceEmail", "Mail the invoice and await payment", wait=PAYMENT)
+def send_invoice_email(t: Provisioning) -> list[Resource] | Skip:
+    if t.payment == "offline":
+        return Skip("Payment is offline.")
+    return [t.services.mail(letters.invoice(t))]

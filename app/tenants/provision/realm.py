@@ -1,0 +1,47 @@
+"""Steps 5–11: the realm and its settings."""
+
+from datetime import timedelta
+
+from app.keycloak.realms import Events, NamesAsTyped, Realm, Settings, Themes
+from app.saga.definition import step
+from app.saga.resource import Resource
+from app.tenants.platform import mail_settings, stored_events
+from app.tenants.provision.state import TenantState
+
+
+# With hundreds of realms, the first creation after a restart of Keycloak can take more than half a minute.
+@step("CreateRealm", "Create the realm", timeout=timedelta(minutes=3))
+def create_realm(t: TenantState) -> list[Resource]:
+    return [Realm(t.realm, t.company_name_en, owner=t.tenant_id, fact="realm_id")]
+
+
+@step("EnableEventListeners", "Enable event listeners")
+def enable_event_listeners(t: TenantState) -> list[Resource]:
+    listeners = t.blueprint.realm.event_listeners
+    return [Events(t.realm, f"Event listeners: {', '.join(listeners) or 'none'}", {"eventsListeners": listeners})]
+
+
+@step("ConfigureRealmEvents", "Store login and admin events")
+def configure_realm_events(t: TenantState) -> list[Resource]:
+    return stored_events(t.realm, t.blueprint.realm.event_expiry_days)
+
+
+@step("ConfigureLoginSettings", "Set login options")
+def configure_login_settings(t: TenantState) -> list[Resource]:
+    return [Settings(t.realm, "Login settings", t.blueprint.realm.login), NamesAsTyped(t.realm)]
+
+
+@step("ConfigureEmailSettings", "Set the mail server")
+def configure_email_settings(t: TenantState) -> list[Resource]:
+    return [mail_settings(t.realm, t.services.mailer)]
+
+
+@step("ConfigureSecurityHeaders", "Set security headers")
+def configure_security_headers(t: TenantState) -> list[Resource]:
+    return [Settings(t.realm, "Browser security headers", {"browserSecurityHeaders": t.blueprint.realm.headers})]
+
+
+@step("UpdateTheme", "Apply the theme", optional=True)
+def update_theme(t: TenantState) -> list[Resource]:
+    themes = {str(kind): name for kind, name in t.blueprint.realm.themes.items()}
+    return [Themes(t.realm, f"Themes: {', '.join(themes.values()) or 'none'}", themes)]

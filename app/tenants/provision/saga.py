@@ -1,0 +1,76 @@
+"""provision-tenant. When its retries run out it holds: a paying customer's tenant is not removed unasked."""
+
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from app.saga.definition import OnFailure, Phase, Saga
+from app.saga.engine import Tx
+from app.saga.run import Run
+from app.saga.status import RunStatus
+from app.tenants import payments, records
+from app.tenants.provision import brokering, clients, groups, handover, invoice, realm, users
+from app.tenants.provision.state import Provisioning
+
+
+async def release_when_undone(tx: Tx, run: Run) -> None:
+    if run.status is RunStatus.COMPENSATED:
+        tenant_id = UUID(run.state["tenant_id"])
+        await records.update(tx.db, tenant_id, released_at=sa.func.now())
+        await payments.flag_for_refund(tx.db, tenant_id)
+
+
+provision_tenant: Saga[Provisioning] = Saga(
+    records.PROVISION_TENANT,
+    "Provision a tenant",
+    version=1,
+    state=Provisioning,
+    on_failure=OnFailure.HOLD,
+    on_status=release_when_undone,
+    phases=[
+        Phase(
+            "Invoice",
+            invoice.create_business_owner,
+            invoice.create_invoice,
+            invoice.add_package,
+            invoice.send_invoice_email,
+        ),
+        Phase(
+            "Realm",
+            realm.create_realm,
+            realm.enable_event_listeners,
+            realm.configure_realm_events,
+            realm.configure_login_settings,
+            realm.configure_email_settings,
+            realm.configure_security_headers,
+            realm.update_theme,
+        ),
+        Phase(
+            "Clients",
+            clients.create_angular_client,
+            clients.create_mobile_client,
+            clients.create_authentication_flow,
+            clients.create_client_scopes,
+        ),
+        Phase(
+            "Groups",
+            groups.create_groups_and_admin,
+            groups.create_company_and_branch,
+            groups.sync_user_to_business_owner_realm,
+        ),
+        Phase(
+            "Brokering",
+            brokering.create_first_broker_login_flow,
+            brokering.configure_identity_brokering,
+            brokering.configure_tenant_client_scope,
+        ),
+        Phase("Users", users.create_keycloak_user, users.bind_auth_flow, users.add_device_mapper),
+        Phase(
+            "ERP",
+            handover.trigger_erp_provisioning,
+            handover.waiting_for_erp_provisioning,
+            handover.send_notification,
+        ),
+        Phase("Done", handover.completed),
+    ],
+)

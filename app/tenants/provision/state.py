@@ -1,0 +1,143 @@
+"""What provision-tenant's steps know, and the things that several of them refer to."""
+
+from uuid import UUID
+
+from app.keycloak.admin import Api
+from app.keycloak.base import MARK
+from app.keycloak.clients import Client, code_flow
+from app.keycloak.flows import Execution, Flow
+from app.keycloak.groups import Group, group_name
+from app.keycloak.users import User
+from app.saga.run import Json
+from app.saga.state import State, Value
+from app.tenants.blueprint import Blueprint
+from app.tenants.money import Quote
+from app.tenants.platform import OWNERS_REALM
+from app.tenants.services import Services
+
+
+class TenantState(State[Services]):
+    """Enough to build a tenant's realm."""
+
+    tenant_id = Value[str]()
+    subdomain = Value[str]()
+    company_name_en = Value[str]()
+
+    @property
+    def id(self) -> UUID:
+        return UUID(self.tenant_id)
+
+    @property
+    def blueprint(self) -> Blueprint:
+        return self.services.blueprint
+
+    @property
+    def realm(self) -> Api:
+        return self.services.keycloak.realm(self.subdomain)
+
+    @property
+    def owners_realm(self) -> Api:
+        return self.services.keycloak.realm(OWNERS_REALM)
+
+    @property
+    def app_url(self) -> str:
+        return self.blueprint.address(subdomain=self.subdomain)
+
+    @property
+    def web_client(self) -> Client:
+        values = code_flow(self._addresses(self.blueprint.clients.web.redirect_uris), public=True)
+        return Client(self.realm, f"{self.subdomain}-angular-client", values | {"webOrigins": ["+"]})
+
+    @property
+    def mobile_client(self) -> Client:
+        values = code_flow(self._addresses(self.blueprint.clients.mobile.redirect_uris), public=True)
+        return Client(self.realm, f"{self.subdomain}-mobile-client", values)
+
+    @property
+    def broker_secret(self) -> str:
+        return self.services.derive_secret(f"broker-secret:{self.tenant_id}")
+
+    @property
+    def broker_client(self) -> Client:
+        endpoint = self.services.addresses.broker_endpoint(self.subdomain, OWNERS_REALM)
+        values = code_flow([endpoint], public=False, after_logout=f"{endpoint}/logout_response")
+        return Client(
+            self.owners_realm,
+            f"{self.subdomain}-broker",
+            values | {"fullScopeAllowed": False},
+            secret=self.broker_secret,
+            owner=self.tenant_id,
+        )
+
+    @property
+    def mobile_flow(self) -> Flow:
+        forms = [Execution("auth-username-password-form", "REQUIRED")]
+        return Flow(
+            self.realm,
+            "mobile-browser",
+            [
+                Execution("auth-cookie", "ALTERNATIVE"),
+                Execution("identity-provider-redirector", "ALTERNATIVE"),  # kc_idp_hint needs it
+                Execution("mobile-forms", "ALTERNATIVE", forms),
+            ],
+        )
+
+    @property
+    def first_login_flow(self) -> Flow:
+        # It runs only for someone who is not linked. Keycloak's default would give that person an account.
+        return Flow(self.realm, "linked-owners-only", [Execution("deny-access-authenticator", "REQUIRED")])
+
+    def _addresses(self, templates: list[str]) -> list[str]:
+        return [self.blueprint.address(template, subdomain=self.subdomain) for template in templates]
+
+
+class Provisioning(TenantState):
+    company_id = Value[str]()
+    company_name_ar = Value[str | None]()
+    branch_id = Value[str]()
+    branch_name_en = Value[str | None]()
+    branch_name_ar = Value[str | None]()
+    owner_name = Value[str]()
+    owner_email = Value[str]()
+    phone = Value[str | None]()
+    package = Value[str | None]()
+    payment = Value[str]()
+    price = Value[Json]()
+    checkout_id = Value[str]()
+
+    # Added by steps.
+    owner_id = Value[str]()
+    invoice_number = Value[str]()
+    shared_account_id = Value[str]()
+    user_id = Value[str]()
+
+    @property
+    def quote(self) -> Quote:
+        return Quote.model_validate(self.price)
+
+    @property
+    def branch_name(self) -> str:
+        return self.branch_name_en or self.blueprint.default_branch
+
+    @property
+    def company_group(self) -> Group:
+        name = group_name(self.company_name_en)
+        if name in self.blueprint.realm.groups:
+            name += " (company)"
+        names = {"name_en": self.company_name_en, "name_ar": self.company_name_ar}
+        return Group(self.realm, name, {"company_id": self.company_id} | names)
+
+    @property
+    def branch_group(self) -> Group:
+        names = {"name_en": self.branch_name, "name_ar": self.branch_name_ar}
+        return Group(
+            self.realm,
+            group_name(self.branch_name),
+            {"branch_id": self.branch_id} | names,
+            self.company_group,
+        )
+
+    @property
+    def shared_account(self) -> User:
+        mark = {"attributes": {MARK: [self.tenant_id]}}
+        return User(self.owners_realm, self.owner_email, self.owner_name, mark, fact="shared_account_id")

@@ -1,0 +1,101 @@
+"""Operators' actions, with what they mean for a tenant beyond what they mean to the engine."""
+
+from collections.abc import Mapping
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from app.saga import actions, store
+from app.saga.actions import Request
+from app.saga.engine import Engine, Tx
+from app.saga.errors import Invalid, Refused
+from app.saga.run import Json, Run, Signal
+from app.saga.status import Action, RunStatus
+from app.tenants import erp_link, payments, records
+from app.tenants.intake import Taken
+from app.tenants.order import LABELS, parse_field
+from app.tenants.provision.invoice import PAYMENT
+
+# The package and the way of payment are part of the price, which is fixed at intake.
+CORRECTABLE = [name for name in LABELS if name not in ("package", "payment")]
+
+
+async def act(engine: Engine, run_id: UUID, action: Action, request: Request) -> None:
+    async with engine.transaction() as tx:
+        parent_id = (await store.load(tx.db, run_id)).parent_id
+        parent = await tx.lock(parent_id) if parent_id else None
+        run = await actions.lock_for(tx, run_id, request)
+        if action is Action.RETRY and _failed_on_erp(run):
+            await erp_link.retrigger(tx, run, request)
+        elif action is Action.RETRY and parent and _failed_on_erp(parent) and run.status is RunStatus.FAILED:
+            await erp_link.retrigger(tx, parent, request)
+        else:
+            await actions.command(tx, run, action, request)
+
+
+async def retrigger_erp(engine: Engine, run_id: UUID, request: Request) -> None:
+    async with engine.transaction() as tx:
+        await erp_link.retrigger(tx, await actions.lock_for(tx, run_id, request), request)
+
+
+async def signal(engine: Engine, run_id: UUID, name: str, payload: Json, request: Request) -> None:
+    async with engine.transaction() as tx:
+        run = await actions.lock_for(tx, run_id, request)
+        if run.saga == records.PROVISION_TENANT and name == PAYMENT.signal:
+            await payments.mark_as_paid(tx, run, request)
+        else:
+            await actions.signal(tx, run, Signal(name, payload), request)
+
+
+async def correct(engine: Engine, run_id: UUID, given: Mapping[str, Any], request: Request) -> None:
+    """Changes inputs that no step has acted on, and retries."""
+    async with engine.transaction() as tx:
+        run = await actions.lock_for(tx, run_id, request)
+        if reason := actions.obstacle(engine, run, Action.CORRECT):
+            raise await actions.refusal(tx, run, reason)
+        is_tenant = run.saga == records.PROVISION_TENANT
+        values = _order_values(tx, given) if is_tenant else _known_values(run, given)
+        changes = {name: value for name, value in values.items() if value != run.state.get(name)}
+        if not changes:
+            raise Refused("No value was changed. To go on with the same ones, retry.")
+        if is_tenant:
+            run.subject = changes.get("subdomain", run.subject)
+        await actions.command(tx, run, Action.CORRECT, request, changes)
+        if is_tenant:
+            try:
+                await records.update(tx.db, UUID(run.key), **changes)
+            except sa.exc.IntegrityError:
+                raise Taken(changes["subdomain"]) from None
+
+
+def correctable(engine: Engine, run: Run, attempts: list[store.Attempt]) -> list[str]:
+    if run.saga != records.PROVISION_TENANT:
+        return []
+    used = actions.used_inputs(engine, run, attempts)
+    return [name for name in CORRECTABLE if name not in used]
+
+
+def _failed_on_erp(run: Run) -> bool:
+    return run.status is RunStatus.FAILED and run.saga == records.PROVISION_TENANT and run.step == erp_link.WAIT_STEP
+
+
+def _order_values(tx: Tx, given: Mapping[str, Any]) -> Json:
+    values: Json = {}
+    errors: dict[str, str] = {}
+    for name, value in given.items():
+        try:
+            if name not in CORRECTABLE:
+                raise ValueError("Cannot be corrected.")
+            values[name] = parse_field(name, value, tx.engine.services.blueprint)
+        except ValueError as error:
+            errors[name] = str(error)
+    if errors:
+        raise Invalid(errors)
+    return values
+
+
+def _known_values(run: Run, given: Mapping[str, Any]) -> Json:
+    if unknown := {name: "Is not an input of this run." for name in given if name not in run.state}:
+        raise Invalid(unknown)
+    return dict(given)

@@ -1,0 +1,36 @@
+"""The systems that tenants' sagas act on."""
+
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from app.erp.server import Login, Server, database_name
+from app.keycloak.admin import Admin
+from app.keycloak.brokering import Addresses
+from app.messaging.ledger import Ledger, Mail
+from app.messaging.smtp import Letter, Mailer
+from app.tenants.blueprint import Blueprint
+
+
+@dataclass(frozen=True)
+class Services:
+    blueprint: Blueprint
+    db: AsyncEngine
+    keycloak: Admin
+    addresses: Addresses
+    erp: Server
+    mailer: Mailer
+    derive_secret: Callable[[str], str]
+    lock: Callable[[str], AbstractAsyncContextManager[None]]  # by name, across all workers
+
+    @property
+    def ledger(self) -> Ledger:
+        return Ledger(self.db)
+
+    def mail(self, letter: Letter) -> Mail:
+        return Mail(self.mailer, self.ledger, letter)
+
+    def erp_login(self, subdomain: str, tenant_id: str) -> Login:
+        return self.erp.login(database_name(subdomain), self.derive_secret(f"erp-password:{tenant_id}"))

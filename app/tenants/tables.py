@@ -1,0 +1,101 @@
+"""Tenants, owners and billing."""
+
+import sqlalchemy as sa
+
+from app.database.schema import metadata, moment, one_of, required, serial, stamp
+
+_Money = sa.Numeric(15, 3)
+
+owners = sa.Table(
+    "owners",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.func.gen_random_uuid()),
+    required("email", sa.Text, unique=True),
+    required("name", sa.Text),
+    sa.Column("phone", sa.Text),
+    stamp("created_at"),
+)
+
+tenants = sa.Table(
+    "tenants",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    required("subdomain", sa.Text),
+    required("company_name_en", sa.Text),
+    sa.Column("company_name_ar", sa.Text),
+    sa.Column("branch_name_en", sa.Text),
+    sa.Column("branch_name_ar", sa.Text),
+    required("owner_name", sa.Text),
+    required("owner_email", sa.Text),
+    sa.Column("phone", sa.Text),
+    sa.Column("package", sa.Text),
+    required("payment", sa.Text),
+    required("checkout_id", sa.Uuid, unique=True),
+    sa.Column("owner_id", sa.ForeignKey("owners.id"), index=True),
+    sa.Column("run_id", sa.ForeignKey("runs.id"), unique=True),  # its latest
+    sa.Column("web_client_id", sa.Text),
+    sa.Column("mobile_client_id", sa.Text),
+    stamp("created_at"),
+    moment("activated_at"),
+    moment("released_at"),  # nothing of it is left, and its subdomain is free again
+    sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
+    sa.Index(None, "subdomain", "created_at"),
+    sa.Index(None, "created_at", "id"),
+    one_of("payment", ["offline", "online"]),
+)
+
+# Not a sequence, which would leave gaps.
+counters = sa.Table("counters", metadata, sa.Column("name", sa.Text, primary_key=True), required("value", sa.Integer))
+
+invoices = sa.Table(
+    "invoices",
+    metadata,
+    sa.Column("number", sa.Text, primary_key=True),
+    required("tenant_id", sa.ForeignKey("tenants.id"), unique=True),
+    required("owner_id", sa.ForeignKey("owners.id"), index=True),
+    required("billed_to", sa.Text),
+    required("currency", sa.Text),
+    required("vat_percent", sa.Numeric(5, 2)),
+    stamp("issued_at"),
+    moment("voided_at"),
+    sa.Column("credit_note", sa.Text, unique=True),
+    moment("credited_at"),
+    sa.Index(None, "issued_at", "number"),
+    sa.CheckConstraint("voided_at IS NULL OR credit_note IS NULL", name="void_or_credited"),
+)
+
+invoice_lines = sa.Table(
+    "invoice_lines",
+    metadata,
+    sa.Column("invoice", sa.ForeignKey("invoices.number"), primary_key=True),
+    sa.Column("position", sa.Integer, primary_key=True, autoincrement=False),
+    required("description", sa.Text),
+    required("net", _Money),
+    required("vat", _Money),
+)
+
+subscriptions = sa.Table(
+    "subscriptions",
+    metadata,
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id"), primary_key=True),
+    required("package", sa.Text),
+    stamp("started_at"),
+    moment("cancelled_at"),
+)
+
+payments = sa.Table(
+    "payments",
+    metadata,
+    serial(),
+    required("tenant_id", sa.ForeignKey("tenants.id"), index=True),
+    required("status", sa.Text),
+    required("source", sa.Text),  # "webhook", or who marked it as paid
+    sa.Column("amount", _Money),
+    sa.Column("currency", sa.Text),
+    required("note", sa.Text),
+    required("times", sa.Integer, server_default="1"),  # like refusals are counted, not piled up
+    stamp("at"),
+    sa.Index("payments_paid_once", "tenant_id", unique=True, postgresql_where=sa.text("status <> 'refused'")),
+    sa.UniqueConstraint("tenant_id", "status", "note"),
+    one_of("status", ["accepted", "refund_due", "refused"]),
+)
