@@ -1,0 +1,46 @@
+"""Roles come from Keycloak or from a token; routes ask for permissions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Role(StrEnum):
+    VIEWER = "viewer"
+    ONBOARDING = "onboarding"
+    OPERATOR = "operator"
+    APPROVER = "approver"
+    ADMIN = "admin"
+
+
+class Permission(StrEnum):
+    VIEW = "view"
+    SUBMIT = "submit"
+    REPAIR = "repair"
+    APPROVE = "approve"
+    ADMINISTER = "administer"
+
+
+HOLDERS = {
+    Permission.VIEW: tuple(Role),
+    Permission.SUBMIT: (Role.ONBOARDING, Role.ADMIN),
+    Permission.REPAIR: (Role.OPERATOR, Role.ADMIN),
+    Permission.APPROVE: (Role.APPROVER, Role.ADMIN),
+    Permission.ADMINISTER: (Role.ADMIN,),
+}
+
+
+@dataclass(frozen=True)
+class Principal:
+    name: str
+    roles: frozenset[Role]
+
+    def may(self, permission: Permission) -> bool:
+        return not self.roles.isdisjoint(HOLDERS[permission])
+
+    def why_not(self, permission: Permission) -> str | None:
+        return None if self.may(permission) else f"This needs the role {' or '.join(HOLDERS[permission])}."
+
+
+def known_roles(names: Iterable[str]) -> frozenset[Role]:
+    return frozenset(role for role in Role if role in set(names))

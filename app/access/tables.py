@@ -1,0 +1,41 @@
+"""Only hashes of cookies, links and tokens are stored. They are random, so a plain hash is enough."""
+
+import hashlib
+
+import sqlalchemy as sa
+
+from app.database.schema import metadata, moment, required, serial, stamp
+
+sessions = sa.Table(
+    "sessions",
+    metadata,
+    sa.Column("hash", sa.Text, primary_key=True),
+    required("name", sa.Text),
+    required("roles", sa.ARRAY(sa.Text)),
+    sa.Column("refresh_token", sa.Text),  # encrypted with the cookie; null after a one-time link
+    stamp("checked_at"),
+    required("expires_at", sa.DateTime(timezone=True)),
+)
+
+login_links = sa.Table(
+    "login_links",
+    metadata,
+    sa.Column("hash", sa.Text, primary_key=True),
+    required("expires_at", sa.DateTime(timezone=True)),
+)
+
+api_tokens = sa.Table(
+    "api_tokens",
+    metadata,
+    serial(),
+    required("hash", sa.Text, unique=True),
+    required("name", sa.Text),
+    required("roles", sa.ARRAY(sa.Text)),
+    required("created_by", sa.Text),
+    stamp("created_at"),
+    moment("revoked_at"),
+)
+
+
+def hashed(secret: str) -> str:
+    return hashlib.sha256(secret.encode(errors="replace")).hexdigest()

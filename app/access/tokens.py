@@ -1,0 +1,52 @@
+"""API tokens."""
+
+import secrets
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from app.access.roles import Principal, Role, known_roles
+from app.access.tables import api_tokens, hashed
+from app.saga import audit
+from app.saga.errors import NotFound
+
+
+def generate() -> str:
+    return "tnt_" + secrets.token_urlsafe(32)
+
+
+async def register(database: AsyncEngine, token: str, name: str, roles: Collection[Role], actor: str) -> bool:
+    """False if it was registered before and has been revoked since."""
+    new = insert(api_tokens).values(hash=hashed(token), name=name, roles=sorted(roles), created_by=actor)
+    async with database.begin() as db:
+        if (await db.execute(new.on_conflict_do_nothing().returning(api_tokens.c.id))).first():
+            await audit.record(db, actor, "create-token", name, detail={"roles": sorted(roles)})
+    return await find(database, token) is not None
+
+
+async def find(database: AsyncEngine, token: str) -> Principal | None:
+    query = sa.select(api_tokens).where(api_tokens.c.hash == hashed(token), api_tokens.c.revoked_at.is_(None))
+    async with database.connect() as db:
+        row = (await db.execute(query)).first()
+    return Principal(f"{row.name} (token)", known_roles(row.roles)) if row else None
+
+
+async def revoke(database: AsyncEngine, token_id: int, actor: str) -> None:
+    live = (api_tokens.c.id == token_id) & api_tokens.c.revoked_at.is_(None)
+    async with database.begin() as db:
+        name = await db.scalar(
+            sa.update(api_tokens).where(live).values(revoked_at=sa.func.now()).returning(api_tokens.c.name)
+        )
+        if name is None:
+            raise NotFound("There is no such token, or it is revoked already.")
+        await audit.record(db, actor, "revoke-token", name)
+
+
+async def listed(database: AsyncEngine) -> Sequence[sa.Row[Any]]:
+    shown = [column for column in api_tokens.c if column.name != "hash"]
+    query = sa.select(*shown).order_by(api_tokens.c.revoked_at.desc().nulls_first(), api_tokens.c.id.desc())
+    async with database.connect() as db:
+        return (await db.execute(query.limit(500))).all()

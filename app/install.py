@@ -1,0 +1,45 @@
+"""Makes a database and a Keycloak ready for Tenantry. Everything here is safe to repeat."""
+
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from app.access import sessions
+from app.access.roles import Role
+from app.database.connect import quoted
+from app.database.migrate import control_history
+from app.keycloak.realms import Settings as RealmSettings
+from app.settings import ConfigError
+from app.tenants import platform
+from app.wiring import Tenantry
+
+
+async def migrate(database: AsyncEngine) -> None:
+    async with database.connect() as db:
+        await control_history().upgrade(db)
+        # By default every role may connect to every database, and tenants' roles may be on this server.
+        name = (await db.execute(sa.select(sa.func.current_database()))).scalar_one()
+        await db.exec_driver_sql(f"GRANT CONNECT ON DATABASE {quoted(name)} TO CURRENT_USER")
+        await db.exec_driver_sql(f"REVOKE CONNECT ON DATABASE {quoted(name)} FROM PUBLIC")
+        await db.commit()
+
+
+async def require_migrated(database: AsyncEngine) -> None:
+    history = control_history()
+    async with database.connect() as db:
+        current = await history.current(db)
+    if current != history.head:
+        found = f"is at revision {current}" if current else "has no tables"
+        raise ConfigError(f"The database {found}, and this release needs {history.head}. Run `tenantry migrate`.")
+
+
+async def create_realms(tenantry: Tenantry) -> None:
+    """The owners' realm and the operators', through the service account."""
+    services, console = tenantry.services, tenantry.sessions.keycloak
+    seconds = int(sessions.LIFETIME.total_seconds())
+    lifetime = {"ssoSessionIdleTimeout": seconds, "ssoSessionMaxLifespan": seconds}
+    for resource in (
+        *platform.owners_realm(services),
+        *platform.operators_realm(services, console.redirect_uri, console.secret or "", Role),
+        RealmSettings(services.keycloak.realm(console.realm), "Sessions as long as the console’s", lifetime),
+    ):
+        await resource.ensure()

@@ -1,0 +1,73 @@
+"""Keycloak, with its data in the embedded PostgreSQL."""
+
+from pathlib import Path
+
+import httpx
+
+from app.database.connect import connection
+from app.keycloak.admin import Admin
+from app.keycloak.service_account import create_service_account
+from app.local.folder import Folder
+from app.local.keycloak_dist import JAVA
+from app.local.ports import HOST
+from app.local.postgres import Postgres
+from app.local.supervisor import Child, Supervisor
+
+CLIENT_ID = "tenantry"
+_UNFINISHED = "first start unfinished"
+
+
+class Keycloak:
+    def __init__(self, folder: Folder, postgres: Postgres) -> None:
+        self._folder = folder
+        self._postgres = postgres
+        self.port = folder.port("Keycloak")
+        self.url = f"http://{HOST}:{self.port}"
+        self.admin = {"username": "admin", "password": folder.secret("keycloak-admin")}
+
+    async def start(self, supervisor: Supervisor, script: Path) -> dict[str, str]:
+        """Returns the settings that lead to it."""
+        await self._create_database()
+        env = JAVA | {
+            "JAVA_OPTS_KC_HEAP": "-Xms128m -Xmx2g",
+            "KC_DB_URL": f"jdbc:postgresql://{HOST}:{self._postgres.port}/keycloak",
+            "KC_DB_USERNAME": "keycloak",
+            "KC_DB_PASSWORD": self._folder.secret("keycloak-database"),
+            "KC_DB_POOL_MAX_SIZE": "40",
+            "KC_BOOTSTRAP_ADMIN_USERNAME": self.admin["username"],
+            "KC_BOOTSTRAP_ADMIN_PASSWORD": self.admin["password"],
+        }
+        options = ["--optimized", "--cache=local", "--http-enabled=true", f"--http-host={HOST}"]
+        options += [f"--http-port={self.port}", f"--hostname={self.url}"]
+        await supervisor.start(Child("keycloak", [script, "start", *options], env))
+        async with httpx.AsyncClient(timeout=5, trust_env=False) as http:
+            await supervisor.until_ready("keycloak", lambda: answers(http, f"{self.url}/realms/master"))
+        async with connection(self._postgres.url("postgres")) as admin:
+            await admin.execute("COMMENT ON DATABASE keycloak IS NULL")
+        secret = self._folder.secret("keycloak-client")
+        administrator = Admin(self.url, **self.admin)
+        try:
+            await create_service_account(administrator, CLIENT_ID, secret)
+        finally:
+            await administrator.close()
+        return {"keycloak_url": self.url, "keycloak_client_id": CLIENT_ID, "keycloak_client_secret": secret}
+
+    async def _create_database(self) -> None:
+        """Keycloak cannot take up a first start that was cut short, so that one's database is made anew."""
+        async with connection(self._postgres.url("postgres")) as admin:
+            if not await admin.fetchval("SELECT true FROM pg_roles WHERE rolname = 'keycloak'"):
+                await admin.execute(f"CREATE ROLE keycloak LOGIN PASSWORD '{self._folder.secret('keycloak-database')}'")
+            look = "SELECT shobj_description(oid, 'pg_database') AS note FROM pg_database WHERE datname = 'keycloak'"
+            found = await admin.fetchrow(look)
+            if found is None or found["note"] == _UNFINISHED:
+                await admin.execute("DROP DATABASE IF EXISTS keycloak WITH (FORCE)")
+                await admin.execute("CREATE DATABASE keycloak OWNER keycloak")
+                await admin.execute(f"COMMENT ON DATABASE keycloak IS '{_UNFINISHED}'")
+            await admin.execute("REVOKE CONNECT ON DATABASE keycloak FROM PUBLIC")
+
+
+async def answers(http: httpx.AsyncClient, url: str) -> bool:
+    try:
+        return (await http.get(url)).is_success
+    except httpx.HTTPError:
+        return False

@@ -1,0 +1,30 @@
+"""Ports on loopback."""
+
+import random
+import socket
+from collections.abc import Collection
+
+HOST = "127.0.0.1"
+
+
+def is_free(port: int) -> bool:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((HOST, port))
+        except OSError:
+            return False
+    return True
+
+
+def pick(avoid: Collection[int] = ()) -> int:
+    """Below the range that outgoing connections use, so that it is likely to be free the next time too."""
+    while True:
+        port = random.SystemRandom().randrange(20000, 32000)
+        if port not in avoid and is_free(port):
+            return port
+
+
+async def accepts(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0

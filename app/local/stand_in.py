@@ -1,0 +1,59 @@
+"""A page that stands where the company's own web app will be: it signs in and shows the token's claims."""
+
+import sys
+from typing import Any
+
+import uvicorn
+from litestar import Litestar, Request, Response, get
+from litestar.params import FromPath
+from litestar.response import Redirect
+
+from app.keycloak.brokering import Addresses
+from app.keycloak.oidc import Challenge, RelyingParty
+from app.local.ports import HOST
+from app.saga.errors import StepError
+from app.settings import Settings, load_settings
+from app.tenants.platform import OWNERS_REALM
+from app.tenants.typed import dns_label
+from app.web import security
+from app.web.templating import render, static_files
+
+COOKIE = "stand_in"
+
+
+def create_app(settings: Settings) -> Litestar:
+    addresses = Addresses(settings.keycloak_public_url or settings.keycloak_url, settings.keycloak_url)
+
+    def client(subdomain: str) -> RelyingParty:
+        home = (settings.app_url or "").replace("{subdomain}", subdomain)
+        return RelyingParty(addresses, subdomain, f"{subdomain}-angular-client", f"{home}/callback")
+
+    def page(status: int, **context: Any) -> Response[str]:
+        return Response(render("stand_in.html", **context), media_type="text/html", status_code=status)
+
+    @get("/{subdomain:str}")
+    async def sign_in(subdomain: FromPath[str]) -> Response[Any]:
+        try:
+            subdomain = dns_label(subdomain)
+        except ValueError:
+            return page(404, problem="There is no such tenant.")
+        challenge = Challenge()
+        response = Redirect(client(subdomain).sign_in_url(challenge, kc_idp_hint=OWNERS_REALM))
+        response.set_cookie(COOKIE, challenge.verifier, path=f"/{subdomain}", httponly=True)
+        return response
+
+    @get("/{subdomain:str}/callback")
+    async def signed_in(subdomain: FromPath[str], request: Request[Any, Any, Any]) -> Response[str]:
+        party, query = client(subdomain), request.query_params
+        try:
+            challenge = Challenge(request.cookies.get(COOKIE) or Challenge().verifier)
+            tokens = await party.redeem(challenge, query.get("code", ""), query.get("state", ""))
+            return page(200, subdomain=subdomain, claims=await party.verify(tokens.access_token))
+        except StepError as error:
+            return page(400, subdomain=subdomain, problem=error.problem.cause)
+
+    return Litestar([sign_in, signed_in, static_files()], before_send=[security.add_headers], openapi_config=None)
+
+
+if __name__ == "__main__":
+    uvicorn.run(create_app(load_settings()), host=HOST, port=int(sys.argv[1]), access_log=False)

@@ -1,0 +1,9 @@
+"""The JSON API."""
+
+from litestar import Router
+
+from app.web.api import payments, runs, tenants
+
+
+def router() -> Router:
+    return Router("/", route_handlers=[*tenants.routes, *runs.routes, *payments.routes])

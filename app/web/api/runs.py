@@ -1,0 +1,181 @@
+"""Runs, and what operators do to them."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from uuid import UUID
+
+from litestar import get, post
+from litestar.handlers import HTTPRouteHandler
+from litestar.params import FromPath
+
+from app.saga import undo_plan
+from app.saga.actions import Request
+from app.saga.errors import Invalid, Problem
+from app.saga.resource import Consequence, Fate
+from app.saga.status import Action, Direction, Ending, RunStatus, StepStatus
+from app.tenants import recovery
+from app.tenants.story import StepStory, read_story
+from app.web.api.spec import OBJECT, TEXT, errors, takes
+from app.web.http import Req, json_object, reason_in, storable, tenantry_of
+from app.web.security import REPAIR, VIEW, principal_of
+
+
+@dataclass
+class Attempt:
+    action: Direction
+    started_at: datetime
+    finished_at: datetime | None
+    outcome: Ending | None
+    error: str | None
+
+
+@dataclass
+class Step:
+    name: str
+    title: str
+    status: StepStatus
+    next_attempt_at: datetime | None
+    attempts: list[Attempt]
+
+
+@dataclass
+class Run:
+    id: UUID
+    saga: str
+    version: int
+    subject: str
+    parent_id: UUID | None
+    status: RunStatus
+    progress: int
+    error: str | None
+    remedy: str | None
+    blocked_on: str | None
+    created_at: datetime
+    finished_at: datetime | None
+    steps: list[Step]
+
+
+@dataclass
+class Accepted:
+    id: UUID
+    status: RunStatus
+
+
+@dataclass
+class Plan:
+    remove: list[Consequence]
+    keep: list[Consequence]
+    irreversible: list[Consequence]
+
+
+@get("/api/runs/{run_id:uuid}", opt=VIEW, responses=errors(404))
+async def get_run(request: Req, run_id: FromPath[UUID]) -> Run:
+    """A run with every attempt of every step."""
+    story = await read_story(tenantry_of(request).engine, run_id)
+    run = story.run
+    return Run(
+        id=run.id,
+        saga=run.saga,
+        version=run.version,
+        subject=run.subject,
+        parent_id=run.parent_id,
+        status=run.status,
+        progress=story.progress,
+        error=_cause(run.problem),
+        remedy=run.problem.remedy if run.problem else None,
+        blocked_on=run.current.blocked_on,
+        created_at=run.created_at,
+        finished_at=run.finished_at,
+        steps=[_step(step) for step in story.steps.values()],
+    )
+
+
+@get("/api/runs/{run_id:uuid}/compensation-plan", opt=VIEW, responses=errors(404, 409, 503))
+async def get_compensation_plan(request: Req, run_id: FromPath[UUID]) -> Plan:
+    """What an undo would remove, keep and be unable to take back. It looks at the real systems."""
+    engine = tenantry_of(request).engine
+    lines = await undo_plan.plan(engine, await engine.load(run_id))
+    return Plan(*([line for line in lines if line.fate is fate] for fate in Fate))
+
+
+def _action_route(action: Action, description: str) -> HTTPRouteHandler:
+    async def act(request: Req, run_id: FromPath[UUID]) -> Accepted:
+        await recovery.act(tenantry_of(request).engine, run_id, action, await operator_request(request))
+        return await accepted(request, run_id)
+
+    return post(
+        f"/api/runs/{{run_id:uuid}}/{action}",
+        opt=REPAIR,
+        status_code=202,
+        summary=f"{action.capitalize()}Run",
+        description=description,
+        operation_class=takes(reason=TEXT),
+        responses=errors(404, 409, 422),
+    )(act)
+
+
+@post(
+    "/api/runs/{run_id:uuid}/correct",
+    opt=REPAIR,
+    status_code=202,
+    operation_class=takes(("input",), input=OBJECT, reason=TEXT),
+    responses=errors(404, 409, 422),
+)
+async def correct_run(request: Req, run_id: FromPath[UUID]) -> Accepted:
+    """Changes inputs that no step has acted on, and retries."""
+    given = (await json_object(request)).get("input")
+    if not isinstance(given, dict):
+        raise Invalid({"input": "Must be an object with the values to change."})
+    await recovery.correct(
+        tenantry_of(request).engine, run_id, storable(given, "input"), await operator_request(request)
+    )
+    return await accepted(request, run_id)
+
+
+@post(
+    "/api/runs/{run_id:uuid}/signals/{name:str}",
+    opt=REPAIR,
+    status_code=202,
+    operation_class=takes(),
+    responses=errors(404, 409, 413, 422),
+)
+async def send_signal(request: Req, run_id: FromPath[UUID], name: FromPath[str]) -> Accepted:
+    """Delivers a signal with this body. It counts even if the run has not begun to wait for it."""
+    payload = storable(await json_object(request))
+    reason = reason_in(payload) if isinstance(payload.get("reason"), str) else ""
+    await recovery.signal(
+        tenantry_of(request).engine, run_id, name, payload, Request(principal_of(request).name, reason)
+    )
+    return await accepted(request, run_id)
+
+
+async def operator_request(request: Req) -> Request:
+    return Request(principal_of(request).name, reason_in(await json_object(request)))
+
+
+async def accepted(request: Req, run_id: UUID) -> Accepted:
+    return Accepted(run_id, (await tenantry_of(request).engine.load(run_id)).status)
+
+
+def _step(step: StepStory) -> Step:
+    attempts = [Attempt(a.action, a.started_at, a.finished_at, a.ending, _cause(a.error)) for a in step.attempts]
+    backoff = step.now.not_before if step.now.tries and not step.now.blocked_on else None
+    return Step(step.name, step.title, step.now.status, backoff, attempts)
+
+
+def _cause(problem: Problem | None) -> str | None:
+    return problem.cause if problem else None
+
+
+routes = [
+    get_run,
+    get_compensation_plan,
+    _action_route(Action.RETRY, "Goes on from the failed step, or ends a backoff now."),
+    _action_route(Action.PAUSE, "Starts no further step. One that is in flight ends first."),
+    _action_route(Action.RESUME, "Ends a pause."),
+    _action_route(Action.SKIP, "Skips the failed step, if it is optional."),
+    _action_route(Action.COMPENSATE, "Undoes what the run has done, last step first."),
+    _action_route(Action.ABANDON, "Ends the run and leaves everything as it is."),
+    correct_run,
+    send_signal,
+]

@@ -1,0 +1,125 @@
+"""Tenants."""
+
+from dataclasses import asdict, dataclass
+from uuid import UUID
+
+from litestar import Response, get, post
+from litestar.openapi import ResponseSpec
+from litestar.params import FromPath
+
+from app.saga import store
+from app.saga.status import Action, RunStatus
+from app.tenants import intake, records, recovery
+from app.tenants.order import LABELS, REQUIRED, Order, parse_order
+from app.tenants.progress import progress
+from app.web.api.runs import Accepted, accepted, operator_request
+from app.web.api.spec import TEXT, errors, takes
+from app.web.http import Req, json_object, tenantry_of
+from app.web.security import REPAIR, SUBMIT, VIEW, principal_of
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tenant(Order):
+    tenant_id: UUID
+    status: RunStatus
+    progress: int
+    run_id: UUID
+    erp_run_id: UUID | None
+    realm: str
+    database: str
+    app_url: str
+    web_client_id: str | None
+    mobile_client_id: str | None
+    checkout_id: UUID
+    invoice: str | None
+    amount: str | None
+    currency: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Submitted(Tenant):
+    is_new: bool
+
+
+@post(
+    "/api/tenants",
+    opt=SUBMIT,
+    operation_class=takes(REQUIRED, **dict.fromkeys(LABELS, TEXT)),
+    responses={200: ResponseSpec(Submitted, False, "The same order was taken before")} | errors(409, 413, 422),
+)
+async def submit_tenant(request: Req) -> Response[Submitted]:
+    """Takes an order and starts its run. Sending the same order again is safe."""
+    tenantry = tenantry_of(request)
+    order = parse_order(await json_object(request), tenantry.blueprint)
+    async with tenantry.engine.transaction() as tx:
+        tenant, is_new = await intake.submit(tx, order, principal_of(request).name)
+    reply = Submitted(**asdict(await _described(request, tenant)), is_new=is_new)
+    return Response(reply, status_code=201 if is_new else 200, headers={"location": f"/api/tenants/{order.subdomain}"})
+
+
+@get("/api/tenants/{subdomain:str}", opt=VIEW, responses=errors(404))
+async def get_tenant(request: Req, subdomain: FromPath[str]) -> Tenant:
+    """The tenant that has this subdomain, or else the last that had it."""
+    return await _described(request, await tenant_named(request, subdomain))
+
+
+@post(
+    "/Subdomain/{subdomain:str}/retry",
+    opt=REPAIR,
+    status_code=202,
+    operation_class=takes(reason=TEXT),
+    responses=errors(404, 409, 422),
+)
+async def retry_tenant(request: Req, subdomain: FromPath[str]) -> Accepted:
+    """Retries the tenant's latest run."""
+    run_id = (await tenant_named(request, subdomain)).run_id
+    await recovery.act(tenantry_of(request).engine, run_id, Action.RETRY, await operator_request(request))
+    return await accepted(request, run_id)
+
+
+@post(
+    "/Subdomain/{subdomain:str}/retry-erp",
+    opt=REPAIR,
+    status_code=202,
+    operation_class=takes(reason=TEXT),
+    responses=errors(404, 409, 422),
+)
+async def retry_erp(request: Req, subdomain: FromPath[str]) -> Accepted:
+    """Publishes the tenant's ERP event again."""
+    run_id = (await tenant_named(request, subdomain)).run_id
+    await recovery.retrigger_erp(tenantry_of(request).engine, run_id, await operator_request(request))
+    return await accepted(request, run_id)
+
+
+async def tenant_named(request: Req, subdomain: str) -> records.Tenant:
+    async with tenantry_of(request).db.connect() as db:
+        return await records.by_subdomain(db, subdomain)
+
+
+async def _described(request: Req, tenant: records.Tenant) -> Tenant:
+    tenantry = tenantry_of(request)
+    async with tenantry.engine.snapshot() as db:
+        run = await store.load(db, tenant.run_id)
+        first = await records.provisioning_run(db, tenant.id)
+        erp = await records.erp_run(db, tenant.id)
+    quote = records.quote_of(first) if first else None
+    return Tenant(
+        **asdict(tenant.order),
+        tenant_id=tenant.id,
+        status=run.status,
+        progress=progress(run, erp),
+        run_id=run.id,
+        erp_run_id=erp.id if erp else None,
+        realm=tenant.subdomain,
+        database=tenant.database,
+        app_url=tenantry.blueprint.address(subdomain=tenant.subdomain),
+        web_client_id=tenant.web_client_id,
+        mobile_client_id=tenant.mobile_client_id,
+        checkout_id=tenant.checkout_id,
+        invoice=first.state.get("invoice_number") if first else None,
+        amount=str(quote.total) if quote else None,
+        currency=quote.currency if quote else None,
+    )
+
+
+routes = [submit_tenant, get_tenant, retry_tenant, retry_erp]

@@ -1,0 +1,85 @@
+"""Reading requests."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+from urllib.parse import parse_qsl
+
+from litestar import Request
+from litestar.connection import ASGIConnection
+from multidict import MultiDict
+
+from app.saga.errors import Invalid
+from app.saga.run import Json
+from app.tenants import typed
+from app.wiring import Tenantry
+
+Req: TypeAlias = Request[Any, Any, Any]
+Connection: TypeAlias = ASGIConnection[Any, Any, Any, Any]
+
+DEEPEST = 32
+
+
+def tenantry_of(request: Connection) -> Tenantry:
+    tenantry: Tenantry = request.app.state.tenantry
+    return tenantry
+
+
+def is_api(request: Connection) -> bool:
+    return request.scope["path"].startswith(("/api/", "/Subdomain/", "/webhooks/", "/metrics"))
+
+
+def query(request: Req, name: str) -> str:
+    """Text that is safe to search for. Nothing in a query string is worth an error page."""
+    return "".join(c for c in request.query_params.get(name, "")[:300] if c.isprintable()).strip()
+
+
+async def form(request: Req) -> MultiDict[str]:
+    """Litestar would read raw UTF-8 as Latin-1."""
+    if request.content_type[0] == "multipart/form-data":
+        return MultiDict(
+            (name, value) for name, value in (await request.form()).multi_items() if isinstance(value, str)
+        )
+    return MultiDict(parse_qsl((await request.body()).decode(errors="replace"), keep_blank_values=True))
+
+
+async def json_object(request: Req) -> Json:
+    """An empty body is an empty object."""
+    body = await request.body()
+    try:
+        parsed = json.loads(body) if body.strip() else {}
+    except (ValueError, RecursionError) as error:
+        raise Invalid({"body": f"Is not valid JSON: {error}."}) from None
+    if not isinstance(parsed, dict):
+        raise Invalid({"body": "Must be a JSON object."})
+    return parsed
+
+
+def storable(value: Json, field: str = "body") -> Json:
+    """PostgreSQL's JSON cannot hold everything that JSON can."""
+    for leaf in _leaves(value, field, 0):
+        if isinstance(leaf, str) and ("\0" in leaf or leaf.encode(errors="ignore").decode() != leaf):
+            raise Invalid({field: "Must not contain NUL or half a surrogate pair."})
+        if isinstance(leaf, float) and leaf - leaf != 0:
+            raise Invalid({field: "Must not contain NaN or an infinite number."})
+    return value
+
+
+def reason_in(given: Any, *, required: bool = False) -> str:
+    try:
+        reason = typed.paragraph(given.get("reason"))
+    except ValueError as error:
+        raise Invalid({"reason": str(error)}) from None
+    if required and not reason:
+        raise Invalid({"reason": "Is required."})
+    return reason
+
+
+def _leaves(value: Any, field: str, depth: int) -> Iterator[Any]:
+    if depth > DEEPEST:
+        raise Invalid({field: f"Must not be nested more than {DEEPEST} deep."})
+    if isinstance(value, dict | list):
+        for each in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from _leaves(each, field, depth + 1)
+    else:
+        yield value

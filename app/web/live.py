@@ -1,0 +1,115 @@
+"""Live updates. One LISTEN connection serves all streams, and streams of the same page share each reading."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
+from contextlib import suppress
+from time import monotonic
+from uuid import UUID
+
+import structlog
+from litestar.response import ServerSentEventMessage
+
+from app.database.connect import UNREACHABLE
+from app.saga.changes import changes
+
+log = structlog.get_logger()
+
+POLL = 10  # a notification is only a hint
+HEARTBEAT = 10
+RUN_PAUSE = 0.05  # between readings of one run's page
+LIST_PAUSE = 1  # and of a page about many
+
+
+class Feed:
+    """The newest rendering of one page, for as long as anyone watches it."""
+
+    def __init__(self, run_id: UUID | None, read: Callable[[], Awaitable[str]]) -> None:
+        self.topic = str(run_id) if run_id else None
+        self.latest: ServerSentEventMessage | None = None
+        self.watchers: set[asyncio.Event] = set()
+        self.stale = asyncio.Event()
+        self._read = read
+
+    async def keep_fresh(self) -> None:
+        """Never cancelled in the middle of a reading, which could leak its connection."""
+        while self.watchers:
+            self.stale.clear()
+            try:
+                message = ServerSentEventMessage(await self._read(), event="update")
+            except Exception as error:
+                log.warning("page not read", cause=repr(error), exc_info=not isinstance(error, UNREACHABLE))
+                message = ServerSentEventMessage("unreadable", event="trouble")
+            if message != self.latest:
+                self.latest = message
+                for watcher in self.watchers:
+                    watcher.set()
+            await asyncio.sleep(RUN_PAUSE if self.topic else LIST_PAUSE)
+            await _wait(self.stale, POLL)
+
+
+class Hub:
+    def __init__(self, database_url: str) -> None:
+        self._database_url = database_url
+        self._feeds: dict[Hashable, Feed] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._closing = False
+
+    async def listen(self) -> None:
+        async for changed in changes(self._database_url):
+            for feed in self._feeds.values():
+                if not changed or feed.topic in (None, changed):
+                    feed.stale.set()
+
+    def close(self) -> None:
+        """Ends every stream. An open one would keep the server from stopping."""
+        self._closing = True
+        for feed in self._feeds.values():
+            for watcher in feed.watchers:
+                watcher.set()
+
+    async def stream(
+        self,
+        key: Hashable,
+        run_id: UUID | None,
+        read: Callable[[], Awaitable[str]],
+        still_allowed: Callable[[], Awaitable[bool]],
+    ) -> AsyncIterator[ServerSentEventMessage]:
+        news = asyncio.Event()
+        feed = self._join(key, news, run_id, read)
+        checked_at = monotonic()
+        try:
+            while not self._closing:
+                fresh = await _wait(news, HEARTBEAT)
+                news.clear()
+                if monotonic() - checked_at >= HEARTBEAT:
+                    checked_at = monotonic()
+                    with suppress(*UNREACHABLE):
+                        if not await asyncio.shield(asyncio.ensure_future(still_allowed())):
+                            return  # the browser asks again, and is told why not
+                yield feed.latest if fresh and feed.latest else ServerSentEventMessage("", event="alive")
+        finally:
+            feed.watchers.discard(news)
+            if not feed.watchers:
+                del self._feeds[key]
+                feed.stale.set()
+
+    def _join(
+        self, key: Hashable, news: asyncio.Event, run_id: UUID | None, read: Callable[[], Awaitable[str]]
+    ) -> Feed:
+        feed = self._feeds.get(key)
+        if feed is None:
+            feed = self._feeds[key] = Feed(run_id, read)
+            task = asyncio.create_task(feed.keep_fresh())
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        elif feed.latest:
+            news.set()
+        feed.watchers.add(news)
+        return feed
+
+
+async def _wait(event: asyncio.Event, seconds: float) -> bool:
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()

@@ -1,0 +1,114 @@
+"""What operators do to a run. The lighter actions are one click; the others have a page that asks first."""
+
+from collections.abc import Mapping
+from typing import Any
+from uuid import UUID
+
+from litestar import Response, get, post
+from litestar.params import FromPath
+
+from app.saga import actions, undo_plan
+from app.saga.errors import Invalid, NotFound, Refused, StepError
+from app.saga.resource import Fate
+from app.saga.run import Run
+from app.saga.status import Action
+from app.tenants import records, recovery, typed
+from app.tenants.intake import Taken
+from app.tenants.order import LABELS
+from app.tenants.provision.invoice import PAYMENT
+from app.tenants.story import Situation, read_situation
+from app.web.http import Req, form, query, reason_in, tenantry_of
+from app.web.respond import Context, page, redirect
+from app.web.security import REPAIR, principal_of
+
+DONE = {
+    "retry": "The run goes on.",
+    "retry-erp": "The ERP was asked again.",
+    "pause": "Paused. A step that is in flight still ends.",
+    "resume": "Resumed.",
+    "skip": "The step was skipped.",
+    "correct": "Corrected. The run goes on.",
+    "compensate": "The undo has begun.",
+    "abandon": "The run was abandoned.",
+    "mark-paid": "Marked as paid.",
+}
+ASK_FIRST = ("skip", "correct", "compensate", "abandon", "mark-paid")
+
+
+@get("/runs/{run_id:uuid}/actions/{action:str}", opt=REPAIR)
+async def ask(request: Req, run_id: FromPath[UUID], action: FromPath[str]) -> Response[Any]:
+    if action not in ASK_FIRST:
+        raise NotFound("There is no such action.")
+    return await _ask(request, run_id, action, {}, {})
+
+
+@post("/runs/{run_id:uuid}/actions/{action:str}", opt=REPAIR)
+async def act(request: Req, run_id: FromPath[UUID], action: FromPath[str]) -> Response[Any]:
+    if action not in DONE:
+        raise NotFound("There is no such action.")
+    engine, values = tenantry_of(request).engine, await form(request)
+    try:
+        await _perform(request, await engine.load(run_id), action, values)
+    except (Invalid, Taken) as error:
+        if action in ASK_FIRST:
+            return await _ask(request, run_id, action, values, error.errors)
+        return redirect(request, _back(request, await engine.load(run_id)), str(error), ok=False)
+    except Refused as refusal:
+        return redirect(request, _back(request, await engine.load(run_id)), str(refusal), ok=False)
+    return redirect(request, _back(request, await engine.load(run_id)), DONE[action])
+
+
+async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str]) -> None:
+    engine, seen = tenantry_of(request).engine, values.get("seen", "")
+    reason = reason_in(values, required=action == "abandon")
+    asked = actions.Request(principal_of(request).name, reason, int(seen[:18]) if seen.isdecimal() else None)
+    if action == "compensate":
+        require_typed(values, run.subject)
+    if action == "retry-erp":
+        await recovery.retrigger_erp(engine, run.id, asked)
+    elif action == "mark-paid":
+        await recovery.signal(engine, run.id, PAYMENT.signal, {}, asked)
+    elif action == "correct":
+        await recovery.correct(engine, run.id, {name: values[name] for name in LABELS if name in values}, asked)
+    else:
+        await recovery.act(engine, run.id, Action(action), asked)
+
+
+def require_typed(values: Mapping[str, str], expected: str) -> None:
+    if typed.code(values.get("confirm", "")).strip() != typed.code(expected):
+        raise Invalid({"confirm": f"Type “{expected}” to confirm."})
+
+
+async def _ask(
+    request: Req, run_id: UUID, action: str, values: Mapping[str, str], errors: Mapping[str, str]
+) -> Response[Any]:
+    situation = await read_situation(tenantry_of(request).engine, run_id)
+    back = _back(request, situation.story.run)
+    if action not in situation.offers:
+        return redirect(request, back, "That is no longer possible: the run has moved on.", ok=False)
+    context = {"situation": situation, "action": action, "values": values, "errors": errors, "back": back}
+    context |= await _particulars(request, situation, action)
+    return page(request, f"actions/{action}.html", 422 if errors else 200, origin=query(request, "from"), **context)
+
+
+async def _particulars(request: Req, situation: Situation, action: str) -> Context:
+    engine, story = tenantry_of(request).engine, situation.story
+    if action == "correct":
+        return {"fields": {name: LABELS[name] for name in recovery.correctable(engine, story.run, story.attempts)}}
+    if action == "mark-paid":
+        return {"quote": records.quote_of(story.run)}
+    if action == "compensate":
+        try:
+            lines = await undo_plan.plan(engine, story.run)
+        except StepError as error:
+            return {"plan": None, "problem": error.problem}
+        return {"plan": {fate.value: [line for line in lines if line.fate is fate] for fate in Fate}}
+    return {}
+
+
+def _back(request: Req, run: Run) -> str:
+    on_tenant_page = query(request, "from") == "tenant" and run.saga in records.TENANT_SAGAS
+    return f"/tenants/{run.subject}" if on_tenant_page else f"/runs/{run.id}"
+
+
+routes = [ask, act]

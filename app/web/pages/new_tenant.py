@@ -1,0 +1,63 @@
+"""The form that orders a tenant."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from litestar import Response, get, post
+
+from app.saga.errors import Invalid
+from app.tenants import intake, records
+from app.tenants.order import LABELS, parse_field, parse_order
+from app.web.http import Req, form, tenantry_of
+from app.web.respond import html, page, redirect
+from app.web.security import SUBMIT, principal_of
+from app.web.templating import render
+
+
+@get("/tenants/new", opt=SUBMIT)
+async def new_tenant(request: Req) -> Response[Any]:
+    return _form(request, 200, {}, {})
+
+
+@post("/tenants/new", opt=SUBMIT)
+async def submit(request: Req) -> Response[Any]:
+    tenantry = tenantry_of(request)
+    values = {name: value for name, value in (await form(request)).items() if name in LABELS}
+    try:
+        order = parse_order(values, tenantry.blueprint)
+        async with tenantry.engine.transaction() as tx:
+            tenant, is_new = await intake.submit(tx, order, principal_of(request).name)
+    except Invalid as error:
+        return _form(request, 422, values, error.errors)
+    except intake.Taken as error:
+        return _form(request, 409, values, error.errors)
+    return redirect(request, f"/tenants/{tenant.subdomain}", "" if is_new else "This order had been taken already.")
+
+
+@post("/tenants/new/check", opt=SUBMIT, status_code=200)
+async def check_field(request: Req) -> Response[Any]:
+    """The line under the field that the browser names, while the form is being filled in."""
+    tenantry, name = tenantry_of(request), request.headers.get("hx-trigger-name", "")
+    typed = (await form(request)).get(name, "")
+    error = good = ""
+    try:
+        value = parse_field(name, typed, tenantry.blueprint) if typed.strip() else None
+    except ValueError as refusal:
+        value, error = None, str(refusal)
+    if value and name == "subdomain":
+        async with tenantry.db.connect() as db:
+            if await records.is_taken(db, value):
+                error = f"“{value}” is taken."
+            else:
+                good = f"{value}.{tenantry.blueprint.base_domain} is available."
+    elif value and value != typed.strip():
+        good = f"Read as {value}"
+    return html(render("tenants/field_note.html", error=error, good=good))
+
+
+def _form(request: Req, status: int, values: Mapping[str, str], errors: Mapping[str, str]) -> Response[Any]:
+    blueprint = tenantry_of(request).blueprint
+    return page(request, "tenants/new.html", status, values=values, errors=errors, labels=LABELS, blueprint=blueprint)
+
+
+routes = [new_tenant, submit, check_field]

@@ -1,0 +1,89 @@
+"""One guard for every route. A route that does not say what it needs is closed."""
+
+import secrets
+from typing import Any, cast
+from urllib.parse import urlsplit
+
+from litestar import Response
+from litestar.datastructures import MutableScopeHeaders
+from litestar.exceptions import NotAuthorizedException, PermissionDeniedException
+from litestar.handlers import BaseRouteHandler
+from litestar.types import Message, Scope
+
+from app.access import tokens
+from app.access.roles import Permission, Principal
+from app.access.sessions import csrf_token
+from app.web.http import Connection, Req, form, is_api, tenantry_of
+
+OPEN: dict[str, Any] = {"needs": "nothing"}
+SIGNED_IN: dict[str, Any] = {"needs": "a session"}
+VIEW, SUBMIT, REPAIR, APPROVE, ADMINISTER = ({"needs": permission} for permission in Permission)
+
+HEADERS = {
+    "content-security-policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+    "font-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "x-content-type-options": "nosniff",
+    "referrer-policy": "same-origin",
+    "cross-origin-opener-policy": "same-origin",
+}
+
+
+async def guard(request: Connection, handler: BaseRouteHandler) -> None:
+    needs = handler.opt.get("needs")
+    if needs == OPEN["needs"]:
+        return
+    principal = await identify(request)
+    if principal is None:
+        raise NotAuthorizedException("Send a valid API token, as “Authorization: Bearer <token>”.")
+    request.state.principal = principal
+    if needs != SIGNED_IN["needs"] and (reason := principal.why_not(needs or Permission.ADMINISTER)):
+        raise PermissionDeniedException(reason)
+    if not is_api(request) and cast(Req, request).method not in ("GET", "HEAD"):
+        sent = (await form(cast(Req, request))).get("csrf", "")
+        if not secrets.compare_digest(sent.encode(), csrf_of(request).encode()):
+            raise PermissionDeniedException("This form is from an earlier session. Go back, reload it and try again.")
+
+
+async def identify(request: Connection) -> Principal | None:
+    """The API takes only tokens, so it needs no CSRF check. Pages take only sessions."""
+    tenantry = tenantry_of(request)
+    if is_api(request):
+        scheme, _, token = request.headers.get("authorization", "").partition(" ")
+        return await tokens.find(tenantry.db, token.strip()) if scheme.lower() == "bearer" else None
+    cookie = get_cookie(request, "session")
+    return await tenantry.sessions.find(cookie) if cookie else None
+
+
+def principal_of(request: Connection) -> Principal:
+    principal: Principal = request.state.principal
+    return principal
+
+
+def csrf_of(request: Connection) -> str:
+    return csrf_token(get_cookie(request, "session"))
+
+
+def get_cookie(request: Connection, name: str) -> str:
+    return request.cookies.get(_cookie_name(request, name), "")
+
+
+def set_cookie(request: Connection, response: Response[Any], name: str, value: str, seconds: int | None = None) -> None:
+    """An empty value removes it."""
+    secure = tenantry_of(request).settings.console_url.startswith("https:")
+    age = seconds if value else 0
+    response.set_cookie(_cookie_name(request, name), value, age, secure=secure, httponly=True, samesite="lax")
+
+
+async def add_headers(message: Message, scope: Scope) -> None:
+    if message["type"] == "http.response.start":
+        headers = MutableScopeHeaders.from_message(message)
+        for name, value in HEADERS.items():
+            headers[name] = value
+        static = scope["path"].startswith("/static/") and message["status"] == 200
+        headers["cache-control"] = "max-age=86400" if static else "no-store"
+
+
+def _cookie_name(request: Connection, name: str) -> str:
+    # Browsers share cookies between the ports of a host, and two stacks may run side by side.
+    port = urlsplit(tenantry_of(request).settings.console_url).port
+    return f"tenantry_{name}_{port}" if port else f"tenantry_{name}"

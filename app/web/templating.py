@@ -1,0 +1,48 @@
+"""Jinja, and the static files."""
+
+import hashlib
+from functools import cache
+from typing import Any
+from urllib.parse import urlencode
+
+import jinja2
+from litestar import Router
+from litestar.static_files import create_static_files_router
+
+from app.files import bundled
+from app.web import formats
+from app.web.security import OPEN
+
+
+def render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(context)
+
+
+def static_files() -> Router:
+    return create_static_files_router("/static", [bundled("static")], opt=OPEN, include_in_schema=False)
+
+
+@cache
+def static(path: str) -> str:
+    """An address that changes with the file, so that browsers may keep it."""
+    return f"/static/{path}?v={hashlib.sha256((bundled('static') / path).read_bytes()).hexdigest()[:8]}"
+
+
+def link(path: str, **query: object) -> str:
+    given = {name: value for name, value in query.items() if value}
+    return f"{path}?{urlencode(given)}" if given else path
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(bundled("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.filters |= {each.__name__: each for each in formats.FILTERS}
+    environment.globals |= {"static": static, "link": link}
+    return environment

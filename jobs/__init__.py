@@ -1,0 +1,1 @@
+"""The worker: drives runs, delivers the outbox, sweeps."""

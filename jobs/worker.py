@@ -1,0 +1,91 @@
+"""One worker process."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from uuid import UUID, uuid4
+
+import structlog
+
+from app.database.connect import UNREACHABLE
+from app.saga import breaker, outbox, store, workers
+from app.saga.runner import Runner
+from app.wiring import Tenantry
+
+log = structlog.get_logger()
+
+SWEEP_EVERY = 1
+HAND_BACK_WITHIN = 5
+
+
+class Worker:
+    def __init__(self, tenantry: Tenantry) -> None:
+        self.tenantry = tenantry
+        self.engine = tenantry.engine
+        self.id = uuid4()
+        self._runner = Runner(self.engine)
+        self._slots = asyncio.Semaphore(tenantry.settings.worker_concurrency)
+        self._driving: set[asyncio.Task[None]] = set()
+        self._messages_due = asyncio.Event()
+
+    async def run(self, stop: asyncio.Event) -> None:
+        async with asyncio.TaskGroup() as group:
+            loops = [
+                group.create_task(self.tenantry.wakeups.listen(self._on_run_due, self._on_messages_due)),
+                group.create_task(_repeat(self.sweep, SWEEP_EVERY)),
+                group.create_task(_repeat(lambda: breaker.close_recovered(self.engine), SWEEP_EVERY)),
+                group.create_task(_repeat(self._deliver_when_due, 0)),
+            ]
+            log.info("worker started")
+            await stop.wait()
+            self._runner.stop()
+            for loop in loops:
+                loop.cancel()
+        if self._driving:
+            await asyncio.wait(self._driving, timeout=HAND_BACK_WITHIN)
+        await _logged(workers.check_out(self.engine, self.id))
+        log.info("worker stopped")
+
+    async def sweep(self) -> None:
+        """Wakes whatever is due or has lost its lease."""
+        self._messages_due.set()
+        await workers.check_in(self.engine, self.id)
+        async with self.engine.db.connect() as db:
+            due = await store.due(db, self.engine.sagas)
+        for run_id in due:
+            await self.tenantry.wakeups.remind(run_id)
+
+    async def _deliver_when_due(self) -> None:
+        await self._messages_due.wait()
+        self._messages_due.clear()
+        while await outbox.deliver_due(self.engine.db, self.tenantry.routes, self.engine.secrets):
+            pass
+
+    async def _on_messages_due(self, _context: object) -> None:
+        self._messages_due.set()
+
+    async def _on_run_due(self, _context: object, run_id: str) -> None:
+        """The run is carried outside the job, whose lock would outlive a killed worker."""
+        with suppress(TimeoutError):  # the sweeper will ask again
+            async with asyncio.timeout(5):
+                await self._slots.acquire()
+            task = asyncio.create_task(_logged(self._runner.drive(UUID(run_id))))
+            self._driving.add(task)
+            task.add_done_callback(self._driving.discard)
+            task.add_done_callback(lambda _: self._slots.release())
+
+
+async def _repeat(once: Callable[[], Awaitable[None]], pause: float) -> None:
+    while True:
+        await _logged(once())
+        await asyncio.sleep(pause)
+
+
+async def _logged(work: Awaitable[None]) -> None:
+    """Nothing ends a worker. What was cut short stays due, or its lease runs out."""
+    try:
+        await work
+    except UNREACHABLE as error:
+        log.warning("database error", cause=str(error).partition("\n")[0])
+    except Exception:
+        log.exception("unexpected error")
