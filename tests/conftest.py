@@ -1,0 +1,135 @@
+"""One real stack serves the whole run. A test that needs a Tenantry of its own gets a `lab` on its servers."""
+
+import secrets
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+import redis
+from hypothesis import settings
+from playwright.sync_api import expect
+
+from app.access.roles import Role
+from app.tenants.blueprint import DEFAULT
+from tests.support.client import unique
+from tests.support.lab import Lab, with_database
+from tests.support.proxy import Proxy
+from tests.support.stack import Stack, tenantry
+from tests.support.world import World
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
+
+
+@pytest.fixture(scope="session")
+def stack():
+    folder = Path(tempfile.mkdtemp(prefix="tenantry-tests-"))  # pytest's own is closed to the user `nobody`
+    folder.chmod(0o711)
+    running = Stack(folder / "stack").start()
+    yield running
+    running.stop()
+    shutil.rmtree(folder)
+
+
+@pytest.fixture(scope="session")
+def world(stack):
+    return World(stack.about)
+
+
+@pytest.fixture(scope="session")
+def template_url(stack, world):
+    """A migrated database to clone. Its owner has the least rights that the docs ask for."""
+    password = secrets.token_hex(16)
+    world.sql(f"CREATE ROLE lab LOGIN CREATEDB CREATEROLE PASSWORD '{password}'")
+    world.sql("CREATE DATABASE lab_template OWNER lab")
+    url = with_database(world.postgres_url, "lab_template", username="lab", password=password)
+    migrated = tenantry("migrate", env=stack.env | {"TENANTRY_DATABASE_URL": url})
+    assert migrated.returncode == 0, migrated.stderr
+    return url
+
+
+@pytest.fixture
+def lab_env(stack, world, template_url):
+    name = unique("lab").replace("-", "_")
+    world.sql(f"CREATE DATABASE {name} TEMPLATE lab_template OWNER lab")
+    redis_url = stack.env["TENANTRY_REDIS_URL"].removesuffix("/0") + "/1"
+    redis.Redis.from_url(redis_url).flushdb()
+    yield stack.env | {"TENANTRY_DATABASE_URL": with_database(template_url, name), "TENANTRY_REDIS_URL": redis_url}
+    world.sql(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.fixture
+def make_lab(lab_env):
+    """Takes settings to change, in lower case. The lab has no worker yet."""
+    labs = []
+
+    def make(**changes):
+        labs.append(Lab(lab_env | {f"TENANTRY_{name.upper()}": str(value) for name, value in changes.items()}))
+        return labs[-1]
+
+    yield make
+    for each in labs:
+        each.close()
+
+
+@pytest.fixture
+def lab(make_lab):
+    return make_lab().start_worker()
+
+
+@pytest.fixture
+def proxy():
+    proxies = []
+    yield lambda url: proxies.append(Proxy(url)) or proxies[-1]
+    for each in proxies:
+        each.close()
+
+
+@pytest.fixture
+def blueprint_with(tmp_path):
+    """Writes the default blueprint with some text replaced, and returns its path."""
+
+    def write(*replacements):
+        text = DEFAULT.read_text()
+        for old, new in replacements:
+            assert old in text
+            text = text.replace(old, new)
+        (tmp_path / "blueprint.toml").write_text(text)
+        return tmp_path / "blueprint.toml"
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def acme(stack):
+    """A finished tenant that tests may look at, and must not change."""
+    return stack.client.provision(package="basic")
+
+
+@pytest.fixture(scope="session")
+def browser_type_launch_args(browser_type_launch_args):
+    on_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    return browser_type_launch_args | {"executable_path": on_path, "args": ["--disable-quic"]}
+
+
+@pytest.fixture
+def page(page):
+    """Fails the test on a script error or a breach of the content security policy."""
+    problems = []
+    page.on("pageerror", lambda error: problems.append(error.message))
+    page.on("console", lambda line: "Content Security Policy" in line.text and problems.append(line.text))
+    expect.set_options(timeout=60_000)
+    yield page
+    assert problems == []
+
+
+@pytest.fixture
+def console(lab, page):
+    """A browser that is signed in to the lab as admin."""
+    page.context.add_cookies([lab.session_cookie(Role.ADMIN)])
+    return page

@@ -1,0 +1,59 @@
+"""The JSON API, as tests use it."""
+
+import secrets
+
+import httpx
+
+from tests.support.waiting import until
+
+AT_REST = ("completed", "failed", "compensated", "compensation_failed", "abandoned")
+
+
+def unique(prefix="t"):
+    return f"{prefix}-{secrets.token_hex(4)}"
+
+
+def an_order(**changes):
+    subdomain = changes.get("subdomain") or unique()
+    order = {"subdomain": subdomain, "company_name_en": "Acme Trading", "owner_name": "Nora Haddad"}
+    return order | {"owner_email": f"{unique('owner')}@example.com"} | changes
+
+
+class Client(httpx.Client):
+    def __init__(self, url, token):
+        super().__init__(base_url=url, headers={"authorization": f"Bearer {token}"}, timeout=60)
+
+    def order(self, **changes):
+        response = self.post("/api/tenants", json=an_order(**changes))
+        assert response.status_code == 201, response.text
+        return response.json()
+
+    def tenant(self, tenant):
+        return self.get(f"/api/tenants/{tenant['subdomain']}").raise_for_status().json()
+
+    def run(self, of):
+        """`of` is a tenant, a run or a run's id."""
+        return self.get(f"/api/runs/{run_id(of)}").raise_for_status().json()
+
+    def step(self, of, name):
+        return next(step for step in self.run(of)["steps"] if step["name"] == name)
+
+    def reaches(self, of, status):
+        """Waits for the status, and fails at once if the run comes to rest in another."""
+        run = until(lambda: (run := self.run(of))["status"] in (status, *AT_REST) and run, within=300)
+        assert run["status"] == status, run["error"]
+        return run
+
+    def provision(self, **changes):
+        tenant = self.order(**changes)
+        self.reaches(tenant, "completed")
+        return self.tenant(tenant)
+
+    def act(self, of, action, expect=202, **body):
+        response = self.post(f"/api/runs/{run_id(of)}/{action}", json=body)
+        assert response.status_code == expect, response.text
+        return response.json()
+
+
+def run_id(of):
+    return of.get("run_id") or of["id"] if isinstance(of, dict) else str(of)

@@ -1,0 +1,125 @@
+"""A Tenantry of a test's own: its own database, queue, console and workers, on the shared real servers."""
+
+import asyncio
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from app.access import tokens
+from app.access.roles import Principal, Role
+from app.database.connect import dsn
+from app.saga.definition import Retry
+from app.settings import PREFIX, Settings
+from app.web.server import Server
+from app.wiring import wired
+from jobs.worker import Worker
+from tests.support import faults
+from tests.support.background import do, spawn, sql
+from tests.support.client import Client
+from tests.support.stack import clean_env
+from tests.support.waiting import until
+
+QUICK = Retry(attempts=3, first_delay=timedelta(milliseconds=20))
+
+
+def with_database(url, name, **login):
+    return dsn(sa.make_url(url).set(database=name, **login))
+
+
+class Lab:
+    def __init__(self, env):
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.env = env | {"TENANTRY_CONSOLE_URL": self.url}
+        self.settings = Settings(**{name.removeprefix(PREFIX).lower(): value for name, value in self.env.items()})
+        self._exit = AsyncExitStack()
+        self.tenantry = do(self._exit.enter_async_context(wired(self.settings)))
+        self.engine = self.tenantry.engine
+        self._workers, self._processes = [], []
+        self.start_console()
+        self.api = self.client(Role.ADMIN)
+
+    def client(self, *roles):
+        token = tokens.generate()
+        do(tokens.register(self.tenantry.db, token, "-".join(roles) or "nobody", roles, "test"))
+        return Client(self.url, token)
+
+    def session_cookie(self, *roles, name="nora"):
+        value = do(self.tenantry.sessions.open(Principal(name, frozenset(roles))))
+        return {"name": f"tenantry_session_{self._listener.getsockname()[1]}", "value": value, "url": self.url}
+
+    def sql(self, statement, *arguments):
+        return sql(self.settings.database_url, statement, *arguments)
+
+    def start(self, saga, state=None, key=None):
+        """Registers a saga of the test's own and starts a run of it."""
+
+        async def start():
+            async with self.engine.transaction() as tx:
+                return (await tx.start(saga.name, key or faults.fresh_key(), state or {}))[0].id
+
+        self.engine.register([saga])
+        return do(start())
+
+    def inject(self, step, fault, **options):
+        """The step does all that it would, and then meets the fault. `step` is `saga/Step` or `Step`."""
+        faults.inject(self.engine, step, fault, **options)
+        return fault
+
+    def retry_quickly(self, retry=QUICK):
+        for saga in list(self.engine.sagas.values()):
+            self.engine.register([faults.changed(saga, lambda step: replace(step, retry=retry, undo_retry=retry))])
+
+    def end_leases(self):
+        """Stands for the ten seconds that a dead worker's lease has left."""
+        self.sql("UPDATE runs SET due_at = now() WHERE held")
+
+    def start_console(self):
+        self.console = Server(self.tenantry)
+        self._serving = spawn(self.console.serve([self._listener.dup()]))
+        until(lambda: self.console.started)
+
+    def stop_console(self):
+        self.console.should_exit = True
+        self._serving.result(30)
+
+    def start_worker(self):
+        async def work():
+            await Worker(self.tenantry).run(stop)
+
+        stop = asyncio.Event()
+        self._workers.append((stop, spawn(work())))
+        return self
+
+    def stop_workers(self):
+        async def set_(event):
+            event.set()
+
+        while self._workers:
+            stop, working = self._workers.pop()
+            do(set_(stop))
+            working.result(30)
+
+    def spawn_worker(self, *fault):
+        """A worker in a process of its own, which can be killed. See `faulty_worker` for the arguments."""
+        command = [sys.executable, "-m", "tests.support.faulty_worker", *fault]
+        process = subprocess.Popen(command, env=clean_env() | self.env, cwd=Path(__file__).parents[2])
+        self._processes.append(process)
+        return process
+
+    def close(self):
+        for process in self._processes:
+            process.send_signal(signal.SIGKILL)
+            process.wait()
+        self.stop_workers()
+        self.stop_console()
+        self._listener.close()
+        do(self._exit.aclose())

@@ -1,0 +1,128 @@
+"""Looks at Keycloak, PostgreSQL and the mailbox directly, with none of the product's code."""
+
+import json
+import re
+from email import message_from_bytes, policy
+from pathlib import Path
+
+import httpx
+
+from tests.support.background import sql
+from tests.support.lab import with_database
+
+OWNERS = "business-owners"
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_NOISE = {"secret", "client.secret.creation.time", "createdTimestamp", "created_at", "updated_at", "components"}
+
+
+class KeycloakAdmin(httpx.Auth):
+    def __init__(self, url, login):
+        self.url, self.login, self.token = url, login, ""
+
+    def auth_flow(self, request):
+        request.headers["authorization"] = f"Bearer {self.token or 'none'}"
+        if (yield request).status_code == 401:
+            form = {"grant_type": "password", "client_id": "admin-cli"} | self.login
+            reply = httpx.post(f"{self.url}/realms/master/protocol/openid-connect/token", data=form, timeout=60)
+            self.token = reply.json()["access_token"]
+            request.headers["authorization"] = f"Bearer {self.token}"
+            yield request
+
+
+class World:
+    def __init__(self, about):
+        self.keycloak_url = about["env"]["TENANTRY_KEYCLOAK_URL"]
+        self.postgres_url = about["env"]["TENANTRY_DATABASE_URL"]
+        self.mail_dir = Path(about["mail_dir"])
+        auth = KeycloakAdmin(self.keycloak_url, about["keycloak_admin"])
+        self.keycloak = httpx.Client(base_url=f"{self.keycloak_url}/admin/", auth=auth, timeout=120)
+
+    def get(self, realm, path="", **params):
+        return self.keycloak.get(f"realms/{realm}/{path}".rstrip("/"), params=params).raise_for_status().json()
+
+    def send(self, method, realm, path="", body=None):
+        return self.keycloak.request(method, f"realms/{realm}/{path}".rstrip("/"), json=body).raise_for_status()
+
+    def has_realm(self, name):
+        return self.keycloak.get(f"realms/{name}").status_code == 200
+
+    def user(self, realm, email):
+        found = self.get(realm, "users", email=email, exact=True)
+        assert len(found) <= 1
+        return found[0] if found else None
+
+    def groups_of(self, realm, user):
+        return sorted(group["path"] for group in self.get(realm, f"users/{user['id']}/groups"))
+
+    def set_password(self, realm, email, password):
+        body = {"type": "password", "value": password, "temporary": False}
+        self.send("PUT", realm, f"users/{self.user(realm, email)['id']}/reset-password", body)
+
+    def sql(self, statement, *arguments, database="postgres"):
+        return sql(with_database(self.postgres_url, database), statement, *arguments)
+
+    def has_database(self, name):
+        return bool(self.sql("SELECT FROM pg_database WHERE datname = $1", name))
+
+    def mail_to(self, address):
+        paths = sorted((self.mail_dir / "new").iterdir(), key=lambda path: path.stat().st_mtime)
+        mails = (message_from_bytes(path.read_bytes(), policy=policy.default) for path in paths)
+        return [mail for mail in mails if mail["X-RcptTo"] == address]
+
+    def realm(self, name):
+        export = "partial-export?exportClients=true&exportGroupsAndRoles=true"
+        users = [self._whole(name, user) for user in self.get(name, "users", max=5000)]
+        return self.send("POST", name, export).json() | {"users": users, "profile": self.get(name, "users/profile")}
+
+    def database(self, name):
+        columns = self.sql(
+            "SELECT table_name::text, column_name::text, data_type::text FROM information_schema.columns "
+            "WHERE table_schema = 'public'",
+            database=name,
+        )
+        tables = {column["table_name"] for column in columns}
+        selects = " UNION ALL ".join(f"SELECT '{t}' AS t, to_jsonb(r) AS row FROM {t} r" for t in tables)
+        rows = (
+            [{"table": row["t"]} | json.loads(row["row"]) for row in self.sql(selects, database=name)] if tables else []
+        )
+        return {"columns": columns, "rows": rows}
+
+    def everything_shared(self):
+        """What a run that was undone must leave as it found it."""
+        return canonical(
+            {
+                "realms": [realm["realm"] for realm in self.get("", briefRepresentation=True)],
+                "owners": self.realm(OWNERS),
+                "databases": self.sql("SELECT datname, datacl::text FROM pg_database"),
+                "roles": self.sql("SELECT rolname FROM pg_roles"),
+            }
+        )
+
+    def shape_of(self, tenant):
+        """A tenant without its ids and its own names, so that two can be compared."""
+        name, email = tenant["subdomain"], tenant["owner_email"]
+        shape = {
+            "realm": self.realm(name),
+            "account": self._whole(OWNERS, self.user(OWNERS, email)),
+            "broker": self.get(OWNERS, "clients", clientId=name, search=True),
+            "group": self.get(OWNERS, "groups", search=name, briefRepresentation=False),
+            "database": self.database(tenant["database"]),
+        }
+        text = _UUID.sub("ID", json.dumps(shape)).replace(email, "EMAIL").replace(name, "NAME")
+        return canonical(json.loads(re.sub(r"127\.0\.0\.1:\d+", "HOST", text)), _NOISE)
+
+    def _whole(self, realm, user):
+        links = self.get(realm, f"users/{user['id']}/federated-identity")
+        return user | {"groups": self.groups_of(realm, user), "links": links}
+
+
+def canonical(value, without=()):
+    if isinstance(value, dict):
+        return {key: canonical(each, without) for key, each in value.items() if key not in without}
+    if isinstance(value, list):
+        return sorted((canonical(each, without) for each in value), key=lambda each: json.dumps(each, sort_keys=True))
+    return value
+
+
+def text_of(mail):
+    return mail.get_body(("plain",)).get_content()

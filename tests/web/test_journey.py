@@ -1,0 +1,83 @@
+"""From the form to the owner's first sign-in, in Chromium, against `tenantry up`."""
+
+import re
+
+from playwright.sync_api import expect
+
+from tests.support.client import unique
+from tests.support.sign_in import PASSWORD
+
+
+def test_from_the_form_to_the_owners_first_sign_in(stack, page):
+    name = unique()
+    email = f"o'brien@{name}.com"
+    page.goto(stack.login_link())
+    page.get_by_role("link", name="New tenant").first.click()
+    page.get_by_label("Subdomain").fill(f" {name.upper()} ")
+    expect(page.get_by_text(f"{name}.example.com is available.")).to_be_visible()
+    page.get_by_label("Company name", exact=True).fill("Acme A/S")
+    page.get_by_label("Owner’s name").fill("Bob & Sally")
+    page.get_by_label("Owner’s e-mail").fill(f"Bob <{email}>")
+    page.get_by_role("button", name="Create tenant").click()
+
+    expect(page.get_by_role("heading", name=name)).to_be_visible()
+    page.evaluate("window.notReloaded = true")
+    assert page.locator("progress").evaluate("bar => bar.value") < 100
+    expect(page.locator("#meter")).to_have_text("100%")
+    expect(page.locator(".nested .step.succeeded")).to_have_count(8)
+    expect(page.locator("#addresses")).to_contain_text(f"{name}-mobile-client")
+    assert page.evaluate("window.notReloaded")
+
+    def open_mail(subject):
+        page.goto(f"{stack.about['console_url']}/mailbox")
+        page.get_by_role("row").filter(has_text=email).get_by_role("link", name=subject).click()
+        page.locator(".letter a").first.click()
+
+    open_mail("Update Your Account")
+    page.get_by_role("link", name="Click here to proceed").click()
+    page.locator("#password-new").fill(PASSWORD)
+    page.locator("#password-confirm").fill(PASSWORD)
+    page.get_by_role("button", name="Submit").click()
+    expect(page.get_by_text("Your account has been updated")).to_be_visible()
+
+    open_mail("Welcome")
+    expect(page).to_have_url(re.compile("/realms/business-owners/"))
+    page.locator("#username").fill(email)
+    page.locator("#password").fill(PASSWORD)
+    page.get_by_role("button", name="Sign In").click()
+
+    expect(page.get_by_role("heading", name=f"Signed in to {name} as Bob & Sally")).to_be_visible()
+    for claim in (
+        stack.client.tenant({"subdomain": name})["tenant_id"],
+        "/admin",
+        "/Acme A-S/Main branch",
+        "tenant-admin",
+    ):
+        expect(page.locator("#claims")).to_contain_text(claim)
+
+
+def test_the_form_shows_errors_in_place_and_keeps_what_was_typed(lab, console):
+    taken = lab.api.order(payment="online")["subdomain"]
+    console.goto(f"{lab.url}/tenants/new")
+
+    console.get_by_label("Subdomain").fill(taken)
+    expect(console.locator("#subdomain-note")).to_contain_text("is taken")
+    console.get_by_label("Phone").fill("050 123 4567")
+    console.get_by_label("Company name", exact=True).fill('"Quoted" <Co>')
+    expect(console.locator("#phone-note")).to_have_text("Read as +966501234567")
+    console.get_by_role("button", name="Create tenant").click()
+
+    expect(console.locator("#owner_email-note")).to_have_text("Is required.")
+    expect(console.get_by_label("Owner’s name")).to_be_focused()
+    expect(console.get_by_label("Company name", exact=True)).to_have_value('"Quoted" <Co>')
+
+
+def test_a_steps_page_shows_what_it_was_given_and_made(stack, acme, world, page):
+    page.goto(stack.login_link())
+    page.goto(f"{stack.about['console_url']}/runs/{acme['run_id']}")
+
+    page.get_by_role("link", name="CreateKeycloakUser").click()
+
+    expect(page.locator("#given")).to_contain_text(acme["owner_email"])
+    expect(page.locator("#made")).to_contain_text(world.user(acme["subdomain"], acme["owner_email"])["id"])
+    expect(page.locator("#attempts li")).to_have_count(1)
