@@ -5,7 +5,7 @@
 
 import asyncio
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import quote
@@ -91,17 +91,25 @@ class Admin:
 
 @dataclass(frozen=True)
 class Api:
-    """A place in the admin API. Each part of a path is quoted."""
+    """A place in the admin API, for the length of one attempt. Each part of a path is quoted.
+
+    It remembers what it has read until it writes to the same kind of thing, so that the resources of a step can
+    each look up the client or group that they hang on, and Keycloak is asked once.
+    """
 
     admin: Admin
     parts: tuple[str, ...]
+    _memory: dict[tuple[str, str], httpx.Response] = field(default_factory=dict, compare=False, repr=False)
 
     @property
     def name(self) -> str:
         return self.parts[-1]
 
     def at(self, *parts: str) -> "Api":
-        return Api(self.admin, self.parts + parts)
+        return Api(self.admin, self.parts + parts, self._memory)
+
+    def forget(self) -> None:
+        self._memory.clear()
 
     async def get(self, *parts: str, **params: Any) -> Any:
         return (await self._send("GET", parts, params=params)).json()
@@ -130,7 +138,16 @@ class Api:
         also_fine: int = 0,
     ) -> httpx.Response:
         path = "/".join(quote(part, safe="") for part in ("admin", *self.parts, *parts))
-        response = await self.admin.send(method, path, body, params or {})
+        kind = "".join((*self.parts, *parts)[2:3])  # such as "clients"; empty for the realm itself
+        key = (kind, f"{path}?{params}")
+        if method == "GET":
+            if key not in self._memory:
+                self._memory[key] = await self.admin.send(method, path, body, params or {})
+            response = self._memory[key]
+        else:
+            for stale in [each for each in self._memory if each[0] in (kind, "") or method == "DELETE"]:
+                del self._memory[stale]
+            response = await self.admin.send(method, path, body, params or {})
         if response.is_success or response.status_code == also_fine:
             return response
         raise _refusal(method, path, response)

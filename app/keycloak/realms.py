@@ -24,6 +24,7 @@ class Realm(Marked):
     async def create(self) -> None:
         body = {"realm": self.realm.name, "displayName": self.display_name} | self.mark()
         await self.realm.admin.root.post("realms", body=body | self.wanted())
+        self.realm.forget()
 
     async def correct(self, found: Json) -> None:
         await self.realm.put(body=self.wanted())

@@ -1,5 +1,6 @@
 """What provision-tenant's steps know, and the things that several of them refer to."""
 
+from functools import cached_property
 from uuid import UUID
 
 from app.keycloak.admin import Api
@@ -31,11 +32,11 @@ class TenantState(State[Services]):
     def blueprint(self) -> Blueprint:
         return self.services.blueprint
 
-    @property
+    @cached_property
     def realm(self) -> Api:
         return self.services.keycloak.realm(self.subdomain)
 
-    @property
+    @cached_property
     def owners_realm(self) -> Api:
         return self.services.keycloak.realm(OWNERS_REALM)
 
