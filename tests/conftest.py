@@ -10,6 +10,7 @@ import redis
 from hypothesis import settings
 from playwright.sync_api import expect
 
+from app import logs
 from app.access.roles import Role
 from app.tenants.blueprint import DEFAULT
 from tests.support.client import unique
@@ -20,6 +21,10 @@ from tests.support.world import World
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    logs.configure("WARNING")
 
 
 def pytest_addoption(parser):
@@ -133,3 +138,8 @@ def console(lab, page):
     """A browser that is signed in to the lab as admin."""
     page.context.add_cookies([lab.session_cookie(Role.ADMIN)])
     return page
+
+
+@pytest.fixture
+def exhaustive(request):
+    return request.config.getoption("--exhaustive")

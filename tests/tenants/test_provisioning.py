@@ -118,7 +118,11 @@ def test_one_tenants_owner_and_role_cannot_enter_another(stack, world, acme):
 
 def test_every_step_run_twice_makes_the_same_tenant(lab, world, acme):
     def twice(step):
-        return replace(step, wants=lambda s: w if isinstance(w := step.wants(s), Skip) else [*w, *w])
+        def wants(state):
+            first, again = step.wants(state), step.wants(type(state)(state.run, state.engine))
+            return first if isinstance(first, Skip) else [*first, *again]
+
+        return replace(step, wants=wants)
 
     lab.engine.register([faults.changed(saga, twice) for saga in list(lab.engine.sagas.values())])
 

@@ -1,0 +1,100 @@
+import json
+from datetime import UTC, datetime, timedelta
+
+import httpx
+import pytest
+from standardwebhooks import Webhook
+
+from tests.support.faults import Gate
+from tests.support.waiting import until
+from tests.support.world import text_of
+
+
+@pytest.fixture
+def realm_gate(lab):
+    """Stops a run that has been paid for just before its realm."""
+    return lab.inject("CreateRealm", Gate(), first=True)
+
+
+def pay(lab, tenant, secret=None, at=None, **changes):
+    body = json.dumps(
+        {"type": "payment.succeeded", "data": {k: tenant[k] for k in ("checkout_id", "amount", "currency")} | changes}
+    )
+    at = at or datetime.now(UTC)
+    signature = Webhook(secret or lab.settings.payment_webhook_secret).sign("msg_1", at, body)
+    headers = {"webhook-id": "msg_1", "webhook-timestamp": str(int(at.timestamp())), "webhook-signature": signature}
+    return httpx.post(f"{lab.url}/webhooks/payment", content=body, headers=headers)
+
+
+def waiting(lab):
+    tenant = lab.api.order(payment="online", package="standard")
+    lab.api.reaches(tenant, "waiting")
+    return lab.api.tenant(tenant)
+
+
+def test_the_run_waits_after_the_invoice_mail_and_a_webhook_resumes_it_once(lab, world, realm_gate):
+    tenant = waiting(lab)
+    [mail] = world.mail_to(tenant["owner_email"])
+    assert all(
+        part in text_of(mail) for part in (tenant["invoice"], "4,715.00 SAR", f"/checkout/{tenant['checkout_id']}")
+    )
+    assert not world.has_realm(tenant["subdomain"])
+
+    results = [pay(lab, tenant, amount=amount).json()["result"] for amount in (4715, "4715.00")]
+
+    assert results == ["accepted", "duplicate"]
+    assert realm_gate.reached.wait(60)
+    assert "paid already" in lab.api.act(tenant, "signals/payment", 409)["detail"]
+    assert lab.sql("SELECT status FROM payments") == [{"status": "accepted"}]
+
+
+def test_a_wrong_signature_or_amount_is_refused_and_shown(lab, console):
+    tenant = waiting(lab)
+
+    replies = [
+        pay(lab, tenant, secret="whsec_" + "b" * 32),
+        pay(lab, tenant, at=datetime.now(UTC) - timedelta(hours=1)),
+        pay(lab, tenant, amount="47.15"),
+        pay(lab, tenant, currency="USD"),
+        pay(lab, tenant, amount="NaN"),
+        pay(lab, tenant, checkout_id=tenant["tenant_id"]),
+    ]
+
+    assert [reply.status_code for reply in replies] == [401, 401, 422, 422, 422, 404]
+    assert lab.api.run(tenant)["status"] == "waiting"
+    console.goto(f"{lab.url}/runs/{tenant['run_id']}")
+    shown = console.locator("#says").inner_text()
+    assert "signature was wrong or too old. (2 times)" in shown
+    assert "The payment was 47.15 SAR, but 4,715.00 SAR is due." in shown
+
+
+def test_a_payment_that_comes_before_the_wait_counts(lab, realm_gate):
+    early = lab.inject("CreateBusinessOwner", Gate())
+    tenant = lab.api.order(payment="online")
+
+    assert pay(lab, tenant).json() == {"result": "accepted"}
+    early.opened.set()
+
+    assert realm_gate.reached.wait(60)
+
+
+def test_unpaid_in_time_the_run_is_undone_and_a_late_payment_is_flagged(make_lab, blueprint_with):
+    lab = make_lab(blueprint=blueprint_with(("pay_within_days = 14", "pay_within_days = 0.000002"))).start_worker()
+    tenant = lab.api.order(payment="online")
+    assert lab.api.reaches(tenant, "compensated")["error"] == "The wait for payment timed out."
+
+    assert pay(lab, tenant).json() == {"result": "refund_due"}
+
+    assert lab.api.run(tenant)["status"] == "compensated"
+    assert lab.sql("SELECT status, amount FROM payments") == [{"status": "refund_due", "amount": 575}]
+
+
+def test_a_payment_during_a_pause_is_used_after_it(lab, realm_gate):
+    tenant = waiting(lab)
+    lab.api.act(tenant, "pause")
+
+    pay(lab, tenant)
+
+    assert lab.api.run(tenant)["status"] == "paused"
+    lab.api.act(tenant, "resume")
+    until(realm_gate.reached.is_set)
