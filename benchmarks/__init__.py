@@ -1,0 +1,1 @@
+"""Measurements against real servers. Each compares two things within one run."""
