@@ -34,6 +34,15 @@ def up(data_dir: Path, port: int) -> None:
 
 
 @main.command()
+@click.option("--data-dir", type=click.Path(path_type=Path), default=".tenantry", show_default=True)
+def demo(data_dir: Path) -> None:
+    """Create a few real tenants on a running `up`, some of which need an operator."""
+    from app.local.demo import demo
+
+    _run(demo(data_dir))
+
+
+@main.command()
 @click.option("--host", default="127.0.0.1", show_default=True)
 @click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True)
 def serve(host: str, port: int) -> None:

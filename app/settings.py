@@ -64,6 +64,7 @@ class Settings(BaseSettings):
     payment_webhook_secret: SigningKey | None = None
     webhook_url: HttpUrl | None = None
     webhook_secret: SigningKey | None = None
+    alert_email: Annotated[str, Field(pattern=r"^[^\s,@]+@[^\s,@]+(\s*,\s*[^\s,@]+@[^\s,@]+)*$")] | None = None
     worker_concurrency: int = Field(default=50, ge=1)
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
 

@@ -13,14 +13,15 @@ from app.erp.server import ERP_SERVER, Server
 from app.keycloak.admin import KEYCLOAK, Admin
 from app.keycloak.brokering import Addresses
 from app.keycloak.oidc import RelyingParty
+from app.messaging.alerts import MailAlerts
 from app.messaging.smtp import SMTP, Mailer
-from app.messaging.wakeups import Wakeups
+from app.messaging.wakeups import REDIS, Wakeups
 from app.messaging.webhooks import Endpoint
-from app.saga import aftermath, inbox
+from app.saga import aftermath, batches, inbox
 from app.saga.engine import Dependency, Engine
 from app.saga.outbox import Route
 from app.settings import Settings
-from app.tenants import erp_link
+from app.tenants import bulk, erp_link
 from app.tenants.blueprint import Blueprint, load_blueprint
 from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
@@ -28,7 +29,7 @@ from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision_erp import provision_erp
 from app.tenants.services import Services
 
-FINISHED_WEBHOOK = "webhook.run.finished"
+FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Tenantry:
     wakeups: Wakeups
     sessions: Sessions
     routes: dict[str, Route]  # where the outbox delivers each topic
+
+    @property
+    def batch_handlers(self) -> dict[str, batches.Handler]:
+        return bulk.HANDLERS
 
     @property
     def db(self) -> AsyncEngine:
@@ -62,9 +67,13 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
             KEYCLOAK: Dependency("Keycloak", services.keycloak.probe),
             SMTP: Dependency("The mail server", services.mailer.probe),
             ERP_SERVER: Dependency("The ERP’s database server", services.erp.probe),
+            REDIS: Dependency("Redis", wakeups.probe),
         },
         secrets=settings.secrets(),
         finish_topics=[FINISHED_WEBHOOK] if settings.webhook_url else [],
+        alert_topics=[
+            topic for topic, to in ((ALERT_WEBHOOK, settings.webhook_url), (ALERT_MAIL, settings.alert_email)) if to
+        ],
     )
     engine.register([provision_tenant, provision_erp])
     console = RelyingParty(
@@ -106,4 +115,10 @@ def _routes(settings: Settings, engine: Engine) -> dict[str, Route]:
     }
     if settings.webhook_url and settings.webhook_secret:
         routes[FINISHED_WEBHOOK] = Endpoint(settings.webhook_url, settings.webhook_secret, "run.finished").deliver
+        routes[ALERT_WEBHOOK] = Endpoint(settings.webhook_url, settings.webhook_secret, "alert").deliver
+    if settings.alert_email:
+        recipients = settings.alert_email.replace(",", " ").split()
+        routes[ALERT_MAIL] = MailAlerts(
+            engine.services.mailer, engine.services.ledger, recipients, settings.console_url
+        ).deliver
     return routes

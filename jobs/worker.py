@@ -8,13 +8,16 @@ from uuid import UUID, uuid4
 import structlog
 
 from app.database.connect import UNREACHABLE
-from app.saga import breaker, outbox, store, workers
+from app.saga import batches, breaker, outbox, store, tallies, workers
 from app.saga.runner import Runner
 from app.wiring import Tenantry
 
 log = structlog.get_logger()
 
 SWEEP_EVERY = 1
+BATCHES_EVERY = 0.5
+CHECK_EVERY = 20
+KEEP_HOUSE_EVERY = 60
 HAND_BACK_WITHIN = 5
 
 
@@ -27,6 +30,7 @@ class Worker:
         self._slots = asyncio.Semaphore(tenantry.settings.worker_concurrency)
         self._driving: set[asyncio.Task[None]] = set()
         self._messages_due = asyncio.Event()
+        self._health: dict[str, str | None] = {}
 
     async def run(self, stop: asyncio.Event) -> None:
         async with asyncio.TaskGroup() as group:
@@ -35,12 +39,15 @@ class Worker:
                 group.create_task(_repeat(self.sweep, SWEEP_EVERY)),
                 group.create_task(_repeat(lambda: breaker.close_recovered(self.engine), SWEEP_EVERY)),
                 group.create_task(_repeat(self._deliver_when_due, 0)),
+                group.create_task(_repeat(self.advance_batches, BATCHES_EVERY)),
+                group.create_task(_repeat(self.check_dependencies, CHECK_EVERY)),
+                group.create_task(_repeat(self.keep_house, KEEP_HOUSE_EVERY)),
             ]
             log.info("worker started")
             await stop.wait()
             self._runner.stop()
-            for loop in loops:
-                loop.cancel()
+            while running := [loop for loop in loops if loop.cancel()]:  # redis-py can swallow a cancellation
+                await asyncio.wait(running, timeout=0.1)
         if self._driving:
             await asyncio.wait(self._driving, timeout=HAND_BACK_WITHIN)
         await _logged(workers.check_out(self.engine, self.id))
@@ -49,11 +56,24 @@ class Worker:
     async def sweep(self) -> None:
         """Wakes whatever is due or has lost its lease."""
         self._messages_due.set()
-        await workers.check_in(self.engine, self.id)
+        await workers.check_in(self.engine, self.id, self._health)
         async with self.engine.db.connect() as db:
             due = await store.due(db, self.engine.sagas)
         for run_id in due:
             await self.tenantry.wakeups.remind(run_id)
+
+    async def advance_batches(self) -> None:
+        await batches.advance_all(self.engine, self.tenantry.batch_handlers)
+
+    async def check_dependencies(self) -> None:
+        """For the overview. Only a step's failure opens a breaker."""
+        problems = await asyncio.gather(*map(breaker.check, self.engine.dependencies.values()))
+        causes = [problem.scrubbed(self.engine.secrets).cause if problem else None for problem in problems]
+        self._health = dict(zip(self.engine.dependencies, causes, strict=True))
+
+    async def keep_house(self) -> None:
+        async with self.engine.db.begin() as db:
+            await tallies.merge(db)
 
     async def _deliver_when_due(self) -> None:
         await self._messages_due.wait()

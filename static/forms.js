@@ -14,7 +14,6 @@ document.addEventListener("htmx:responseError", ({ detail }) => {
 });
 
 document.addEventListener("change", ({ target }) => {
-  if (target.matches("[data-submits]")) target.form.requestSubmit();
   if (target.matches("[data-selects-all]")) {
     for (const box of target.closest("table").querySelectorAll("tbody input[type=checkbox]")) box.checked = target.checked;
   }
@@ -27,3 +26,7 @@ document.addEventListener("submit", (event) => {
   if (event.timeStamp - lastSubmit < 800) event.preventDefault();
   lastSubmit = event.timeStamp;
 });
+
+// On a phone the sections scroll sideways.
+const section = document.querySelector(".sidebar [aria-current]");
+if (section) section.parentElement.scrollLeft = section.offsetLeft - 120;

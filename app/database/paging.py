@@ -28,6 +28,8 @@ async def page_of(
     if position := _position(after, key):
         query = query.where(sa.tuple_(moment, key) < position)
     query = query.add_columns(moment.label("page_moment"), key.label("page_key"))
+    # The best plan depends on how common a status or a word is, so a cached one will not do.
+    await db.execute(sa.text("SET LOCAL plan_cache_mode = force_custom_plan"))
     rows = list(await db.execute(query.order_by(moment.desc(), key.desc()).limit(size + 1)))
     last = rows[size - 1] if len(rows) > size else None
     return Page(rows[:size], f"{last.page_moment:%Y%m%dT%H%M%S.%f}_{last.page_key}" if last else None)

@@ -3,9 +3,13 @@
 import hashlib
 import re
 from dataclasses import dataclass, field
+from datetime import timedelta
+from time import time
 
+from app.keycloak.admin import Api
 from app.keycloak.base import InRealm, first
 from app.keycloak.groups import Group, Role
+from app.saga.errors import Transient
 from app.saga.run import Json
 
 
@@ -103,3 +107,20 @@ class IdentityLink(InRealm):
 
     async def _place(self) -> tuple[str, ...]:
         return "users", (await self.user.existing())["id"], "federated-identity", self.provider
+
+
+async def send_password_link(realm: Api, account_id: str, email: str, lifespan: timedelta) -> None:
+    try:
+        seconds = int(lifespan.total_seconds())
+        await realm.put("users", account_id, "execute-actions-email", body=["UPDATE_PASSWORD"], lifespan=seconds)
+    except Transient as error:
+        if "Failed to send" not in error.problem.detail:
+            raise
+        remedy = "The mail server may have refused the address. Keycloak’s log has its reply."
+        raise Transient(f"Keycloak could not mail a password link to {email}.", remedy, error.problem.detail) from error
+
+
+async def has_password_link(realm: Api, account_id: str, lifespan: timedelta) -> bool:
+    """By the realm's admin events, which know even where the reply to our request was lost."""
+    events = await realm.get("admin-events", resourcePath=f"users/{account_id}/execute-actions-email", max=1)
+    return any(event["time"] / 1000 > time() - lifespan.total_seconds() for event in events)

@@ -23,9 +23,9 @@ async def start_mailbox(folder: Folder, supervisor: Supervisor) -> dict[str, str
     port, maildir = folder.port("mailbox"), folder.path / "mail"
     for part in ("new", "cur", "tmp"):
         (maildir / part).mkdir(mode=0o700, parents=True, exist_ok=True)
-    handler = ["-c", "aiosmtpd.handlers.Mailbox", str(maildir)]
+    handler = ["-c", "app.local.mailbox.LocalMailbox", str(maildir)]
     await supervisor.start(
         Child("mailbox", [sys.executable, "-Pm", "aiosmtpd", "-n", "-l", f"{HOST}:{port}", *handler])
     )
     await supervisor.until_ready("mailbox", partial(accepts, port))
-    return {"smtp_url": f"smtp://{HOST}:{port}", "mail_dir": str(maildir)}
+    return {"smtp_url": f"smtp://{HOST}:{port}", "mail_dir": str(maildir), "alert_email": "operators@tenantry.test"}

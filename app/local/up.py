@@ -110,7 +110,7 @@ class Stack:
                 settings |= await start_valkey(folder, supervisor)
         if "smtp_url" not in settings:
             async with doing("Starting the mailbox"):
-                settings |= await start_mailbox(folder, supervisor)
+                settings |= await start_mailbox(folder, supervisor) | settings
         if keycloak:
             script = await keycloak_dist.installed(supervisor)
             async with doing("Starting Keycloak"):

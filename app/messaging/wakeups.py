@@ -14,8 +14,11 @@ from arq.worker import Worker, func
 from redis.asyncio import ConnectionPool
 from redis.exceptions import RedisError
 
+from app.saga.errors import Transient
+
 log = structlog.get_logger()
 
+REDIS = "redis"  # its name as a dependency
 QUEUE = "tenantry:wakeups"
 POLL = 0.025
 LEFT_TO_THE_SWEEPER = timedelta(seconds=30)
@@ -65,6 +68,14 @@ class Wakeups:
                 log.warning("Redis cannot be reached", cause=str(error))
                 await asyncio.gather(*worker.tasks.values(), return_exceptions=True)
                 await asyncio.sleep(1)
+
+    async def probe(self) -> None:
+        try:
+            await self.redis.ping()
+        except _FAILURES as error:
+            raise Transient(
+                "Redis did not answer.", "Check that it is running, and TENANTRY_REDIS_URL.", str(error)
+            ) from error
 
     async def close(self) -> None:
         await self.redis.connection_pool.disconnect()

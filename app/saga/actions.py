@@ -66,7 +66,7 @@ async def command(tx: Tx, run: Run, action: Action, request: Request, changes: J
 
 async def signal(tx: Tx, run: Run, sent: Signal, request: Request) -> Run:
     after = await tx.apply(run, sent)
-    await audit.record(tx.db, request.actor, "signal", run, request.reason, {"signal": sent.name})
+    await audit.record(tx.db, request.actor, "signal", run, request.reason, {"signal": sent.name, "step": run.step})
     return after
 
 

@@ -1,12 +1,14 @@
 """Who did what, when and why. An entry is written in the transaction of the action itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime
 from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.database import words
+from app.database.paging import Page, page_of
 from app.saga.run import Json, Run
 from app.saga.tables import audit
 
@@ -23,14 +25,23 @@ class Entry:
     detail: Json
 
 
+_select = sa.select(*(audit.c[each.name] for each in fields(Entry)))
+
+
 async def record(
     db: AsyncConnection, actor: str, action: str, on: Run | str, reason: str = "", detail: Json | None = None
 ) -> None:
-    target = {"subject": on.subject, "run_id": on.id} if isinstance(on, Run) else {"subject": on}
-    await db.execute(sa.insert(audit).values(actor=actor, action=action, reason=reason, detail=detail or {}, **target))
+    target: Json = {"subject": on.subject, "run_id": on.id} if isinstance(on, Run) else {"subject": on}
+    entry = {"actor": actor, "action": action, "reason": reason} | target
+    await db.execute(sa.insert(audit).values(**entry, detail=detail or {}, words=words.indexed(*entry.values())))
 
 
 async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list[Entry]:
     """Newest first."""
-    query = sa.select(audit).where(audit.c.run_id.in_(run_ids)).order_by(audit.c.id.desc()).limit(limit)
-    return [Entry(**row._asdict()) for row in await db.execute(query)]
+    query = _select.where(audit.c.run_id.in_(run_ids)).order_by(audit.c.id.desc()).limit(limit)
+    return [Entry(*row) for row in await db.execute(query)]
+
+
+async def search(db: AsyncConnection, typed: str, after: str) -> Page:
+    query = _select.where(words.matches(audit.c.words, typed)) if typed else _select
+    return await page_of(db, query, audit.c.at, audit.c.id, after)

@@ -15,8 +15,8 @@ from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.saga import store
-from app.saga.engine import Engine
-from app.saga.errors import Permanent, Transient
+from app.saga.engine import Dependency, Engine
+from app.saga.errors import Problem, StepError
 from app.saga.tables import breakers, runs
 
 log = structlog.get_logger()
@@ -53,6 +53,8 @@ async def open_if_down(engine: Engine, needs: Collection[str]) -> str | None:
                 if (await tx.db.execute(opening.returning(breakers.c.dependency))).first():
                     log.warning("breaker opened", dependency=name, cause=cause)
                     await store.announce(tx.db)
+                    remedy = "Runs wait for it without spending attempts, and go on when it is back."
+                    await tx.alert(f"{engine.dependencies[name].title} is down", cause, remedy, "/")
             return name
     return None
 
@@ -75,15 +77,17 @@ async def close_recovered(engine: Engine) -> None:
 
 
 async def probe(engine: Engine, name: str) -> str | None:
-    """Why the dependency is down, or None if it answers."""
-    dependency = engine.dependencies[name]
+    """Why the dependency is down. One that refuses us is not: waiting would not change its answer."""
+    problem = await check(engine.dependencies[name])
+    return problem.scrubbed(engine.secrets).cause if problem and not problem.permanent else None
+
+
+async def check(dependency: Dependency) -> Problem | None:
     try:
         async with asyncio.timeout(PROBE_TIMEOUT):
             await dependency.probe()
     except TimeoutError:
-        return f"{dependency.title} did not answer within {PROBE_TIMEOUT} s."
-    except Transient as error:
-        return error.problem.scrubbed(engine.secrets).cause
-    except Permanent:
-        return None  # it answers, and waiting will not change the answer
+        return Problem(f"{dependency.title} did not answer within {PROBE_TIMEOUT} s.")
+    except StepError as error:
+        return error.problem
     return None

@@ -53,6 +53,7 @@ class Wait(Generic[S]):
     timeout: Callable[[S], timedelta]
     on_timeout: OnFailure = OnFailure.HOLD
     read: Callable[[Json], Json] = lambda payload: {}  # returns facts, or raises to fail the attempt
+    for_a_person: bool = False  # so it is left out of how long runs take
     # A reply answers a command that this attempt sent. It counts only while it is awaited, an undo waits
     # for it, and when it does not come the step is retried.
     is_reply: bool = False
@@ -134,6 +135,7 @@ class Saga(Generic[T]):
     phases: Sequence[Phase[T]]
     on_failure: OnFailure = OnFailure.HOLD
     timeout: timedelta = timedelta(minutes=30)  # of running and backing off; waits have their own
+    searchable: Sequence[str] = ()  # the keys of the state by which people look for a run
     on_status: Callable[["Tx", Run], Awaitable[None]] | None = None  # in the commit that changes the status
     on_finish: Callable[[T], Awaitable[None]] | None = None  # through the outbox, at least once
 

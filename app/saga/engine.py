@@ -9,11 +9,11 @@ from uuid import UUID, uuid4
 
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from app.saga import outbox, store
+from app.saga import failures, outbox, store, tallies
 from app.saga.decide import decide
 from app.saga.definition import Saga
 from app.saga.errors import Refused
-from app.saga.events import Event
+from app.saga.events import Commanded, Event
 from app.saga.run import Json, Run, StepRun
 from app.saga.status import FINAL, RunStatus
 
@@ -46,6 +46,7 @@ class Engine:
     dependencies: Mapping[str, Dependency] = field(default_factory=dict)
     secrets: Sequence[str] = field(default=(), repr=False)  # scrubbed from errors
     finish_topics: Sequence[str] = ()  # where else to announce a final status
+    alert_topics: Sequence[str] = ()
     sagas: dict[tuple[str, int], Saga[Any]] = field(default_factory=dict)
 
     def register(self, sagas: Iterable[Saga[Any]]) -> None:
@@ -114,6 +115,8 @@ class Tx:
             due_at=now,
         )
         if await store.create(self.db, run):
+            await store.index(self.db, run, saga.searchable)
+            await tallies.note(self.db, run, None)
             self.to_wake[run.id] = timedelta()
             return run, True
         existing = await store.find(self.db, saga_name, key)
@@ -131,7 +134,13 @@ class Tx:
         after = decision.run
         if after.due_at and not after.held:
             self.to_wake[run.id] = after.due_at - after.as_of
+        if isinstance(event, Commanded) or any(after.state.get(k) != run.state.get(k) for k in saga.searchable):
+            await store.index(self.db, after, saga.searchable)
+        if (cause_id := await failures.track(self.db, run, after)) and after.problem:
+            title = f"{after.subject} needs a person, at {after.step}"
+            await self.alert(title, after.problem.cause, after.problem.remedy, f"/failures/{cause_id}", after.id)
         if after.status != run.status:
+            await tallies.note(self.db, after, run.status)
             if saga.on_status:
                 await saga.on_status(self, after)
             if after.status in FINAL:
@@ -143,6 +152,12 @@ class Tx:
     ) -> outbox.Message:
         self.published = True
         return await outbox.add(self.db, topic, payload, run_id, delay)
+
+    async def alert(self, title: str, cause: str, remedy: str, path: str, run_id: UUID | None = None) -> None:
+        """`path` is the console's page about it."""
+        alert = {"title": title, "cause": cause, "remedy": remedy, "path": path, "run_id": run_id and str(run_id)}
+        for topic in self.engine.alert_topics:
+            await self.publish(topic, alert, run_id)
 
     async def _finish(self, run: Run) -> None:
         news = {

@@ -23,6 +23,7 @@ class StepRun:
 
     status: StepStatus = StepStatus.PENDING
     dirty: bool = False  # it may have left something for an undo to remove
+    gave_up: bool = False  # it failed for good, and has not passed since
     in_flight: bool = False  # a worker is performing it now
     attempt_open: bool = False  # in flight, or waiting within an attempt
     tries: int = 0  # attempts spent since it began, or since an operator retried it
@@ -62,6 +63,7 @@ class Run:
     due_at: datetime | None = None  # when a worker should look next; while held, the end of the lease
     signals: list[Signal] = field(default_factory=list)  # delivered and not yet used
     spent: float = 0  # seconds that count against the saga's timeout
+    idle: float = 0  # seconds for which it waited for a person: paused, failed or unpaid
 
     @property
     def in_flight(self) -> list[str]:

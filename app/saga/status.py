@@ -41,6 +41,7 @@ class Ending(StrEnum):
     SUCCEEDED = "succeeded"
     SKIPPED = "skipped"
     FAILED = "failed"
+    EXHAUSTED = "exhausted"  # it failed, and was the last that the step is allowed
     OUTAGE = "outage"  # a dependency was down; costs no attempt
     RELEASED = "released"  # the worker shut down; costs no attempt
     LOST = "lost"  # the worker's lease ran out

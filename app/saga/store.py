@@ -11,10 +11,11 @@ from pydantic import TypeAdapter
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.database import words
 from app.saga.errors import NotFound, Problem
 from app.saga.run import Json, Run, Signal, StepRun
 from app.saga.status import Direction, Ending, RunStatus
-from app.saga.tables import attempts, runs
+from app.saga.tables import attempts, run_words, runs
 from app.saga.turn import Decision
 
 CHANNEL = "tenantry_changes"  # NOTIFY carries the id of the top-level run that changed
@@ -108,6 +109,12 @@ async def save(db: AsyncConnection, decision: Decision, report: Report | None) -
         await db.execute(sa.delete(attempts).where(open_attempt(step)))
     for step in decision.started:
         await db.execute(sa.insert(attempts), {"run_id": run.id, "step": step, "action": run.steps[step].direction})
+
+
+async def index(db: AsyncConnection, run: Run, keys: Collection[str]) -> None:
+    found_by = {"words": words.indexed(run.id, run.key, run.subject, *(run.state.get(key) for key in keys))}
+    new = insert(run_words).values(run_id=run.id, **found_by)
+    await db.execute(new.on_conflict_do_update("run_words_pkey", set_=found_by))
 
 
 async def due(db: AsyncConnection, definitions: Collection[tuple[str, int]], limit: int = 200) -> list[UUID]:

@@ -1,7 +1,7 @@
 """The engine's tables. Its invariants are CHECK constraints."""
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.dialects.postgresql import JSONB, TSVECTOR
 
 from app.database.schema import metadata, moment, one_of, required, serial, stamp
 from app.saga.status import Direction, Ending, RunStatus
@@ -25,6 +25,7 @@ runs = sa.Table(
     moment("due_at"),
     required("signals", JSONB),
     required("spent", sa.Double),
+    required("idle", sa.Double),
     # Derived from `steps`, for queries.
     required("held", sa.Boolean),
     sa.Column("blocked_on", sa.Text),
@@ -32,6 +33,9 @@ runs = sa.Table(
     stamp("updated_at"),
     moment("finished_at"),
     sa.UniqueConstraint("saga", "key"),
+    sa.Index(None, "created_at", "id"),
+    sa.Index(None, "status", "created_at", "id"),
+    sa.Index(None, "saga", "created_at", "id"),
     sa.Index(None, "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
     sa.Index(None, "blocked_on", postgresql_where=sa.text("blocked_on IS NOT NULL")),
     one_of("status", RunStatus),
@@ -108,6 +112,7 @@ workers = sa.Table(
     sa.Column("id", sa.Uuid, primary_key=True),
     required("name", sa.Text),
     required("definitions", JSONB),
+    required("health", JSONB),
     stamp("seen_at"),
 )
 
@@ -122,4 +127,85 @@ audit = sa.Table(
     sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
     required("reason", sa.Text),
     required("detail", JSONB),
+    required("words", TSVECTOR),
+    sa.Index(None, "at", "id"),
+    sa.Index(None, "words", postgresql_using="gin", postgresql_with={"fastupdate": "off"}),
+)
+
+# How often runs went from one status to another. Rows are appended, so commits never queue behind a counter,
+# and merged later.
+tallies = sa.Table(
+    "tallies",
+    metadata,
+    stamp("at"),
+    required("saga", sa.Text),
+    sa.Column("before", sa.Text),  # null for a start
+    required("after", sa.Text),
+    required("times", sa.BigInteger, server_default="1"),
+)
+
+causes = sa.Table(
+    "causes",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),  # a hash of the cause without its ids and names
+    required("title", sa.Text),
+    required("remedy", sa.Text),
+    required("note", sa.Text, server_default=""),
+    stamp("first_seen"),
+    stamp("last_seen"),
+    sa.Index(None, "last_seen"),
+)
+
+failures = sa.Table(
+    "failures",
+    metadata,
+    serial(),
+    required("cause_id", sa.ForeignKey("causes.id")),
+    required("run_id", sa.ForeignKey("runs.id")),
+    required("step", sa.Text),
+    required("action", sa.Text),
+    stamp("failed_at"),
+    sa.Column("outcome", sa.Text),  # null until the step has passed, or been given up
+    sa.Index("failures_one_open", "run_id", "step", unique=True, postgresql_where=sa.text("outcome IS NULL")),
+    sa.Index("failures_open", "cause_id", "failed_at", "id", postgresql_where=sa.text("outcome IS NULL")),
+    sa.Index(None, "cause_id", "failed_at", "id"),
+)
+
+# Apart from `runs`, whose every commit would otherwise update this index.
+run_words = sa.Table(
+    "run_words",
+    metadata,
+    sa.Column("run_id", sa.ForeignKey("runs.id"), primary_key=True),
+    required("words", TSVECTOR),
+    sa.Index(None, "words", postgresql_using="gin", postgresql_with={"fastupdate": "off"}),
+)
+
+batches = sa.Table(
+    "batches",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.func.gen_random_uuid()),
+    required("kind", sa.Text),
+    required("title", sa.Text),
+    required("actor", sa.Text),
+    required("reason", sa.Text),
+    required("trial", sa.Integer),  # if not 0: this many go first, and the batch stops when a run fails
+    sa.Column("stopped", sa.Text),  # why it ended early
+    stamp("created_at"),
+    moment("finished_at"),
+    sa.Index(None, "created_at", "id"),
+    sa.Index("batches_open", "created_at", postgresql_where=sa.text("finished_at IS NULL")),
+)
+
+batch_items = sa.Table(
+    "batch_items",
+    metadata,
+    sa.Column("batch_id", sa.ForeignKey("batches.id"), primary_key=True),
+    sa.Column("position", sa.Integer, primary_key=True, autoincrement=False),
+    required("label", sa.Text),
+    required("payload", JSONB),
+    required("state", sa.Text, server_default="queued"),
+    required("note", sa.Text, server_default=""),
+    sa.Column("run_id", sa.ForeignKey("runs.id")),
+    sa.Index(None, "batch_id", "state", "position"),
+    one_of("state", ["queued", "started", "done", "refused", "cancelled"]),
 )

@@ -31,8 +31,11 @@ class Turn:
         self.run = replace(run, steps=dict(run.steps), signals=list(run.signals), updated_at=self.now)
         self.steps = self.run.steps
         self.decision = Decision(self.run)
+        elapsed, wait = (self.now - run.updated_at).total_seconds(), self.wait_of(run.step)
         if run.status in (RunStatus.RUNNING, RunStatus.RETRYING):
-            self.run.spent += (self.now - run.updated_at).total_seconds()
+            self.run.spent += elapsed
+        elif run.due_at is None or (run.status is RunStatus.WAITING and wait and wait.for_a_person):
+            self.run.idle += elapsed
 
     def wait_of(self, name: str) -> Wait[Any] | None:
         return self.saga.steps[name].wait_in(self.steps[name].direction)
@@ -84,17 +87,18 @@ class Turn:
             self.steps[name] = StepRun(status, dirty=step.dirty)
 
     def fail(self, name: str, problem: Problem, ending: Ending = Ending.FAILED) -> None:
-        self.end_attempt(name, ending, problem)
-        self._note(name, problem)
         step = self.steps[name]
         tries = step.tries + 1
         policy = self.saga.steps[name].retry_in(step.direction)
+        exhausted = tries >= policy.attempts and not problem.permanent
+        self.end_attempt(name, Ending.EXHAUSTED if exhausted else ending, problem)
+        self._note(name, problem)
         # A worker that was lost while reading a signal leaves it for the next to read.
         keep_waiting = ending is Ending.LOST or (self._use_signal(name) and self.signal_for(name) is not None)
         wait_until = step.wait_until if keep_waiting else None
         if problem.permanent and wait_until:  # a newer answer is here already
             self._set(name, StepStatus.WAITING)
-        elif problem.permanent or tries >= policy.attempts:
+        elif problem.permanent or exhausted:
             self.give_up(name, problem)
         else:
             delay = timedelta() if ending is Ending.LOST else policy.delay(tries, f"{self.run.id}:{name}")
@@ -105,13 +109,14 @@ class Turn:
         self._note(name, problem)
         undoing = self.steps[name].direction is Direction.UNDO
         self.reset(name, StepStatus.UNDO_FAILED if undoing else StepStatus.FAILED)
+        self.steps[name] = replace(self.steps[name], gave_up=True)
 
     def reset(self, name: str, status: StepStatus) -> None:
         """Forgets the step's tries, backoff and wait."""
         step, wait = self.steps[name], self.wait_of(name)
         if wait and wait.is_reply:
             self._use_signal(name)
-        self.steps[name] = StepRun(status, step.dirty, error=step.error, undo_error=step.undo_error)
+        self.steps[name] = StepRun(status, step.dirty, step.gave_up, error=step.error, undo_error=step.undo_error)
 
     def try_again(self, name: str) -> None:
         """A failed step gets a fresh set of tries; one that is backing off just goes now."""

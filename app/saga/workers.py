@@ -21,21 +21,18 @@ SILENT_AFTER = timedelta(seconds=15)
 class Worker:
     name: str
     definitions: list[list[str | int]]
+    health: dict[str, str | None]  # what it found wrong with each dependency
     seen_at: datetime
 
     def can_run(self, run: Run) -> bool:
         return [run.saga, run.version] in self.definitions
 
 
-async def check_in(engine: Engine, worker_id: UUID) -> None:
-    row = {
-        "id": worker_id,
-        "name": f"{socket.gethostname()}:{os.getpid()}",
-        "definitions": list(engine.sagas),
-    }
-    seen = insert(workers).values(row).on_conflict_do_update("workers_pkey", set_={"seen_at": sa.func.now()})
+async def check_in(engine: Engine, worker_id: UUID, health: dict[str, str | None]) -> None:
+    news = {"definitions": list(engine.sagas), "health": health, "seen_at": sa.func.now()}
+    new = insert(workers).values(id=worker_id, name=f"{socket.gethostname()}:{os.getpid()}", **news)
     async with engine.db.begin() as db:
-        await db.execute(seen)
+        await db.execute(new.on_conflict_do_update("workers_pkey", set_=news))
 
 
 async def check_out(engine: Engine, worker_id: UUID) -> None:
@@ -45,5 +42,7 @@ async def check_out(engine: Engine, worker_id: UUID) -> None:
 
 
 async def alive(db: AsyncConnection) -> list[Worker]:
-    query = sa.select(workers.c.name, workers.c.definitions, workers.c.seen_at).order_by(workers.c.name)
+    query = sa.select(workers.c.name, workers.c.definitions, workers.c.health, workers.c.seen_at).order_by(
+        workers.c.name
+    )
     return [Worker(*row) for row in await db.execute(query.where(workers.c.seen_at > sa.func.now() - SILENT_AFTER))]

@@ -72,7 +72,7 @@ async def retrigger(tx: Tx, run: Run, request: Request) -> None:
     message = await tx.publish(event.topic, event.payload(), run.id)
     # Received here and now, so that the operator sees the ERP's run move. Its delivery is then a duplicate.
     await inbox.receive(tx, message, on_subdomain_created)
-    await audit.record(tx.db, request.actor, "retry-erp", run, request.reason)
+    await audit.record(tx.db, request.actor, "retry-erp", run, request.reason, {"step": run.step})
 
 
 async def _lock_tenant_run(tx: Tx, tenant_id: str) -> Run | None:

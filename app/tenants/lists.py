@@ -1,22 +1,74 @@
 """The lists of tenants and runs."""
 
+from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
 
 import sqlalchemy as sa
-from sqlalchemy.ext.asyncio import AsyncConnection
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from app.database.paging import Page, page_of
-from app.saga.tables import runs
+from app.database import words
+from app.database.paging import PAGE_SIZE, Page, page_of
+from app.saga import failures, store
+from app.saga.run import Run
+from app.saga.status import NEEDS_A_PERSON
+from app.saga.tables import run_words, runs
 from app.tenants.tables import tenants
+
+ATTENTION = "attention"  # as a status: any that needs a person
 
 
 @dataclass(frozen=True)
 class Filter:
+    q: str = ""
     status: str = ""
+    saga: str = ""
+    cause: str = ""
+
+    def conditions(self) -> list[sa.ColumnElement[bool]]:
+        found: list[sa.ColumnElement[bool]] = []
+        if self.q:
+            found.append(runs.c.id.in_(sa.select(run_words.c.run_id).where(words.matches(run_words.c.words, self.q))))
+        if self.status:
+            found.append(
+                runs.c.status.in_(NEEDS_A_PERSON) if self.status == ATTENTION else runs.c.status == self.status
+            )
+        if self.cause:
+            found.append(runs.c.id.in_(failures.held_up_by(self.cause)))
+        if self.saga:
+            found.append(runs.c.saga == self.saga)
+        elif not self.q:  # a run that is part of another shows only when it is asked for
+            found.append(runs.c.parent_id.is_(None))
+        return found
 
 
-async def of_tenants(db: AsyncConnection, wanted: Filter, after: str) -> Page:
-    query = sa.select(tenants, runs.c.status, runs.c.step).join(runs, runs.c.id == tenants.c.run_id)
-    if wanted.status:
-        query = query.where(runs.c.status == wanted.status)
-    return await page_of(db, query, tenants.c.created_at, tenants.c.id, after)
+Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
+
+
+async def of_tenants(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+    query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.blocked_on)
+    query = query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
+    # By the latest run, so that one index serves a filter on its status and the order.
+    return await page_of(db, query, runs.c.created_at, runs.c.id, after, size)
+
+
+async def of_runs(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+    names = ("subject", "saga", "version", "status", "step", "blocked_on", "created_at", "finished_at")
+    query = sa.select(runs.c.id.label("run_id"), *(runs.c[name] for name in names))
+    return await page_of(db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size)
+
+
+async def every(database: AsyncEngine, lister: Lister, wanted: Filter) -> AsyncIterator[list[Any]]:
+    """All the rows, in pages, with no connection held between them."""
+    after: str | None = ""
+    while after is not None:
+        async with database.connect() as db:
+            page = await lister(db, wanted, after, 1000)
+        yield page.rows
+        after = page.next
+
+
+async def whole_runs(db: AsyncConnection, run_ids: list[UUID]) -> list[Run]:
+    query = store.select_runs.where(runs.c.id.in_(run_ids)).order_by(runs.c.created_at)
+    return [store.as_run(row) for row in await db.execute(query)]

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
-from time import time
 from typing import ClassVar
 
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import MARK
 from app.keycloak.groups import Group
-from app.keycloak.users import Membership, User
+from app.keycloak.users import Membership, User, has_password_link, send_password_link
 from app.messaging.smtp import SMTP
 from app.saga.resource import Consequence, Difference, Fate, Resource
 from app.saga.run import Json
@@ -81,9 +80,7 @@ class PasswordLink(Resource):
             if await self.user.realm.get("users", account_id, "credentials"):
                 return {}
             if not await self._is_sent(account_id):
-                seconds = int(self._lifespan.total_seconds())
-                place = ("users", account_id, "execute-actions-email")
-                await self.user.realm.put(*place, body=["UPDATE_PASSWORD"], lifespan=seconds)
+                await send_password_link(self.user.realm, account_id, self.user.email, self._lifespan)
                 await self.services.ledger.note(f"password-link.{account_id}", self.user.email, "Set a password")
         return {}
 
@@ -100,7 +97,4 @@ class PasswordLink(Resource):
     async def _is_sent(self, account_id: str) -> bool:
         if await self.services.ledger.has(f"password-link.{account_id}", self._lifespan):
             return True
-        # Keycloak may have sent it and its reply been lost. Its admin events know.
-        path = f"users/{account_id}/execute-actions-email"
-        events = await self.user.realm.get("admin-events", resourcePath=path, max=1)
-        return any(event["time"] / 1000 > time() - self._lifespan.total_seconds() for event in events)
+        return await has_password_link(self.user.realm, account_id, self._lifespan)

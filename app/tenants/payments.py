@@ -85,7 +85,7 @@ async def _settle(tx: Tx, run: Run, request: Request) -> tuple[Result, str]:
         await store.announce(tx.db, run.id)
     else:
         await tx.apply(run, Signal(PAYMENT.signal, {"by": request.actor}))
-    await audit.record(tx.db, request.actor, "payment", run, request.reason, {"result": result})
+    await audit.record(tx.db, request.actor, "payment", run, request.reason, {"result": result, "step": run.step})
     return result, why
 
 

@@ -20,6 +20,7 @@ from app.tenants.tables import tenants
 
 PROVISION_TENANT = "provision-tenant"  # its runs are keyed by the tenant's id
 PROVISION_ERP = "provision-erp"  # likewise
+SEARCHABLE = ("company_name_en", "company_name_ar", "owner_name", "owner_email", "invoice_number", "tenant_id")
 TENANT_SAGAS = frozenset({PROVISION_TENANT, PROVISION_ERP})
 
 

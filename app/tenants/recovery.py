@@ -23,15 +23,19 @@ CORRECTABLE = [name for name in LABELS if name not in ("package", "payment")]
 
 async def act(engine: Engine, run_id: UUID, action: Action, request: Request) -> None:
     async with engine.transaction() as tx:
-        parent_id = (await store.load(tx.db, run_id)).parent_id
-        parent = await tx.lock(parent_id) if parent_id else None
-        run = await actions.lock_for(tx, run_id, request)
-        if action is Action.RETRY and _failed_on_erp(run):
-            await erp_link.retrigger(tx, run, request)
-        elif action is Action.RETRY and parent and _failed_on_erp(parent) and run.status is RunStatus.FAILED:
-            await erp_link.retrigger(tx, parent, request)
-        else:
-            await actions.command(tx, run, action, request)
+        await act_in(tx, run_id, action, request)
+
+
+async def act_in(tx: Tx, run_id: UUID, action: Action, request: Request) -> None:
+    parent_id = (await store.load(tx.db, run_id)).parent_id
+    parent = await tx.lock(parent_id) if parent_id else None
+    run = await actions.lock_for(tx, run_id, request)
+    if action is Action.RETRY and _failed_on_erp(run):
+        await erp_link.retrigger(tx, run, request)
+    elif action is Action.RETRY and parent and _failed_on_erp(parent) and run.status is RunStatus.FAILED:
+        await erp_link.retrigger(tx, parent, request)
+    else:
+        await actions.command(tx, run, action, request)
 
 
 async def retrigger_erp(engine: Engine, run_id: UUID, request: Request) -> None:

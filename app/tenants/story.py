@@ -7,11 +7,11 @@ from uuid import UUID
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.saga import actions, audit, breaker, store, undo_plan, workers
+from app.saga import actions, audit, breaker, failures, messages, store, undo_plan, workers
 from app.saga.definition import Saga
 from app.saga.engine import Engine
 from app.saga.run import Json, Run, StepRun
-from app.saga.status import FORWARD, Action, Direction, Ending, RunStatus
+from app.saga.status import FORWARD, NEEDS_A_PERSON, Action, Direction, Ending, RunStatus
 from app.tenants import erp_link, invoices, records, recovery
 from app.tenants.progress import progress
 from app.tenants.provision.invoice import PAYMENT
@@ -94,6 +94,8 @@ class Situation:
     history: list[audit.Entry]
     outages: dict[str, breaker.Outage]
     stranded: bool  # it needs a worker, and none that is alive has its version
+    cause: failures.Cause | None
+    messages: list[messages.Entry]
     offers: list[str]
     remains: list[str]  # what a failed undo has left
 
@@ -130,9 +132,11 @@ async def read_situation(engine: Engine, run_id: UUID) -> Situation:
         history = await audit.of_runs(db, run.id, *([story.child.run.id] if story.child else []))
         outages = {outage.dependency: outage for outage in await breaker.outages(db)}
         stranded = run.due_at is not None and not any(worker.can_run(run) for worker in await workers.alive(db))
+        cause = await failures.cause_of(db, run) if run.status in NEEDS_A_PERSON else None
+        sent = await messages.of_run(db, run.id)
     failed_undo = run.status is RunStatus.COMPENSATION_FAILED and story.saga
     remains = undo_plan.remains(engine, run, [story.child.run] if story.child else []) if failed_undo else []
-    return Situation(story, tenant, payments, history, outages, stranded, _offers(engine, story), remains)
+    return Situation(story, tenant, payments, history, outages, stranded, cause, sent, _offers(engine, story), remains)
 
 
 def _offers(engine: Engine, story: RunStory) -> list[str]:

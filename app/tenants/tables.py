@@ -40,7 +40,6 @@ tenants = sa.Table(
     moment("released_at"),  # nothing of it is left, and its subdomain is free again
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),
-    sa.Index(None, "created_at", "id"),
     one_of("payment", ["offline", "online"]),
 )
 

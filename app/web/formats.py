@@ -11,6 +11,7 @@ from markupsafe import Markup, escape
 from app.erp.server import ERP_SERVER
 from app.keycloak.admin import KEYCLOAK
 from app.messaging.smtp import SMTP
+from app.messaging.wakeups import REDIS
 from app.tenants.money import money
 
 _ADDRESS = re.compile(r"(https?://[^\s<>\"]+)")
@@ -56,7 +57,9 @@ def words(name: str) -> str:
 
 
 def dependency(name: str) -> str:
-    return {KEYCLOAK: "Keycloak", SMTP: "the mail server", ERP_SERVER: "the ERP’s database server"}.get(name, name)
+    return {KEYCLOAK: "Keycloak", REDIS: "Redis", SMTP: "the mail server", ERP_SERVER: "the ERP’s database server"}.get(
+        name, name
+    )
 
 
 def pretty(value: Any) -> str:

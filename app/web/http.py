@@ -26,7 +26,7 @@ def tenantry_of(request: Connection) -> Tenantry:
 
 
 def is_api(request: Connection) -> bool:
-    return request.scope["path"].startswith(("/api/", "/Subdomain/", "/webhooks/", "/metrics"))
+    return request.scope["path"].split("/")[1] in ("api", "Subdomain", "webhooks", "metrics")
 
 
 def query(request: Req, name: str) -> str:

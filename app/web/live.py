@@ -11,6 +11,7 @@ from litestar.response import ServerSentEventMessage
 
 from app.database.connect import UNREACHABLE
 from app.saga.changes import changes
+from app.saga.errors import NotFound
 
 log = structlog.get_logger()
 
@@ -37,7 +38,9 @@ class Feed:
             try:
                 message = ServerSentEventMessage(await self._read(), event="update")
             except Exception as error:
-                log.warning("page not read", cause=repr(error), exc_info=not isinstance(error, UNREACHABLE))
+                log.warning(
+                    "page not read", cause=repr(error), exc_info=not isinstance(error, (*UNREACHABLE, NotFound))
+                )
                 message = ServerSentEventMessage("unreadable", event="trouble")
             if message != self.latest:
                 self.latest = message

@@ -8,7 +8,7 @@ from litestar import Litestar
 from litestar.datastructures import State
 
 from app.settings import ConfigError
-from app.web import api, errors, health, pages, security
+from app.web import api, errors, health, metrics, pages, security
 from app.web.api import spec
 from app.web.live import Hub
 from app.web.templating import static_files
@@ -19,7 +19,7 @@ LARGEST_BODY = 1_000_000
 
 def create_app(tenantry: Tenantry, hub: Hub) -> Litestar:
     return Litestar(
-        [*health.routes, api.router(), pages.router(), static_files()],
+        [*health.routes, metrics.metrics, api.router(), pages.router(), static_files()],
         guards=[security.guard],
         before_send=[security.add_headers],
         exception_handlers={Exception: errors.handle, 500: errors.handle},

@@ -24,6 +24,25 @@ def upgrade() -> None:
         sa.UniqueConstraint("hash", name=op.f("api_tokens_hash_key")),
     )
     op.create_table(
+        "batches",
+        sa.Column("id", sa.Uuid(), server_default=sa.text("gen_random_uuid()"), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("title", sa.Text(), nullable=False),
+        sa.Column("actor", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=False),
+        sa.Column("trial", sa.Integer(), nullable=False),
+        sa.Column("stopped", sa.Text(), nullable=True),
+        sa.Column(
+            "created_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
+        ),
+        sa.Column("finished_at", sa.DateTime(timezone=True), nullable=True),
+        sa.PrimaryKeyConstraint("id", name=op.f("batches_pkey")),
+    )
+    op.create_index(op.f("batches_created_at_id_idx"), "batches", ["created_at", "id"], unique=False)
+    op.create_index(
+        "batches_open", "batches", ["created_at"], unique=False, postgresql_where=sa.text("finished_at IS NULL")
+    )
+    op.create_table(
         "breakers",
         sa.Column("dependency", sa.Text(), nullable=False),
         sa.Column("cause", sa.Text(), nullable=False),
@@ -31,6 +50,19 @@ def upgrade() -> None:
         sa.Column("probed_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False),
         sa.PrimaryKeyConstraint("dependency", name=op.f("breakers_pkey")),
     )
+    op.create_table(
+        "causes",
+        sa.Column("id", sa.Text(), nullable=False),
+        sa.Column("title", sa.Text(), nullable=False),
+        sa.Column("remedy", sa.Text(), nullable=False),
+        sa.Column("note", sa.Text(), server_default="", nullable=False),
+        sa.Column(
+            "first_seen", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
+        ),
+        sa.Column("last_seen", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False),
+        sa.PrimaryKeyConstraint("id", name=op.f("causes_pkey")),
+    )
+    op.create_index(op.f("causes_last_seen_idx"), "causes", ["last_seen"], unique=False)
     op.create_table(
         "counters",
         sa.Column("name", sa.Text(), nullable=False),
@@ -79,6 +111,7 @@ def upgrade() -> None:
         sa.Column("due_at", sa.DateTime(timezone=True), nullable=True),
         sa.Column("signals", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
         sa.Column("spent", sa.Double(), nullable=False),
+        sa.Column("idle", sa.Double(), nullable=False),
         sa.Column("held", sa.Boolean(), nullable=False),
         sa.Column("blocked_on", sa.Text(), nullable=True),
         sa.Column(
@@ -112,10 +145,13 @@ def upgrade() -> None:
         unique=False,
         postgresql_where=sa.text("blocked_on IS NOT NULL"),
     )
+    op.create_index(op.f("runs_created_at_id_idx"), "runs", ["created_at", "id"], unique=False)
     op.create_index(
         op.f("runs_due_at_idx"), "runs", ["due_at"], unique=False, postgresql_where=sa.text("due_at IS NOT NULL")
     )
     op.create_index(op.f("runs_parent_id_idx"), "runs", ["parent_id"], unique=False)
+    op.create_index(op.f("runs_saga_created_at_id_idx"), "runs", ["saga", "created_at", "id"], unique=False)
+    op.create_index(op.f("runs_status_created_at_id_idx"), "runs", ["status", "created_at", "id"], unique=False)
     op.create_table(
         "sessions",
         sa.Column("hash", sa.Text(), nullable=False),
@@ -129,10 +165,19 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("hash", name=op.f("sessions_pkey")),
     )
     op.create_table(
+        "tallies",
+        sa.Column("at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False),
+        sa.Column("saga", sa.Text(), nullable=False),
+        sa.Column("before", sa.Text(), nullable=True),
+        sa.Column("after", sa.Text(), nullable=False),
+        sa.Column("times", sa.BigInteger(), server_default="1", nullable=False),
+    )
+    op.create_table(
         "workers",
         sa.Column("id", sa.Uuid(), nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
         sa.Column("definitions", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("health", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
         sa.Column("seen_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False),
         sa.PrimaryKeyConstraint("id", name=op.f("workers_pkey")),
     )
@@ -153,7 +198,7 @@ def upgrade() -> None:
         sa.Column("summary", postgresql.JSONB(astext_type=sa.Text()), server_default="[]", nullable=False),
         sa.CheckConstraint("action IN ('do', 'undo')", name=op.f("attempts_action_known")),
         sa.CheckConstraint(
-            "ending IN ('succeeded', 'skipped', 'failed', 'outage', 'released', 'lost', 'cancelled')",
+            "ending IN ('succeeded', 'skipped', 'failed', 'exhausted', 'outage', 'released', 'lost', 'cancelled')",
             name=op.f("attempts_ending_known"),
         ),
         sa.CheckConstraint("(finished_at IS NULL) = (ending IS NULL)", name=op.f("attempts_finished_has_an_ending")),
@@ -178,10 +223,65 @@ def upgrade() -> None:
         sa.Column("run_id", sa.Uuid(), nullable=True),
         sa.Column("reason", sa.Text(), nullable=False),
         sa.Column("detail", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("words", postgresql.TSVECTOR(), nullable=False),
         sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("audit_run_id_fkey")),
         sa.PrimaryKeyConstraint("id", name=op.f("audit_pkey")),
     )
+    op.create_index(op.f("audit_at_id_idx"), "audit", ["at", "id"], unique=False)
     op.create_index(op.f("audit_run_id_idx"), "audit", ["run_id"], unique=False)
+    op.create_index(
+        op.f("audit_words_idx"),
+        "audit",
+        ["words"],
+        unique=False,
+        postgresql_using="gin",
+        postgresql_with={"fastupdate": "off"},
+    )
+    op.create_table(
+        "batch_items",
+        sa.Column("batch_id", sa.Uuid(), nullable=False),
+        sa.Column("position", sa.Integer(), autoincrement=False, nullable=False),
+        sa.Column("label", sa.Text(), nullable=False),
+        sa.Column("payload", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("state", sa.Text(), server_default="queued", nullable=False),
+        sa.Column("note", sa.Text(), server_default="", nullable=False),
+        sa.Column("run_id", sa.Uuid(), nullable=True),
+        sa.CheckConstraint(
+            "state IN ('queued', 'started', 'done', 'refused', 'cancelled')", name=op.f("batch_items_state_known")
+        ),
+        sa.ForeignKeyConstraint(["batch_id"], ["batches.id"], name=op.f("batch_items_batch_id_fkey")),
+        sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("batch_items_run_id_fkey")),
+        sa.PrimaryKeyConstraint("batch_id", "position", name=op.f("batch_items_pkey")),
+    )
+    op.create_index(
+        op.f("batch_items_batch_id_state_position_idx"), "batch_items", ["batch_id", "state", "position"], unique=False
+    )
+    op.create_table(
+        "failures",
+        sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
+        sa.Column("cause_id", sa.Text(), nullable=False),
+        sa.Column("run_id", sa.Uuid(), nullable=False),
+        sa.Column("step", sa.Text(), nullable=False),
+        sa.Column("action", sa.Text(), nullable=False),
+        sa.Column("failed_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False),
+        sa.Column("outcome", sa.Text(), nullable=True),
+        sa.ForeignKeyConstraint(["cause_id"], ["causes.id"], name=op.f("failures_cause_id_fkey")),
+        sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("failures_run_id_fkey")),
+        sa.PrimaryKeyConstraint("id", name=op.f("failures_pkey")),
+    )
+    op.create_index(
+        op.f("failures_cause_id_failed_at_id_idx"), "failures", ["cause_id", "failed_at", "id"], unique=False
+    )
+    op.create_index(
+        "failures_one_open", "failures", ["run_id", "step"], unique=True, postgresql_where=sa.text("outcome IS NULL")
+    )
+    op.create_index(
+        "failures_open",
+        "failures",
+        ["cause_id", "failed_at", "id"],
+        unique=False,
+        postgresql_where=sa.text("outcome IS NULL"),
+    )
     op.create_table(
         "inbox",
         sa.Column("id", sa.Text(), nullable=False),
@@ -217,6 +317,21 @@ def upgrade() -> None:
     )
     op.create_index(op.f("outbox_run_id_idx"), "outbox", ["run_id"], unique=False)
     op.create_table(
+        "run_words",
+        sa.Column("run_id", sa.Uuid(), nullable=False),
+        sa.Column("words", postgresql.TSVECTOR(), nullable=False),
+        sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("run_words_run_id_fkey")),
+        sa.PrimaryKeyConstraint("run_id", name=op.f("run_words_pkey")),
+    )
+    op.create_index(
+        op.f("run_words_words_idx"),
+        "run_words",
+        ["words"],
+        unique=False,
+        postgresql_using="gin",
+        postgresql_with={"fastupdate": "off"},
+    )
+    op.create_table(
         "tenants",
         sa.Column("id", sa.Uuid(), nullable=False),
         sa.Column("subdomain", sa.Text(), nullable=False),
@@ -246,7 +361,6 @@ def upgrade() -> None:
         sa.UniqueConstraint("checkout_id", name=op.f("tenants_checkout_id_key")),
         sa.UniqueConstraint("run_id", name=op.f("tenants_run_id_key")),
     )
-    op.create_index(op.f("tenants_created_at_id_idx"), "tenants", ["created_at", "id"], unique=False)
     op.create_index(
         "tenants_one_live", "tenants", ["subdomain"], unique=True, postgresql_where=sa.text("released_at IS NULL")
     )

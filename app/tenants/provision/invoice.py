@@ -14,6 +14,7 @@ PAYMENT = Wait[Provisioning](
     "payment",
     timeout=lambda t: timedelta(days=t.blueprint.billing.pay_within_days),
     on_timeout=OnFailure.UNDO,
+    for_a_person=True,
 )
 
 

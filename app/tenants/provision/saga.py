@@ -26,6 +26,7 @@ provision_tenant: Saga[Provisioning] = Saga(
     version=1,
     state=Provisioning,
     on_failure=OnFailure.HOLD,
+    searchable=records.SEARCHABLE,
     on_status=release_when_undone,
     phases=[
         Phase(

@@ -2,9 +2,39 @@
 
 from litestar import Router
 
-from app.web.pages import actions, invoices, login, mailbox, new_tenant, runs, tenants
+from app.web.pages import (
+    actions,
+    audit,
+    batches,
+    bulk,
+    failures,
+    invoices,
+    lists,
+    login,
+    mailbox,
+    new_tenant,
+    overview,
+    runs,
+    tenants,
+    tokens,
+)
 
-_MODULES = (login, tenants, new_tenant, runs, actions, invoices, mailbox)
+_MODULES = (
+    actions,
+    audit,
+    batches,
+    bulk,
+    failures,
+    invoices,
+    lists,
+    login,
+    mailbox,
+    new_tenant,
+    overview,
+    runs,
+    tenants,
+    tokens,
+)
 
 
 def router() -> Router:

@@ -8,6 +8,7 @@ from litestar.params import FromPath
 
 from app.saga.errors import NotFound
 from app.tenants.story import read_situation, read_story
+from app.web.charts import waterfall
 from app.web.http import Req, tenantry_of
 from app.web.respond import Context, live_page
 from app.web.security import VIEW
@@ -19,7 +20,8 @@ async def run_page(request: Req, run_id: FromPath[UUID]) -> Response[Any]:
     run = await engine.load(run_id)
 
     async def read() -> Context:
-        return {"situation": await read_situation(engine, run_id)}
+        situation = await read_situation(engine, run_id)
+        return {"situation": situation, "waterfall": waterfall(situation.story)}
 
     return await live_page(request, "runs/run", read, run.parent_id or run.id)
 

@@ -1,24 +1,15 @@
-"""The list of tenants, and one tenant."""
+"""One tenant."""
 
 from typing import Any
 
 from litestar import Response, get
 from litestar.params import FromPath
 
-from app.tenants import invoices, lists, records
+from app.tenants import invoices, records
 from app.tenants.story import read_situation
-from app.web.http import Req, query, tenantry_of
+from app.web.http import Req, tenantry_of
 from app.web.respond import Context, live_page
 from app.web.security import VIEW
-
-
-@get(["/", "/tenants"], opt=VIEW)
-async def tenant_list(request: Req) -> Response[Any]:
-    async def read() -> Context:
-        async with tenantry_of(request).db.connect() as db:
-            return {"page": await lists.of_tenants(db, lists.Filter(), query(request, "after"))}
-
-    return await live_page(request, "tenants/list", read)
 
 
 @get("/tenants/{subdomain:str}", opt=VIEW)
@@ -43,4 +34,4 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     return await live_page(request, "tenants/tenant", read, opened.run_id)
 
 
-routes = [tenant_list, tenant_page]
+routes = [tenant_page]

@@ -1,0 +1,123 @@
+"""`tenantry demo`: a few real tenants, in the states that an operator meets."""
+
+import asyncio
+import json
+from itertools import count
+from pathlib import Path
+
+from app.access import links
+from app.database.connect import quoted
+from app.erp.server import database_name
+from app.keycloak.realms import Realm
+from app.local.mailbox import NO_SUCH_DOMAIN
+from app.local.progress import doing, say
+from app.saga.status import RunStatus
+from app.settings import PREFIX, ConfigError, load_settings
+from app.tenants import intake, records
+from app.tenants.order import parse_order
+from app.wiring import Tenantry, wired
+
+WITHIN = 180
+
+# Each tenant: its company in English and Arabic, its owner, and what to try.
+CAST = {
+    "najd-coffee": (
+        "Najd Coffee Roasters",
+        "محامص نجد",
+        "Layla Al-Harbi",
+        "Finished. Its owner's mail is in the mailbox.",
+    ),
+    "red-sea-dive": (
+        "Red Sea Dive Centre",
+        "مركز البحر الأحمر للغوص",
+        "Omar Bakr",
+        "Waits for payment. Pause, resume, then mark it as paid.",
+    ),
+    "gulf-foods": (
+        "Gulf Foods",
+        "أغذية الخليج",
+        "Nora Haddad",
+        "A stray database was in its way, and is gone now. Re-trigger the ERP.",
+    ),
+    "atlas": (
+        "Atlas Logistics",
+        "أطلس للخدمات اللوجستية",
+        "Sami Nasser",
+        "A realm of its name exists. Retry, then correct the subdomain.",
+    ),
+    "oasis": ("Oasis Farms", "مزارع الواحة", "Huda Salem", "Failed for the same cause. Compensate it, or abandon it."),
+    "falcon-print": (
+        "Falcon Print",
+        "مطبعة الصقر",
+        "Karim Aziz",
+        "Its owner's mail bounces. Retry it, cut a backoff short, then skip the step.",
+    ),
+}
+
+
+async def demo(data_dir: Path) -> None:
+    async with wired(load_settings(**_settings_of(data_dir))) as tenantry:
+        suffix = await _free_suffix(tenantry)
+        stray = quoted(database_name(f"gulf-foods{suffix}"))
+        async with doing("Putting a database and two realms in the way"):
+            for name in ("atlas", "oasis"):
+                await Realm(tenantry.services.keycloak.realm(name + suffix), "Not made for a tenant").ensure()
+            async with tenantry.services.erp.as_admin() as admin:
+                await admin.execute(f"CREATE DATABASE {stray}")
+        try:
+            async with doing(f"Ordering {len(CAST)} tenants"), asyncio.timeout(WITHIN):
+                await asyncio.gather(*(_order(tenantry, name, suffix) for name in CAST))
+        except TimeoutError:
+            raise ConfigError(f"The tenants did not settle within {WITHIN} s. The console says why.") from None
+        finally:
+            async with tenantry.services.erp.as_admin() as admin:
+                await admin.execute(f"DROP DATABASE {stray}")
+        say()
+        for name, (*_, advice) in CAST.items():
+            say(f"  {name + suffix:<16}{advice}")
+        say(f"\nSign in: {await links.issue(tenantry.db, tenantry.settings.console_url)}")
+
+
+def _settings_of(data_dir: Path) -> dict[str, str]:
+    """Those of the stack on this folder. Without one, the variables must name a stack."""
+    try:
+        env = json.loads((data_dir / "stack.json").read_text())["env"]
+    except FileNotFoundError:
+        try:
+            if load_settings().mail_dir:
+                return {}
+        except ConfigError:
+            pass
+        raise ConfigError(f"No `tenantry up` is running on {data_dir}. Start one, or give --data-dir.") from None
+    return {name.removeprefix(PREFIX).lower(): value for name, value in env.items()}
+
+
+async def _free_suffix(tenantry: Tenantry) -> str:
+    """So that the demo can be run again."""
+    async with tenantry.db.connect() as db:
+        for number in count(1):
+            suffix = f"-{number}" if number > 1 else ""
+            if not any([await records.find(db, subdomain=name + suffix) for name in CAST]):
+                break
+    return suffix
+
+
+async def _order(tenantry: Tenantry, name: str, suffix: str) -> None:
+    english, arabic, owner, _ = CAST[name]
+    domain = NO_SUCH_DOMAIN if name == "falcon-print" else f"{name}{suffix}.test"
+    given = {
+        "subdomain": name + suffix,
+        "company_name_en": english,
+        "company_name_ar": arabic,
+        "owner_name": owner,
+        "owner_email": f"{owner.split()[0]}@{domain}",
+        "package": next(iter(tenantry.blueprint.packages), None),
+        "payment": "online" if name == "red-sea-dive" else "offline",
+    }
+    async with tenantry.engine.transaction() as tx:
+        tenant, _ = await intake.submit(tx, parse_order(given, tenantry.blueprint), "tenantry demo")
+    settled = {RunStatus.COMPLETED, RunStatus.FAILED, RunStatus.RETRYING}
+    if given["payment"] == "online":
+        settled.add(RunStatus.WAITING)
+    while (await tenantry.engine.load(tenant.run_id)).status not in settled:
+        await asyncio.sleep(0.2)

@@ -1,0 +1,92 @@
+"""Prometheus metrics. They are read from the database, so any console gives those of all workers."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+
+from litestar import Response, get
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from app.saga import stats, store, tallies
+from app.saga.status import RunStatus
+from app.tenants.overview import read_health
+from app.web.http import Req, tenantry_of
+from app.web.security import VIEW
+
+
+@dataclass(eq=False)
+class Reading(Collector):
+    metrics: list[Metric]
+
+    def collect(self) -> Iterable[Metric]:
+        return self.metrics
+
+
+@get("/metrics", opt=VIEW, include_in_schema=False)
+async def metrics(request: Req) -> Response[bytes]:
+    engine = tenantry_of(request).engine
+    async with engine.snapshot() as db:
+        counts, totals, steps = await tallies.by_status(db), await tallies.moves(db), await stats.of_steps(db)
+        today, health = await tallies.moves(db, await store.clock(db) - timedelta(days=1)), await read_health(db)
+    sagas = sorted({name for name, _ in engine.sagas} | {saga for saga, _ in counts})
+    down = {outage.dependency for outage in health.outages}
+    moves = CounterMetricFamily("tenantry_run_moves", "Changes of status", labels=["saga", "before", "after"])
+    for move in totals:
+        moves.add_metric([move.saga, move.before or "new", move.after], move.times)
+    found = [
+        _gauge("runs", "Runs by status", "saga status", {(s, str(x)): counts[s, x] for s in sagas for x in RunStatus}),
+        moves,
+        *_step_metrics(steps),
+        *_undo_metrics(today),
+        _gauge("breaker_open", "1 while open", "dependency", {(name,): name in down for name in engine.dependencies}),
+        _gauge("outbox_age_seconds", "Age of the oldest late message", "", {(): health.outbox.oldest.total_seconds()}),
+        _gauge("outbox_messages", "Messages that should have left", "", {(): health.outbox.due}),
+        _gauge("workers", "Workers that are alive", "", {(): len(health.workers)}),
+    ]
+    registry = CollectorRegistry()
+    registry.register(Reading(found))
+    return Response(generate_latest(registry), headers={"content-type": CONTENT_TYPE_LATEST})
+
+
+def _step_metrics(steps: list[stats.StepStats]) -> Iterator[Metric]:
+    durations: dict[tuple[str, ...], float] = {
+        (each.saga, each.step, quantile): seconds
+        for each in steps
+        for quantile, seconds in (("0.5", each.p50), ("0.95", each.p95))
+        if seconds is not None
+    }
+    yield _gauge("step_duration_seconds", "Duration of recent attempts that succeeded", "saga step quantile", durations)
+    performed, retried, exhausted = (
+        sum(getattr(s, name) for s in steps) for name in ("performed", "retried", "exhausted")
+    )
+    yield _rate("retry_rate", "Share of recent steps that met a transient error", retried, performed)
+    yield _rate("retry_exhaustion_rate", "Share of those that ran out of attempts", exhausted, retried)
+
+
+def _undo_metrics(moves: list[tallies.Move]) -> Iterator[Metric]:
+    seen: Counter[str] = Counter()
+    for move in moves:
+        seen[move.after] += move.times
+        seen["started"] += move.times if move.before is None else 0
+        undoing = (RunStatus.COMPENSATING, RunStatus.COMPENSATION_FAILED)
+        turned = move.after in (RunStatus.COMPENSATING, RunStatus.COMPENSATED) and move.before not in undoing
+        seen["turned"] += move.times if turned else 0
+    undone, stopped = seen[RunStatus.COMPENSATED], seen[RunStatus.COMPENSATION_FAILED]
+    yield _rate(
+        "undo_trigger_rate", "Undos begun for each run started, in the last day", seen["turned"], seen["started"]
+    )
+    yield _rate("undo_success_rate", "Share of undos that ended well, in the last day", undone, undone + stopped)
+
+
+def _rate(name: str, meaning: str, part: int, whole: int) -> Metric:
+    return _gauge(name, meaning, "", {(): part / whole if whole else float("nan")})
+
+
+def _gauge(name: str, meaning: str, labels: str, values: dict[tuple[str, ...], float]) -> Metric:
+    gauge = GaugeMetricFamily(f"tenantry_{name}", meaning, labels=labels.split())
+    for key, value in values.items():
+        gauge.add_metric(key, value)
+    return gauge

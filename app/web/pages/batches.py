@@ -1,0 +1,44 @@
+"""Following a batch."""
+
+from typing import Any
+from uuid import UUID
+
+from litestar import Response, get, post
+from litestar.params import FromPath
+
+from app.saga import batches
+from app.web.http import Req, query, tenantry_of
+from app.web.respond import Context, live_page, page, redirect
+from app.web.security import REPAIR, VIEW, principal_of
+
+
+@get("/batches", opt=VIEW)
+async def batch_list(request: Req) -> Response[Any]:
+    async with tenantry_of(request).db.connect() as db:
+        return page(request, "batches/list.html", page=await batches.listed(db, query(request, "after")))
+
+
+@get("/batches/{batch_id:uuid}", opt=VIEW)
+async def batch_page(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
+    chosen = query(request, "result")
+
+    async def read() -> Context:
+        async with tenantry_of(request).engine.snapshot() as db:
+            return {
+                "batch": await batches.by_id(db, batch_id),
+                "results": await batches.results(db, batch_id),
+                "page": await batches.items(db, batch_id, chosen, query(request, "after")),
+                "chosen": chosen,
+            }
+
+    return await live_page(request, "batches/batch", read)
+
+
+@post("/batches/{batch_id:uuid}/stop", opt=REPAIR)
+async def stop_batch(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
+    async with tenantry_of(request).db.begin() as db:
+        await batches.stop(db, batch_id, principal_of(request).name)
+    return redirect(request, f"/batches/{batch_id}", "Stopped. Runs that have begun go on.")
+
+
+routes = [batch_list, batch_page, stop_batch]

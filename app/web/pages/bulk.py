@@ -1,0 +1,70 @@
+"""One action on many runs: the preview, and its confirmation."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+from uuid import UUID
+
+from litestar import Response, get, post
+from litestar.params import FromPath
+
+from app.saga.actions import Request
+from app.saga.errors import Invalid, NotFound
+from app.saga.status import Action
+from app.tenants import bulk
+from app.web.http import Req, form, query, reason_in, tenantry_of
+from app.web.pages.actions import require_typed
+from app.web.pages.lists import LISTERS, filter_in
+from app.web.respond import page, redirect
+from app.web.security import REPAIR, principal_of
+
+
+@get("/bulk/{name:str}", opt=REPAIR)
+async def preview(request: Req, name: FromPath[str]) -> Response[Any]:
+    """Of the ticked runs or, with `all`, of those that match the filter."""
+    run_ids = _ids(request.query_params.getall("run", []))
+    if query(request, "all"):
+        lister = LISTERS.get(query(request, "list"), LISTERS["runs"])
+        async with tenantry_of(request).db.connect() as db:
+            run_ids = [row.run_id for row in (await lister(db, filter_in(request), "", bulk.MOST_RUNS)).rows]
+    return await _preview(request, _action(name), run_ids, {}, {})
+
+
+@post("/bulk/{name:str}", opt=REPAIR)
+async def confirm(request: Req, name: FromPath[str]) -> Response[Any]:
+    """Acts on the runs that the preview listed, not on whatever matches by now."""
+    engine, action, values = tenantry_of(request).engine, _action(name), await form(request)
+    run_ids = _ids(values.getall("run", []))
+    try:
+        asked = Request(principal_of(request).name, reason_in(values))
+        if action is Action.COMPENSATE:
+            require_typed(values, f"compensate {len(run_ids)}")
+    except Invalid as error:
+        return await _preview(request, action, run_ids, values, error.errors)
+    runs = [line.run for line in await bulk.preview(engine, action, run_ids)]
+    return redirect(request, f"/batches/{await bulk.start(engine, action, runs, asked)}")
+
+
+async def _preview(
+    request: Req, action: Action, run_ids: list[UUID], values: Mapping[str, str], errors: Mapping[str, str]
+) -> Response[Any]:
+    lines = await bulk.preview(tenantry_of(request).engine, action, run_ids)
+    context = {"action": action, "lines": lines, "values": values, "errors": errors, "most": bulk.MOST_RUNS}
+    return page(request, "batches/preview.html", 422 if errors else 200, **context)
+
+
+def _action(name: str) -> Action:
+    if name not in bulk.ACTIONS:
+        raise NotFound("There is no such bulk action.")
+    return Action(name)
+
+
+def _ids(given: list[str]) -> list[UUID]:
+    if len(given) > bulk.MOST_RUNS:
+        raise Invalid({"run": f"At most {bulk.MOST_RUNS:,} runs at a time."})
+    with suppress(ValueError):
+        return list(dict.fromkeys(map(UUID, given)))
+    raise Invalid({"run": "Is not a run’s id."})
+
+
+routes = [preview, confirm]

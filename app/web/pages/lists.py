@@ -1,0 +1,59 @@
+"""The lists of tenants and runs, and their exports."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+from litestar import Response, get
+
+from app.database.paging import PAGE_SIZE
+from app.saga.status import RunStatus
+from app.tenants import lists
+from app.tenants.order import LABELS
+from app.web import export
+from app.web.http import Req, query, tenantry_of
+from app.web.respond import Context, live_page
+from app.web.security import VIEW
+
+LISTERS: dict[str, lists.Lister] = {"tenants": lists.of_tenants, "runs": lists.of_runs}
+
+
+def filter_in(request: Req) -> lists.Filter:
+    return lists.Filter(**{each.name: query(request, each.name) for each in fields(lists.Filter)})
+
+
+async def _list(request: Req, kind: str) -> Response[Any]:
+    tenantry, wanted = tenantry_of(request), filter_in(request)
+
+    async def read() -> Context:
+        async with tenantry.db.connect() as db:
+            page = await LISTERS[kind](db, wanted, query(request, "after"), PAGE_SIZE)
+        sagas = {saga.name: saga.title for saga in tenantry.engine.sagas.values()}
+        return {"kind": kind, "page": page, "filters": asdict(wanted), "statuses": list(RunStatus), "sagas": sagas}
+
+    return await live_page(request, "lists/list", read)
+
+
+@get("/tenants", opt=VIEW)
+async def tenant_list(request: Req) -> Response[Any]:
+    return await _list(request, "tenants")
+
+
+@get("/runs", opt=VIEW)
+async def run_list(request: Req) -> Response[Any]:
+    return await _list(request, "runs")
+
+
+@get("/tenants.csv", opt=VIEW)
+async def export_tenants(request: Req) -> Response[Any]:
+    pages = lists.every(tenantry_of(request).db, lists.of_tenants, filter_in(request))
+    return export.download("tenants", [*LABELS, "status", "created_at", "id", "run_id"], pages)
+
+
+@get("/runs.csv", opt=VIEW)
+async def export_runs(request: Req) -> Response[Any]:
+    pages = lists.every(tenantry_of(request).db, lists.of_runs, filter_in(request))
+    columns = ["run_id", "subject", "saga", "version", "status", "step", "created_at", "finished_at"]
+    return export.download("runs", columns, pages)
+
+
+routes = [tenant_list, run_list, export_tenants, export_runs]

@@ -1,0 +1,51 @@
+"""API tokens."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from litestar import Response, get, post
+from litestar.params import FromPath
+
+from app.access import tokens
+from app.access.roles import Role, known_roles
+from app.tenants import typed
+from app.web.http import Req, form, tenantry_of
+from app.web.respond import page, redirect
+from app.web.security import ADMINISTER, principal_of
+
+
+@get("/tokens", opt=ADMINISTER)
+async def token_list(request: Req) -> Response[Any]:
+    return await _page(request, {}, {})
+
+
+@post("/tokens", opt=ADMINISTER)
+async def create_token(request: Req) -> Response[Any]:
+    values = await form(request)
+    roles = known_roles(role for role in Role if role in values)
+    errors = {} if roles else {"roles": "Choose at least one role."}
+    try:
+        name = typed.line(values.get("name"), 60)
+        if not name:
+            raise ValueError("Is required.")
+    except ValueError as error:
+        errors = {"name": str(error)} | errors
+    if errors:
+        return await _page(request, values, errors)
+    token = tokens.generate()
+    await tokens.register(tenantry_of(request).db, token, name, roles, principal_of(request).name)
+    return await _page(request, {}, {}, token)
+
+
+@post("/tokens/{token_id:int}/revoke", opt=ADMINISTER)
+async def revoke_token(request: Req, token_id: FromPath[int]) -> Response[Any]:
+    await tokens.revoke(tenantry_of(request).db, min(token_id, 1 << 62), principal_of(request).name)
+    return redirect(request, "/tokens", "The token is revoked.")
+
+
+async def _page(request: Req, values: Mapping[str, str], errors: Mapping[str, str], new: str = "") -> Response[Any]:
+    context = {"tokens": await tokens.listed(tenantry_of(request).db), "values": values, "errors": errors, "new": new}
+    return page(request, "tokens.html", 422 if errors else 200, **context)
+
+
+routes = [token_list, create_token, revoke_token]
