@@ -176,9 +176,7 @@ def test_a_run_keeps_its_version_and_a_worker_without_it_leaves_it_alone(lab):
     lab.start_worker().api.reaches(later, "completed")
 
     assert lab.api.run(run)["status"] == "pending"
-    cookie = lab.session_cookie("viewer")
-    page = lab.api.get(f"/runs/{run}", headers={"cookie": f"{cookie['name']}={cookie['value']}"})
-    assert "No running worker has version 1 of toy" in page.text
+    assert "No running worker has version 1 of toy" in lab.browser("viewer").get(f"/runs/{run}").text
     lab.engine.register([first])
     assert lab.api.reaches(run, "completed")["version"] == 1
     assert (old.done, new.done) == (1, 1)

@@ -10,11 +10,14 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
+import httpx
 import sqlalchemy as sa
 
 from app.access import tokens
 from app.access.roles import Principal, Role
+from app.access.sessions import csrf_token
 from app.database.connect import dsn
+from app.local import ports
 from app.saga.definition import Retry
 from app.settings import PREFIX, Settings
 from app.web.server import Server
@@ -35,9 +38,8 @@ def with_database(url, name, **login):
 
 class Lab:
     def __init__(self, env):
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self._listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.port = ports.pick()
+        self.url = f"http://127.0.0.1:{self.port}"
         self.env = env | {"TENANTRY_CONSOLE_URL": self.url}
         self.settings = Settings(**{name.removeprefix(PREFIX).lower(): value for name, value in self.env.items()})
         self._exit = AsyncExitStack()
@@ -54,7 +56,14 @@ class Lab:
 
     def session_cookie(self, *roles, name="nora"):
         value = do(self.tenantry.sessions.open(Principal(name, frozenset(roles))))
-        return {"name": f"tenantry_session_{self._listener.getsockname()[1]}", "value": value, "url": self.url}
+        return {"name": f"tenantry_session_{self.port}", "value": value, "url": self.url}
+
+    def browser(self, *roles):
+        """A signed-in HTTP client for pages. Its `csrf` goes into forms."""
+        cookie = self.session_cookie(*roles)
+        client = httpx.Client(base_url=self.url, cookies={cookie["name"]: cookie["value"]}, timeout=60)
+        client.csrf = csrf_token(cookie["value"])
+        return client
 
     def sql(self, statement, *arguments):
         return sql(self.settings.database_url, statement, *arguments)
@@ -83,8 +92,10 @@ class Lab:
         self.sql("UPDATE runs SET due_at = now() WHERE held")
 
     def start_console(self):
+        listener = socket.create_server(("127.0.0.1", self.port))
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.console = Server(self.tenantry)
-        self._serving = spawn(self.console.serve([self._listener.dup()]))
+        self._serving = spawn(self.console.serve([listener]))
         until(lambda: self.console.started)
 
     def stop_console(self):
@@ -121,5 +132,4 @@ class Lab:
             process.wait()
         self.stop_workers()
         self.stop_console()
-        self._listener.close()
         do(self._exit.aclose())

@@ -49,7 +49,11 @@ def test_one_tenants_errors_never_open_a_breaker(lab):
 
     run = lab.api.reaches(lab.api.order(), "failed")
 
-    assert [attempt["outcome"] for attempt in lab.api.step(run, "CreateRealm")["attempts"]] == ["failed"] * 3
+    assert [attempt["outcome"] for attempt in lab.api.step(run, "CreateRealm")["attempts"]] == [
+        "failed",
+        "failed",
+        "exhausted",
+    ]
     assert lab.sql("SELECT FROM breakers") == []
 
 

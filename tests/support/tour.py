@@ -1,0 +1,58 @@
+"""Visits every page of a console on which `tenantry demo` has run."""
+
+
+def tour(page, api):
+    """Yields a name on each page. It ends signed out."""
+    names = ("najd-coffee", "red-sea-dive", "gulf-foods", "atlas", "falcon-print")
+    done, unpaid, erp_failed, failed, bounced = (api.tenant({"subdomain": name}) for name in names)
+    paths = {
+        "overview": "/",
+        "failures": "/failures",
+        "tenants": "/tenants",
+        "no match": "/tenants?q=zzzz",
+        "runs": "/runs",
+        "new tenant": "/tenants/new",
+        "finished tenant": f"/tenants/{done['subdomain']}",
+        "unpaid tenant": f"/tenants/{unpaid['subdomain']}",
+        "failed run": f"/runs/{erp_failed['run_id']}",
+        "failed step": f"/runs/{bounced['run_id']}/steps/SendNotification",
+        "finished step": f"/runs/{done['run_id']}/steps/CreateKeycloakUser",
+        "pending step": f"/runs/{unpaid['run_id']}/steps/CreateRealm",
+        "compensate": f"/runs/{erp_failed['run_id']}/actions/compensate",
+        "correct": f"/runs/{failed['run_id']}/actions/correct",
+        "abandon": f"/runs/{failed['run_id']}/actions/abandon",
+        "skip": f"/runs/{bounced['run_id']}/actions/skip",
+        "mark as paid": f"/runs/{unpaid['run_id']}/actions/mark-paid",
+        "bulk preview": "/bulk/compensate?all=1",
+        "invoices": "/invoices",
+        "invoice": f"/invoices/{done['invoice']}",
+        "audit": "/audit",
+        "tokens": "/tokens",
+        "mailbox": "/mailbox",
+    }
+
+    def visit(path):
+        return page.goto(str(api.base_url.join(path)))
+
+    for name, path in paths.items():
+        assert visit(path).ok, path
+        yield name
+    for name, path, link in (("mail", "/mailbox", "tbody a"), ("cause", "/failures", "#open li div a")):
+        visit(path)
+        visit(page.locator(link).first.get_attribute("href"))
+        yield name
+    for name, path, button in (
+        ("form with errors", "/tenants/new", "Create tenant"),
+        ("batch", f"/bulk/retry?run={failed['run_id']}", "Retry 1 run"),
+    ):
+        visit(path)
+        with page.expect_navigation():
+            page.get_by_role("button", name=button).click()
+        yield name
+    visit("/batches")
+    yield "batches"
+    visit("/tenants/nobody")
+    yield "error"
+    with page.expect_navigation():
+        page.get_by_role("button", name="Sign out").click()
+    yield "sign in"

@@ -1,0 +1,108 @@
+import csv
+import html
+import io
+import re
+
+from playwright.sync_api import expect
+
+from app.saga import batches
+from tests.support.background import do
+from tests.support.client import unique
+from tests.support.faults import Fails, Gate, toy_saga, toy_step
+from tests.support.waiting import until
+
+
+def run_ids(page):
+    return re.findall(r'<tr id="row-([\w-]+)"', page.text)
+
+
+def test_tenants_and_runs_are_found_by_what_people_know(lab):
+    wanted = lab.api.order(
+        subdomain=unique("gulf-foods"),
+        company_name_en="Société Générale & Sons",
+        company_name_ar="مُؤسسة الأمل ٢٤",
+        owner_name="Sean O’Brien",
+        owner_email="sean@gulf.example.org",
+        payment="online",
+    )
+    for tenant in (wanted, lab.api.order(payment="online")):
+        lab.api.reaches(tenant, "waiting")
+    invoice, browser = lab.api.tenant(wanted)["invoice"], lab.browser("viewer")
+
+    for path in ("/tenants", "/runs"):
+        for typed in (
+            *(" GULF-fo", "foods", "societe sons", "Générale &", "موسسه", "امل", "الأمل 24", "o'brien", "brien"),
+            *("<sean@gulf.example.org>", "example.org", invoice, invoice[-6:], wanted["run_id"], wanted["run_id"][:8]),
+        ):
+            assert run_ids(browser.get(path, params={"q": typed})) == [wanted["run_id"]], typed
+        for typed in ("zzz", "%", "gulf' | 'acme", "\\", "x\0y", "foods acme"):
+            assert "Nothing matches" in browser.get(path, params={"q": typed}).text, typed
+        assert run_ids(browser.get(path, params={"status": "failed"})) == []
+
+
+def test_paging_shows_each_run_once_while_others_are_added(make_lab):
+    lab = make_lab()
+    saga, browser = toy_saga(toy_step("A")), lab.browser("viewer")
+    started = [str(lab.start(saga)) for _ in range(110)]
+    seen, path = [], "/runs?status=pending"
+
+    while path:
+        page = browser.get(path)
+        seen += run_ids(page)
+        lab.start(saga)
+        path = (found := re.search(r'class="pager"><a class="button" href="(.*?)"', page.text)) and html.unescape(
+            found[1]
+        )
+
+    assert seen == started[::-1]
+    assert browser.get("/runs?after=nonsense_%00").status_code == 200
+
+
+def test_the_export_opens_in_excel_and_holds_no_formula(make_lab):
+    lab = make_lab()
+    names = {"company_name_en": '=HYPERLINK("x";1), Inc', "branch_name_en": "@SUM(1)", "owner_name": "-2+3"}
+    lab.api.order(company_name_ar="شركة النور", phone="+966501234567", **names)
+    lab.api.order(company_name_en="Another")
+
+    exported = lab.browser("viewer").get("/tenants.csv?q=hyperlink")
+
+    assert exported.content.startswith(b"\xef\xbb\xbf")
+    [row] = csv.DictReader(io.StringIO(exported.content.decode("utf-8-sig"), newline=""))
+    assert {field: row[field] for field in names} == {field: f"'{typed}" for field, typed in names.items()}
+    assert (row["company_name_ar"], row["phone"], row["status"]) == ("شركة النور", "'+966501234567", "pending")
+    assert len(lab.browser("viewer").get("/runs.csv").text.splitlines()) == 3
+
+
+def test_a_bulk_retry_is_previewed_paced_and_has_a_result_for_each_run(lab, console):
+    fault, gate = Fails(), Gate()
+    saga = toy_saga(toy_step("A", fault, gate))
+    runs = [lab.api.reaches(lab.start(saga), "failed") for _ in range(8)]
+    lab.api.reaches(lab.start(toy_saga(toy_step("A"), name="fine")), "completed")
+    fault.mend()
+    console.goto(f"{lab.url}/runs")
+    console.get_by_label("Tick all").check()
+    console.get_by_role("button", name="Retry").click()
+    expect(console.get_by_text("Cannot retry a run whose status is completed.")).to_be_visible()
+    lab.api.act(runs[-1], "abandon")
+
+    console.get_by_role("button", name="Retry 8 runs").click()
+
+    until(lambda: gate.done == batches.AT_ONCE)
+    do(batches.advance_all(lab.engine, lab.tenantry.batch_handlers))
+    assert len(lab.sql("SELECT FROM batch_items WHERE state = 'queued'")) == 4
+    gate.opened.set()
+    expect(console.locator("#results")).to_contain_text("Completed 7")
+    expect(console.locator("#items")).to_contain_text("Cannot retry a run whose status is abandoned.")
+    assert len(lab.sql("SELECT FROM audit WHERE action = 'retry' AND actor = 'nora'")) == 7
+
+
+def test_bulk_pause_resume_and_compensate(lab):
+    tenants = [lab.api.reaches(lab.api.order(payment="online"), "waiting") for _ in range(2)]
+    browser = lab.browser("operator")
+    form = {"csrf": browser.csrf, "run": [tenant["id"] for tenant in tenants]}
+    assert browser.post("/bulk/compensate", data=form).status_code == 422
+
+    for action, status in (("pause", "paused"), ("resume", "waiting"), ("compensate", "compensated")):
+        assert browser.post(f"/bulk/{action}", data=form | {"confirm": "compensate 2"}).status_code == 303
+        for tenant in tenants:
+            lab.api.reaches(tenant, status)

@@ -1,0 +1,97 @@
+"""Every route, with every role and with none."""
+
+import re
+from uuid import uuid4
+
+import httpx
+import pytest
+from playwright.sync_api import expect
+
+from app.access.roles import Role
+from tests.support.faults import Fails, toy_saga, toy_step
+
+ANYONE = "anyone"
+SIGNED_IN = {*Role, "no role"}
+EVERY_ROLE = set(Role)
+SUBMITTERS, REPAIRERS, ADMINS = {"onboarding", "admin"}, {"operator", "admin"}, {"admin"}
+
+ALLOWED = {
+    ANYONE: """GET /healthz, GET /readyz, GET /static/*, HEAD /static/*, GET /login, GET /login/keycloak,
+        GET /login/callback, GET /login/link, POST /webhooks/payment""",
+    frozenset(SIGNED_IN): "POST /logout",
+    frozenset(EVERY_ROLE): """GET /, GET /tenants, GET /tenants.csv, GET /tenants/*, GET /runs, GET /runs.csv,
+        GET /runs/*, GET /runs/*/steps/*, GET /failures, GET /failures/*, GET /batches, GET /batches/*, GET /invoices,
+        GET /invoices/*, GET /audit, GET /metrics, GET /api, GET /api/*, GET /api/openapi.json, GET /api/tenants/*,
+        GET /api/runs/*, GET /api/runs/*/compensation-plan""",
+    frozenset(SUBMITTERS): "GET /tenants/new, POST /tenants/new, POST /tenants/new/check, POST /api/tenants",
+    frozenset(REPAIRERS): """GET /runs/*/actions/*, POST /runs/*/actions/*, GET /bulk/*, POST /bulk/*,
+        POST /batches/*/stop, POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
+        POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,
+        POST /api/runs/*/abandon, POST /api/runs/*/signals/*, POST /Subdomain/*/retry, POST /Subdomain/*/retry-erp""",
+    frozenset(ADMINS): "GET /tokens, POST /tokens, POST /tokens/*/revoke, GET /mailbox, GET /mailbox/*",
+}
+WHO = {" ".join(route.split()): who for who, routes in ALLOWED.items() for route in routes.split(",")}
+# These are open, and answer 401 to a request that carries no good link, code or signature.
+CHECK_FOR_THEMSELVES = ("GET /login/callback", "GET /login/link", "POST /webhooks/payment")
+
+
+def routes_of(lab):
+    for route in lab.console.config.app.routes:
+        for method in route.methods - {"OPTIONS"}:
+            path = re.sub(r"\{\w+:uuid\}", str(uuid4()), route.path)
+            yield f"{method} {re.sub(r'{.*?}', '*', route.path)}", method, re.sub(r"\{.*?\}", "1", path)
+
+
+def test_every_route_is_known_here(make_lab):
+    assert {name for name, *_ in routes_of(make_lab())} == set(WHO)
+
+
+@pytest.mark.parametrize("who", [*Role, "no role", "nobody"])
+def test_every_route_admits_exactly_its_roles(make_lab, who):
+    lab = make_lab()
+    roles = [who] if who in EVERY_ROLE else []
+    wrong = []
+    for name, method, path in routes_of(lab):
+        is_api = re.match("/(api|Subdomain|metrics|webhooks)", path)
+        client = httpx.Client(base_url=lab.url) if who == "nobody" else (lab.client if is_api else lab.browser)(*roles)
+        form = {"csrf": client.csrf} if hasattr(client, "csrf") and method == "POST" else None
+        for accept in ("text/html", "text/event-stream"):
+            with client.stream(method, path, data=form, headers={"accept": accept}) as reply:
+                to_sign_in = reply.headers.get("location", "").startswith("/login") and name != "POST /logout"
+                refused = reply.status_code in (401, 403) or to_sign_in
+            admitted = WHO[name] == ANYONE or who in WHO[name]
+            if reply.status_code >= 500 or refused != (not admitted or name in CHECK_FOR_THEMSELVES):
+                wrong.append((name, accept, reply.status_code))
+            if name == "POST /logout":
+                break
+    assert [each for each in wrong if (each[0], who) != ("POST /logout", "nobody")] == []
+
+
+def test_a_button_that_is_not_allowed_says_why(lab, page):
+    run = lab.api.reaches(lab.start(toy_saga(toy_step("A", Fails()))), "failed")
+    page.context.add_cookies([lab.session_cookie(Role.VIEWER)])
+    page.goto(f"{lab.url}/runs/{run['id']}")
+
+    page.get_by_role("button", name="Retry").focus()
+
+    expect(page.get_by_role("button", name="Retry")).to_be_disabled()
+    expect(page.get_by_text("This needs the role operator or admin.").first).to_be_visible()
+
+
+def test_a_token_is_shown_once_has_its_roles_and_can_be_revoked(lab, console):
+    console.goto(f"{lab.url}/tokens")
+    console.get_by_label("Name").fill("billing")
+    console.get_by_label("viewer").check()
+    console.get_by_role("button", name="Create token").click()
+    token = console.locator("#new-token").inner_text()
+    api = httpx.Client(base_url=lab.url, headers={"authorization": f"Bearer {token}"})
+    assert (api.get("/metrics").status_code, api.post("/api/tenants").status_code) == (200, 403)
+
+    console.goto(f"{lab.url}/tokens")
+    assert token not in console.content()
+    console.get_by_role("button", name="Revoke billing").click()
+
+    expect(console.get_by_text("The token is revoked.")).to_be_visible()
+    assert api.get("/metrics").status_code == 401
+    console.goto(f"{lab.url}/audit?q=revoke+bill")
+    expect(console.locator("tbody tr")).to_have_count(1)
