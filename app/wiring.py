@@ -21,12 +21,17 @@ from app.saga import aftermath, batches, inbox
 from app.saga.engine import Dependency, Engine
 from app.saga.outbox import Route
 from app.settings import Settings
-from app.tenants import bulk, erp_link
+from app.tenants import bulk, drift, erp_link
 from app.tenants.blueprint import Blueprint, load_blueprint
 from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
+from app.tenants.importing import imports
+from app.tenants.migration import people
+from app.tenants.migration.saga import invite, migrate_tenant
+from app.tenants.offboarding import offboard_tenant
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision_erp import provision_erp
+from app.tenants.repair import repair_tenant
 from app.tenants.services import Services
 
 FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
@@ -43,7 +48,7 @@ class Tenantry:
 
     @property
     def batch_handlers(self) -> dict[str, batches.Handler]:
-        return bulk.HANDLERS
+        return bulk.HANDLERS | {imports.KIND: imports.submit_row, drift.KIND: drift.repair_item}
 
     @property
     def db(self) -> AsyncEngine:
@@ -75,7 +80,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
             topic for topic, to in ((ALERT_WEBHOOK, settings.webhook_url), (ALERT_MAIL, settings.alert_email)) if to
         ],
     )
-    engine.register([provision_tenant, provision_erp])
+    engine.register([provision_tenant, provision_erp, migrate_tenant, invite, repair_tenant, offboard_tenant])
     console = RelyingParty(
         services.addresses,
         OPERATORS_REALM,
@@ -111,6 +116,7 @@ def _services(settings: Settings, blueprint: Blueprint) -> Services:
 def _routes(settings: Settings, engine: Engine) -> dict[str, Route]:
     routes = aftermath.routes(engine) | {
         SubdomainCreated.topic: inbox.route_to(engine, erp_link.on_subdomain_created),
+        people.IDENTITY_UPDATED: inbox.route_to(engine, people.on_identity_updated),
         SeedingCompleted.topic: inbox.route_to(engine, erp_link.on_seeding_completed),
     }
     if settings.webhook_url and settings.webhook_secret:

@@ -10,6 +10,7 @@ import structlog
 from app.database.connect import UNREACHABLE
 from app.saga import batches, breaker, outbox, store, tallies, workers
 from app.saga.runner import Runner
+from app.tenants import checks, drift
 from app.wiring import Tenantry
 
 log = structlog.get_logger()
@@ -30,6 +31,7 @@ class Worker:
         self._slots = asyncio.Semaphore(tenantry.settings.worker_concurrency)
         self._driving: set[asyncio.Task[None]] = set()
         self._messages_due = asyncio.Event()
+        self._blueprint_noted = False
         self._health: dict[str, str | None] = {}
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -41,6 +43,7 @@ class Worker:
                 group.create_task(_repeat(self._deliver_when_due, 0)),
                 group.create_task(_repeat(self.advance_batches, BATCHES_EVERY)),
                 group.create_task(_repeat(self.check_dependencies, CHECK_EVERY)),
+                group.create_task(_repeat(self.check_for_drift, SWEEP_EVERY)),
                 group.create_task(_repeat(self.keep_house, KEEP_HOUSE_EVERY)),
             ]
             log.info("worker started")
@@ -70,6 +73,15 @@ class Worker:
         problems = await asyncio.gather(*map(breaker.check, self.engine.dependencies.values()))
         causes = [problem.scrubbed(self.engine.secrets).cause if problem else None for problem in problems]
         self._health = dict(zip(self.engine.dependencies, causes, strict=True))
+
+    async def check_for_drift(self) -> None:
+        """One tenant at a time. A new blueprint makes every tenant's check due, once."""
+        if not self._blueprint_noted:
+            async with self.engine.db.begin() as db:
+                await checks.make_due(db, unless_blueprint=self.tenantry.blueprint.digest)
+            self._blueprint_noted = True
+        while await drift.check_next(self.engine):
+            pass
 
     async def keep_house(self) -> None:
         async with self.engine.db.begin() as db:

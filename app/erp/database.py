@@ -9,14 +9,13 @@ import hashlib
 import hmac
 import os
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import asyncpg
 
 from app.database.connect import quoted
-from app.erp.server import ERP_SERVER, Server
+from app.erp.server import ERP_SERVER, MARK, Server
 from app.saga.errors import Permanent
-from app.saga.resource import Consequence, Converging, Fate
+from app.saga.resource import Consequence, Converging, Fate, Resource
 from app.saga.run import Json
 
 _LOOK = """
@@ -31,7 +30,7 @@ FROM (SELECT) AS one LEFT JOIN pg_roles r ON r.rolname = $1 LEFT JOIN pg_databas
 
 @dataclass(frozen=True)
 class TenantDatabase(Converging):
-    needs: ClassVar[tuple[str, ...]] = (ERP_SERVER,)
+    needs = (ERP_SERVER,)
     needs_undo = True
 
     server: Server
@@ -43,7 +42,7 @@ class TenantDatabase(Converging):
         return f"Database {self.name} and its login role"
 
     def wanted(self) -> Json:
-        return {"can_log_in": True, "open": True, "open_to_every_role": False}
+        return {"can_log_in": True, "open": True, "open_to_every_role": False, "takes_our_password": True}
 
     def facts(self, found: Json) -> Json:
         return {"database": self.name}
@@ -60,7 +59,12 @@ class TenantDatabase(Converging):
                     f"A {kind} named {self.name} already exists, and this run did not create it.",
                     "It was left untouched. Have its owner rename or remove it and retry, or undo the run.",
                 )
-        return found if found["has_database"] else None
+        if not found["has_database"]:
+            return None
+        reachable = found["open"] and found["can_log_in"]
+        return found | {
+            "takes_our_password": not reachable or await self.server.login(self.name, self.password).works()
+        }
 
     async def create(self) -> None:
         name = quoted(self.name)
@@ -83,7 +87,7 @@ class TenantDatabase(Converging):
         async with self.server.as_admin() as admin:
             await admin.execute(
                 f"REVOKE ALL ON DATABASE {name} FROM PUBLIC; ALTER DATABASE {name} ALLOW_CONNECTIONS true;"
-                f"ALTER ROLE {name} LOGIN"
+                f"ALTER ROLE {name} LOGIN PASSWORD '{_verifier(self.password)}'"
             )
 
     async def remove(self) -> None:
@@ -106,10 +110,43 @@ class TenantDatabase(Converging):
 
     @property
     def _mark(self) -> str:
-        return f"tenantry.owner={self.owner}"
+        return MARK + self.owner
 
     async def _look(self, admin: asyncpg.Connection) -> Json:
         return dict(await admin.fetchrow(_LOOK, self.name, self._mark))
+
+
+@dataclass(frozen=True)
+class LoginDisabled(Resource):
+    """Its undo allows the login again."""
+
+    needs = (ERP_SERVER,)
+    needs_undo = True
+
+    database: TenantDatabase
+
+    def describe(self) -> str:
+        return f"The block on the login of role {self.database.name}"
+
+    async def ensure(self) -> Json:
+        await self._alter("NOLOGIN")
+        return {}
+
+    async def remove(self) -> None:
+        await self._alter("LOGIN")
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, self.describe(), "The ERP can connect again.")]
+
+    async def _alter(self, how: str) -> None:
+        name = self.database.name
+        if (await self.database.look())["our_role"]:
+            async with self.database.server.as_admin() as admin:
+                await admin.execute(f"ALTER ROLE {quoted(name)} {how}")
+                if how == "NOLOGIN":
+                    await admin.execute(
+                        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1", name
+                    )
 
 
 def _verifier(password: str) -> str:

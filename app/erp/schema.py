@@ -1,7 +1,6 @@
 """One of the schemas in a tenant's database, at the head of its migrations."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from app.database.migrate import History
 from app.erp.server import ERP_SERVER, Login
@@ -11,7 +10,7 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class Schema(Converging):
-    needs: ClassVar[tuple[str, ...]] = (ERP_SERVER,)
+    needs = (ERP_SERVER,)
 
     login: Login
     name: str

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import sqlalchemy as sa
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -61,7 +61,7 @@ def read_folder(folder: Path) -> list[Table]:
 class Rows(Resource):
     """Present by key. Once a row is there its other columns are the tenant's own."""
 
-    needs: ClassVar[tuple[str, ...]] = (ERP_SERVER,)
+    needs = (ERP_SERVER,)
 
     login: Login
     label: str

@@ -14,6 +14,8 @@ from app.saga.errors import Permanent, Transient
 
 ERP_SERVER = "erp"  # its name as a dependency
 
+MARK = "tenantry.owner="  # how the comment on a tenant's role begins
+
 _LONGEST_NAME = 63
 # SQLSTATE classes and codes that pass: connection, rollback, resources, in use, lock timeout, shutdown, internal.
 _PASSING = ("08", "40", "53", "55006", "55P03", "57", "58", "XX")
@@ -44,6 +46,11 @@ class Server:
         """A database that Tenantry did not create, entered with Tenantry's own role."""
         return Login(sa.make_url(self.url).set(database=database))
 
+    async def is_tenantrys(self, database: str) -> bool:
+        mark = "SELECT shobj_description(datdba, 'pg_authid') FROM pg_database WHERE datname = $1"
+        async with self.as_admin() as admin:
+            return str(await admin.fetchval(mark, database)).startswith(MARK)
+
     async def probe(self) -> None:
         async with self.as_admin() as admin:
             await admin.execute("SELECT 1")
@@ -58,6 +65,14 @@ class Login:
     @property
     def database(self) -> str:
         return self.url.database or ""
+
+    async def works(self) -> bool:
+        with explained():
+            try:
+                async with connection(self.url):
+                    return True
+            except asyncpg.InvalidPasswordError:
+                return False
 
     @asynccontextmanager
     async def connect(self) -> AsyncIterator[AsyncConnection]:

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 from app.keycloak.admin import KEYCLOAK, Api
 from app.saga.errors import Permanent
@@ -17,7 +16,7 @@ MARK = "tenantry.owner"  # the attribute, set in the creating request, that says
 class InRealm(Converging):
     """By default it needs no undo, because it goes with its realm."""
 
-    needs: ClassVar[tuple[str, ...]] = (KEYCLOAK,)
+    needs = (KEYCLOAK,)
 
     realm: Api
     fact: str | None = field(default=None, kw_only=True)  # the name under which later steps find its id

@@ -1,5 +1,6 @@
 """Signing in to one realm through another."""
 
+import hashlib
 from dataclasses import dataclass, field
 
 from app.keycloak.base import InRealm, merged
@@ -63,6 +64,8 @@ class IdentityProvider(InRealm):
                 "pkceMethod": "S256",
                 "defaultScope": "openid",
                 "syncMode": "IMPORT",
+                # The secret reads back masked. This tells when it is due to change.
+                "tenantry.secretHash": hashlib.sha256(self.secret.encode()).hexdigest()[:8],
             },
         }
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from app.keycloak.base import InRealm, Marked, first, merged
 from app.saga.run import Json
 
+_MASKED = "**********"
 _IN_TOKENS = {"id.token.claim": "true", "access.token.claim": "true", "userinfo.token.claim": "true"}
 
 
@@ -18,10 +19,11 @@ class Client(Marked):
         return f"Client {self.client_id} in realm {self.realm.name}"
 
     def wanted(self) -> Json:
-        return self.values
+        return self.values | ({"has_our_secret": True} if self.secret else {})
 
     async def look(self) -> Json | None:
-        return first(await self.realm.find("clients", clientId=self.client_id), clientId=self.client_id)
+        found = first(await self.realm.find("clients", clientId=self.client_id), clientId=self.client_id)
+        return found and found | {"has_our_secret": found.get("secret") in (self.secret, _MASKED)}
 
     async def create(self) -> None:
         body = {"clientId": self.client_id, "protocol": "openid-connect"} | merged(self.values, self.mark())
@@ -29,7 +31,9 @@ class Client(Marked):
 
     async def correct(self, found: Json) -> None:
         # Some flags are reset unless they are sent, and mappers that are sent replace the others.
-        kept = {key: value for key, value in found.items() if key not in ("protocolMappers", "secret")}
+        kept = {
+            key: value for key, value in found.items() if key not in ("protocolMappers", "secret", "has_our_secret")
+        }
         await self.realm.put("clients", found["id"], body=merged(kept, self.values) | self._secret())
 
     async def delete(self, found: Json) -> None:

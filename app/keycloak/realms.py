@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.base import InRealm, Marked, first, merged
 from app.saga.errors import Permanent
+from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
 
 
@@ -31,6 +33,34 @@ class Realm(Marked):
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete()
+
+
+@dataclass(frozen=True)
+class RealmDisabled(Resource):
+    """Its undo enables the realm again. A realm that is gone, or someone else's, is left as it is."""
+
+    needs = (KEYCLOAK,)
+    needs_undo = True
+
+    realm: Api
+    owner: str
+
+    def describe(self) -> str:
+        return f"The block on realm {self.realm.name}"
+
+    async def ensure(self) -> Json:
+        await self._set(enabled=False)
+        return {}
+
+    async def remove(self) -> None:
+        await self._set(enabled=True)
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, self.describe(), "People can sign in again.")]
+
+    async def _set(self, enabled: bool) -> None:
+        if await Realm(self.realm, "", owner=self.owner).ours():
+            await Settings(self.realm, self.describe(), {"enabled": enabled}).ensure()
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,5 @@ async def create_service_account(administrator: Admin, client_id: str, secret: s
     client = Client(master, client_id, values, secret=secret)
     await client.ensure()
     found = await client.existing()
-    if found.get("secret") != secret:
-        await client.correct(found)
     account = await master.get("clients", found["id"], "service-account-user")
     await master.post("users", account["id"], "role-mappings", "realm", body=[await Role(master, ROLE).existing()])

@@ -21,17 +21,27 @@ def username_for(email: str) -> str:
 
 @dataclass(frozen=True)
 class User(InRealm):
-    """Found by address. Only its creation is ours: afterwards its name is the person's own to change."""
+    """Only its creation is ours: afterwards its name and address are the person's own to change."""
 
     email: str
     name: str
     extra: Json = field(default_factory=dict, repr=False)
+    known_id: str | None = field(default=None, kw_only=True)  # finds it even after a change of address
+    fallback_name: str = field(default="", kw_only=True)  # the user name of an account without an address
 
     def describe(self) -> str:
-        return f"Account of {self.email} in realm {self.realm.name}"
+        return f"Account of {self.email or self.fallback_name} in realm {self.realm.name}"
 
     async def find(self) -> Json | None:
-        return first(await self.realm.find("users", email=self.email, exact=True), email=self.email)
+        if self.known_id and (found := await self.realm.find("users", self.known_id)):
+            return dict(found)
+        if self.email:
+            return first(await self.realm.find("users", email=self.email, exact=True), email=self.email)
+        return first(await self.realm.find("users", username=self.username, exact=True), username=self.username)
+
+    @property
+    def username(self) -> str:
+        return username_for(self.email or self.fallback_name)
 
     async def listed(self, *parts: str, **params: object) -> list[Json]:
         """One of the account's lists, which is empty if there is no account."""
@@ -41,8 +51,8 @@ class User(InRealm):
     async def create(self) -> None:
         given, _, family = self.name.partition(" ")
         body = {
-            "username": username_for(self.email),
-            "email": self.email,
+            "username": self.username,
+            "email": self.email or None,
             "firstName": given,
             "lastName": family.strip(),
             "enabled": True,
@@ -85,20 +95,22 @@ class UserRole(InRealm):
 @dataclass(frozen=True)
 class IdentityLink(InRealm):
     user: User
-    provider: str
-    remote_id: str
+    remote: User  # in the realm after which the provider is named
 
     def describe(self) -> str:
-        return f"Link from {self.user.email} to the account in {self.provider}"
+        return f"Link from {self.user.email} to the account in {self.remote.realm.name}"
 
     def wanted(self) -> Json:
-        return {"identityProvider": self.provider, "userId": self.remote_id}
+        return {"names_the_account": True}
 
     async def find(self) -> Json | None:
-        return first(await self.user.listed("federated-identity"), identityProvider=self.provider)
+        link = first(await self.user.listed("federated-identity"), identityProvider=self.remote.realm.name)
+        remote = await self.remote.find()
+        return link and {"names_the_account": bool(remote and remote["id"] == link["userId"])}
 
     async def create(self) -> None:
-        body = self.wanted() | {"userName": username_for(self.user.email)}
+        remote = await self.remote.existing()
+        body = {"identityProvider": self.remote.realm.name, "userId": remote["id"], "userName": remote["username"]}
         await self.realm.post(*await self._place(), body=body)
 
     async def correct(self, found: Json) -> None:
@@ -106,7 +118,7 @@ class IdentityLink(InRealm):
         await self.create()
 
     async def _place(self) -> tuple[str, ...]:
-        return "users", (await self.user.existing())["id"], "federated-identity", self.provider
+        return "users", (await self.user.existing())["id"], "federated-identity", self.remote.realm.name
 
 
 async def send_password_link(realm: Api, account_id: str, email: str, lifespan: timedelta) -> None:

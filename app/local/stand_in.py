@@ -32,13 +32,14 @@ def create_app(settings: Settings) -> Litestar:
         return Response(render("stand_in.html", **context), media_type="text/html", status_code=status)
 
     @get("/{subdomain:str}")
-    async def sign_in(subdomain: FromPath[str]) -> Response[Any]:
+    async def sign_in(subdomain: FromPath[str], request: Request[Any, Any, Any]) -> Response[Any]:
         try:
             subdomain = dns_label(subdomain)
         except ValueError:
             return page(404, problem="There is no such tenant.")
         challenge = Challenge()
-        response = Redirect(client(subdomain).sign_in_url(challenge, kc_idp_hint=OWNERS_REALM))
+        hint = "" if request.query_params.get("as") == "staff" else OWNERS_REALM
+        response = Redirect(client(subdomain).sign_in_url(challenge, kc_idp_hint=hint))
         response.set_cookie(COOKIE, challenge.verifier, path=f"/{subdomain}", httponly=True)
         return response
 

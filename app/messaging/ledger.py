@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import ClassVar
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
@@ -41,7 +40,7 @@ class Ledger:
 
 @dataclass(frozen=True)
 class Mail(Resource):
-    needs: ClassVar[tuple[str, ...]] = (SMTP,)
+    needs = (SMTP,)
 
     mailer: Mailer
     ledger: Ledger

@@ -4,6 +4,7 @@ from datetime import datetime, timedelta
 
 from app.saga.definition import OnFailure
 from app.saga.errors import Problem
+from app.saga.run import Signal
 from app.saga.status import DONE, FINAL, FORWARD, Direction, Ending, RunStatus, StepStatus
 from app.saga.turn import Turn
 
@@ -96,6 +97,9 @@ def _expire_waits(turn: Turn, names: list[str]) -> bool:
     for name in names:
         step, wait = turn.steps[name], turn.wait_of(name)
         if wait and step.wait_until and step.wait_until <= turn.now and not turn.signal_for(name):
+            if wait.is_timer:
+                turn.run.signals.append(Signal(wait.signal, {}))
+                continue
             undo |= wait.on_timeout is OnFailure.UNDO
             remedy = "Find what held it up, then retry." if wait.on_timeout is OnFailure.HOLD else ""
             problem = Problem(f"The wait for {wait.what} timed out.", remedy, permanent=not wait.is_reply)

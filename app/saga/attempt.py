@@ -32,8 +32,8 @@ class Attempt:
         try:
             async with limit:
                 return await self._act()
-        except NotYet:
-            return Deferred()
+        except NotYet as more:
+            return Deferred(more.progress, more.at_once)
         except Exception as error:
             failed = self._timed_out() if limit.expired() else self.failure(error)
         if not failed.problem.permanent and (down := await breaker.open_if_down(self.engine, self.needs)):

@@ -56,6 +56,9 @@ def why_not(saga: Saga[Any], run: Run, action: Action) -> str | None:
         return f"{run.step} is not optional, so it cannot be skipped."
     if action is Action.CORRECT and run.held:
         return f"{run.step} is still at work. Try again when it has ended."
+    begun = (name for name, step in run.steps.items() if step.status is not StepStatus.PENDING)
+    if action is Action.COMPENSATE and (past := next((name for name in begun if saga.steps[name].no_return), None)):
+        return f"{past} has begun, so this run can no longer be undone."
     backing_off = run.current.tries and run.current.not_before
     if action is Action.RETRY and run.status is RunStatus.COMPENSATING and not backing_off:
         return "The undo is under way, so there is nothing to retry."

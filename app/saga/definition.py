@@ -54,6 +54,7 @@ class Wait(Generic[S]):
     on_timeout: OnFailure = OnFailure.HOLD
     read: Callable[[Json], Json] = lambda payload: {}  # returns facts, or raises to fail the attempt
     for_a_person: bool = False  # so it is left out of how long runs take
+    is_timer: bool = False  # running out is what it waits for, and the signal only cuts it short
     # A reply answers a command that this attempt sent. It counts only while it is awaited, an undo waits
     # for it, and when it does not come the step is retried.
     is_reply: bool = False
@@ -68,6 +69,7 @@ class Step(Generic[S]):
     undo_retry: Retry = Retry()
     timeout: timedelta = timedelta(seconds=60)
     optional: bool = False  # an operator may skip it
+    no_return: bool = False  # once it has begun, the run can no longer be undone
     wait: Wait[S] | None = None
     undo_wait: Wait[S] | None = None
 

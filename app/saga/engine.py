@@ -153,6 +153,10 @@ class Tx:
         self.published = True
         return await outbox.add(self.db, topic, payload, run_id, delay)
 
+    async def publish_many(self, topic: str, payloads: Sequence[Json], run_id: UUID) -> None:
+        self.published = True
+        await outbox.add_many(self.db, topic, payloads, run_id)
+
     async def alert(self, title: str, cause: str, remedy: str, path: str, run_id: UUID | None = None) -> None:
         """`path` is the console's page about it."""
         alert = {"title": title, "cause": cause, "remedy": remedy, "path": path, "run_id": run_id and str(run_id)}

@@ -46,7 +46,11 @@ class Permanent(StepError):
 
 
 class NotYet(Exception):
-    """Something else is still at work: look again shortly, within the same attempt."""
+    """The step is not done: go on shortly, or at once, within the same attempt."""
+
+    def __init__(self, progress: tuple[int, int] | None = None, at_once: bool = False) -> None:
+        self.progress = progress  # so many done, of so many
+        self.at_once = at_once
 
 
 class Refused(Exception):
@@ -55,6 +59,10 @@ class Refused(Exception):
 
 class NotFound(Exception):
     pass
+
+
+class TooLarge(Exception):
+    """Input past a stated limit."""
 
 
 class Invalid(Exception):

@@ -44,7 +44,10 @@ class Blocked:
 
 @dataclass(frozen=True)
 class Deferred:
-    """The step asked to be looked at again shortly."""
+    """The step has more to do."""
+
+    progress: tuple[int, int] | None = None
+    at_once: bool = False
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,12 @@ async def add(db: AsyncConnection, topic: str, payload: Json, run_id: UUID | Non
     return Message(str(message_id), topic, payload, run_id)
 
 
+async def add_many(db: AsyncConnection, topic: str, payloads: Sequence[Json], run_id: UUID) -> None:
+    if payloads:
+        rows = [{"id": uuid4(), "topic": topic, "payload": payload, "run_id": run_id} for payload in payloads]
+        await db.execute(sa.insert(outbox), rows)
+
+
 async def deliver_due(database: AsyncEngine, routes: Mapping[str, Route], secrets: Sequence[str] = ()) -> int:
     """Delivers one batch and returns its size. A message that fails holds up no other."""
     due = outbox.c.delivered_at.is_(None) & (outbox.c.due_at <= sa.func.now())

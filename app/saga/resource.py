@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
@@ -42,7 +42,10 @@ class Resource(ABC):
     `record` and `unrecord` act on Tenantry's own database, inside the step's commit.
     """
 
-    needs: ClassVar[tuple[str, ...]] = ()  # the dependencies that it calls
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The dependencies that it calls. A subclass usually sets it as a plain attribute."""
+        return ()
 
     @property
     def needs_undo(self) -> bool:

@@ -30,6 +30,7 @@ class StepRun:
     not_before: datetime | None = None  # the end of a backoff
     blocked_on: str | None = None  # a dependency that is down
     wait_until: datetime | None = None  # set while it awaits or reads its signal
+    progress: tuple[int, int] | None = None  # inside a long step
     error: Problem | None = None
     undo_error: Problem | None = None
 

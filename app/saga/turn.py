@@ -71,8 +71,11 @@ class Turn:
                 self.fail(name, problem)
             case Blocked(dependency, problem):
                 self._block(name, dependency, problem)
-            case Deferred():
-                self._set(name, StepStatus.WAITING, not_before=self.now + LOOK_AGAIN)
+            case Deferred(progress, at_once):
+                if progress and progress != self.steps[name].progress:  # getting on makes up for earlier errors
+                    self._note(name, None)
+                    self._set(name, StepStatus.WAITING, progress=progress, tries=0)
+                self._set(name, StepStatus.WAITING, not_before=None if at_once else self.now + LOOK_AGAIN)
             case Released():
                 self.end_attempt(name, Ending.RELEASED)
                 self._set(name, StepStatus.RETRYING)

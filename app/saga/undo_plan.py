@@ -4,7 +4,7 @@ import asyncio
 
 from app.saga.engine import Engine
 from app.saga.errors import Transient
-from app.saga.resource import Consequence
+from app.saga.resource import Consequence, Fate
 from app.saga.run import Run
 
 TIMEOUT = 20
@@ -20,6 +20,10 @@ async def plan(engine: Engine, run: Run) -> list[Consequence]:
             ]
     except TimeoutError:
         raise Transient(f"The systems did not answer within {TIMEOUT} s.") from None
+
+
+def by_fate(lines: list[Consequence]) -> dict[str, list[Consequence]]:
+    return {fate: [line for line in lines if line.fate is fate] for fate in Fate}
 
 
 def remains(engine: Engine, run: Run, children: list[Run]) -> list[str]:

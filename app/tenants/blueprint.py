@@ -1,5 +1,6 @@
 """The blueprint: what differs between companies, as one TOML file that is checked at start."""
 
+import hashlib
 import re
 from decimal import Decimal
 from functools import cached_property
@@ -166,6 +167,8 @@ class Blueprint(Section):
     reserved: list[Annotated[str, AfterValidator(str.lower)]]
     phone_region: str
     default_branch: Text
+    drift_check_hours: Span
+    offboarding_grace_days: float = Field(ge=0, le=36500)
     mail: Mail
     billing: Billing
     packages: dict[Name, Package] = {}
@@ -185,6 +188,12 @@ class Blueprint(Section):
         if len({name.lower() for name in self.packages}) < len(self.packages):
             raise ValueError("packages: two names differ only in case")
         return self
+
+    @cached_property
+    def digest(self) -> str:
+        """Changes when the file does, or the ERP gains a migration or a seed row."""
+        erp = [*(history.head for history in self.erp.histories.values()), *self.erp.seed_tables]
+        return hashlib.sha256(f"{self.model_dump_json(exclude={'erp'})}{erp}".encode()).hexdigest()[:16]
 
     def address(self, template: str = "{app_url}", **values: str) -> str:
         template = template.replace("{app_url}", self.app_url.rstrip("/"))

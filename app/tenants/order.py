@@ -9,8 +9,8 @@ from app.tenants import typed
 from app.tenants.blueprint import Blueprint
 from app.tenants.platform import OPERATORS_REALM, OWNERS_REALM
 
-# The last two are addresses in the console and the API.
-ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "new", "import"})
+# The last three are addresses in the console and the API.
+ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "new", "import", "migrate"})
 
 LABELS = {
     "subdomain": "Subdomain",

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import ClassVar
 
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import MARK
@@ -21,7 +20,7 @@ class SharedAccount(Resource):
     The lock keeps one tenant's undo from deleting the account just as another tenant is being tied to it.
     """
 
-    needs: ClassVar[tuple[str, ...]] = (KEYCLOAK,)
+    needs = (KEYCLOAK,)
     needs_undo = True
 
     services: Services
@@ -66,7 +65,7 @@ class SharedAccount(Resource):
 class PasswordLink(Resource):
     """Keycloak's own mail, for an account that has neither a password nor a link that still works."""
 
-    needs: ClassVar[tuple[str, ...]] = (KEYCLOAK, SMTP)
+    needs = (KEYCLOAK, SMTP)
 
     services: Services
     user: User

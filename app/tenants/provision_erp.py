@@ -2,7 +2,6 @@
 
 import json
 
-from app.erp.database import TenantDatabase
 from app.erp.schema import Schema
 from app.erp.seed import Rows, Table
 from app.erp.server import Login
@@ -50,11 +49,7 @@ class Erp(State[Services]):
 
 @step("DatabaseMigration", "Create the database")
 def database_migration(e: Erp) -> list[Resource]:
-    login = e.login
-    return [
-        TenantDatabase(e.services.erp, login.database, e.tenant_id, str(login.url.password)),
-        e.schema("core"),
-    ]
+    return [e.services.tenant_database(e.sub_domain_name, e.tenant_id), e.schema("core")]
 
 
 @step("ZatcaMigration", "Add the e-invoicing tables")

@@ -18,10 +18,13 @@ from app.tenants.money import Quote
 from app.tenants.order import Order
 from app.tenants.tables import tenants
 
-PROVISION_TENANT = "provision-tenant"  # its runs are keyed by the tenant's id
-PROVISION_ERP = "provision-erp"  # likewise
+# The runs of these three are keyed by the tenant's id.
+PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT = "provision-tenant", "provision-erp", "migrate-tenant"
+REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS = "repair-tenant", "offboard-tenant", "invite-users"
 SEARCHABLE = ("company_name_en", "company_name_ar", "owner_name", "owner_email", "invoice_number", "tenant_id")
-TENANT_SAGAS = frozenset({PROVISION_TENANT, PROVISION_ERP})
+TENANT_SAGAS = frozenset(
+    {PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT, REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS}
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Tenant:
     order: Order
     run_id: UUID
     checkout_id: UUID
+    legacy_database: str | None
     web_client_id: str | None
     mobile_client_id: str | None
     created_at: datetime
@@ -42,7 +46,7 @@ class Tenant:
 
     @property
     def database(self) -> str:
-        return database_name(self.subdomain)
+        return self.legacy_database or database_name(self.subdomain)
 
 
 def as_tenant(row: sa.Row[Any]) -> Tenant:
@@ -64,6 +68,22 @@ async def by_subdomain(db: AsyncConnection, subdomain: str) -> Tenant:
     if tenant is None:
         raise NotFound(f"There is no tenant {subdomain[:63]!r}.")
     return tenant
+
+
+async def by_id(db: AsyncConnection, tenant_id: UUID) -> Tenant:
+    return as_tenant((await db.execute(sa.select(tenants).where(tenants.c.id == tenant_id))).one())
+
+
+async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, Tenant]:
+    among = tenants.c.subdomain == sa.any_(sa.cast(subdomains, sa.ARRAY(sa.Text)))
+    rows = await db.execute(sa.select(tenants).where(among, tenants.c.released_at.is_(None)))
+    return {row.subdomain: as_tenant(row) for row in rows}
+
+
+async def first_run(db: AsyncConnection, tenant: Tenant) -> Run:
+    run = await store.find(db, MIGRATE_TENANT if tenant.legacy_database else PROVISION_TENANT, str(tenant.id))
+    assert run is not None  # it is created in the tenant's own transaction
+    return run
 
 
 async def of_run(db: AsyncConnection, run: Run) -> Tenant | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
+from app.erp.database import TenantDatabase
 from app.erp.server import Login, Server, database_name
 from app.keycloak.admin import Admin
 from app.keycloak.brokering import Addresses
@@ -31,6 +32,10 @@ class Services:
 
     def mail(self, letter: Letter) -> Mail:
         return Mail(self.mailer, self.ledger, letter)
+
+    def tenant_database(self, subdomain: str, tenant_id: str) -> TenantDatabase:
+        login = self.erp_login(subdomain, tenant_id)
+        return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password))
 
     def erp_login(self, subdomain: str, tenant_id: str) -> Login:
         return self.erp.login(database_name(subdomain), self.derive_secret(f"erp-password:{tenant_id}"))

@@ -13,6 +13,7 @@ from app.saga.engine import Engine
 from app.saga.run import Json, Run, StepRun
 from app.saga.status import FORWARD, NEEDS_A_PERSON, Action, Direction, Ending, RunStatus
 from app.tenants import erp_link, invoices, records, recovery
+from app.tenants.offboarding import DELETE_NOW, GRACE
 from app.tenants.progress import progress
 from app.tenants.provision.invoice import PAYMENT
 
@@ -151,4 +152,6 @@ def _offers(engine: Engine, story: RunStory) -> list[str]:
             offers = ["retry-erp", *(offer for offer in offers if offer != Action.RETRY)]
         if run.status in FORWARD and run.current.wait_until and story.current.waits_for == PAYMENT.what:
             offers.insert(0, "mark-paid")
+    if run.status is RunStatus.WAITING and story.current.waits_for == GRACE.what:
+        offers.append(DELETE_NOW)
     return offers

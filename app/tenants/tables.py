@@ -1,6 +1,7 @@
 """Tenants, owners and billing."""
 
 import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import JSONB
 
 from app.database.schema import metadata, moment, one_of, required, serial, stamp
 
@@ -33,12 +34,14 @@ tenants = sa.Table(
     required("checkout_id", sa.Uuid, unique=True),
     sa.Column("owner_id", sa.ForeignKey("owners.id"), index=True),
     sa.Column("run_id", sa.ForeignKey("runs.id"), unique=True),  # its latest
+    sa.Column("legacy_database", sa.Text),  # of a migrated tenant, whose owner's name and address are empty
     sa.Column("web_client_id", sa.Text),
     sa.Column("mobile_client_id", sa.Text),
     stamp("created_at"),
     moment("activated_at"),
     moment("released_at"),  # nothing of it is left, and its subdomain is free again
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
+    sa.Index("tenants_one_database", "legacy_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),
     one_of("payment", ["offline", "online"]),
 )
@@ -97,4 +100,45 @@ payments = sa.Table(
     sa.Index("payments_paid_once", "tenant_id", unique=True, postgresql_where=sa.text("status <> 'refused'")),
     sa.UniqueConstraint("tenant_id", "status", "note"),
     one_of("status", ["accepted", "refund_due", "refused"]),
+)
+
+uploads = sa.Table(
+    "uploads",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.func.gen_random_uuid()),
+    required("name", sa.Text),
+    required("data", sa.LargeBinary),
+    stamp("created_at"),
+)
+
+drift_checks = sa.Table(
+    "drift_checks",
+    metadata,
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id"), primary_key=True),
+    required("state", sa.Text, server_default="unchecked"),
+    required("differences", JSONB, server_default="[]"),
+    sa.Column("error", sa.Text),
+    sa.Column("blueprint", sa.Text),  # the digest of the one that it was checked against
+    stamp("created_at"),
+    moment("checked_at"),
+    required("due_at", sa.DateTime(timezone=True), index=True),
+    sa.Index(None, "state", "created_at", "tenant_id"),
+    one_of("state", ["unchecked", "current", "behind", "unreadable"]),
+)
+
+migrated_users = sa.Table(
+    "migrated_users",
+    metadata,
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id"), primary_key=True),
+    sa.Column("erp_id", sa.Text, primary_key=True),
+    sa.Column("old_id", sa.Text),
+    sa.Column("new_id", sa.Text),
+    sa.Column("email", sa.Text),
+    required("name", sa.Text),
+    required("groups", JSONB),
+    required("is_admin", sa.Boolean),
+    required("enabled", sa.Boolean),
+    required("announced", sa.Boolean, server_default=sa.false()),
+    required("rewritten", sa.Boolean, server_default=sa.false()),
+    sa.Column("invited_by", sa.ForeignKey("runs.id")),
 )

@@ -73,7 +73,7 @@ def email(text: str) -> str:
     return valid.ascii_email or valid.normalized
 
 
-def phone(text: str, region: str) -> str:
+def phone(text: str, region: str, must_exist: bool = False) -> str:
     """In E.164."""
     digits = re.sub(r"^(\(?)00", r"\1+", code(text))
     problem = ValueError("Is not a phone number. For another country, start with + or 00 and its code.")
@@ -82,7 +82,7 @@ def phone(text: str, region: str) -> str:
     except phonenumbers.NumberParseException:
         raise problem from None
     # Without a country code we have guessed one, so the number must really fit that country.
-    fits = phonenumbers.is_possible_number if "+" in digits else phonenumbers.is_valid_number
+    fits = phonenumbers.is_possible_number if "+" in digits and not must_exist else phonenumbers.is_valid_number
     if not fits(number) or number.extension or re.search("[a-z]", digits.removeprefix("tel:")):
         raise problem
     return phonenumbers.format_number(number, phonenumbers.PhoneNumberFormat.E164)

@@ -9,7 +9,7 @@ from litestar import Response
 from litestar.exceptions import HTTPException, ValidationException
 
 from app.database.connect import UNREACHABLE
-from app.saga.errors import Invalid, NotFound, Refused, StepError
+from app.saga.errors import Invalid, NotFound, Refused, StepError, TooLarge
 from app.web.http import Req, is_api
 from app.web.respond import page, redirect
 from app.web.templating import link
@@ -44,6 +44,8 @@ def _describe(error: Exception) -> tuple[int, str, dict[str, str]]:
             return 422, str(error), error.errors
         case Refused():
             return 409, str(error), getattr(error, "errors", {})
+        case TooLarge():
+            return 413, str(error), {}
         case NotFound():
             return 404, str(error), {}
         case ValidationException():

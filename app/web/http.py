@@ -11,7 +11,7 @@ from multidict import MultiDict
 
 from app.saga.errors import Invalid
 from app.saga.run import Json
-from app.tenants import typed
+from app.tenants import records, typed
 from app.wiring import Tenantry
 
 Req: TypeAlias = Request[Any, Any, Any]
@@ -23,6 +23,11 @@ DEEPEST = 32
 def tenantry_of(request: Connection) -> Tenantry:
     tenantry: Tenantry = request.app.state.tenantry
     return tenantry
+
+
+async def tenant_named(request: Connection, subdomain: str) -> records.Tenant:
+    async with tenantry_of(request).db.connect() as db:
+        return await records.by_subdomain(db, subdomain)
 
 
 def is_api(request: Connection) -> bool:

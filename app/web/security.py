@@ -1,4 +1,4 @@
-"""One guard for every route. A route that does not say what it needs is closed."""
+"""One guard for every route. A route that does not say what it needs is for admins only."""
 
 import secrets
 from typing import Any, cast
@@ -36,12 +36,17 @@ async def guard(request: Connection, handler: BaseRouteHandler) -> None:
     if principal is None:
         raise NotAuthorizedException("Send a valid API token, as “Authorization: Bearer <token>”.")
     request.state.principal = principal
-    if needs != SIGNED_IN["needs"] and (reason := principal.why_not(needs or Permission.ADMINISTER)):
-        raise PermissionDeniedException(reason)
+    if needs != SIGNED_IN["needs"]:
+        require(request, needs or Permission.ADMINISTER)
     if not is_api(request) and cast(Req, request).method not in ("GET", "HEAD"):
         sent = (await form(cast(Req, request))).get("csrf", "")
         if not secrets.compare_digest(sent.encode(), csrf_of(request).encode()):
             raise PermissionDeniedException("This form is from an earlier session. Go back, reload it and try again.")
+
+
+def require(request: Connection, permission: Permission) -> None:
+    if reason := principal_of(request).why_not(permission):
+        raise PermissionDeniedException(reason)
 
 
 async def identify(request: Connection) -> Principal | None:

@@ -173,6 +173,16 @@ def upgrade() -> None:
         sa.Column("times", sa.BigInteger(), server_default="1", nullable=False),
     )
     op.create_table(
+        "uploads",
+        sa.Column("id", sa.Uuid(), server_default=sa.text("gen_random_uuid()"), nullable=False),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("data", sa.LargeBinary(), nullable=False),
+        sa.Column(
+            "created_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
+        ),
+        sa.PrimaryKeyConstraint("id", name=op.f("uploads_pkey")),
+    )
+    op.create_table(
         "workers",
         sa.Column("id", sa.Uuid(), nullable=False),
         sa.Column("name", sa.Text(), nullable=False),
@@ -347,6 +357,7 @@ def upgrade() -> None:
         sa.Column("checkout_id", sa.Uuid(), nullable=False),
         sa.Column("owner_id", sa.Uuid(), nullable=True),
         sa.Column("run_id", sa.Uuid(), nullable=True),
+        sa.Column("legacy_database", sa.Text(), nullable=True),
         sa.Column("web_client_id", sa.Text(), nullable=True),
         sa.Column("mobile_client_id", sa.Text(), nullable=True),
         sa.Column(
@@ -362,10 +373,42 @@ def upgrade() -> None:
         sa.UniqueConstraint("run_id", name=op.f("tenants_run_id_key")),
     )
     op.create_index(
+        "tenants_one_database",
+        "tenants",
+        ["legacy_database"],
+        unique=True,
+        postgresql_where=sa.text("released_at IS NULL"),
+    )
+    op.create_index(
         "tenants_one_live", "tenants", ["subdomain"], unique=True, postgresql_where=sa.text("released_at IS NULL")
     )
     op.create_index(op.f("tenants_owner_id_idx"), "tenants", ["owner_id"], unique=False)
     op.create_index(op.f("tenants_subdomain_created_at_idx"), "tenants", ["subdomain", "created_at"], unique=False)
+    op.create_table(
+        "drift_checks",
+        sa.Column("tenant_id", sa.Uuid(), nullable=False),
+        sa.Column("state", sa.Text(), server_default="unchecked", nullable=False),
+        sa.Column("differences", postgresql.JSONB(astext_type=sa.Text()), server_default="[]", nullable=False),
+        sa.Column("error", sa.Text(), nullable=True),
+        sa.Column("blueprint", sa.Text(), nullable=True),
+        sa.Column(
+            "created_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
+        ),
+        sa.Column("checked_at", sa.DateTime(timezone=True), nullable=True),
+        sa.Column("due_at", sa.DateTime(timezone=True), nullable=False),
+        sa.CheckConstraint(
+            "state IN ('unchecked', 'current', 'behind', 'unreadable')", name=op.f("drift_checks_state_known")
+        ),
+        sa.ForeignKeyConstraint(["tenant_id"], ["tenants.id"], name=op.f("drift_checks_tenant_id_fkey")),
+        sa.PrimaryKeyConstraint("tenant_id", name=op.f("drift_checks_pkey")),
+    )
+    op.create_index(op.f("drift_checks_due_at_idx"), "drift_checks", ["due_at"], unique=False)
+    op.create_index(
+        op.f("drift_checks_state_created_at_tenant_id_idx"),
+        "drift_checks",
+        ["state", "created_at", "tenant_id"],
+        unique=False,
+    )
     op.create_table(
         "invoices",
         sa.Column("number", sa.Text(), nullable=False),
@@ -387,6 +430,24 @@ def upgrade() -> None:
     )
     op.create_index(op.f("invoices_issued_at_number_idx"), "invoices", ["issued_at", "number"], unique=False)
     op.create_index(op.f("invoices_owner_id_idx"), "invoices", ["owner_id"], unique=False)
+    op.create_table(
+        "migrated_users",
+        sa.Column("tenant_id", sa.Uuid(), nullable=False),
+        sa.Column("erp_id", sa.Text(), nullable=False),
+        sa.Column("old_id", sa.Text(), nullable=True),
+        sa.Column("new_id", sa.Text(), nullable=True),
+        sa.Column("email", sa.Text(), nullable=True),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("groups", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("is_admin", sa.Boolean(), nullable=False),
+        sa.Column("enabled", sa.Boolean(), nullable=False),
+        sa.Column("announced", sa.Boolean(), server_default=sa.text("false"), nullable=False),
+        sa.Column("rewritten", sa.Boolean(), server_default=sa.text("false"), nullable=False),
+        sa.Column("invited_by", sa.Uuid(), nullable=True),
+        sa.ForeignKeyConstraint(["invited_by"], ["runs.id"], name=op.f("migrated_users_invited_by_fkey")),
+        sa.ForeignKeyConstraint(["tenant_id"], ["tenants.id"], name=op.f("migrated_users_tenant_id_fkey")),
+        sa.PrimaryKeyConstraint("tenant_id", "erp_id", name=op.f("migrated_users_pkey")),
+    )
     op.create_table(
         "payments",
         sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),

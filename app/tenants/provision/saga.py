@@ -8,12 +8,14 @@ from app.saga.definition import OnFailure, Phase, Saga
 from app.saga.engine import Tx
 from app.saga.run import Run
 from app.saga.status import RunStatus
-from app.tenants import payments, records
+from app.tenants import checks, payments, records
 from app.tenants.provision import brokering, clients, groups, handover, invoice, realm, users
 from app.tenants.provision.state import Provisioning
 
 
-async def release_when_undone(tx: Tx, run: Run) -> None:
+async def follow_status(tx: Tx, run: Run) -> None:
+    """For the run that creates a tenant."""
+    await checks.first_when_completed(tx, run)
     if run.status is RunStatus.COMPENSATED:
         tenant_id = UUID(run.state["tenant_id"])
         await records.update(tx.db, tenant_id, released_at=sa.func.now())
@@ -27,7 +29,7 @@ provision_tenant: Saga[Provisioning] = Saga(
     state=Provisioning,
     on_failure=OnFailure.HOLD,
     searchable=records.SEARCHABLE,
-    on_status=release_when_undone,
+    on_status=follow_status,
     phases=[
         Phase(
             "Invoice",

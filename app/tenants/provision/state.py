@@ -109,7 +109,6 @@ class Provisioning(TenantState):
     # Added by steps.
     owner_id = Value[str]()
     invoice_number = Value[str]()
-    shared_account_id = Value[str]()
     user_id = Value[str]()
 
     @property
@@ -141,4 +140,23 @@ class Provisioning(TenantState):
     @property
     def shared_account(self) -> User:
         mark = {"attributes": {MARK: [self.tenant_id]}}
-        return User(self.owners_realm, self.owner_email, self.owner_name, mark, fact="shared_account_id")
+        return User(
+            self.owners_realm,
+            self.owner_email,
+            self.owner_name,
+            mark,
+            fact="shared_account_id",
+            known_id=self.run.state.get("shared_account_id"),
+        )
+
+    @property
+    def owner_account(self) -> User:
+        verified = {"emailVerified": True}  # the only way in is through a link that was sent to this address
+        return User(
+            self.realm,
+            self.owner_email,
+            self.owner_name,
+            verified,
+            fact="user_id",
+            known_id=self.run.state.get("user_id"),
+        )

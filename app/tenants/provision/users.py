@@ -4,23 +4,21 @@ from app.keycloak.clients import Mapper, attribute_claim
 from app.keycloak.flows import BrowserFlowBinding
 from app.keycloak.groups import Group
 from app.keycloak.realms import ProfileAttribute
-from app.keycloak.users import IdentityLink, Membership, User
+from app.keycloak.users import IdentityLink, Membership
 from app.saga.definition import step
 from app.saga.resource import Resource
 from app.tenants.blueprint import ADMIN_GROUP
-from app.tenants.platform import OWNERS_REALM
 from app.tenants.provision.state import Provisioning, TenantState
 
 
 @step("CreateKeycloakUser", "Create the owner’s account")
 def create_keycloak_user(t: Provisioning) -> list[Resource]:
-    # Verified, because the only way in is through a link that was sent to this address.
-    owner = User(t.realm, t.owner_email, t.owner_name, {"emailVerified": True}, fact="user_id")
+    owner = t.owner_account
     groups = (Group(t.realm, ADMIN_GROUP), t.company_group, t.branch_group)
     return [
         owner,
         *(Membership(t.realm, owner, group) for group in groups),
-        IdentityLink(t.realm, owner, OWNERS_REALM, t.shared_account_id),
+        IdentityLink(t.realm, owner, t.shared_account),
     ]
 
 

@@ -2,8 +2,10 @@
 
 from litestar import Router
 
-from app.web.api import payments, runs, tenants
+from app.web.api import imports, lifecycle, payments, runs, tenants
 
 
 def router() -> Router:
-    return Router("/", route_handlers=[*tenants.routes, *runs.routes, *payments.routes])
+    return Router(
+        "/", route_handlers=[*tenants.routes, *runs.routes, *payments.routes, *imports.routes, *lifecycle.routes]
+    )

@@ -8,16 +8,18 @@ from litestar import get, post
 from litestar.handlers import HTTPRouteHandler
 from litestar.params import FromPath
 
+from app.access.roles import Permission
 from app.saga import undo_plan
 from app.saga.actions import Request
 from app.saga.errors import Invalid, Problem
-from app.saga.resource import Consequence, Fate
+from app.saga.resource import Consequence
 from app.saga.status import Action, Direction, Ending, RunStatus, StepStatus
 from app.tenants import recovery
+from app.tenants.offboarding import DELETE_NOW
 from app.tenants.story import StepStory, read_story
 from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, reason_in, storable, tenantry_of
-from app.web.security import REPAIR, VIEW, principal_of
+from app.web.security import REPAIR, VIEW, principal_of, require
 
 
 @dataclass
@@ -35,6 +37,8 @@ class Step:
     title: str
     status: StepStatus
     next_attempt_at: datetime | None
+    done: int | None  # inside a long step
+    total: int | None
     attempts: list[Attempt]
 
 
@@ -95,7 +99,7 @@ async def get_compensation_plan(request: Req, run_id: FromPath[UUID]) -> Plan:
     """What an undo would remove, keep and be unable to take back. It looks at the real systems."""
     engine = tenantry_of(request).engine
     lines = await undo_plan.plan(engine, await engine.load(run_id))
-    return Plan(*([line for line in lines if line.fate is fate] for fate in Fate))
+    return Plan(*undo_plan.by_fate(lines).values())
 
 
 def _action_route(action: Action, description: str) -> HTTPRouteHandler:
@@ -141,6 +145,8 @@ async def correct_run(request: Req, run_id: FromPath[UUID]) -> Accepted:
 )
 async def send_signal(request: Req, run_id: FromPath[UUID], name: FromPath[str]) -> Accepted:
     """Delivers a signal with this body. It counts even if the run has not begun to wait for it."""
+    if name == DELETE_NOW:
+        require(request, Permission.ADMINISTER)
     payload = storable(await json_object(request))
     reason = reason_in(payload) if isinstance(payload.get("reason"), str) else ""
     await recovery.signal(
@@ -160,7 +166,8 @@ async def accepted(request: Req, run_id: UUID) -> Accepted:
 def _step(step: StepStory) -> Step:
     attempts = [Attempt(a.action, a.started_at, a.finished_at, a.ending, _cause(a.error)) for a in step.attempts]
     backoff = step.now.not_before if step.now.tries and not step.now.blocked_on else None
-    return Step(step.name, step.title, step.now.status, backoff, attempts)
+    done, total = step.now.progress or (None, None)
+    return Step(step.name, step.title, step.now.status, backoff, done, total, attempts)
 
 
 def _cause(problem: Problem | None) -> str | None:

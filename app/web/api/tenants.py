@@ -9,18 +9,19 @@ from litestar.params import FromPath
 
 from app.saga import store
 from app.saga.status import Action, RunStatus
-from app.tenants import intake, records, recovery
+from app.tenants import intake, lifecycle, records, recovery
 from app.tenants.order import LABELS, REQUIRED, Order, parse_order
 from app.tenants.progress import progress
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
-from app.web.http import Req, json_object, tenantry_of
+from app.web.http import Req, json_object, tenant_named, tenantry_of
 from app.web.security import REPAIR, SUBMIT, VIEW, principal_of
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tenant(Order):
     tenant_id: UUID
+    stage: str
     status: RunStatus
     progress: int
     run_id: UUID
@@ -91,11 +92,6 @@ async def retry_erp(request: Req, subdomain: FromPath[str]) -> Accepted:
     return await accepted(request, run_id)
 
 
-async def tenant_named(request: Req, subdomain: str) -> records.Tenant:
-    async with tenantry_of(request).db.connect() as db:
-        return await records.by_subdomain(db, subdomain)
-
-
 async def _described(request: Req, tenant: records.Tenant) -> Tenant:
     tenantry = tenantry_of(request)
     async with tenantry.engine.snapshot() as db:
@@ -106,6 +102,7 @@ async def _described(request: Req, tenant: records.Tenant) -> Tenant:
     return Tenant(
         **asdict(tenant.order),
         tenant_id=tenant.id,
+        stage=lifecycle.stage_of(tenant, run),
         status=run.status,
         progress=progress(run, erp),
         run_id=run.id,

@@ -1,43 +1,11 @@
-"""The console's pages."""
+"""The console's pages. Each module lists its handlers in `routes`."""
+
+from importlib import import_module
+from pkgutil import iter_modules
 
 from litestar import Router
 
-from app.web.pages import (
-    actions,
-    audit,
-    batches,
-    bulk,
-    failures,
-    invoices,
-    lists,
-    login,
-    mailbox,
-    new_tenant,
-    overview,
-    runs,
-    tenants,
-    tokens,
-)
-
-_MODULES = (
-    actions,
-    audit,
-    batches,
-    bulk,
-    failures,
-    invoices,
-    lists,
-    login,
-    mailbox,
-    new_tenant,
-    overview,
-    runs,
-    tenants,
-    tokens,
-)
-
 
 def router() -> Router:
-    return Router(
-        "/", route_handlers=[route for module in _MODULES for route in module.routes], include_in_schema=False
-    )
+    routes = [route for module in iter_modules(__path__) for route in import_module(f"{__name__}.{module.name}").routes]
+    return Router("/", route_handlers=routes, include_in_schema=False)

@@ -7,19 +7,20 @@ from uuid import UUID
 from litestar import Response, get, post
 from litestar.params import FromPath
 
+from app.access.roles import Permission
 from app.saga import actions, undo_plan
 from app.saga.errors import Invalid, NotFound, Refused, StepError
-from app.saga.resource import Fate
 from app.saga.run import Run
 from app.saga.status import Action
 from app.tenants import records, recovery, typed
 from app.tenants.intake import Taken
+from app.tenants.offboarding import DELETE_NOW
 from app.tenants.order import LABELS
 from app.tenants.provision.invoice import PAYMENT
 from app.tenants.story import Situation, read_situation
 from app.web.http import Req, form, query, reason_in, tenantry_of
 from app.web.respond import Context, page, redirect
-from app.web.security import REPAIR, principal_of
+from app.web.security import REPAIR, principal_of, require
 
 DONE = {
     "retry": "The run goes on.",
@@ -31,8 +32,9 @@ DONE = {
     "compensate": "The undo has begun.",
     "abandon": "The run was abandoned.",
     "mark-paid": "Marked as paid.",
+    DELETE_NOW: "The deletion has begun.",
 }
-ASK_FIRST = ("skip", "correct", "compensate", "abandon", "mark-paid")
+ASK_FIRST = ("skip", "correct", "compensate", "abandon", "mark-paid", DELETE_NOW)
 
 
 @get("/runs/{run_id:uuid}/actions/{action:str}", opt=REPAIR)
@@ -62,9 +64,13 @@ async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str
     engine, seen = tenantry_of(request).engine, values.get("seen", "")
     reason = reason_in(values, required=action == "abandon")
     asked = actions.Request(principal_of(request).name, reason, int(seen[:18]) if seen.isdecimal() else None)
-    if action == "compensate":
+    if action == DELETE_NOW:
+        require(request, Permission.ADMINISTER)
+    if action in ("compensate", DELETE_NOW):
         require_typed(values, run.subject)
-    if action == "retry-erp":
+    if action == DELETE_NOW:
+        await recovery.signal(engine, run.id, DELETE_NOW, {}, asked)
+    elif action == "retry-erp":
         await recovery.retrigger_erp(engine, run.id, asked)
     elif action == "mark-paid":
         await recovery.signal(engine, run.id, PAYMENT.signal, {}, asked)
@@ -102,7 +108,7 @@ async def _particulars(request: Req, situation: Situation, action: str) -> Conte
             lines = await undo_plan.plan(engine, story.run)
         except StepError as error:
             return {"plan": None, "problem": error.problem}
-        return {"plan": {fate.value: [line for line in lines if line.fate is fate] for fate in Fate}}
+        return {"plan": undo_plan.by_fate(lines)}
     return {}
 
 

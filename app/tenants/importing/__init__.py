@@ -1,0 +1,1 @@
+"""Ordering many tenants from a CSV or xlsx file."""

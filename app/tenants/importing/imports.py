@@ -1,0 +1,70 @@
+"""Checks a file against the tenants that exist, and starts its new rows as a batch."""
+
+import asyncio
+from dataclasses import asdict
+from datetime import timedelta
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from app.saga import batches
+from app.saga.actions import Request
+from app.saga.engine import Engine, Tx
+from app.saga.errors import Invalid, NotFound, Refused
+from app.saga.run import Json
+from app.tenants import intake, records
+from app.tenants.importing.reading import Reading, read_file
+from app.tenants.order import parse_order
+from app.tenants.tables import uploads
+
+KIND = "import"
+KEPT_FOR = timedelta(days=1)
+
+
+async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = "") -> Reading:
+    reading = await asyncio.to_thread(read_file, data, engine.services.blueprint, encoding, sheet)
+    new = [row for row in reading.rows if row.status == "new"]
+    async with engine.db.connect() as db:
+        existing = await records.live_among(db, [row.values["subdomain"] for row in new])
+    for row in new:
+        if tenant := existing.get(row.values["subdomain"]):
+            same = asdict(tenant.order) == row.values
+            row.status, row.errors = ("exists", {}) if same else ("invalid", intake.Taken(tenant.subdomain).errors)
+    return reading
+
+
+async def start(engine: Engine, reading: Reading, name: str, request: Request) -> UUID | None:
+    """None where no row is new. Rows with errors are left out."""
+    for choice in reading.choices:
+        if choice.is_guess:
+            raise Invalid(
+                {choice.parameter: f"The file can be read in several ways. Choose one of: {', '.join(choice.options)}."}
+            )
+    items = [(row.values["subdomain"], row.values) for row in reading.rows if row.status == "new"]
+    if not items:
+        return None
+    async with engine.db.begin() as db:
+        return await batches.create(db, KIND, f"Import of {name}", items, request)
+
+
+async def submit_row(tx: Tx, values: Json, request: Request) -> UUID:
+    tenant, is_new = await intake.submit(tx, parse_order(values, tx.engine.services.blueprint), request.actor)
+    if not is_new:
+        raise Refused("It had been ordered already.")
+    return tenant.run_id
+
+
+async def keep_upload(engine: Engine, name: str, data: bytes) -> UUID:
+    """Between its preview and its confirmation."""
+    async with engine.db.begin() as db:
+        await db.execute(sa.delete(uploads).where(uploads.c.created_at < sa.func.now() - KEPT_FOR))
+        upload_id: UUID = await db.scalar(sa.insert(uploads).values(name=name, data=data).returning(uploads.c.id))
+    return upload_id
+
+
+async def upload(engine: Engine, upload_id: UUID) -> tuple[str, bytes]:
+    async with engine.db.connect() as db:
+        row = (await db.execute(sa.select(uploads).where(uploads.c.id == upload_id))).first()
+    if row is None:
+        raise NotFound("This upload is no longer kept. Upload the file again.")
+    return row.name, row.data

@@ -1,0 +1,103 @@
+"""Takes a request to migrate: a dry run first, then the run."""
+
+import asyncio
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+from uuid import uuid4
+
+from sqlalchemy.dialects.postgresql import insert
+
+from app.erp import legacy
+from app.saga import audit
+from app.saga.actions import Request
+from app.saga.engine import Engine
+from app.saga.errors import Invalid, Permanent, Refused
+from app.saga.run import Json, Run
+from app.tenants import lifecycle, records, typed
+from app.tenants.migration.plan import Plan, plan
+from app.tenants.order import parse_field
+from app.tenants.records import Tenant
+from app.tenants.tables import tenants
+
+FIELDS = {"subdomain": "Subdomain", "company_name_en": "Company name", "database": "Database"}
+
+
+@dataclass(frozen=True)
+class Wish:
+    subdomain: str
+    company_name_en: str  # by default, the first company's
+    database: str
+    decisions: dict[str, Json]
+
+
+def parse_wish(engine: Engine, given: Mapping[str, Any]) -> Wish:
+    values, errors = (
+        {},
+        {name[:50]: "Is not a field of a migration." for name in given if name not in (*FIELDS, "decisions")},
+    )
+    for name in FIELDS:
+        try:
+            blueprint = engine.services.blueprint
+            text = parse_field(name, given.get(name), blueprint) if name == "subdomain" else typed.line(given.get(name))
+            values[name] = text or ""
+            if not text and name == "database":
+                raise ValueError("Is required.")
+        except ValueError as error:
+            errors[name] = str(error)
+    decisions = given.get("decisions") or {}
+    if not (
+        isinstance(decisions, dict)
+        and all(isinstance(d, dict) and set(d) <= {"email", "name"} for d in decisions.values())
+    ):
+        errors["decisions"] = "Must give, for each user’s id, an object with an email, a name or both."
+    if errors:
+        raise Invalid(errors)
+    return Wish(**values, decisions=decisions)
+
+
+async def dry_run(engine: Engine, wish: Wish) -> Plan:
+    """Changes nothing."""
+    async with engine.db.connect() as db:
+        if await records.is_taken(db, wish.subdomain):
+            raise Invalid({"subdomain": f"“{wish.subdomain}” is taken."})
+        if await records.find(db, legacy_database=wish.database, released_at=None):
+            raise Invalid({"database": "Belongs to a tenant already."})
+    if await engine.services.erp.is_tenantrys(wish.database):
+        raise Invalid({"database": "Belongs to a tenant already."})
+    try:
+        found = await legacy.read(engine.services.erp.existing(wish.database))
+    except Permanent as error:
+        raise Invalid({"database": f"Cannot be read as an ERP database. {error.problem.cause}"}) from None
+    return await asyncio.to_thread(plan, found, wish.decisions, engine.services.blueprint.realm.groups)
+
+
+async def start(engine: Engine, wish: Wish, request: Request) -> Run:
+    planned = await dry_run(engine, wish)
+    if planned.obstacles:
+        raise Invalid({"database": " ".join(planned.obstacles)})
+    if planned.questions:
+        raise Invalid({f"decisions.{each.user_id}.{each.field}": each.problem for each in planned.questions[:100]})
+    tenant_id = uuid4()
+    known = {
+        "subdomain": wish.subdomain,
+        "company_name_en": wish.company_name_en or planned.groups[0].name,
+        "legacy_database": wish.database,
+    }
+    no_owner = {"owner_name": "", "owner_email": "", "payment": "offline", "checkout_id": uuid4()}
+    async with engine.transaction() as tx:
+        new = insert(tenants).values(id=tenant_id, **known, **no_owner).on_conflict_do_nothing()
+        if not (await tx.db.execute(new.returning(tenants.c.id))).first():
+            raise Refused("Someone else has just taken this subdomain or this database.")
+        state = known | {"tenant_id": str(tenant_id), "decisions": wish.decisions}
+        run, _ = await tx.start(records.MIGRATE_TENANT, str(tenant_id), state, subject=wish.subdomain)
+        await records.update(tx.db, tenant_id, run_id=run.id)
+        await audit.record(tx.db, request.actor, "migrate", run, request.reason)
+    return run
+
+
+async def invite(engine: Engine, tenant: Tenant, request: Request) -> Run:
+    if not (tenant.legacy_database and tenant.activated_at):
+        raise Refused("Only the users of a tenant whose migration has completed can be invited.")
+    async with engine.transaction() as tx:
+        return await lifecycle.start(tx, tenant.id, records.INVITE_USERS, {}, request)

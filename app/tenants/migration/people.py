@@ -1,0 +1,214 @@
+"""The resources that deal with a legacy tenant's users. Each works in portions and notes where it is."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+
+from app.erp import legacy
+from app.erp.identities import Identity, rewrite
+from app.erp.server import ERP_SERVER, Login
+from app.keycloak.admin import KEYCLOAK
+from app.keycloak.users import User, has_password_link, send_password_link
+from app.messaging.smtp import SMTP
+from app.saga.engine import Tx
+from app.saga.errors import NotYet, Permanent
+from app.saga.inbox import Receipt
+from app.saga.resource import Consequence, Fate, Resource
+from app.saga.run import Json
+from app.tenants.blueprint import ADMIN_GROUP
+from app.tenants.migration.plan import plan
+from app.tenants.services import Services
+from app.tenants.tables import migrated_users as users
+
+IDENTITY_UPDATED = "BoUserIdentityUpdatedIntegrationEvent"
+AT_ONCE = 4
+
+Row = sa.Row[Any]
+
+
+@dataclass(frozen=True)
+class People:
+    """One tenant's rows in `migrated_users`."""
+
+    services: Services
+    tenant_id: UUID
+
+    async def those(self, *conditions: sa.ColumnElement[bool], limit: int | None = None) -> Sequence[Row]:
+        query = sa.select(users).where(users.c.tenant_id == self.tenant_id, *conditions).order_by(users.c.erp_id)
+        async with self.services.db.connect() as db:
+            return (await db.execute(query.limit(limit))).all()
+
+    async def note(self, rows: Sequence[Row], **values: object) -> None:
+        ours = (users.c.tenant_id == self.tenant_id) & users.c.erp_id.in_([row.erp_id for row in rows])
+        async with self.services.db.begin() as db:
+            await db.execute(sa.update(users).where(ours).values(values))
+
+    async def unless_all(
+        self, done: sa.ColumnElement[bool], *among: sa.ColumnElement[bool], at_once: bool = True
+    ) -> None:
+        """Raises NotYet, with how far it has come, unless all are done."""
+        query = sa.select(sa.func.count().filter(done), sa.func.count()).where(
+            users.c.tenant_id == self.tenant_id, *among
+        )
+        async with self.services.db.connect() as db:
+            finished, total = (await db.execute(query)).one()
+        if finished < total:
+            raise NotYet((finished, total), at_once)
+
+
+async def _each(rows: Sequence[Row], act: Callable[[Row], Awaitable[None]]) -> None:
+    for start in range(0, len(rows), AT_ONCE):
+        for result in await asyncio.gather(*map(act, rows[start : start + AT_ONCE]), return_exceptions=True):
+            if result is not None:
+                raise result
+
+
+@dataclass(frozen=True)
+class Snapshot(Resource):
+    """What is read here is what is migrated, even if the database changes meanwhile."""
+
+    needs = (ERP_SERVER,)
+
+    people: People
+    login: Login
+    decisions: Mapping[str, Json]
+
+    def describe(self) -> str:
+        return f"The companies, branches and users of database {self.login.database}"
+
+    async def ensure(self) -> Json:
+        services, tenant_id = self.people.services, self.people.tenant_id
+        planned = await asyncio.to_thread(
+            plan, await legacy.read(self.login), self.decisions, services.blueprint.realm.groups
+        )
+        if open_points := [*planned.obstacles, *(f"User {q.user_id}: {q.problem}" for q in planned.questions)]:
+            remedy = "Mend it in the database and retry, or compensate and begin again."
+            raise Permanent(
+                f"The database has changed since the dry run. {open_points[0]}", remedy, "\n".join(open_points)
+            )
+        async with services.db.begin() as db:
+            if planned.accounts:
+                rows = [asdict(account) | {"tenant_id": tenant_id} for account in planned.accounts]
+                await db.execute(insert(users).on_conflict_do_nothing(), rows)
+        return {"groups": [asdict(group) for group in planned.groups], "user_count": len(planned.accounts)}
+
+
+@dataclass(frozen=True)
+class Accounts(Resource):
+    needs = (KEYCLOAK,)
+
+    people: People
+    realm: str
+
+    def describe(self) -> str:
+        return "An account for each user, in the groups of their company and branch"
+
+    async def ensure(self) -> Json:
+        await _each(await self.people.those(users.c.new_id.is_(None), limit=24), self._create)
+        await self.people.unless_all(users.c.new_id.is_not(None))
+        return {}
+
+    async def _create(self, row: Row) -> None:
+        groups = [*row.groups, *([f"/{ADMIN_GROUP}"] if row.is_admin else [])]
+        # The groups are joined in the creating request, so an account that exists has them.
+        extra = {"enabled": row.enabled, "groups": groups}
+        realm = self.people.services.keycloak.realm(self.realm)
+        account = User(realm, row.email or "", row.name, extra, fallback_name=f"user-{row.erp_id}", fact="id")
+        await self.people.note([row], new_id=(await account.ensure())["id"])
+
+
+@dataclass(frozen=True)
+class Announced(Resource):
+    people: People
+    subdomain: str
+    run_id: UUID
+
+    def describe(self) -> str:
+        return f"One {IDENTITY_UPDATED} for each user in the outbox"
+
+    async def record(self, tx: Tx) -> Json:
+        rows = await tx.db.execute(sa.select(users).where(users.c.tenant_id == self.people.tenant_id))
+        tenant = {"subdomainId": str(self.people.tenant_id), "subDomainName": self.subdomain}
+        events = [tenant | {"userId": r.erp_id, "oldIdentityId": r.old_id, "newIdentityId": r.new_id} for r in rows]
+        await tx.publish_many(IDENTITY_UPDATED, events, self.run_id)
+        return {}
+
+
+async def on_identity_updated(tx: Tx, payload: Json) -> Receipt:
+    """It only queues the user: rewriting each alone would read every table once for each of them."""
+    ours = (users.c.tenant_id == payload["subdomainId"]) & (users.c.erp_id == payload["userId"])
+    await tx.db.execute(sa.update(users).where(ours).values(announced=True))
+    return Receipt("Queued the user’s rows for rewriting.")
+
+
+@dataclass(frozen=True)
+class Rewritten(Resource):
+    needs = (ERP_SERVER,)
+    needs_undo = True
+
+    people: People
+    login: Login
+
+    def describe(self) -> str:
+        return f"Keycloak’s ids in database {self.login.database}"
+
+    async def ensure(self) -> Json:
+        rows = await self.people.those(users.c.announced, ~users.c.rewritten, limit=500)
+        if rows:
+            await rewrite(self.login, [Identity(row.erp_id, row.old_id, row.new_id) for row in rows])
+            await self.people.note(rows, rewritten=True)
+        await self.people.unless_all(users.c.rewritten, at_once=len(rows) == 500)
+        return {}
+
+    async def remove(self) -> None:
+        rows = await self.people.those(users.c.announced)  # not only those noted: the note may have been lost
+        await rewrite(self.login, [Identity(row.erp_id, row.new_id, row.old_id) for row in rows])
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [
+            Consequence(Fate.REMOVED, self.describe(), "The old ids are put back."),
+            Consequence(Fate.KEPT, f"Database {self.login.database}", "It existed before this run."),
+        ]
+
+
+@dataclass(frozen=True)
+class Invitations(Resource):
+    needs = (KEYCLOAK, SMTP)
+
+    people: People
+    realm: str
+    run_id: UUID
+
+    def describe(self) -> str:
+        return "A link to set a password, for each enabled user who has an address and no password"
+
+    async def ensure(self) -> Json:
+        invitable, dealt_with = users.c.enabled & users.c.email.is_not(None), users.c.invited_by == self.run_id
+        await _each(
+            await self.people.those(invitable, users.c.invited_by.is_distinct_from(self.run_id), limit=12), self._invite
+        )
+        await self.people.unless_all(dealt_with, invitable)
+        return {}
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.IRREVERSIBLE, "The links that have been mailed", "They cannot be unsent.")]
+
+    async def _invite(self, row: Row) -> None:
+        services = self.people.services
+        realm, lifespan = (
+            services.keycloak.realm(self.realm),
+            timedelta(hours=services.blueprint.mail.password_link_hours),
+        )
+        account = await realm.find("users", row.new_id)
+        wanted = account and account["enabled"] and account.get("email")
+        if wanted and not (
+            await realm.get("users", row.new_id, "credentials") or await has_password_link(realm, row.new_id, lifespan)
+        ):
+            await send_password_link(realm, row.new_id, account["email"], lifespan)
+        await self.people.note([row], invited_by=self.run_id)

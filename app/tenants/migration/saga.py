@@ -1,0 +1,105 @@
+"""migrate-tenant, and invite-users, which an operator starts separately."""
+
+from datetime import timedelta
+from typing import cast
+
+from app.erp.server import Login
+from app.keycloak.groups import Group
+from app.saga.definition import Phase, Saga, step
+from app.saga.resource import Resource
+from app.saga.run import Json
+from app.saga.state import Value
+from app.tenants import records
+from app.tenants.migration.people import Accounts, Announced, Invitations, People, Rewritten, Snapshot
+from app.tenants.provision import groups, handover, users
+from app.tenants.provision.saga import follow_status, provision_tenant
+from app.tenants.provision.state import TenantState
+
+LONG = timedelta(minutes=10)
+
+
+class Migrating(TenantState):
+    legacy_database = Value[str]()
+    decisions = Value[dict[str, Json]]()
+    groups = Value[list[Json]]()
+
+    @property
+    def login(self) -> Login:
+        return self.services.erp.existing(self.legacy_database)
+
+    @property
+    def people(self) -> People:
+        return People(self.services, self.id)
+
+
+@step("ReadLegacyDatabase", "Read companies, branches and users")
+def read_legacy_database(t: Migrating) -> list[Resource]:
+    return [Snapshot(t.people, t.login, t.decisions)]
+
+
+@step("CreateCompaniesAndBranches", "Create company and branch groups", timeout=LONG)
+def create_companies_and_branches(t: Migrating) -> list[Resource]:
+    return [
+        Group(
+            t.realm,
+            each["name"],
+            {
+                "branch_id" if each["parent"] else "company_id": each["id"],
+                "name_en": each["name_en"],
+                "name_ar": each["name_ar"],
+            },
+            Group(t.realm, each["parent"]) if each["parent"] else None,
+        )
+        for each in t.groups
+    ]
+
+
+@step("CreateKeycloakUsers", "Create the accounts and save their ids")
+def create_keycloak_users(t: Migrating) -> list[Resource]:
+    return [Accounts(t.people, t.subdomain)]
+
+
+@step("PublishAppsPortalSync", "Announce the new ids")
+def publish_apps_portal_sync(t: Migrating) -> list[Resource]:
+    return [Announced(t.people, t.subdomain, t.run.id)]
+
+
+@step("RewriteErpIdentities", "Rewrite the ids in the ERP", timeout=LONG)
+def rewrite_erp_identities(t: Migrating) -> list[Resource]:
+    return [Rewritten(t.people, t.login)]
+
+
+@step("InviteUsers", "Mail password links")
+def invite_users(t: Migrating) -> list[Resource]:
+    return [Invitations(t.people, t.subdomain, t.run.id)]
+
+
+_shared = {phase.title: phase for phase in provision_tenant.phases}
+
+migrate_tenant: Saga[Migrating] = Saga(
+    records.MIGRATE_TENANT,
+    "Migrate a legacy tenant",
+    version=1,
+    state=Migrating,
+    timeout=timedelta(hours=12),
+    searchable=records.SEARCHABLE,
+    on_status=follow_status,
+    phases=[
+        Phase("Legacy", read_legacy_database),
+        *(cast(Phase[Migrating], _shared[title]) for title in ("Realm", "Clients", "Brokering")),
+        Phase("Groups", groups.create_groups_and_admin, create_companies_and_branches),
+        Phase("Users", create_keycloak_users, users.bind_auth_flow, users.add_device_mapper),
+        Phase("ERP", publish_apps_portal_sync, rewrite_erp_identities),
+        Phase("Done", handover.completed),
+    ],
+)
+
+invite = Saga(
+    records.INVITE_USERS,
+    "Invite a migrated tenant’s users",
+    version=1,
+    state=Migrating,
+    timeout=timedelta(hours=12),
+    searchable=records.SEARCHABLE,
+    phases=[Phase("Mail", invite_users)],
+)

@@ -1,0 +1,113 @@
+"""The rest of a tenant's life: migration, drift and offboarding."""
+
+from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
+
+from litestar import Response, get, post
+from litestar.openapi import ResponseSpec
+from litestar.params import FromPath, FromQuery
+
+from app.saga import undo_plan
+from app.saga.errors import Invalid
+from app.saga.run import Run
+from app.saga.status import RunStatus
+from app.tenants import drift, offboarding
+from app.tenants.migration import intake, plan
+from app.web.api.runs import Plan, operator_request
+from app.web.api.spec import OBJECT, TEXT, errors, takes
+from app.web.http import Req, json_object, storable, tenant_named, tenantry_of
+from app.web.security import ADMINISTER, REPAIR, SUBMIT, VIEW
+
+
+@dataclass
+class Started:
+    id: UUID
+    run_id: UUID
+    status: RunStatus
+
+
+@dataclass
+class Difference:
+    step: str
+    resource: str
+    what: str
+    key: str
+    expected: Any
+    found: Any
+
+
+@dataclass
+class Drift:
+    differences: list[Difference]
+
+
+def _started(run: Run) -> Started:
+    return Started(run.id, run.id, run.status)
+
+
+def _starts(path: str, opt: dict[str, Any], **properties: Any) -> post:
+    body = takes(reason=TEXT, **properties)
+    return post(
+        f"/api/tenants/{{subdomain:str}}/{path}",
+        opt=opt,
+        status_code=202,
+        operation_class=body,
+        responses=errors(404, 409, 422, 503),
+    )
+
+
+@post(
+    "/api/tenants/migrate",
+    opt=SUBMIT,
+    status_code=202,
+    operation_class=takes(("subdomain", "database"), **dict.fromkeys(intake.FIELDS, TEXT), decisions=OBJECT),
+    responses={200: ResponseSpec(plan.Plan, False, "The dry run")} | errors(409, 422, 503),
+)
+async def migrate_tenant(request: Req, dry_run: FromQuery[bool] = False) -> Response[Any]:
+    """Builds a realm for an ERP database from before Keycloak. A dry run lists what that would create."""
+    engine, given = tenantry_of(request).engine, storable(await json_object(request))
+    wish = intake.parse_wish(engine, {name: value for name, value in given.items() if name != "reason"})
+    if dry_run:
+        return Response(await intake.dry_run(engine, wish), status_code=200)
+    return Response(_started(await intake.start(engine, wish, await operator_request(request))), status_code=202)
+
+
+@_starts("invite", SUBMIT)
+async def invite_users(request: Req, subdomain: FromPath[str]) -> Started:
+    """Mails a migrated tenant's users a link to set a password."""
+    tenant = await tenant_named(request, subdomain)
+    return _started(await intake.invite(tenantry_of(request).engine, tenant, await operator_request(request)))
+
+
+@get("/api/tenants/{subdomain:str}/drift", opt=VIEW, responses=errors(404, 409, 503))
+async def get_drift(request: Req, subdomain: FromPath[str]) -> Drift:
+    """Compares the tenant's real realm and database with the blueprint, and changes neither."""
+    found = await drift.check(tenantry_of(request).engine, await tenant_named(request, subdomain))
+    return Drift([Difference(**each) for each in found])
+
+
+@_starts("repair", REPAIR)
+async def repair_tenant(request: Req, subdomain: FromPath[str]) -> Started:
+    """Checks the tenant, and starts a run that corrects what that finds."""
+    tenant = await tenant_named(request, subdomain)
+    return _started(await drift.repair(tenantry_of(request).engine, tenant, await operator_request(request)))
+
+
+@get("/api/tenants/{subdomain:str}/offboarding-plan", opt=ADMINISTER, responses=errors(404, 409, 503))
+async def get_offboarding_plan(request: Req, subdomain: FromPath[str]) -> Plan:
+    """What offboarding would delete and keep."""
+    lines = await offboarding.preview(tenantry_of(request).engine, await tenant_named(request, subdomain))
+    return Plan(*undo_plan.by_fate(lines).values())
+
+
+@_starts("offboard", ADMINISTER, confirm=TEXT)
+async def offboard_tenant(request: Req, subdomain: FromPath[str]) -> Started:
+    """Disables the tenant now, and deletes it after the grace period. `confirm`, if given, must be the subdomain."""
+    tenant = await tenant_named(request, subdomain)
+    if (await json_object(request)).get("confirm", tenant.subdomain) != tenant.subdomain:
+        raise Invalid({"confirm": "Is not this tenant’s subdomain."})
+    return _started(await offboarding.start(tenantry_of(request).engine, tenant, await operator_request(request)))
+
+
+routes = [migrate_tenant, invite_users, get_drift, repair_tenant, get_offboarding_plan, offboard_tenant]

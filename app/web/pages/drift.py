@@ -1,0 +1,64 @@
+"""Drift: of one tenant, and of the fleet."""
+
+from typing import Any
+
+from litestar import Response, get, post
+from litestar.params import FromPath
+
+from app.saga import audit
+from app.saga.actions import Request
+from app.saga.errors import Refused
+from app.tenants import checks, drift
+from app.web.http import Req, form, query, reason_in, tenant_named, tenantry_of
+from app.web.respond import Context, live_page, page, redirect
+from app.web.security import REPAIR, VIEW, principal_of
+
+
+@get("/tenants/{subdomain:str}/drift", opt=VIEW)
+async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
+    tenant = await tenant_named(request, subdomain)
+    found = await drift.check(tenantry_of(request).engine, tenant)
+    return page(request, "drift/tenant.html", tenant=tenant, differences=found, digest=drift.digest_of(found))
+
+
+@post("/tenants/{subdomain:str}/repair", opt=REPAIR)
+async def repair(request: Req, subdomain: FromPath[str]) -> Response[Any]:
+    tenant, values = await tenant_named(request, subdomain), await form(request)
+    asked = Request(principal_of(request).name, reason_in(values))
+    try:
+        await drift.repair(tenantry_of(request).engine, tenant, asked, values.get("digest", ""))
+    except drift.Changed as refusal:
+        return redirect(request, f"/tenants/{tenant.subdomain}/drift", str(refusal), ok=False)
+    except Refused as refusal:
+        return redirect(request, f"/tenants/{tenant.subdomain}", str(refusal), ok=False)
+    return redirect(request, f"/tenants/{tenant.subdomain}")
+
+
+@get("/fleet", opt=VIEW)
+async def fleet(request: Req) -> Response[Any]:
+    states = ("behind", "unreadable", "unchecked", "current")
+    chosen = query(request, "state") if query(request, "state") in states else "behind"
+
+    async def read() -> Context:
+        async with tenantry_of(request).engine.snapshot() as db:
+            found = await checks.listed(db, chosen, query(request, "after"))
+            return {"counts": await checks.counts(db), "page": found, "chosen": chosen, "states": states}
+
+    return await live_page(request, "drift/fleet", read)
+
+
+@post("/fleet/check", opt=REPAIR)
+async def check_all(request: Req) -> Response[Any]:
+    async with tenantry_of(request).db.begin() as db:
+        await checks.make_due(db)
+        await audit.record(db, principal_of(request).name, "check-fleet", "all tenants")
+    return redirect(request, "/fleet", "Every tenant is being checked, one after another.")
+
+
+@post("/fleet/roll-out", opt=REPAIR)
+async def roll_out(request: Req) -> Response[Any]:
+    asked = Request(principal_of(request).name, reason_in(await form(request)))
+    return redirect(request, f"/batches/{await drift.roll_out(tenantry_of(request).engine, asked)}")
+
+
+routes = [check, repair, fleet, check_all, roll_out]

@@ -1,0 +1,51 @@
+"""Offboarding a tenant: the preview, and its confirmation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from litestar import Response, get, post
+from litestar.params import FromPath
+
+from app.saga import undo_plan
+from app.saga.actions import Request
+from app.saga.errors import Invalid
+from app.tenants import offboarding
+from app.tenants.records import Tenant
+from app.web.http import Req, form, reason_in, tenant_named, tenantry_of
+from app.web.pages.actions import require_typed
+from app.web.respond import page, redirect
+from app.web.security import ADMINISTER, principal_of
+
+
+@get("/tenants/{subdomain:str}/offboard", opt=ADMINISTER)
+async def ask(request: Req, subdomain: FromPath[str]) -> Response[Any]:
+    return await _preview(request, await tenant_named(request, subdomain), {}, {})
+
+
+@post("/tenants/{subdomain:str}/offboard", opt=ADMINISTER)
+async def offboard(request: Req, subdomain: FromPath[str]) -> Response[Any]:
+    tenant, values = await tenant_named(request, subdomain), await form(request)
+    try:
+        require_typed(values, tenant.subdomain)
+        await offboarding.start(
+            tenantry_of(request).engine, tenant, Request(principal_of(request).name, reason_in(values))
+        )
+    except Invalid as error:
+        return await _preview(request, tenant, values, error.errors)
+    return redirect(request, f"/tenants/{tenant.subdomain}")
+
+
+async def _preview(request: Req, tenant: Tenant, values: Mapping[str, str], errors: Mapping[str, str]) -> Response[Any]:
+    tenantry = tenantry_of(request)
+    plan = undo_plan.by_fate(await offboarding.preview(tenantry.engine, tenant))
+    context = {"tenant": tenant, "plan": plan, "values": values, "errors": errors}
+    return page(
+        request,
+        "tenants/offboard.html",
+        422 if errors else 200,
+        days=tenantry.blueprint.offboarding_grace_days,
+        **context,
+    )
+
+
+routes = [ask, offboard]
