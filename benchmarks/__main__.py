@@ -6,7 +6,7 @@ from importlib import import_module
 
 from app import logs
 
-NAMES = ("pages", "streams", "chaos")
+NAMES = ("pages", "streams", "migration", "chaos")
 
 chosen = sys.argv[1:] or NAMES
 if unknown := set(chosen) - set(NAMES):

@@ -29,6 +29,12 @@ def tour(page, api):
         "audit": "/audit",
         "tokens": "/tokens",
         "mailbox": "/mailbox",
+        "import": "/tenants/import",
+        "migrate": "/tenants/migrate",
+        "invite": f"/tenants/{done['subdomain']}/invite",
+        "drift": f"/tenants/{done['subdomain']}/drift",
+        "fleet": "/fleet?state=current",
+        "offboard": f"/tenants/{done['subdomain']}/offboard",
     }
 
     def visit(path):
@@ -49,6 +55,14 @@ def tour(page, api):
         with page.expect_navigation():
             page.get_by_role("button", name=button).click()
         yield name
+    visit("/tenants/import")
+    rows = "subdomain,company,owner,email\nnew-one,Müller ³,Nora,nora@example.com\nwww,,,"
+    page.get_by_label("file").set_input_files(
+        {"name": "a.csv", "mimeType": "text/csv", "buffer": rows.encode("cp1252")}
+    )
+    with page.expect_navigation():
+        page.get_by_role("button", name="Preview").click()
+    yield "import preview"
     visit("/batches")
     yield "batches"
     visit("/tenants/nobody")

@@ -12,7 +12,15 @@ from tests.support.lab import with_database
 
 OWNERS = "business-owners"
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-_NOISE = {"secret", "client.secret.creation.time", "createdTimestamp", "created_at", "updated_at", "components"}
+_NOISE = {
+    "secret",
+    "tenantry.secretHash",
+    "client.secret.creation.time",
+    "createdTimestamp",
+    "created_at",
+    "updated_at",
+    "components",
+}
 
 
 class KeycloakAdmin(httpx.Auth):

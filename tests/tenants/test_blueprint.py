@@ -26,7 +26,7 @@ def test_the_printed_blueprint_loads_as_windows_saves_it(tmp_path, encoding):
         ("{app_url}/callback", "{app}/callback", "unknown placeholder {app}"),
         ("builtin:erp_core", "nowhere", "erp.core: there is no folder"),
         ("builtin:erp_core", "builtin:erp_seed", "holds no Alembic revision"),
-        ("[mail]", "[mail", "line 17"),
+        ("[mail]", "[mail", "line 23"),
     ],
 )
 def test_an_error_names_the_key(blueprint_with, old, new, says):

@@ -22,13 +22,20 @@ ALLOWED = {
     frozenset(EVERY_ROLE): """GET /, GET /tenants, GET /tenants.csv, GET /tenants/*, GET /runs, GET /runs.csv,
         GET /runs/*, GET /runs/*/steps/*, GET /failures, GET /failures/*, GET /batches, GET /batches/*, GET /invoices,
         GET /invoices/*, GET /audit, GET /metrics, GET /api, GET /api/*, GET /api/openapi.json, GET /api/tenants/*,
+        GET /fleet, GET /tenants/*/drift, GET /api/tenants/*/drift,
         GET /api/runs/*, GET /api/runs/*/compensation-plan""",
-    frozenset(SUBMITTERS): "GET /tenants/new, POST /tenants/new, POST /tenants/new/check, POST /api/tenants",
+    frozenset(SUBMITTERS): """GET /tenants/new, POST /tenants/new, POST /tenants/new/check, POST /api/tenants,
+        GET /tenants/import, POST /tenants/import, GET /imports/template.csv, GET /imports/template.xlsx,
+        GET /imports/*, POST /imports/*, POST /api/tenants/import, GET /tenants/migrate, POST /tenants/migrate,
+        POST /api/tenants/migrate, GET /tenants/*/invite, POST /tenants/*/invite, POST /api/tenants/*/invite""",
     frozenset(REPAIRERS): """GET /runs/*/actions/*, POST /runs/*/actions/*, GET /bulk/*, POST /bulk/*,
+        POST /tenants/*/repair, POST /api/tenants/*/repair, POST /fleet/check, POST /fleet/roll-out,
         POST /batches/*/stop, POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,
         POST /api/runs/*/abandon, POST /api/runs/*/signals/*, POST /Subdomain/*/retry, POST /Subdomain/*/retry-erp""",
-    frozenset(ADMINS): "GET /tokens, POST /tokens, POST /tokens/*/revoke, GET /mailbox, GET /mailbox/*",
+    frozenset(ADMINS): """GET /tokens, POST /tokens, POST /tokens/*/revoke, GET /mailbox, GET /mailbox/*,
+        GET /tenants/*/offboard, POST /tenants/*/offboard, POST /api/tenants/*/offboard,
+        GET /api/tenants/*/offboarding-plan""",
 }
 WHO = {" ".join(route.split()): who for who, routes in ALLOWED.items() for route in routes.split(",")}
 # These are open, and answer 401 to a request that carries no good link, code or signature.
@@ -50,10 +57,12 @@ def test_every_route_is_known_here(make_lab):
 def test_every_route_admits_exactly_its_roles(make_lab, who):
     lab = make_lab()
     roles = [who] if who in EVERY_ROLE else []
-    wrong = []
-    for name, method, path in routes_of(lab):
+    wrong, api, browser = [], lab.client(*roles), lab.browser(*roles)
+    if who == "nobody":
+        api = browser = httpx.Client(base_url=lab.url)
+    for name, method, path in sorted(routes_of(lab), key=lambda route: route[0] == "POST /logout"):
         is_api = re.match("/(api|Subdomain|metrics|webhooks)", path)
-        client = httpx.Client(base_url=lab.url) if who == "nobody" else (lab.client if is_api else lab.browser)(*roles)
+        client = api if is_api else browser
         form = {"csrf": client.csrf} if hasattr(client, "csrf") and method == "POST" else None
         for accept in ("text/html", "text/event-stream"):
             with client.stream(method, path, data=form, headers={"accept": accept}) as reply:
