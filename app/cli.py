@@ -119,6 +119,7 @@ def _with_tenantry(command: Callable[["Tenantry"], Awaitable[None]], migrated: b
         async with wired(settings) as tenantry:
             if migrated:
                 await install.require_migrated(tenantry.db)
+                await tenantry.catalog.extend(tenantry.blueprint.steps)
             await command(tenantry)
 
     _run(run())

@@ -2,12 +2,13 @@
 
 import hashlib
 import hmac
+import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import unquote, urlsplit
 
-from pydantic import AfterValidator, Field, ValidationError, model_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from standardwebhooks import Webhook
 
 PREFIX = "TENANTRY_"
@@ -39,6 +40,20 @@ def _signing_key(value: str) -> str:
     return value
 
 
+def _broker(value: str) -> str:
+    if urlsplit(value).scheme not in ("redis", "rediss", "amqp", "amqps", "kafka"):
+        raise ValueError("must start with redis://, rediss://, amqp://, amqps:// or kafka://")
+    return value
+
+
+def _json(value: Any) -> Any:
+    return json.loads(value) if isinstance(value, str) else value
+
+
+def _split(value: Any) -> Any:
+    return value.lower().replace(",", " ").split() if isinstance(value, str) else value
+
+
 PostgresUrl = Annotated[str, _url("postgresql", "postgres", "postgresql+asyncpg")]
 HttpUrl = Annotated[str, _url("http", "https")]
 BaseUrl = Annotated[HttpUrl, AfterValidator(lambda url: url.rstrip("/"))]
@@ -65,6 +80,11 @@ class Settings(BaseSettings):
     webhook_url: HttpUrl | None = None
     webhook_secret: SigningKey | None = None
     alert_email: Annotated[str, Field(pattern=r"^[^\s,@]+@[^\s,@]+(\s*,\s*[^\s,@]+@[^\s,@]+)*$")] | None = None
+    broker_url: Annotated[str, AfterValidator(_broker)] | None = None  # by default, streams on `redis_url`
+    erp_service: str = Field(default="builtin", pattern=r"^(builtin|json|masstransit:[A-Za-z_][\w.]*)$")
+    outside_participants: Annotated[list[Literal["approval", "identity"]], NoDecode, BeforeValidator(_split)] = []
+    http_allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
+    http_secrets: Annotated[dict[str, Annotated[str, Field(min_length=8)]], NoDecode, BeforeValidator(_json)] = {}
     worker_concurrency: int = Field(default=50, ge=1)
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
 
@@ -83,7 +103,7 @@ class Settings(BaseSettings):
 
     def secrets(self) -> list[str]:
         """Those worth scrubbing from errors. A very short one would blank out ordinary words."""
-        urls = (self.database_url, self.erp_database_url, self.redis_url, self.smtp_url)
+        urls = (self.database_url, self.erp_database_url, self.redis_url, self.smtp_url, self.broker_url)
         passwords = [urlsplit(url).password or "" for url in urls if url]
         keys = (
             self.secret_key,
@@ -91,7 +111,11 @@ class Settings(BaseSettings):
             self.payment_webhook_secret,
             self.webhook_secret,
         )
-        return [secret for secret in {*keys, *passwords, *map(unquote, passwords)} if secret and len(secret) > 8]
+        return [
+            secret
+            for secret in {*keys, *self.http_secrets.values(), *passwords, *map(unquote, passwords)}
+            if secret and len(secret) >= 8
+        ]
 
 
 def load_settings(**overrides: Any) -> Settings:

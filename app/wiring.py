@@ -1,25 +1,36 @@
 """The one place that builds things and connects them."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.access.sessions import Sessions
+from app.approvals import identity
+from app.approvals.participants import Participants
 from app.database.connect import named_lock, pooled
 from app.erp.server import ERP_SERVER, Server
 from app.keycloak.admin import KEYCLOAK, Admin
 from app.keycloak.brokering import Addresses
 from app.keycloak.oidc import RelyingParty
 from app.messaging.alerts import MailAlerts
+from app.messaging.brokers import broker_at
+from app.messaging.brokers.base import BROKER
+from app.messaging.bus import Bus
+from app.messaging.http import Caller
 from app.messaging.smtp import SMTP, Mailer
 from app.messaging.wakeups import REDIS, Wakeups
 from app.messaging.webhooks import Endpoint
+from app.orchestration import plugins
+from app.orchestration.build import Builder
+from app.orchestration.catalog import Catalog
 from app.saga import aftermath, batches, inbox
+from app.saga.definition import Saga
 from app.saga.engine import Dependency, Engine
-from app.saga.outbox import Route
+from app.saga.outbox import OUTSIDE, Route
 from app.settings import Settings
 from app.tenants import bulk, drift, erp_link
 from app.tenants.blueprint import Blueprint, load_blueprint
@@ -28,12 +39,23 @@ from app.tenants.importing import imports
 from app.tenants.migration import people
 from app.tenants.migration.saga import invite, migrate_tenant
 from app.tenants.offboarding import offboard_tenant
+from app.tenants.order import LABELS
+from app.tenants.outside_erp import OutsideErp
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision_erp import provision_erp
 from app.tenants.repair import repair_tenant
 from app.tenants.services import Services
 
+BUILT_IN: tuple[Saga[Any], ...] = (
+    provision_tenant,
+    provision_erp,
+    migrate_tenant,
+    invite,
+    repair_tenant,
+    offboard_tenant,
+    *identity.SAGAS.values(),
+)
 FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
 
 
@@ -43,12 +65,12 @@ class Tenantry:
     services: Services
     engine: Engine
     wakeups: Wakeups
+    bus: Bus
+    catalog: Catalog
     sessions: Sessions
     routes: dict[str, Route]  # where the outbox delivers each topic
-
-    @property
-    def batch_handlers(self) -> dict[str, batches.Handler]:
-        return bulk.HANDLERS | {imports.KIND: imports.submit_row, drift.KIND: drift.repair_item}
+    fixed_subscriptions: dict[str, inbox.Handler]
+    batch_handlers: dict[str, batches.Handler]
 
     @property
     def db(self) -> AsyncEngine:
@@ -58,45 +80,44 @@ class Tenantry:
     def blueprint(self) -> Blueprint:
         return self.services.blueprint
 
+    def subscriptions(self) -> dict[str, inbox.Handler]:
+        """What is read from the broker."""
+        return self.catalog.subscriptions() | self.fixed_subscriptions
+
 
 @asynccontextmanager
 async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     """Connects to nothing yet, so that it works while any of the servers is down."""
-    services = _services(settings, load_blueprint(settings.blueprint, settings.app_url))
-    wakeups = Wakeups(settings.redis_url)
-    engine = Engine(
-        services.db,
-        wakeups,
-        services,
-        dependencies={
-            KEYCLOAK: Dependency("Keycloak", services.keycloak.probe),
-            SMTP: Dependency("The mail server", services.mailer.probe),
-            ERP_SERVER: Dependency("The ERP’s database server", services.erp.probe),
-            REDIS: Dependency("Redis", wakeups.probe),
-        },
-        secrets=settings.secrets(),
-        finish_topics=[FINISHED_WEBHOOK] if settings.webhook_url else [],
-        alert_topics=[
-            topic for topic, to in ((ALERT_WEBHOOK, settings.webhook_url), (ALERT_MAIL, settings.alert_email)) if to
-        ],
+    services, wakeups = _services(settings), Wakeups(settings.redis_url)
+    bus = Bus(broker_at(settings.broker_url or settings.redis_url))
+    caller = Caller(settings.http_allowed_hosts, settings.http_secrets)
+    engine = _engine(settings, services, wakeups, bus)
+    catalog = Catalog(
+        engine, Builder(caller, bus), [saga.name for saga in BUILT_IN], provision_tenant, (*LABELS, "tenant_id")
     )
-    engine.register([provision_tenant, provision_erp, migrate_tenant, invite, repair_tenant, offboard_tenant])
-    console = RelyingParty(
-        services.addresses,
-        OPERATORS_REALM,
-        CONSOLE_CLIENT,
-        redirect_uri=f"{settings.console_url}/login/callback",
-        secret=settings.derive("console-client"),
+    engine.discover = catalog.refresh
+    participants = Participants(engine, settings.outside_participants, settings.console_url)
+    erp_routes, erp_subscriptions = _erp(settings, engine, bus)
+    routes = (
+        {OUTSIDE: bus.send}
+        | aftermath.routes(engine)
+        | participants.routes()
+        | erp_routes
+        | _notices(settings, services)
     )
-    try:
-        yield Tenantry(settings, services, engine, wakeups, Sessions(services.db, console), _routes(settings, engine))
-    finally:
-        await wakeups.close()
-        await services.keycloak.close()
-        await services.db.dispose()
+    batch_handlers = bulk.HANDLERS | {imports.KIND: imports.submit_row, drift.KIND: drift.repair_item}
+    subscriptions = participants.subscriptions() | erp_subscriptions
+    async with AsyncExitStack() as stack:
+        for close in (services.db.dispose, services.keycloak.close, wakeups.close, bus.broker.close, caller.close):
+            stack.push_async_callback(close)
+        sessions = Sessions(services.db, _console_client(settings, services))
+        yield Tenantry(
+            settings, services, engine, wakeups, bus, catalog, sessions, routes, subscriptions, batch_handlers
+        )
 
 
-def _services(settings: Settings, blueprint: Blueprint) -> Services:
+def _services(settings: Settings) -> Services:
+    blueprint = load_blueprint(settings.blueprint, settings.app_url)
     return Services(
         blueprint=blueprint,
         db=pooled(settings.database_url),
@@ -110,21 +131,58 @@ def _services(settings: Settings, blueprint: Blueprint) -> Services:
         mailer=Mailer.from_url(settings.smtp_url, blueprint.mail.sender, blueprint.product_name),
         derive_secret=settings.derive,
         lock=partial(named_lock, settings.database_url),
+        erp_is_outside=settings.erp_service != "builtin",
     )
 
 
-def _routes(settings: Settings, engine: Engine) -> dict[str, Route]:
-    routes = aftermath.routes(engine) | {
+def _engine(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) -> Engine:
+    alerts = {ALERT_WEBHOOK: settings.webhook_url, ALERT_MAIL: settings.alert_email}
+    engine = Engine(
+        services.db,
+        wakeups,
+        services,
+        dependencies={
+            KEYCLOAK: Dependency("Keycloak", services.keycloak.probe),
+            SMTP: Dependency("The mail server", services.mailer.probe),
+            ERP_SERVER: Dependency("The ERP’s database server", services.erp.probe),
+            REDIS: Dependency("Redis", wakeups.probe),
+            BROKER: Dependency("The broker", bus.broker.probe),
+        },
+        secrets=settings.secrets(),
+        finish_topics=[FINISHED_WEBHOOK] if settings.webhook_url else [],
+        alert_topics=[topic for topic, address in alerts.items() if address],
+    )
+    engine.register([*BUILT_IN, *plugins.sagas()])
+    return engine
+
+
+def _console_client(settings: Settings, services: Services) -> RelyingParty:
+    callback = f"{settings.console_url}/login/callback"
+    return RelyingParty(
+        services.addresses, OPERATORS_REALM, CONSOLE_CLIENT, callback, settings.derive("console-client")
+    )
+
+
+def _erp(settings: Settings, engine: Engine, bus: Bus) -> tuple[dict[str, Route], dict[str, inbox.Handler]]:
+    """Our own ERP side gets its events straight from the outbox, so that a flushed Redis cannot lose one."""
+    routes = {
         SubdomainCreated.topic: inbox.route_to(engine, erp_link.on_subdomain_created),
-        people.IDENTITY_UPDATED: inbox.route_to(engine, people.on_identity_updated),
         SeedingCompleted.topic: inbox.route_to(engine, erp_link.on_seeding_completed),
+        people.IDENTITY_UPDATED: inbox.route_to(engine, people.on_identity_updated),
     }
+    if settings.erp_service == "builtin":
+        return routes, {}
+    namespace = settings.erp_service.partition(":")[2] or None
+    outside = OutsideErp(bus, namespace, has_exchanges=(settings.broker_url or "").startswith("amqp"))
+    return routes | {SubdomainCreated.topic: outside.send}, {outside.answer_topic: erp_link.on_seeding_completed}
+
+
+def _notices(settings: Settings, services: Services) -> dict[str, Route]:
+    routes: dict[str, Route] = {}
     if settings.webhook_url and settings.webhook_secret:
         routes[FINISHED_WEBHOOK] = Endpoint(settings.webhook_url, settings.webhook_secret, "run.finished").deliver
         routes[ALERT_WEBHOOK] = Endpoint(settings.webhook_url, settings.webhook_secret, "alert").deliver
     if settings.alert_email:
         recipients = settings.alert_email.replace(",", " ").split()
-        routes[ALERT_MAIL] = MailAlerts(
-            engine.services.mailer, engine.services.ledger, recipients, settings.console_url
-        ).deliver
+        routes[ALERT_MAIL] = MailAlerts(services.mailer, services.ledger, recipients, settings.console_url).deliver
     return routes

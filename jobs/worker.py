@@ -7,6 +7,7 @@ from uuid import UUID, uuid4
 
 import structlog
 
+from app.approvals import desk
 from app.database.connect import UNREACHABLE
 from app.saga import batches, breaker, outbox, store, tallies, workers
 from app.saga.runner import Runner
@@ -38,6 +39,8 @@ class Worker:
         async with asyncio.TaskGroup() as group:
             loops = [
                 group.create_task(self.tenantry.wakeups.listen(self._on_run_due, self._on_messages_due)),
+                group.create_task(self.tenantry.bus.listen(self.engine, self.tenantry.subscriptions)),
+                group.create_task(_repeat(lambda: desk.expire_due(self.engine), SWEEP_EVERY)),
                 group.create_task(_repeat(self.sweep, SWEEP_EVERY)),
                 group.create_task(_repeat(lambda: breaker.close_recovered(self.engine), SWEEP_EVERY)),
                 group.create_task(_repeat(self._deliver_when_due, 0)),
@@ -50,7 +53,7 @@ class Worker:
             await stop.wait()
             self._runner.stop()
             while running := [loop for loop in loops if loop.cancel()]:  # redis-py can swallow a cancellation
-                await asyncio.wait(running, timeout=0.1)
+                await asyncio.wait(running, timeout=1)
         if self._driving:
             await asyncio.wait(self._driving, timeout=HAND_BACK_WITHIN)
         await _logged(workers.check_out(self.engine, self.id))
@@ -61,6 +64,7 @@ class Worker:
         self._messages_due.set()
         await workers.check_in(self.engine, self.id, self._health)
         async with self.engine.db.connect() as db:
+            await self.tenantry.catalog.refresh(db)
             due = await store.due(db, self.engine.sagas)
         for run_id in due:
             await self.tenantry.wakeups.remind(run_id)

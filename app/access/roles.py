@@ -19,6 +19,7 @@ class Permission(StrEnum):
     REPAIR = "repair"
     APPROVE = "approve"
     ADMINISTER = "administer"
+    REQUEST = "request"
 
 
 HOLDERS = {
@@ -27,6 +28,7 @@ HOLDERS = {
     Permission.REPAIR: (Role.OPERATOR, Role.ADMIN),
     Permission.APPROVE: (Role.APPROVER, Role.ADMIN),
     Permission.ADMINISTER: (Role.ADMIN,),
+    Permission.REQUEST: (Role.ONBOARDING, Role.OPERATOR, Role.APPROVER, Role.ADMIN),
 }
 
 

@@ -9,6 +9,8 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 PAGE_SIZE = 50
 
+AnySelect = sa.Select[*tuple[Any, ...]]
+
 
 @dataclass(frozen=True)
 class Page:
@@ -18,21 +20,39 @@ class Page:
 
 async def page_of(
     db: AsyncConnection,
-    query: sa.Select[*tuple[Any, ...]],
+    query: AnySelect,
     moment: sa.Column[Any],
     key: sa.Column[Any],
     after: str,
     size: int = PAGE_SIZE,
+    among: AnySelect | None = None,
 ) -> Page:
-    """A cursor that cannot be read gives the first page."""
-    if position := _position(after, key):
-        query = query.where(sa.tuple_(moment, key) < position)
-    query = query.add_columns(moment.label("page_moment"), key.label("page_key"))
-    # The best plan depends on how common a status or a word is, so a cached one will not do.
+    """A cursor that cannot be read gives the first page.
+
+    `among` selects the keys that a search has found. PostgreSQL cannot guess how many those are, so we look:
+    where they are common the newest rows fill the page, and where they are rare it is cheap to fetch them all.
+    """
+    position = _position(after, key)
+    older = sa.tuple_(moment, key) < position if position else sa.true()
+    query = query.where(older).add_columns(moment.label("page_moment"), key.label("page_key"))
+    query = query.order_by(moment.desc(), key.desc()).limit(size + 1)
+    # The best plan also depends on how common a status is, so a cached one will not do.
     await db.execute(sa.text("SET LOCAL plan_cache_mode = force_custom_plan"))
-    rows = list(await db.execute(query.order_by(moment.desc(), key.desc()).limit(size + 1)))
+    if among is None:
+        rows = list(await db.execute(query))
+    else:
+        newest = sa.select(key).where(older).order_by(moment.desc(), key.desc()).limit(size * 20)
+        found = among.where(among.selected_columns[0] == _any_of(newest))
+        rows = list(await db.execute(query.where(key == _any_of(found))))
+        if len(rows) <= size:
+            rows = list(await db.execute(query.where(key == _any_of(among))))
     last = rows[size - 1] if len(rows) > size else None
     return Page(rows[:size], f"{last.page_moment:%Y%m%dT%H%M%S.%f}_{last.page_key}" if last else None)
+
+
+def _any_of(keys: AnySelect) -> sa.ColumnElement[Any]:
+    """Unlike IN, it is worked out first and by itself."""
+    return sa.any_(sa.func.array(keys.correlate(None).scalar_subquery()))
 
 
 def _position(after: str, key: sa.Column[Any]) -> tuple[datetime, Any] | None:

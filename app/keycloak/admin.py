@@ -63,7 +63,7 @@ class Admin:
     async def send(self, method: str, path: str, body: Any, params: Json) -> httpx.Response:
         await self._sign_in()
         send = getattr(self._connection, f"a_raw_{method.lower()}")
-        data = {"data": json.dumps(body)} if method in ("POST", "PUT") else {}
+        data = {"data": json.dumps(body)} if method in ("POST", "PUT") or body is not None else {}
         try:
             response: httpx.Response = await send(path, **data, **params)
         except KeycloakError as error:
@@ -126,8 +126,8 @@ class Api:
     async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
         await self._send("PUT", parts, body, params)
 
-    async def delete(self, *parts: str) -> None:
-        await self._send("DELETE", parts, also_fine=404)
+    async def delete(self, *parts: str, body: Any = None) -> None:
+        await self._send("DELETE", parts, body, also_fine=404)
 
     async def _send(
         self,

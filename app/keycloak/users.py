@@ -91,6 +91,12 @@ class UserRole(InRealm):
         user, role = await self.user.existing(), await self.role.existing()
         await self.realm.post("users", user["id"], "role-mappings", "realm", body=[role])
 
+    async def withdraw(self) -> None:
+        if mapping := await self.find():
+            await self.realm.delete(
+                "users", (await self.user.existing())["id"], "role-mappings", "realm", body=[mapping]
+            )
+
 
 @dataclass(frozen=True)
 class IdentityLink(InRealm):

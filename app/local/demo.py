@@ -57,6 +57,7 @@ CAST = {
 
 async def demo(data_dir: Path) -> None:
     async with wired(load_settings(**_settings_of(data_dir))) as tenantry:
+        await tenantry.catalog.extend(tenantry.blueprint.steps)
         suffix = await _free_suffix(tenantry)
         stray = quoted(database_name(f"gulf-foods{suffix}"))
         async with doing("Putting a database and two realms in the way"):

@@ -71,6 +71,7 @@ class Stack:
         own = {
             "secret_key": self.folder.secret("secret-key"),
             "payment_webhook_secret": self.folder.secret("payment-webhook", "whsec_"),
+            "http_allowed_hosts": ports.HOST,
             "console_url": f"http://{ports.HOST}:{self.port}",
             "app_url": f"http://{ports.HOST}:{app_port}/{{subdomain}}",
         }

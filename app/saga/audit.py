@@ -43,5 +43,5 @@ async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list
 
 
 async def search(db: AsyncConnection, typed: str, after: str) -> Page:
-    query = _select.where(words.matches(audit.c.words, typed)) if typed else _select
-    return await page_of(db, query, audit.c.at, audit.c.id, after)
+    found = sa.select(audit.c.id).where(words.matches(audit.c.words, typed)) if typed else None
+    return await page_of(db, _select, audit.c.at, audit.c.id, after, among=found)

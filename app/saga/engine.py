@@ -48,9 +48,19 @@ class Engine:
     finish_topics: Sequence[str] = ()  # where else to announce a final status
     alert_topics: Sequence[str] = ()
     sagas: dict[tuple[str, int], Saga[Any]] = field(default_factory=dict)
+    newest: dict[str, int] = field(default_factory=dict)  # the version that a new run gets
+    discover: Callable[[AsyncConnection], Awaitable[None]] | None = None  # registers definitions stored since
 
     def register(self, sagas: Iterable[Saga[Any]]) -> None:
-        self.sagas |= {(saga.name, saga.version): saga for saga in sagas}
+        for saga in sagas:
+            self.sagas[saga.name, saga.version] = saga
+            self.newest[saga.name] = max(saga.version, self.newest.get(saga.name, 0))
+
+    async def learn(self, db: AsyncConnection, run: Run) -> Run:
+        """Another process may have registered its definition a moment ago."""
+        if self.discover and not self.knows(run):
+            await self.discover(db)
+        return run
 
     def knows(self, run: Run) -> bool:
         return (run.saga, run.version) in self.sagas
@@ -65,7 +75,7 @@ class Engine:
 
     async def load(self, run_id: UUID) -> Run:
         async with self.db.connect() as db:
-            return await store.load(db, run_id)
+            return await self.learn(db, await store.load(db, run_id))
 
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[AsyncConnection]:
@@ -97,7 +107,7 @@ class Tx:
         self, saga_name: str, key: str, state: Json, *, subject: str = "", parent_id: UUID | None = None
     ) -> tuple[Run, bool]:
         """Starts the newest version, once for each key. Returns the run, and whether it is new."""
-        saga = self.engine.sagas[max(known for known in self.engine.sagas if known[0] == saga_name)]
+        saga = self.engine.sagas[saga_name, self.engine.newest[saga_name]]
         now = await store.clock(self.db)
         run = Run(
             id=uuid4(),
@@ -124,7 +134,7 @@ class Tx:
         return existing, False
 
     async def lock(self, run_id: UUID) -> Run:
-        return await store.load(self.db, run_id, lock=True)
+        return await self.engine.learn(self.db, await store.load(self.db, run_id, lock=True))
 
     async def apply(self, run: Run, event: Event, report: store.Report | None = None) -> Run:
         """Decides and stores what follows for a run that this transaction has locked."""
@@ -148,10 +158,17 @@ class Tx:
         return after
 
     async def publish(
-        self, topic: str, payload: Json, run_id: UUID | None = None, delay: timedelta = timedelta()
+        self,
+        topic: str,
+        payload: Json,
+        run_id: UUID | None = None,
+        delay: timedelta = timedelta(),
+        *,
+        outside: bool = False,
     ) -> outbox.Message:
+        """With `outside` it goes to the broker, and otherwise to whatever is wired to its topic."""
         self.published = True
-        return await outbox.add(self.db, topic, payload, run_id, delay)
+        return await outbox.add(self.db, topic, payload, run_id, delay, outside)
 
     async def publish_many(self, topic: str, payloads: Sequence[Json], run_id: UUID) -> None:
         self.published = True

@@ -13,6 +13,7 @@ class Problem:
     detail: str = ""  # the other system's raw reply
     permanent: bool = False
     clean: bool = False  # the attempt is known to have left nothing behind
+    retry_after: float | None = None  # seconds, if the other system asked for them
 
     def scrubbed(self, secrets: Iterable[str]) -> "Problem":
         """Fit to be stored and shown: no secret, no NUL, of bounded length."""
@@ -28,9 +29,11 @@ class Problem:
 class StepError(Exception):
     permanent: bool
 
-    def __init__(self, cause: str, remedy: str = "", detail: str = "", *, clean: bool = False) -> None:
+    def __init__(
+        self, cause: str, remedy: str = "", detail: str = "", *, clean: bool = False, retry_after: float | None = None
+    ) -> None:
         super().__init__(cause)
-        self.problem = Problem(cause, remedy, detail, self.permanent, clean)
+        self.problem = Problem(cause, remedy, detail, self.permanent, clean, retry_after)
 
 
 class Transient(StepError):

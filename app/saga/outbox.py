@@ -20,6 +20,7 @@ BATCH = 20
 CLAIM = timedelta(seconds=10)  # how long a dead worker keeps a message from the others
 DELIVERY_TIMEOUT = 60
 LONGEST_BACKOFF = timedelta(minutes=10)
+OUTSIDE = "*"  # among the routes, the one to the broker
 
 
 @dataclass(frozen=True)
@@ -33,9 +34,11 @@ class Message:
 Route = Callable[[Message], Awaitable[object]]
 
 
-async def add(db: AsyncConnection, topic: str, payload: Json, run_id: UUID | None, delay: timedelta) -> Message:
+async def add(
+    db: AsyncConnection, topic: str, payload: Json, run_id: UUID | None, delay: timedelta, outside: bool
+) -> Message:
     message_id = uuid4()
-    values = {"id": message_id, "topic": topic, "payload": payload, "run_id": run_id}
+    values = {"id": message_id, "topic": topic, "payload": payload, "run_id": run_id, "outside": outside}
     await db.execute(sa.insert(outbox).values(**values, due_at=sa.func.now() + delay))
     return Message(str(message_id), topic, payload, run_id)
 
@@ -49,25 +52,25 @@ async def add_many(db: AsyncConnection, topic: str, payloads: Sequence[Json], ru
 async def deliver_due(database: AsyncEngine, routes: Mapping[str, Route], secrets: Sequence[str] = ()) -> int:
     """Delivers one batch and returns its size. A message that fails holds up no other."""
     due = outbox.c.delivered_at.is_(None) & (outbox.c.due_at <= sa.func.now())
-    batch = sa.select(outbox.c.id).where(due, outbox.c.topic.in_(routes))
+    batch = sa.select(outbox.c.id).where(due, outbox.c.topic.in_(routes) | outbox.c.outside)
     batch = batch.order_by(outbox.c.due_at).limit(BATCH).with_for_update(skip_locked=True)
     claim = sa.update(outbox).where(outbox.c.id.in_(batch))
     claim = claim.values(due_at=sa.func.now() + CLAIM, tries=outbox.c.tries + 1)
     async with database.begin() as db:
         rows = (await db.execute(claim.returning(outbox))).all()
 
-    async def deliver(message: Message, tries: int) -> None:
+    async def deliver(message: Message, tries: int, outside: bool) -> None:
         try:
             async with asyncio.timeout(DELIVERY_TIMEOUT):
-                await routes[message.topic](message)
+                await routes[OUTSIDE if outside else message.topic](message)
             result: Json = {"delivered_at": sa.func.now(), "error": None}
         except Exception as error:
             cause = Problem(str(error) or type(error).__name__).scrubbed(secrets).cause
             log.warning("message not delivered", topic=message.topic, run=str(message.run_id), cause=cause)
-            backoff = min(timedelta(seconds=1 << min(tries - 1, 20)), LONGEST_BACKOFF)
+            backoff = min(timedelta(seconds=1 << min(tries - 1, 20)), CLAIM if outside else LONGEST_BACKOFF)
             result = {"due_at": sa.func.now() + backoff, "error": cause}
         async with database.begin() as db:
             await db.execute(sa.update(outbox).where(outbox.c.id == UUID(message.id)).values(result))
 
-    await asyncio.gather(*(deliver(Message(str(r.id), r.topic, r.payload, r.run_id), r.tries) for r in rows))
+    await asyncio.gather(*(deliver(Message(str(r.id), r.topic, r.payload, r.run_id), r.tries, r.outside) for r in rows))
     return len(rows)

@@ -23,11 +23,14 @@ class State(Generic[Services]):
         self.services: Services = engine.services
         self.read: Json = {}
 
+    def get(self, key: str) -> Any:
+        value = self.read[key] = self.run.state.get(key)
+        return value
+
 
 class Value(Generic[T]):
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, state: State[Any], owner: type) -> T:
-        value = state.read[self._name] = state.run.state.get(self._name)
-        return cast(T, value)
+        return cast(T, state.get(self._name))

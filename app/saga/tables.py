@@ -78,11 +78,13 @@ outbox = sa.Table(
     required("payload", JSONB),
     sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
     stamp("created_at"),
+    required("outside", sa.Boolean, server_default=sa.false()),
     stamp("due_at"),
     required("tries", sa.Integer, server_default="0"),
     sa.Column("error", sa.Text),
     moment("delivered_at"),
     sa.Index(None, "due_at", postgresql_where=sa.text("delivered_at IS NULL")),
+    sa.Index(None, "created_at", "id"),
 )
 
 inbox = sa.Table(
@@ -90,10 +92,16 @@ inbox = sa.Table(
     metadata,
     sa.Column("id", sa.Text, primary_key=True),
     required("topic", sa.Text),
-    required("payload", JSONB),
+    required("body", sa.Text),  # as it came, for it may not be JSON
     sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
     stamp("received_at"),
+    required("status", sa.Text, server_default="handled"),
     required("result", sa.Text, server_default=""),
+    required("words", TSVECTOR),
+    sa.Index(None, "received_at", "id"),
+    sa.Index("inbox_set_aside", "received_at", "id", postgresql_where=sa.text("status = 'set_aside'")),
+    sa.Index(None, "words", postgresql_using="gin", postgresql_with={"fastupdate": "off"}),
+    one_of("status", ["handled", "ignored", "set_aside"]),
 )
 
 # A row means that the breaker is open.

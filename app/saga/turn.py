@@ -11,6 +11,7 @@ from app.saga.run import Run, Signal, StepRun
 from app.saga.status import Direction, Ending, RunStatus, StepStatus
 
 LOOK_AGAIN = timedelta(milliseconds=500)
+LONGEST_RETRY_AFTER = timedelta(hours=1)
 OUTAGE_RECHECK = timedelta(minutes=1)  # a fallback: closing a breaker wakes its runs at once
 
 
@@ -105,6 +106,7 @@ class Turn:
             self.give_up(name, problem)
         else:
             delay = timedelta() if ending is Ending.LOST else policy.delay(tries, f"{self.run.id}:{name}")
+            delay = max(delay, min(timedelta(seconds=problem.retry_after or 0), LONGEST_RETRY_AFTER))
             self._set(name, StepStatus.RETRYING, tries=tries, not_before=self.now + delay, wait_until=wait_until)
 
     def give_up(self, name: str, problem: Problem) -> None:

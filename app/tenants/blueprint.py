@@ -24,6 +24,7 @@ from pydantic import (
 from app.database.migrate import History
 from app.erp import seed as seeds
 from app.files import bundled, read_toml
+from app.orchestration.document import ExtraStep
 from app.settings import ConfigError
 
 DEFAULT = Path(__file__).with_name("blueprint.toml")
@@ -175,6 +176,7 @@ class Blueprint(Section):
     realm: Realm
     clients: Clients
     erp: Erp
+    steps: list[ExtraStep] = []
 
     @field_validator("phone_region")
     @classmethod

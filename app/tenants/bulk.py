@@ -24,7 +24,7 @@ class Line:
 
 async def preview(engine: Engine, action: Action, run_ids: list[UUID]) -> list[Line]:
     async with engine.db.connect() as db:
-        runs = await lists.whole_runs(db, run_ids)
+        runs = [await engine.learn(db, run) for run in await lists.whole_runs(db, run_ids)]
     return [Line(run, actions.obstacle(engine, run, action)) for run in runs]
 
 

@@ -8,6 +8,7 @@ from uuid import UUID
 from pydantic import BaseModel, ConfigDict, model_validator
 from pydantic.alias_generators import to_camel
 
+from app.messaging import masstransit
 from app.saga.engine import Tx
 from app.saga.resource import Resource
 from app.saga.run import Json
@@ -26,7 +27,10 @@ class Event(BaseModel):
     def _any_case(cls, given: Any) -> Any:
         names = {name.replace("_", ""): name for name in cls.model_fields}
         if isinstance(given, dict):
-            return {names.get(str(key).lower().replace("_", ""), key): value for key, value in given.items()}
+            return {
+                names.get(str(key).lower().replace("_", ""), key): value
+                for key, value in masstransit.unwrapped(given).items()
+            }
         return given
 
     def payload(self) -> Json:

@@ -5,7 +5,7 @@ from app.saga.actions import Request
 from app.saga.engine import Tx
 from app.saga.errors import Refused
 from app.saga.events import Commanded
-from app.saga.inbox import Receipt
+from app.saga.inbox import Receipt, ignored
 from app.saga.run import Json, Run, Signal
 from app.saga.status import FINAL, UNDOING, Action, RunStatus
 from app.tenants import records
@@ -21,7 +21,7 @@ async def on_subdomain_created(tx: Tx, payload: Json) -> Receipt:
     parent = await _lock_tenant_run(tx, str(event.subdomain_id))
     # Under the parent's lock, so that an undo either finds the new run or prevents it.
     if parent is None or parent.status in UNDOING | FINAL:
-        return Receipt("Ignored: the tenant’s run has ended or is being undone.", parent.id if parent else None)
+        return ignored("The tenant’s run has ended or is being undone.", parent.id if parent else None)
     state = event.model_dump(mode="json")
     run, is_new = await tx.start(provision_erp.name, parent.key, state, subject=parent.subject, parent_id=parent.id)
     if is_new:
@@ -43,13 +43,13 @@ async def on_seeding_completed(tx: Tx, payload: Json) -> Receipt:
         tenant_id = tenant.id
     run = await _lock_tenant_run(tx, str(tenant_id))
     if run is None:
-        return Receipt("Ignored: there is no such tenant.")
+        return ignored("There is no such tenant.")
     try:
         await tx.apply(run, Signal(ERP_ANSWER.signal, event.payload()))
     except Refused:
         if not tx.engine.knows(run):
             raise  # left for a worker that has this run's version
-        return Receipt("Ignored: the tenant’s run no longer waits for the ERP.", run.id)
+        return ignored("The tenant’s run no longer waits for the ERP.", run.id)
     return Receipt("Gave the ERP’s answer to the tenant’s run.", run.id)
 
 
@@ -70,8 +70,9 @@ async def retrigger(tx: Tx, run: Run, request: Request) -> None:
     if run.status is RunStatus.FAILED:
         await tx.apply(run, Commanded(Action.RETRY))
     message = await tx.publish(event.topic, event.payload(), run.id)
-    # Received here and now, so that the operator sees the ERP's run move. Its delivery is then a duplicate.
-    await inbox.receive(tx, message, on_subdomain_created)
+    if not tx.engine.services.erp_is_outside:
+        # Received here and now, so that the operator sees the ERP's run move. Its delivery is then a duplicate.
+        await inbox.receive(tx, message, on_subdomain_created)
     await audit.record(tx.db, request.actor, "retry-erp", run, request.reason, {"step": run.step})
 
 

@@ -32,7 +32,7 @@ def _was(status: str) -> sa.Exists:
 
 
 _status = sa.case(
-    (invoices.c.credit_note.is_not(None) | _was("refund_due"), "refund_due"),
+    (_was("refund_due"), "refund_due"),
     (invoices.c.voided_at.is_not(None), "void"),
     (_was("accepted"), "paid"),
     else_="issued",
@@ -55,8 +55,15 @@ _select = sa.select(
 
 
 async def listed(db: AsyncConnection, status: str, after: str) -> Page:
+    numbers = sa.select(invoices.c.number)
+    paid = numbers.join(payments, payments.c.tenant_id == invoices.c.tenant_id)
+    among = {  # each of these three can be rare, and is found through an index
+        "void": numbers.where(invoices.c.voided_at.is_not(None)),
+        "paid": paid.where(payments.c.status == "accepted"),
+        "refund_due": paid.where(payments.c.status == "refund_due"),
+    }
     query = _select.where(_status == status) if status else _select
-    return await page_of(db, query, invoices.c.issued_at, invoices.c.number, after)
+    return await page_of(db, query, invoices.c.issued_at, invoices.c.number, after, among=among.get(status))
 
 
 async def by_number(db: AsyncConnection, number: str) -> sa.Row[Any]:

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from app.database import words
-from app.database.paging import PAGE_SIZE, Page, page_of
+from app.database.paging import PAGE_SIZE, AnySelect, Page, page_of
 from app.saga import failures, store
 from app.saga.run import Run
 from app.saga.status import NEEDS_A_PERSON
@@ -28,8 +28,6 @@ class Filter:
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found: list[sa.ColumnElement[bool]] = []
-        if self.q:
-            found.append(runs.c.id.in_(sa.select(run_words.c.run_id).where(words.matches(run_words.c.words, self.q))))
         if self.status:
             found.append(
                 runs.c.status.in_(NEEDS_A_PERSON) if self.status == ATTENTION else runs.c.status == self.status
@@ -42,6 +40,9 @@ class Filter:
             found.append(runs.c.parent_id.is_(None))
         return found
 
+    def found_by_words(self) -> AnySelect | None:
+        return sa.select(run_words.c.run_id).where(words.matches(run_words.c.words, self.q)) if self.q else None
+
 
 Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
 
@@ -50,13 +51,21 @@ async def of_tenants(db: AsyncConnection, wanted: Filter, after: str, size: int 
     query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.blocked_on)
     query = query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
     # By the latest run, so that one index serves a filter on its status and the order.
-    return await page_of(db, query, runs.c.created_at, runs.c.id, after, size)
+    return await page_of(db, query, runs.c.created_at, runs.c.id, after, size, wanted.found_by_words())
 
 
 async def of_runs(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
     names = ("subject", "saga", "version", "status", "step", "blocked_on", "created_at", "finished_at")
     query = sa.select(runs.c.id.label("run_id"), *(runs.c[name] for name in names))
-    return await page_of(db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size)
+    return await page_of(
+        db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words()
+    )
+
+
+async def of_saga(db: AsyncConnection, saga: str, condition: sa.ColumnElement[bool], after: str) -> Page:
+    query = store.select_runs.where(condition, *Filter(saga=saga).conditions())
+    found = await page_of(db, query, runs.c.created_at, runs.c.id, after)
+    return Page(list(map(store.as_run, found.rows)), found.next)
 
 
 async def every(database: AsyncEngine, lister: Lister, wanted: Filter) -> AsyncIterator[list[Any]]:

@@ -17,6 +17,7 @@ from app.saga.run import Json, Run
 from app.saga.state import Value
 from app.tenants import billing, checks, lifecycle, records
 from app.tenants.provision import groups, realm
+from app.tenants.provision.handover import OUT_OF_REACH
 from app.tenants.provision.state import Provisioning
 from app.tenants.records import Tenant
 
@@ -141,6 +142,8 @@ async def preview(engine: Engine, tenant: Tenant) -> list[Consequence]:
     lines = [line for resource in t.everything for line in await resource.preview_undo()]
     if t.legacy_database:
         lines.append(Consequence(Fate.KEPT, f"Database {t.legacy_database}", _NOT_OURS.reason))
+    elif t.services.erp_is_outside:
+        lines.append(OUT_OF_REACH)
     if t.invoice_number:
         lines.append(Consequence(Fate.KEPT, f"Invoice {t.invoice_number}", "Invoices and history always stay."))
     return [

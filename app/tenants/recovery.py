@@ -58,7 +58,7 @@ async def correct(engine: Engine, run_id: UUID, given: Mapping[str, Any], reques
         run = await actions.lock_for(tx, run_id, request)
         if reason := actions.obstacle(engine, run, Action.CORRECT):
             raise await actions.refusal(tx, run, reason)
-        if run.saga in records.TENANT_SAGAS - {records.PROVISION_TENANT}:
+        if run.saga != records.PROVISION_TENANT and "tenant_id" in run.state:
             raise Refused(f"The input of {run.saga} cannot be corrected. Compensate it and begin again.")
         is_tenant = run.saga == records.PROVISION_TENANT
         values = _order_values(tx, given) if is_tenant else _known_values(run, given)

@@ -25,6 +25,7 @@ class Services:
     mailer: Mailer
     derive_secret: Callable[[str], str]
     lock: Callable[[str], AbstractAsyncContextManager[None]]  # by name, across all workers
+    erp_is_outside: bool  # the company's own service makes tenants' databases
 
     @property
     def ledger(self) -> Ledger:

@@ -14,6 +14,7 @@ from app.saga.run import Json, Run, StepRun
 from app.saga.status import FORWARD, NEEDS_A_PERSON, Action, Direction, Ending, RunStatus
 from app.tenants import erp_link, invoices, records, recovery
 from app.tenants.offboarding import DELETE_NOW, GRACE
+from app.tenants.outside_erp import ReportedStep, reported_steps
 from app.tenants.progress import progress
 from app.tenants.provision.invoice import PAYMENT
 
@@ -101,11 +102,16 @@ class Situation:
     remains: list[str]  # what a failed undo has left
 
     @property
+    def reported_steps(self) -> list[ReportedStep]:
+        return [] if self.story.child else reported_steps(self.messages)
+
+    @property
     def seen(self) -> int:
         return next((entry.id for entry in self.history if entry.run_id == self.story.run.id), 0)
 
 
 async def run_story(engine: Engine, db: AsyncConnection, run: Run) -> RunStory:
+    await engine.learn(db, run)
     saga = engine.sagas.get((run.saga, run.version))
     attempts = await store.attempts_of(db, run.id)
     steps = {}

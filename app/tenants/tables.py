@@ -63,6 +63,7 @@ invoices = sa.Table(
     sa.Column("credit_note", sa.Text, unique=True),
     moment("credited_at"),
     sa.Index(None, "issued_at", "number"),
+    sa.Index(None, "voided_at", postgresql_where=sa.text("voided_at IS NOT NULL")),
     sa.CheckConstraint("voided_at IS NULL OR credit_note IS NULL", name="void_or_credited"),
 )
 
@@ -90,7 +91,7 @@ payments = sa.Table(
     metadata,
     serial(),
     required("tenant_id", sa.ForeignKey("tenants.id"), index=True),
-    required("status", sa.Text),
+    required("status", sa.Text, index=True),
     required("source", sa.Text),  # "webhook", or who marked it as paid
     sa.Column("amount", _Money),
     sa.Column("currency", sa.Text),

@@ -10,6 +10,7 @@ from markupsafe import Markup, escape
 
 from app.erp.server import ERP_SERVER
 from app.keycloak.admin import KEYCLOAK
+from app.messaging.brokers.base import BROKER
 from app.messaging.smtp import SMTP
 from app.messaging.wakeups import REDIS
 from app.tenants.money import money
@@ -57,9 +58,13 @@ def words(name: str) -> str:
 
 
 def dependency(name: str) -> str:
-    return {KEYCLOAK: "Keycloak", REDIS: "Redis", SMTP: "the mail server", ERP_SERVER: "the ERP’s database server"}.get(
-        name, name
-    )
+    return {
+        KEYCLOAK: "Keycloak",
+        BROKER: "the broker",
+        REDIS: "Redis",
+        SMTP: "the mail server",
+        ERP_SERVER: "the ERP’s database server",
+    }.get(name, name)
 
 
 def pretty(value: Any) -> str:

@@ -1,7 +1,5 @@
 """Reading requests."""
 
-import json
-from collections.abc import Iterator
 from typing import Any, TypeAlias
 from urllib.parse import parse_qsl
 
@@ -11,13 +9,12 @@ from multidict import MultiDict
 
 from app.saga.errors import Invalid
 from app.saga.run import Json
+from app.saga.storable import parse_object
 from app.tenants import records, typed
 from app.wiring import Tenantry
 
 Req: TypeAlias = Request[Any, Any, Any]
 Connection: TypeAlias = ASGIConnection[Any, Any, Any, Any]
-
-DEEPEST = 32
 
 
 def tenantry_of(request: Connection) -> Tenantry:
@@ -51,23 +48,7 @@ async def form(request: Req) -> MultiDict[str]:
 async def json_object(request: Req) -> Json:
     """An empty body is an empty object."""
     body = await request.body()
-    try:
-        parsed = json.loads(body) if body.strip() else {}
-    except (ValueError, RecursionError) as error:
-        raise Invalid({"body": f"Is not valid JSON: {error}."}) from None
-    if not isinstance(parsed, dict):
-        raise Invalid({"body": "Must be a JSON object."})
-    return parsed
-
-
-def storable(value: Json, field: str = "body") -> Json:
-    """PostgreSQL's JSON cannot hold everything that JSON can."""
-    for leaf in _leaves(value, field, 0):
-        if isinstance(leaf, str) and ("\0" in leaf or leaf.encode(errors="ignore").decode() != leaf):
-            raise Invalid({field: "Must not contain NUL or half a surrogate pair."})
-        if isinstance(leaf, float) and leaf - leaf != 0:
-            raise Invalid({field: "Must not contain NaN or an infinite number."})
-    return value
+    return parse_object(body) if body.strip() else {}
 
 
 def reason_in(given: Any, *, required: bool = False) -> str:
@@ -78,13 +59,3 @@ def reason_in(given: Any, *, required: bool = False) -> str:
     if required and not reason:
         raise Invalid({"reason": "Is required."})
     return reason
-
-
-def _leaves(value: Any, field: str, depth: int) -> Iterator[Any]:
-    if depth > DEEPEST:
-        raise Invalid({field: f"Must not be nested more than {DEEPEST} deep."})
-    if isinstance(value, dict | list):
-        for each in [*value, *value.values()] if isinstance(value, dict) else value:
-            yield from _leaves(each, field, depth + 1)
-    else:
-        yield value

@@ -37,12 +37,17 @@ def page(request: Req, template: str, status: int = 200, /, **context: Any) -> R
 
 
 async def live_page(
-    request: Req, name: str, read: Callable[[], Awaitable[Context]], run_id: UUID | None = None
+    request: Req,
+    name: str,
+    read: Callable[[], Awaitable[Context]],
+    run_id: UUID | None = None,
+    *,
+    personal: bool = False,
 ) -> Response[Any]:
     """One address serves `name.html`, its changing part `name.live.html`, and a stream of that part.
 
-    The part is shared by all who have the same roles, so it holds no name and no CSRF token. It is read again
-    when `run_id` changes or, without one, when anything does.
+    Unless it is `personal`, the part is shared by all who have the same roles. It holds no CSRF token. It is read
+    again when `run_id` changes or, without one, when anything does.
     """
     user = security.principal_of(request)
 
@@ -54,7 +59,7 @@ async def live_page(
 
     if "text/event-stream" in request.headers.get("accept", ""):
         hub: Hub = request.app.state.hub
-        key = (request.url.path, request.url.query, user.roles)
+        key = (request.url.path, request.url.query, user if personal else user.roles)
         return ServerSentEvent(hub.stream(key, run_id, part, still_allowed))
     if request.headers.get("hx-request"):
         return html(await part())

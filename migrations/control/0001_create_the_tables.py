@@ -70,6 +70,19 @@ def upgrade() -> None:
         sa.PrimaryKeyConstraint("name", name=op.f("counters_pkey")),
     )
     op.create_table(
+        "definitions",
+        sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
+        sa.Column("name", sa.Text(), nullable=False),
+        sa.Column("version", sa.Integer(), nullable=False),
+        sa.Column("document", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("created_by", sa.Text(), nullable=False),
+        sa.Column(
+            "created_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
+        ),
+        sa.PrimaryKeyConstraint("id", name=op.f("definitions_pkey")),
+        sa.UniqueConstraint("name", "version", name=op.f("definitions_name_version_key")),
+    )
+    op.create_table(
         "login_links",
         sa.Column("hash", sa.Text(), nullable=False),
         sa.Column("expires_at", sa.DateTime(timezone=True), nullable=False),
@@ -296,16 +309,35 @@ def upgrade() -> None:
         "inbox",
         sa.Column("id", sa.Text(), nullable=False),
         sa.Column("topic", sa.Text(), nullable=False),
-        sa.Column("payload", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("body", sa.Text(), nullable=False),
         sa.Column("run_id", sa.Uuid(), nullable=True),
         sa.Column(
             "received_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
         ),
+        sa.Column("status", sa.Text(), server_default="handled", nullable=False),
         sa.Column("result", sa.Text(), server_default="", nullable=False),
+        sa.Column("words", postgresql.TSVECTOR(), nullable=False),
+        sa.CheckConstraint("status IN ('handled', 'ignored', 'set_aside')", name=op.f("inbox_status_known")),
         sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("inbox_run_id_fkey")),
         sa.PrimaryKeyConstraint("id", name=op.f("inbox_pkey")),
     )
+    op.create_index(op.f("inbox_received_at_id_idx"), "inbox", ["received_at", "id"], unique=False)
     op.create_index(op.f("inbox_run_id_idx"), "inbox", ["run_id"], unique=False)
+    op.create_index(
+        "inbox_set_aside",
+        "inbox",
+        ["received_at", "id"],
+        unique=False,
+        postgresql_where=sa.text("status = 'set_aside'"),
+    )
+    op.create_index(
+        op.f("inbox_words_idx"),
+        "inbox",
+        ["words"],
+        unique=False,
+        postgresql_using="gin",
+        postgresql_with={"fastupdate": "off"},
+    )
     op.create_table(
         "outbox",
         sa.Column("id", sa.Uuid(), nullable=False),
@@ -315,6 +347,7 @@ def upgrade() -> None:
         sa.Column(
             "created_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
         ),
+        sa.Column("outside", sa.Boolean(), server_default=sa.text("false"), nullable=False),
         sa.Column("due_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False),
         sa.Column("tries", sa.Integer(), server_default="0", nullable=False),
         sa.Column("error", sa.Text(), nullable=True),
@@ -322,6 +355,7 @@ def upgrade() -> None:
         sa.ForeignKeyConstraint(["run_id"], ["runs.id"], name=op.f("outbox_run_id_fkey")),
         sa.PrimaryKeyConstraint("id", name=op.f("outbox_pkey")),
     )
+    op.create_index(op.f("outbox_created_at_id_idx"), "outbox", ["created_at", "id"], unique=False)
     op.create_index(
         op.f("outbox_due_at_idx"), "outbox", ["due_at"], unique=False, postgresql_where=sa.text("delivered_at IS NULL")
     )
@@ -385,6 +419,52 @@ def upgrade() -> None:
     op.create_index(op.f("tenants_owner_id_idx"), "tenants", ["owner_id"], unique=False)
     op.create_index(op.f("tenants_subdomain_created_at_idx"), "tenants", ["subdomain", "created_at"], unique=False)
     op.create_table(
+        "access_requests",
+        sa.Column("id", sa.Uuid(), server_default=sa.text("gen_random_uuid()"), nullable=False),
+        sa.Column("kind", sa.Text(), nullable=False),
+        sa.Column("status", sa.Text(), nullable=False),
+        sa.Column("tenant_id", sa.Uuid(), nullable=False),
+        sa.Column("subdomain", sa.Text(), nullable=False),
+        sa.Column("requester", sa.Text(), nullable=False),
+        sa.Column("requester_email", sa.Text(), nullable=False),
+        sa.Column("user_email", sa.Text(), nullable=False),
+        sa.Column("user_name", sa.Text(), nullable=False),
+        sa.Column("role", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=False),
+        sa.Column("ends_at", sa.DateTime(timezone=True), nullable=True),
+        sa.Column("due_at", sa.DateTime(timezone=True), nullable=True),
+        sa.Column(
+            "created_at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False
+        ),
+        sa.CheckConstraint(
+            "status IN ('PENDING', 'APPROVAL_REQUESTED', 'APPROVED', 'REJECTED', 'PROVISIONED', 'GRANTED', 'COMPENSATING', 'CANCELLED')",
+            name=op.f("access_requests_status_known"),
+        ),
+        sa.ForeignKeyConstraint(["tenant_id"], ["tenants.id"], name=op.f("access_requests_tenant_id_fkey")),
+        sa.PrimaryKeyConstraint("id", name=op.f("access_requests_pkey")),
+    )
+    op.create_index(op.f("access_requests_created_at_id_idx"), "access_requests", ["created_at", "id"], unique=False)
+    op.create_index(
+        op.f("access_requests_due_at_idx"),
+        "access_requests",
+        ["due_at"],
+        unique=False,
+        postgresql_where=sa.text("due_at IS NOT NULL"),
+    )
+    op.create_index(
+        "access_requests_one_live",
+        "access_requests",
+        ["tenant_id", "kind", "user_email", "role"],
+        unique=True,
+        postgresql_where=sa.text("status NOT IN ('REJECTED', 'CANCELLED')"),
+    )
+    op.create_index(
+        op.f("access_requests_status_created_at_id_idx"),
+        "access_requests",
+        ["status", "created_at", "id"],
+        unique=False,
+    )
+    op.create_table(
         "drift_checks",
         sa.Column("tenant_id", sa.Uuid(), nullable=False),
         sa.Column("state", sa.Text(), server_default="unchecked", nullable=False),
@@ -430,6 +510,13 @@ def upgrade() -> None:
     )
     op.create_index(op.f("invoices_issued_at_number_idx"), "invoices", ["issued_at", "number"], unique=False)
     op.create_index(op.f("invoices_owner_id_idx"), "invoices", ["owner_id"], unique=False)
+    op.create_index(
+        op.f("invoices_voided_at_idx"),
+        "invoices",
+        ["voided_at"],
+        unique=False,
+        postgresql_where=sa.text("voided_at IS NOT NULL"),
+    )
     op.create_table(
         "migrated_users",
         sa.Column("tenant_id", sa.Uuid(), nullable=False),
@@ -467,6 +554,7 @@ def upgrade() -> None:
     op.create_index(
         "payments_paid_once", "payments", ["tenant_id"], unique=True, postgresql_where=sa.text("status <> 'refused'")
     )
+    op.create_index(op.f("payments_status_idx"), "payments", ["status"], unique=False)
     op.create_index(op.f("payments_tenant_id_idx"), "payments", ["tenant_id"], unique=False)
     op.create_table(
         "subscriptions",
@@ -478,6 +566,19 @@ def upgrade() -> None:
         sa.Column("cancelled_at", sa.DateTime(timezone=True), nullable=True),
         sa.ForeignKeyConstraint(["tenant_id"], ["tenants.id"], name=op.f("subscriptions_tenant_id_fkey")),
         sa.PrimaryKeyConstraint("tenant_id", name=op.f("subscriptions_pkey")),
+    )
+    op.create_table(
+        "access_events",
+        sa.Column("id", sa.BigInteger(), sa.Identity(always=False), nullable=False),
+        sa.Column("request_id", sa.Uuid(), nullable=False),
+        sa.Column("happening", sa.Text(), nullable=False),
+        sa.Column("source", sa.Text(), nullable=False),
+        sa.Column("actor", sa.Text(), nullable=False),
+        sa.Column("reason", sa.Text(), nullable=False),
+        sa.Column("at", sa.DateTime(timezone=True), server_default=sa.text("clock_timestamp()"), nullable=False),
+        sa.ForeignKeyConstraint(["request_id"], ["access_requests.id"], name=op.f("access_events_request_id_fkey")),
+        sa.PrimaryKeyConstraint("id", name=op.f("access_events_pkey")),
+        sa.UniqueConstraint("request_id", "happening", name=op.f("access_events_request_id_happening_key")),
     )
     op.create_table(
         "invoice_lines",

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from app.saga.child import Children
 from app.saga.definition import Wait, step
 from app.saga.errors import Permanent
-from app.saga.resource import Consequence, Resource
+from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
 from app.tenants.erp_events import Published, SeedingCompleted, SubdomainCreated
 from app.tenants.owner_account import PasswordLink
@@ -20,18 +20,23 @@ from app.tenants.provision import letters
 from app.tenants.provision.state import Provisioning, TenantState
 from app.tenants.records import OnRecord
 
+OUT_OF_REACH = Consequence(
+    Fate.IRREVERSIBLE, "The tenant’s data in the ERP service", "Tenantry cannot reach it. Have it removed there."
+)
+
 
 @dataclass(frozen=True)
 class ErpRequested(Published):
     """The event starts a run of its own, so taking it back means undoing that run."""
 
     children: Children
+    outside: bool
 
     async def remove(self) -> None:
         await self.children.undo(trigger_erp_provisioning.name)
 
     async def preview_undo(self) -> list[Consequence]:
-        return await self.children.preview_undo()
+        return [OUT_OF_REACH] if self.outside else await self.children.preview_undo()
 
 
 def subdomain_created(t: Provisioning) -> SubdomainCreated:
@@ -77,7 +82,7 @@ ERP_ANSWER = Wait[Provisioning](
 
 @step("TriggerErpProvisioning", "Ask for the ERP")
 def trigger_erp_provisioning(t: Provisioning) -> list[Resource]:
-    return [ErpRequested(t.run.id, subdomain_created(t), Children(t.engine, t.run))]
+    return [ErpRequested(t.run.id, subdomain_created(t), Children(t.engine, t.run), t.services.erp_is_outside)]
 
 
 @step("WaitingForErpProvisioning", "Wait for the ERP", wait=ERP_ANSWER)

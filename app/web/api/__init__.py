@@ -2,10 +2,9 @@
 
 from litestar import Router
 
-from app.web.api import imports, lifecycle, payments, runs, tenants
+from app.web.api import access, imports, lifecycle, orchestrations, payments, runs, tenants
 
 
 def router() -> Router:
-    return Router(
-        "/", route_handlers=[*tenants.routes, *runs.routes, *payments.routes, *imports.routes, *lifecycle.routes]
-    )
+    modules = (tenants, runs, payments, imports, lifecycle, orchestrations, access)
+    return Router("/", route_handlers=[route for module in modules for route in module.routes])

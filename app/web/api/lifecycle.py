@@ -12,11 +12,12 @@ from app.saga import undo_plan
 from app.saga.errors import Invalid
 from app.saga.run import Run
 from app.saga.status import RunStatus
+from app.saga.storable import storable
 from app.tenants import drift, offboarding
 from app.tenants.migration import intake, plan
 from app.web.api.runs import Plan, operator_request
 from app.web.api.spec import OBJECT, TEXT, errors, takes
-from app.web.http import Req, json_object, storable, tenant_named, tenantry_of
+from app.web.http import Req, json_object, tenant_named, tenantry_of
 from app.web.security import ADMINISTER, REPAIR, SUBMIT, VIEW
 
 

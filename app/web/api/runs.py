@@ -14,11 +14,12 @@ from app.saga.actions import Request
 from app.saga.errors import Invalid, Problem
 from app.saga.resource import Consequence
 from app.saga.status import Action, Direction, Ending, RunStatus, StepStatus
+from app.saga.storable import storable
 from app.tenants import recovery
 from app.tenants.offboarding import DELETE_NOW
 from app.tenants.story import StepStory, read_story
 from app.web.api.spec import OBJECT, TEXT, errors, takes
-from app.web.http import Req, json_object, reason_in, storable, tenantry_of
+from app.web.http import Req, json_object, reason_in, tenantry_of
 from app.web.security import REPAIR, VIEW, principal_of, require
 
 

@@ -1,0 +1,132 @@
+"""What people do with requests: make, decide, withdraw and revoke them. And their expiry."""
+
+from collections.abc import Callable, Collection, Mapping
+from datetime import UTC, date, datetime, time, timedelta
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+
+from app.approvals import store
+from app.approvals.events import Word, emit
+from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IN_FORCE, REQUESTER, RULES, UNDECIDED, Happening, Status
+from app.approvals.store import AccessRequest
+from app.saga import audit
+from app.saga.engine import Engine
+from app.saga.errors import Invalid, Refused
+from app.tenants import records, typed
+
+FIELDS = ("kind", "subdomain", "user_email", "user_name", "role", "ends_on", "reason", "requester_email")
+ACTIONS = {
+    "approve": Happening.APPROVED,
+    "reject": Happening.REJECTED,
+    "withdraw": Happening.CANCELLED,
+    "revoke": Happening.COMPENSATE,
+}
+DECIDE_WITHIN = timedelta(days=7)
+
+
+async def submit(engine: Engine, given: Mapping[str, Any], requester: str) -> AccessRequest:
+    values = _parse(given, engine.services.blueprint.realm.roles)
+    async with engine.transaction() as tx:
+        tenant = await records.find(tx.db, subdomain=values["subdomain"], released_at=None)
+        if tenant is None or not tenant.activated_at:
+            raise Invalid({"subdomain": "There is no active tenant of this name."})
+        ends_at = values.pop("ends_on") or None
+        due_at = sa.func.least(sa.func.now() + DECIDE_WITHIN, ends_at)
+        row = values | {"tenant_id": tenant.id, "requester": requester, "status": Status.PENDING, "ends_at": ends_at}
+        new = insert(store.requests).values(**row, due_at=due_at).on_conflict_do_nothing()
+        request_id = await tx.db.scalar(new.returning(store.requests.c.id))
+        if request_id is None:
+            raise Invalid({"user_email": "The same is requested or in force already."})
+        request = await store.load(tx.db, request_id)
+        await audit.record(tx.db, requester, "request-access", request.what, request.reason)
+        return await emit(tx, request, Happening.REQUESTED, Word(REQUESTER, requester, request.reason))
+
+
+def offered(request: AccessRequest) -> list[str]:
+    """The actions that its status allows."""
+    return [
+        a for a, then in ACTIONS.items() if request.status in (UNDECIDED if a == "withdraw" else RULES[then].before)
+    ]
+
+
+def why_not(request: AccessRequest, action: str, actor: str, outside: Collection[str]) -> str | None:
+    if action not in offered(request):
+        return f"Cannot {action} a request that is {request.status}."
+    if action in ("approve", "reject") and APPROVAL in outside:
+        return "Another service decides requests here."
+    if action == "approve" and actor == request.requester:
+        return "Nobody approves their own request."
+    if action == "withdraw" and actor != request.requester:
+        return "Only the requester can withdraw it."
+    return None
+
+
+async def act(engine: Engine, request_id: UUID, action: str, word: Word, outside: Collection[str]) -> AccessRequest:
+    async with engine.transaction() as tx:
+        request = await store.load(tx.db, request_id, lock=True)
+        if reason := why_not(request, action, word.actor, outside):
+            raise Refused(reason)
+        await audit.record(tx.db, word.actor, action, request.what, word.reason)
+        return await emit(tx, request, ACTIONS[action], word)
+
+
+def word_for(action: str, actor: str, reason: str) -> Word:
+    return Word(RULES[ACTIONS[action]].senders[0], actor, reason)
+
+
+async def expire_due(engine: Engine) -> None:
+    async with engine.db.connect() as db:
+        due = await store.due(db)
+    for request_id in due:
+        async with engine.transaction() as tx:
+            request = await store.load(tx.db, request_id, lock=True)
+            if request_id not in await store.due(tx.db):  # it moved while we waited for its lock
+                continue
+            if request.status in IN_FORCE:
+                await emit(tx, request, Happening.COMPENSATE, Word(REQUESTER, reason="Its end date has passed."))
+            else:
+                await emit(tx, request, Happening.CANCELLED, Word(REQUESTER, reason="Nobody decided it in time."))
+
+
+def _parse(given: Mapping[str, Any], roles: Collection[str]) -> dict[str, Any]:
+    is_guest = given.get("kind") == B2B_ACCESS.name
+    optional = {"role"} if is_guest else {"user_name", "ends_on"}
+    parsers: dict[str, Callable[[str], Any]] = {
+        "kind": lambda text: _one_of(text, FLOWS),
+        "subdomain": typed.dns_label,
+        "user_email": typed.email,
+        "requester_email": typed.email,
+        "role": lambda text: _one_of(text, roles),
+        "ends_on": _end_of_day,
+    }
+    values, errors = {}, {name[:50]: "Is not a field of a request." for name in given if name not in FIELDS}
+    for name in FIELDS:
+        try:
+            text = typed.paragraph(given.get(name)) if name == "reason" else typed.line(given.get(name), 254)
+            if not text and name not in optional:
+                raise ValueError("Is required.")
+            values[name] = text and parsers.get(name, str)(text)
+        except ValueError as error:
+            errors[name] = str(error)
+    if errors:
+        raise Invalid(errors)
+    return values
+
+
+def _one_of(text: str, options: Collection[str]) -> str:
+    if text not in options:
+        raise ValueError(f"Must be one of: {', '.join(options)}.")
+    return text
+
+
+def _end_of_day(text: str) -> datetime:
+    try:
+        end = datetime.combine(date.fromisoformat(typed.code(text)), time(23, 59, 59), UTC)
+    except ValueError:
+        raise ValueError("Must be a date such as 2027-03-31.") from None
+    if end < datetime.now(UTC):
+        raise ValueError("Has passed already.")
+    return end

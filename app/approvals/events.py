@@ -1,0 +1,112 @@
+"""Events as CloudEvents: what one does to its request, and sending and receiving them."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from uuid import UUID, uuid4
+
+import sqlalchemy as sa
+from pydantic import BaseModel, Field
+
+from app.approvals import store
+from app.approvals.flows import ENDED, IN_FORCE, RULES, UNDECIDED, Flow, Happening, Status
+from app.approvals.store import AccessRequest
+from app.saga import store as runs
+from app.saga.engine import Tx
+from app.saga.errors import NotYet, Refused
+from app.saga.inbox import Receipt, ignored
+from app.saga.run import Json
+
+REACT = "tenantry.access.react"  # carries each event to the participants that Tenantry plays
+
+
+@dataclass(frozen=True)
+class Word:
+    """Who says so, and why."""
+
+    source: str
+    actor: str = ""
+    reason: str = ""
+
+
+async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word) -> AccessRequest:
+    """Our own event takes effect in the transaction that sends it, so it cannot be overtaken. Hold the row's lock."""
+    moved = await _apply(tx, request, happening, word)
+    if moved is None:
+        return request
+    topic = request.flow.topic(happening)
+    data = {
+        "requestId": str(request.id),
+        "status": moved.status,
+        "tenantId": str(request.tenant_id),
+        "realm": request.subdomain,
+        "userEmail": request.user_email,
+        "userName": request.user_name,
+        "role": request.role or None,
+        "endsAt": request.ends_at.isoformat() if request.ends_at else None,
+        "requester": request.requester,
+        "actor": word.actor,
+        "reason": word.reason,
+    }
+    envelope = {
+        "specversion": "1.0",
+        "id": str(uuid4()),
+        "source": f"tenantry/{word.source}",
+        "type": topic,
+        "subject": str(request.id),
+        "time": datetime.now(UTC).isoformat(),
+        "datacontenttype": "application/json",
+        "topic": topic,
+        "pubsubname": "pubsub",
+        "data": data,
+    }
+    await tx.publish(topic, envelope, outside=True)
+    return moved
+
+
+class Data(BaseModel):
+    request_id: UUID = Field(alias="requestId")
+    actor: str | None = Field(default=None, max_length=200)
+    reason: str | None = Field(default=None, max_length=1000)
+
+
+class CloudEvent(BaseModel):
+    """Its `type` is not read: Dapr gives every event the same one by default. The topic tells what happened."""
+
+    id: str
+    source: str = Field(max_length=200)
+    data: Data
+
+
+async def on_event(flow: Flow, happening: Happening, tx: Tx, message: Json) -> Receipt:
+    """An event from a participant that another service plays."""
+    event = CloudEvent.model_validate(message)
+    request = await store.load(tx.db, event.data.request_id, lock=True)
+    if request.flow is not flow:
+        raise Refused(f"That request is a {request.kind}.")
+    seen = await store.events_of(tx.db, request.id)
+    ranks = list(Status)
+    ahead = min(map(ranks.index, RULES[happening].before)) > ranks.index(Status(request.status))
+    if happening not in seen and ahead and request.status not in ENDED:
+        raise NotYet  # topics are read side by side, so the event before it may be a moment behind
+    if await _apply(tx, request, happening, Word(event.source, event.data.actor or "", event.data.reason or "")):
+        return Receipt(f"{RULES[happening].title}: {request.what}.")
+    return ignored("The request has had this event already.")
+
+
+async def _apply(tx: Tx, request: AccessRequest, happening: Happening, word: Word) -> AccessRequest | None:
+    """None for a repeat. Raises Refused for an illegal transition."""
+    if happening in await store.events_of(tx.db, request.id):
+        return None
+    rule = RULES[happening]
+    if request.status not in rule.before:
+        raise Refused(f"A request that is {request.status} cannot take the event {request.flow.events[happening]}.")
+    if happening is Happening.APPROVED and word.actor.casefold() in ("", request.requester.casefold()):
+        raise Refused("Nobody approves their own request." if word.actor else "An approval must name its actor.")
+    due_at = request.due_at if rule.after in UNDECIDED else request.ends_at if rule.after in IN_FORCE else None
+    await tx.db.execute(
+        sa.update(store.requests).where(store.requests.c.id == request.id).values(status=rule.after, due_at=due_at)
+    )
+    await tx.db.execute(sa.insert(store.events).values(request_id=request.id, happening=happening, **vars(word)))
+    await tx.publish(REACT, {"request_id": str(request.id), "happening": happening, "reason": word.reason})
+    await runs.announce(tx.db, request.id)
+    return replace(request, status=rule.after, due_at=due_at)

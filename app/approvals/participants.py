@@ -1,0 +1,99 @@
+"""What each participant does when an event comes. One that another service plays does nothing here."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial
+from uuid import UUID
+
+from app.approvals import events, identity, store
+from app.approvals.events import Word, emit
+from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IDENTITY, REQUESTER, RULES, Happening, Status
+from app.approvals.store import AccessRequest
+from app.messaging.smtp import Letter
+from app.saga import inbox
+from app.saga import store as runs
+from app.saga.engine import Engine, Tx
+from app.saga.events import Recalled
+from app.saga.inbox import Handler, Receipt
+from app.saga.outbox import Message, Route
+from app.saga.run import Json
+from app.saga.status import UNDOING, RunStatus
+
+MAIL = "tenantry.access.mail"
+_H = Happening
+_NEWS = {_H.REJECTED: "was rejected", _H.PROVISIONED: "is approved and in force", _H.CANCELLED: "has ended"}
+
+
+@dataclass(frozen=True)
+class Participants:
+    engine: Engine
+    outside: Collection[str]
+    console_url: str
+
+    def routes(self) -> dict[str, Route]:
+        return {
+            events.REACT: inbox.route_to(self.engine, self._react),
+            identity.RUN_CHANGED: inbox.route_to(self.engine, identity.on_run_changed),
+            MAIL: self._mail,
+        }
+
+    def subscriptions(self) -> dict[str, Handler]:
+        """Only what outside participants may send is read from the broker."""
+        return {
+            flow.topic(happening): partial(events.on_event, flow, happening)
+            for flow in FLOWS.values()
+            for happening in flow.events
+            if set(RULES[happening].senders) & set(self.outside)
+        }
+
+    async def _react(self, tx: Tx, message: Json) -> Receipt:
+        request = await store.load(tx.db, UUID(message["request_id"]), lock=True)
+        happening = Happening(message["happening"])
+        for name, react in ((REQUESTER, _as_requester), (APPROVAL, _as_approval), (IDENTITY, _as_identity)):
+            if name not in self.outside:
+                await react(tx, request, happening)
+        return Receipt(f"Participants saw {request.flow.events[happening]}.")
+
+    async def _mail(self, message: Message) -> None:
+        async with self.engine.db.connect() as db:
+            request = await store.load(db, UUID(message.payload["request_id"]))
+            history = await store.events_of(db, request.id)
+        happening = Happening(message.payload["happening"])
+        why = history.get(_H.COMPENSATE) if happening is _H.CANCELLED else None
+        subject = f"Your request for {request.what} {_NEWS[happening]}"
+        parts = [f"{subject}.", (why or history[happening]).reason, f"{self.console_url}/access/{request.id}"]
+        letter = Letter(
+            f"access.{request.id}.{happening}", request.requester_email, subject, "\n\n".join(filter(None, parts))
+        )
+        await self.engine.services.mail(letter).ensure()
+
+
+async def _as_requester(tx: Tx, request: AccessRequest, happening: Happening) -> None:
+    is_guest = request.flow is B2B_ACCESS
+    if happening is _H.PROVISIONED and is_guest and request.status == Status.PROVISIONED:
+        await emit(tx, request, _H.GRANTED, Word(REQUESTER))
+    elif happening is (_H.APPROVAL_CANCELLED if is_guest else _H.REVOKED):
+        await emit(tx, request, _H.CANCELLED, Word(REQUESTER))
+    if happening in _NEWS:
+        await tx.publish(MAIL, {"request_id": str(request.id), "happening": happening})
+
+
+async def _as_approval(tx: Tx, request: AccessRequest, happening: Happening) -> None:
+    if happening is _H.REQUESTED and request.status == Status.PENDING:
+        await emit(tx, request, _H.INITIATED, Word(APPROVAL))
+    elif happening is _H.REVOKED and request.flow is B2B_ACCESS:
+        await emit(tx, request, _H.APPROVAL_CANCELLED, Word(APPROVAL))
+
+
+async def _as_identity(tx: Tx, request: AccessRequest, happening: Happening) -> None:
+    if happening is _H.APPROVED and request.status == Status.APPROVED:
+        names = ("subdomain", "user_email", "user_name", "role")
+        state = {name: getattr(request, name) for name in names}
+        state |= {"request_id": str(request.id), "tenant_id": str(request.tenant_id)}
+        await tx.start(request.kind, str(request.id), state, subject=request.subdomain)
+    elif happening is _H.COMPENSATE:
+        run = await runs.find(tx.db, request.kind, str(request.id))
+        if run is None:
+            await emit(tx, request, _H.REVOKED, Word(IDENTITY))
+        elif (run := await tx.lock(run.id)).status not in UNDOING | {RunStatus.ABANDONED}:
+            await tx.apply(run, Recalled())

@@ -1,0 +1,53 @@
+"""What every broker can do."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+
+from app.saga.errors import Transient
+
+BROKER = "broker"  # its name as a dependency
+GROUP = "tenantry"  # workers share a topic's messages under this name
+JSON = "application/json"
+TIMEOUT = 6  # shorter than the outbox's claim on a message
+
+# Takes a message's id, which is the same when it is delivered again, and its body.
+Handle = Callable[[str, bytes], Awaitable[None]]
+
+
+class Broker(ABC):
+    """`declare`, `publish` and `probe` raise Transient while it cannot be reached."""
+
+    def __init__(self, url: str) -> None:
+        self._url = url
+
+    @abstractmethod
+    async def declare(self, topic: str, queue: str | None = None) -> None:
+        """Creates the topic, so that messages are kept for a reader who has not started yet.
+
+        `queue` names that reader's queue, where a broker has those and it differs from the topic.
+        """
+
+    @abstractmethod
+    async def publish(self, topic: str, message_id: str, body: bytes, content_type: str = JSON) -> None:
+        """Returns once the broker has the message."""
+
+    @abstractmethod
+    async def consume(self, topic: str, handle: Handle) -> None:
+        """Acknowledges each message after `handle` has returned. It ends only by an error, or by cancellation."""
+
+    @abstractmethod
+    async def probe(self) -> None: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @asynccontextmanager
+    async def _explained(self) -> AsyncIterator[None]:
+        try:
+            async with asyncio.timeout(TIMEOUT):
+                yield
+        except Exception as error:  # the client libraries share no base class, and leak the socket's errors too
+            remedy = "Check that it is running, and TENANTRY_BROKER_URL."
+            raise Transient("The broker did not answer.", remedy, repr(error)) from error

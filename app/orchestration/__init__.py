@@ -1,0 +1,1 @@
+"""Sagas that are given as data, and whose steps are in the company's own services."""

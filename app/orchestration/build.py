@@ -1,0 +1,114 @@
+"""Turns definitions into the engine's sagas and steps."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from typing import Any
+
+from app.messaging.bus import Bus
+from app.messaging.http import Caller
+from app.orchestration import plugins, remote
+from app.orchestration.document import Definition, ExtraStep, StepDocument
+from app.orchestration.http_step import HttpCall
+from app.orchestration.scope import RESULT, scope_of
+from app.orchestration.templates import references
+from app.saga.definition import OnFailure, Phase, Retry, Saga, Step, Wait
+from app.saga.state import State
+
+ANSWER_WITHIN = 60
+SIGNAL_WITHIN = 14 * 86400
+
+
+@dataclass(frozen=True)
+class Builder:
+    caller: Caller
+    bus: Bus
+
+    def saga(self, definition: Definition, version: int) -> Saga[Any]:
+        name, phases = definition.orchestration_name, []
+        for number, stage in enumerate(definition.stages, start=1):
+            steps = tuple(
+                self._step(name, each, number if each.seq is None else each.seq, definition.on_failure)
+                for each in stage
+            )
+            if len(steps) > 1:
+                phases.append(Phase("In parallel", steps))
+            elif phases and phases[-1].title == "In order":
+                phases[-1] = Phase("In order", *phases[-1].stages, steps)
+            else:
+                phases.append(Phase("In order", steps))
+        timeout = timedelta(seconds=definition.timeout_seconds)
+        return Saga(name, definition.title or name, version, State, phases, OnFailure(definition.on_failure), timeout)
+
+    def extended(self, base: Saga[Any], extra: Sequence[ExtraStep], version: int, shown: tuple[str, ...]) -> Saga[Any]:
+        """`shown` are the keys of the saga's state that the extra steps get as their input."""
+
+        def with_followers(stage: tuple[Step[Any], ...]) -> Iterator[tuple[Step[Any], ...]]:
+            yield stage
+            for each in extra:
+                if each.after in [step.name for step in stage]:
+                    yield from with_followers((self._step(base.name, each, each.seq or 0, base.on_failure, shown),))
+
+        phases = [Phase(p.title, *(each for stage in p.stages for each in with_followers(stage))) for p in base.phases]
+        return replace(base, version=version, phases=phases)
+
+    def errors_in(self, steps: Sequence[StepDocument]) -> Iterator[tuple[str, str]]:
+        """What this installation's settings and packages do not allow."""
+        for step in steps:
+            where = f"steps.{step.step_name}"
+            if step.use and step.use not in plugins.step_names():
+                yield f"{where}.use", f"No installed package has an entry point {step.use} in {plugins.STEPS}."
+            for which, call in step.calls.items():
+                before_values = call.url.partition("${")[0]
+                if before_values != call.url and "/" not in before_values.partition("://")[2]:
+                    yield f"{where}.{which}.url", "A placeholder can stand only after the host and its slash."
+                elif reason := self.caller.why_not(before_values):
+                    yield f"{where}.{which}.url", reason
+                for root, *rest in references(call.headers):
+                    if root == "secrets" and rest[0] not in self.caller.secrets:
+                        yield f"{where}.{which}.headers", f"TENANTRY_HTTP_SECRETS has no secret {rest[0]}."
+
+    def _step(
+        self, saga: str, given: StepDocument, seq: int, on_failure: str, shown: tuple[str, ...] = ()
+    ) -> Step[Any]:
+        name, delay = given.step_name, timedelta(seconds=given.retry_delay_seconds)
+        retry = Retry(given.max_retries + 1, delay, max(delay, timedelta(minutes=1)))
+        within = timedelta(
+            seconds=given.timeout_seconds or (SIGNAL_WITHIN if given.kind == "signal" else ANSWER_WITHIN)
+        )
+        step: Step[Any] = Step(name, given.title or name, lambda _: [], retry, retry, optional=given.optional)
+        match given.kind:
+            case "http":
+                return replace(
+                    step, timeout=within, wants=lambda s: [HttpCall(self.caller, given, scope_of(given, s, shown))]
+                )
+            case "signal":
+                signal = given.signal or name
+                wait: Wait[Any] = Wait(
+                    signal,
+                    f"the signal {signal}",
+                    lambda _: within,
+                    OnFailure(on_failure),
+                    lambda body: {RESULT + name: body},
+                    for_a_person=True,
+                )
+                return replace(step, wait=wait)
+            case "python":
+                own = plugins.step(given.use or "")
+                return replace(own, name=name, title=given.title or own.title)
+        do, undo = (
+            Wait[Any](
+                remote.reply_signal(name, action),
+                "the worker’s reply",
+                lambda _: within,
+                read=remote.read_reply,
+                is_reply=True,
+            )
+            for action in ("DO", "UNDO")
+        )
+        return replace(
+            step,
+            wait=do,
+            undo_wait=undo,
+            wants=lambda s: [remote.Command(self.bus, saga, given, seq, scope_of(given, s, shown))],
+        )

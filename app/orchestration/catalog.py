@@ -1,0 +1,170 @@
+"""Registered definitions. Each version is kept for good, so that a run can end on the one that it began with."""
+
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import sqlalchemy as sa
+import structlog
+from pydantic import BaseModel, Field
+from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.database.schema import metadata, required, serial, stamp
+from app.orchestration import remote
+from app.orchestration.build import Builder
+from app.orchestration.document import Definition, ExtraStep, StepDocument, order_errors
+from app.orchestration.scope import state_for
+from app.saga import audit
+from app.saga.definition import Saga
+from app.saga.engine import Engine, Tx
+from app.saga.errors import Invalid, NotFound, Transient
+from app.saga.inbox import Handler, Receipt, ignored
+from app.saga.run import Json, Run
+from app.settings import ConfigError
+
+log = structlog.get_logger()
+
+definitions = sa.Table(
+    "definitions",
+    metadata,
+    serial(),
+    required("name", sa.Text),
+    required("version", sa.Integer),
+    required("document", JSONB),
+    required("created_by", sa.Text),
+    stamp("created_at"),
+    sa.UniqueConstraint("name", "version"),
+)
+
+OWN_TOPICS = (
+    "orchestrator.",
+    "ums.iga.",
+    "tenantry",
+    "arq",
+    "amq.",
+    "SubdomainSeedingCompletedEvent",
+    "CreatedSubdomainQueue",
+)
+
+
+class Start(BaseModel):
+    id: str | int = Field(union_mode="left_to_right")
+    stepData: Json | None = None
+
+
+@dataclass
+class Catalog:
+    engine: Engine
+    builder: Builder
+    built_in: Collection[str]  # sagas that cannot be started with a bare payload
+    extensible: Saga[Any]  # the one to which the blueprint can add steps
+    shown: tuple[str, ...]  # the keys of its state that those get
+    latest: dict[str, Definition] = field(default_factory=dict)
+    _trigger_topics: set[str] = field(default_factory=set)  # of every version, so that a stray message is explained
+    _read_up_to: int = 0
+
+    async def refresh(self, db: AsyncConnection) -> None:
+        """Teaches the engine the versions that have been registered since the last time."""
+        query = sa.select(definitions).where(definitions.c.id > self._read_up_to).order_by(definitions.c.id)
+        for row in await db.execute(query):
+            if row.id > self._read_up_to:
+                self._read_up_to = row.id
+                try:
+                    self._learn(row.name, row.version, row.document)
+                except (ConfigError, KeyError) as error:  # a package or a release that this process lacks
+                    log.warning("definition not loaded", saga=row.name, version=row.version, cause=str(error))
+
+    async def register(self, definition: Definition, actor: str) -> tuple[int, bool]:
+        """The version, and whether it is new. The same document again is not."""
+        name, errors = definition.orchestration_name, dict(self.builder.errors_in(definition.steps))
+        if name not in self.latest and name in self.engine.newest:
+            errors["orchestrationName"] = "A saga in code has this name."
+        if (definition.trigger_topic or "").startswith(OWN_TOPICS):
+            errors["triggerTopic"] = "Is one of Tenantry’s own topics."
+        if errors:
+            raise Invalid(errors)
+        stored = await self._store(name, definition.as_json(), actor, first=1)
+        await self._declare(name, definition.steps, definition.trigger_topic)
+        return stored
+
+    async def extend(self, extra: Sequence[ExtraStep]) -> None:
+        """Makes new runs use the blueprint's extra steps. Such versions count from 1001, for the saga's version 1."""
+        base = self.extensible
+        known = [*list(base.steps)[:-1]]
+        errors = dict(order_errors([[step] for step in extra])) | dict(self.builder.errors_in(extra))
+        for step in extra:
+            if step.after not in known or step.step_name in base.steps:
+                errors[f"steps.{step.step_name}"] = "Needs a name of its own, and in `after` a step before the last."
+            known.append(step.step_name)
+        if errors:
+            raise ConfigError(f"The blueprint’s steps are not valid. {Invalid(errors)}")
+        if extra:
+            steps = [step.model_dump(mode="json", by_alias=True, exclude_defaults=True) for step in extra]
+            document = {"extends": base.version, "steps": steps}
+            self.engine.newest[base.name], _ = await self._store(
+                base.name, document, "the blueprint", base.version * 1000 + 1
+            )
+
+    async def start(self, tx: Tx, name: str, saga_id: str, payload: Json) -> tuple[Run, bool]:
+        await self.refresh(tx.db)
+        if name not in self.engine.newest or name in self.built_in:
+            raise NotFound(f"No saga named {name[:64]!r} is registered.")
+        return await tx.start(name, saga_id, state_for(payload))
+
+    def subscriptions(self) -> dict[str, Handler]:
+        triggers: dict[str, Handler] = {topic: partial(self._on_trigger, topic) for topic in self._trigger_topics}
+        return triggers | {remote.REPLIES: remote.on_reply}
+
+    async def versions(self, db: AsyncConnection, name: str) -> list[sa.Row[Any]]:
+        """Newest first."""
+        query = sa.select(definitions).where(definitions.c.name == name).order_by(definitions.c.version.desc())
+        return list(await db.execute(query.limit(200)))
+
+    def _learn(self, name: str, version: int, document: Json) -> None:
+        if "extends" in document:
+            extra = [ExtraStep.model_validate(step) for step in document["steps"]]
+            base = self.engine.sagas[name, document["extends"]]
+            self.engine.sagas[name, version] = self.builder.extended(base, extra, version, self.shown)
+        else:
+            definition = Definition.model_validate(document)
+            self.engine.register([self.builder.saga(definition, version)])
+            self.latest[name] = definition
+            self._trigger_topics |= {definition.trigger_topic} if definition.trigger_topic else set()
+
+    async def _store(self, name: str, document: Json, actor: str, first: int) -> tuple[int, bool]:
+        async with self.engine.db.begin() as db:
+            # One at a time, so that ids are committed in order and `refresh` misses none.
+            await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext("definitions"))))
+            newest = next(iter(await self.versions(db, name)), None)
+            is_new = newest is None or newest.document != document
+            version = max(first, newest.version + is_new) if newest else first
+            if is_new:
+                await db.execute(
+                    sa.insert(definitions).values(name=name, version=version, document=document, created_by=actor)
+                )
+                await audit.record(db, actor, "register", name, detail={"version": version})
+        async with self.engine.db.connect() as db:
+            await self.refresh(db)
+        return version, is_new
+
+    async def _declare(self, name: str, steps: Sequence[StepDocument], trigger: str | None) -> None:
+        commands = [topic for step in steps if step.kind == "worker" for topic in remote.topics_of(name, step).values()]
+        with suppress(Transient):  # a topic is also declared before its first use
+            for topic in filter(None, [*commands, remote.REPLIES, trigger]):
+                await self.builder.bus.declare(topic)
+
+    async def _on_trigger(self, topic: str, tx: Tx, message: Json) -> Receipt:
+        start = Start.model_validate(message)
+        if not 0 < len(str(start.id).strip()) <= 200:
+            raise Invalid({"id": "Must have 1 to 200 characters."})
+        await self.refresh(tx.db)
+        names = [name for name, definition in self.latest.items() if definition.trigger_topic == topic]
+        if not names:
+            return ignored(f"The newest version of no saga has {topic} as its trigger.")
+        runs = [await self.start(tx, name, str(start.id), {"stepData": start.stepData or {}}) for name in names]
+        if started := [run for run, is_new in runs if is_new]:
+            return Receipt(f"Started {', '.join(run.saga for run in started)}.", started[0].id)
+        return ignored(f"A run with the id {start.id} had been started already.", runs[0][0].id)

@@ -1,0 +1,142 @@
+"""A saga's definition as JSON or TOML, and the checks on it."""
+
+import tomllib
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
+from pydantic.alias_generators import to_camel
+
+from app.files import decoded
+from app.orchestration.templates import references
+from app.saga.errors import Invalid
+from app.saga.run import Json
+from app.saga.storable import parse_object, storable
+
+# Names become parts of topics and addresses, so they hold no dot.
+Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,63}$")]
+Topic = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_.-]{0,199}$")]
+Seconds = Annotated[float, Field(gt=0, le=366 * 86400)]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, populate_by_name=True, extra="forbid", frozen=True)
+
+
+class Call(Part):
+    method: Literal["GET", "POST", "PUT", "PATCH", "DELETE"] = "POST"
+    url: str = Field(max_length=2000)
+    headers: dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")], str] = {}
+    body: JsonValue = None  # by default, the step's input
+
+
+class StepDocument(Part):
+    step_name: Name
+    seq: int | None = Field(default=None, ge=0, le=1_000_000)  # by default, after the step before it
+    kind: Literal["worker", "http", "signal", "python"] = "worker"
+    title: str | None = Field(default=None, max_length=100)
+    max_retries: int = Field(default=3, ge=0, le=100)
+    retry_delay_seconds: Seconds = 1
+    timeout_seconds: Seconds | None = None
+    optional: bool = False
+    input: str | None = Field(default=None, max_length=100)  # the key of its slice of the saga's input
+    payload: dict[str, JsonValue] | None = None  # worker: sent in place of the input
+    legacy: bool = False  # worker
+    do: Call | None = None  # http
+    undo: Call | None = None  # http
+    signal: Name | None = None  # signal: by default, the step's name
+    use: str | None = Field(default=None, max_length=100)  # python: the name of an entry point
+
+    @model_validator(mode="after")
+    def _fits_its_kind(self) -> Self:
+        own = {"worker": {"payload", "legacy"}, "http": {"do", "undo"}, "signal": {"signal"}, "python": {"use"}}
+        for kind, keys in own.items():
+            if kind != self.kind and (stray := [key for key in keys if getattr(self, key)]):
+                raise ValueError(f'{stray[0]} needs kind = "{kind}"')
+        if missing := next((key for key in own[self.kind] & {"do", "use"} if not getattr(self, key)), None):
+            raise ValueError(f"a step of kind {self.kind} needs {missing}")
+        return self
+
+    @property
+    def calls(self) -> dict[str, Call]:
+        return {name: call for name, call in (("do", self.do), ("undo", self.undo)) if call}
+
+
+class ExtraStep(StepDocument):
+    """One that the blueprint adds to provision-tenant."""
+
+    after: str
+
+
+class Definition(Part):
+    orchestration_name: Name
+    title: str | None = Field(default=None, max_length=100)
+    trigger_topic: Topic | None = None
+    on_failure: Literal["undo", "hold"] = "undo"
+    timeout_seconds: Seconds = 3600
+    steps: list[StepDocument] = Field(min_length=1, max_length=100)
+
+    @property
+    def stages(self) -> list[list[StepDocument]]:
+        """Steps with the same `seq` run in parallel."""
+        by_seq: dict[int, list[StepDocument]] = {}
+        seq = 0
+        for step in self.steps:
+            seq = seq + 1 if step.seq is None else step.seq
+            by_seq.setdefault(seq, []).append(step)
+        return [by_seq[seq] for seq in sorted(by_seq)]
+
+    def as_json(self) -> Json:
+        return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)
+
+
+def parse(text: bytes | str) -> Definition:
+    """JSON if it begins with a brace, otherwise TOML."""
+    try:
+        text = (decoded(text) if isinstance(text, bytes) else text).lstrip("\ufeff")
+        given = parse_object(text, "definition") if text.lstrip().startswith(("{", '"')) else tomllib.loads(text)
+        definition = Definition.model_validate(storable(given, "definition"))
+    except ValidationError as error:
+        raise Invalid({".".join(map(str, each["loc"])): _sentence(each) for each in error.errors()[:20]}) from None
+    except (ValueError, RecursionError) as error:
+        raise Invalid({"definition": f"Is neither JSON nor TOML: {error}."}) from None
+    if errors := dict(order_errors(definition.stages)):
+        raise Invalid(errors)
+    return definition
+
+
+def order_errors(stages: Sequence[Sequence[StepDocument]]) -> Iterator[tuple[str, str]]:
+    """Names are unique, and a placeholder names only what is known by then."""
+    earlier: set[str] = set()
+    signals: set[str] = set()
+    for stage in stages:
+        for step in stage:
+            name = step.step_name
+            if name in earlier or sum(other.step_name == name for other in stage) > 1:
+                yield f"steps.{name}", "Two steps have this name."
+            if step.kind == "signal" and (step.signal or name) in signals:
+                yield f"steps.{name}", "Another step waits for the same signal."
+            signals |= {step.signal or name} if step.kind == "signal" else set()
+            yield from _reference_errors(step, earlier)
+        earlier |= {step.step_name for step in stage}
+
+
+def _reference_errors(step: StepDocument, earlier: set[str]) -> Iterator[tuple[str, str]]:
+    places: dict[str, Any] = {"payload": step.payload}
+    for which, call in step.calls.items():
+        places |= {f"{which}.url": call.url, f"{which}.headers": call.headers, f"{which}.body": call.body}
+    for place, template in places.items():
+        known = earlier | ({step.step_name} if place.startswith("undo") else set())
+        for root, *rest in references(template):
+            where = f"steps.{step.step_name}.{place}"
+            if root not in ("input", "steps", "secrets", "sagaId", "flowId"):
+                yield where, f"${{{root}}} is not known. Use input, steps, secrets, sagaId or flowId."
+            elif root == "steps" and not (rest and rest[0] in known):
+                yield where, "It can use only the results of steps that have ended before it."
+            elif root == "secrets" and not (place.endswith("headers") and len(rest) == 1):
+                yield where, "A secret can stand only in a header, as ${secrets.NAME}."
+
+
+def _sentence(error: Any) -> str:
+    plain = {"missing": "Is required", "extra_forbidden": "Is not a known key"}
+    return (plain.get(error["type"]) or str(error["msg"]).removeprefix("Value error, ")) + "."

@@ -1,0 +1,117 @@
+"""A step that a remote worker performs, on a DO or UNDO command."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+from uuid import UUID
+
+from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic.alias_generators import to_camel
+
+from app.messaging.brokers.base import BROKER
+from app.messaging.bus import Bus
+from app.orchestration.document import StepDocument
+from app.orchestration.scope import RESULT
+from app.orchestration.templates import filled
+from app.saga.engine import Tx
+from app.saga.errors import NotFound, Refused, Transient
+from app.saga.inbox import Receipt, ignored
+from app.saga.resource import Consequence, Fate, Resource
+from app.saga.run import Json, Signal
+
+REPLIES = "orchestrator.response.result"
+
+
+def topics_of(saga: str, step: StepDocument) -> dict[str, str]:
+    base = f"orchestrator.{saga}.{step.step_name}"
+    return {"DO": base if step.legacy else f"{base}.do", "UNDO": f"{base}.undo"}
+
+
+def reply_signal(step_name: str, action: str) -> str:
+    return f"{step_name}.{action}"
+
+
+@dataclass(frozen=True)
+class Command(Resource):
+    needs = (BROKER,)
+    needs_undo = True
+
+    bus: Bus
+    saga: str
+    step: StepDocument
+    seq: int
+    scope: Json
+
+    def describe(self) -> str:
+        return f"What the worker on {topics_of(self.saga, self.step)['DO']} does"
+
+    async def ensure(self) -> Json:
+        await self.remove()
+        return {}
+
+    async def remove(self) -> None:
+        await self.bus.broker.probe()  # while it is down, the run waits rather than counting replies as lost
+
+    async def record(self, tx: Tx) -> Json:
+        await self._send(tx, "DO")
+        return {}
+
+    async def unrecord(self, tx: Tx) -> None:
+        await self._send(tx, "UNDO")
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, self.describe(), "By an UNDO command to that worker.")]
+
+    async def _send(self, tx: Tx, action: str) -> None:
+        headers = {
+            "flowId": self.scope["flowId"],
+            "stepName": self.step.step_name,
+            "action": action,
+            "seq": self.seq,
+            "orchestrationName": self.saga,
+        }
+        payload = self.scope["input"] if self.step.payload is None else filled(self.step.payload, self.scope)
+        topic = topics_of(self.saga, self.step)[action]
+        await tx.publish(topic, {"headers": headers, "payload": payload}, UUID(self.scope["flowId"]), outside=True)
+
+
+class Headers(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel)
+
+    flow_id: str
+    step_name: str
+    action: Literal["DO", "UNDO"] = "DO"
+    status: bool
+    error_message: str | None = None
+
+    @field_validator("action", mode="before")
+    @classmethod
+    def _as_workers_write_it(cls, given: Any) -> str:
+        return str(given or "DO").upper()
+
+
+class Reply(BaseModel):
+    headers: Headers
+    payload: Any = None
+
+
+async def on_reply(tx: Tx, message: Json) -> Receipt:
+    headers = Reply.model_validate(message).headers
+    try:
+        run = await tx.lock(UUID(headers.flow_id))
+    except (ValueError, NotFound):
+        return ignored("No run has this flowId.")
+    tx.engine.saga_of(run)  # if we lack its version, the reply is set aside for a replay
+    try:
+        await tx.apply(run, Signal(reply_signal(headers.step_name, headers.action), message))
+    except Refused:
+        return ignored(f"{headers.step_name} awaits no {headers.action} reply: it is a duplicate, or late.", run.id)
+    return Receipt(f"Gave the {headers.action} reply to {headers.step_name}.", run.id)
+
+
+def read_reply(message: Json) -> Json:
+    reply = Reply.model_validate(message)
+    if not reply.headers.status:
+        cause = reply.headers.error_message or "It gave no cause."
+        # A worker that reports a failure has cleaned up after itself.
+        raise Transient(f"The worker answered with a failure: {cause}", "Look in that worker’s log.", clean=True)
+    return {RESULT + reply.headers.step_name: reply.payload} if reply.headers.action == "DO" else {}

@@ -1,0 +1,61 @@
+"""Placeholders such as `${steps.create.id}` in a definition's addresses, headers and bodies."""
+
+import json
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+from urllib.parse import quote
+
+from app.saga.errors import Permanent
+from app.saga.run import Json
+from app.saga.storable import leaves
+
+_PLACEHOLDER = re.compile(r"\$\{([^{}]*)\}")
+
+
+def references(template: Any) -> Iterator[list[str]]:
+    for leaf in leaves(template):
+        if isinstance(leaf, str):
+            yield from (found.strip().split(".") for found in _PLACEHOLDER.findall(leaf))
+
+
+def filled(template: Any, scope: Json) -> Any:
+    """A string that is one placeholder takes its value's type."""
+    if isinstance(template, dict):
+        return {key: filled(value, scope) for key, value in template.items()}
+    if isinstance(template, list):
+        return [filled(value, scope) for value in template]
+    if isinstance(template, str):
+        whole = _PLACEHOLDER.fullmatch(template)
+        return _value(whole[1], scope) if whole else filled_text(template, scope)
+    return template
+
+
+def filled_text(template: str, scope: Json, escape: Callable[[str], str] = str) -> str:
+    def text(found: re.Match[str]) -> str:
+        value = _value(found[1], scope)
+        return escape(value if isinstance(value, str) else json.dumps(value))
+
+    return _PLACEHOLDER.sub(text, template)
+
+
+def filled_url(template: str, scope: Json) -> str:
+    """A value stays one part of the path, or one parameter."""
+
+    def part(value: str) -> str:
+        if value in ("", ".", ".."):  # it would make the address that of something else
+            raise Permanent(f"“{value}” cannot stand in an address.", "Correct the input.", clean=True)
+        return quote(value, safe="")
+
+    return filled_text(template, scope, part)
+
+
+def _value(path: str, scope: Json) -> Any:
+    value: Any = scope
+    for key in path.strip().split("."):
+        try:
+            value = value[int(key)] if isinstance(value, list) else value[key]
+        except (LookupError, TypeError, ValueError):
+            remedy = "Check the saga’s input, and what the earlier step answered."
+            raise Permanent(f"There is no value for ${{{path}}}.", remedy, clean=True) from None
+    return value
