@@ -56,3 +56,4 @@ def clone_until(url: str, runs: int) -> None:
     for statement in _TENANTS.format(first=have["tenants"], last=have["tenants"] + missing).split(";"):
         sql(url, statement)
     sql(url, "VACUUM ANALYZE")
+    sql(url, "CHECKPOINT")

@@ -22,7 +22,7 @@ from tests.support.waiting import until
 from tests.support.world import World
 
 SIZES = (10_000, 100_000)
-REQUESTS = 40
+REQUESTS = 20
 
 
 def measure() -> dict[str, Any]:
@@ -76,6 +76,10 @@ def _make_models(stack: Stack) -> dict[str, str]:
         "invoices, void": "/invoices?status=void",
         "invoice": f"/invoices/{done['invoice']}",
         "batches": "/batches",
+        "fleet": "/fleet",
+        "access requests": "/access",
+        "sagas": "/sagas",
+        "messages": "/messages",
         "audit": "/audit",
         "audit, a search": "/audit?q=model",
         "tokens": "/tokens",

@@ -13,6 +13,7 @@ from playwright.sync_api import expect
 from app import logs
 from app.access.roles import Role
 from app.tenants.blueprint import DEFAULT
+from tests.support.brokers import SERVERS
 from tests.support.client import unique
 from tests.support.lab import Lab, with_database
 from tests.support.proxy import Proxy
@@ -29,6 +30,12 @@ def pytest_configure():
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
+    parser.addoption("--brokers", default="redis", help="of redis, rabbitmq and kafka, with commas between them")
+
+
+def pytest_generate_tests(metafunc):
+    if "broker" in metafunc.fixturenames:
+        metafunc.parametrize("broker", metafunc.config.getoption("--brokers").split(","), indirect=True)
 
 
 @pytest.fixture(scope="session")
@@ -143,3 +150,24 @@ def console(lab, page):
 @pytest.fixture
 def exhaustive(request):
     return request.config.getoption("--exhaustive")
+
+
+@pytest.fixture(scope="session")
+def broker_servers(tmp_path_factory):
+    """Starts each kind when it is first asked for."""
+    started = {}
+
+    def server(kind):
+        if kind not in started:
+            started[kind] = SERVERS[kind](tmp_path_factory.mktemp(kind))
+            started[kind].start()
+        return started[kind]
+
+    yield server
+    for each in started.values():
+        each.close()
+
+
+@pytest.fixture
+def broker(request, broker_servers):
+    return broker_servers(request.param)

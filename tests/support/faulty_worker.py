@@ -1,4 +1,4 @@
-"""The real worker, with one step wrapped: `faulty_worker [kill|hang|freeze STEP]`."""
+"""The real worker, with one step wrapped: `faulty_worker [kill STEP | hang STEP | freeze PATH | unacknowledged]`."""
 
 import asyncio
 import json
@@ -7,6 +7,7 @@ import signal
 import sys
 from pathlib import Path
 
+from app.saga import inbox
 from app.settings import load_settings
 from app.wiring import wired
 from jobs.worker import Worker
@@ -17,11 +18,23 @@ async def main(kind=None, step=None):
     async with wired(load_settings()) as tenantry:
         if kind == "freeze":
             freeze_before_writing(tenantry.services.keycloak, step)
+        elif kind == "unacknowledged":
+            die_before_acknowledging()
         elif kind:
             faults.inject(tenantry.engine, step, {"kill": faults.Kills, "hang": faults.Gate}[kind]())
         stop = asyncio.Event()
         asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, stop.set)
         await Worker(tenantry).run(stop)
+
+
+def die_before_acknowledging():
+    take = inbox.take
+
+    async def take_and_die(*arguments):
+        await take(*arguments)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    inbox.take = take_and_die
 
 
 def freeze_before_writing(keycloak, path_end):

@@ -45,6 +45,7 @@ class Lab:
         self._exit = AsyncExitStack()
         self.tenantry = do(self._exit.enter_async_context(wired(self.settings)))
         self.engine = self.tenantry.engine
+        do(self.tenantry.catalog.extend(self.tenantry.blueprint.steps))
         self._workers, self._processes = [], []
         self.start_console()
         self.api = self.client(Role.ADMIN)

@@ -1,10 +1,20 @@
 """Visits every page of a console on which `tenantry demo` has run."""
 
+from tests.support.client import unique
+
 
 def tour(page, api):
     """Yields a name on each page. It ends signed out."""
     names = ("najd-coffee", "red-sea-dive", "gulf-foods", "atlas", "falcon-print")
     done, unpaid, erp_failed, failed, bounced = (api.tenant({"subdomain": name}) for name in names)
+    steps = [
+        {"stepName": name, "seq": seq} for name, seq in (("createRealm", 1), ("dns", 2), ("crm", 2), ("notify", 3))
+    ]
+    api.post("/api/orchestrations", json={"orchestrationName": "tour", "triggerTopic": "tour.start", "steps": steps})
+    wish = {"kind": "role-promotion", "subdomain": done["subdomain"], "role": "sales", "reason": "New duties"}
+    asked = api.post(
+        "/api/access-requests", json=wish | dict.fromkeys(("user_email", "requester_email"), f"{unique()}@example.com")
+    ).json()
     paths = {
         "overview": "/",
         "failures": "/failures",
@@ -29,6 +39,14 @@ def tour(page, api):
         "audit": "/audit",
         "tokens": "/tokens",
         "mailbox": "/mailbox",
+        "sagas": "/sagas",
+        "saga": "/sagas/tour",
+        "register": "/definitions/new?from=tour",
+        "messages": "/messages",
+        "why not started": "/messages?q=order-404",
+        "requests": "/access",
+        "request form": "/access/new?kind=b2b-access",
+        "request": f"/access/{asked['id']}",
         "import": "/tenants/import",
         "migrate": "/tenants/migrate",
         "invite": f"/tenants/{done['subdomain']}/invite",
