@@ -1,6 +1,8 @@
 """The `tenantry` command. Each command imports what it needs, so that the small ones start quickly."""
 
 import asyncio
+import gc
+import os
 import signal
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -61,6 +63,7 @@ def worker() -> None:
         stop = asyncio.Event()
         for signum in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(signum, stop.set)
+        gc.freeze()  # what has been imported stays for good, so the collector need not walk it again
         await Worker(tenantry).run(stop)
 
     _with_tenantry(work)
@@ -73,6 +76,42 @@ def migrate() -> None:
 
     _with_tenantry(lambda tenantry: install.migrate(tenantry.db), migrated=False)
     click.echo("The database is up to date.")
+
+
+@main.command()
+@click.option("--admin", help="An administrator of Keycloak, if the service account is to be created or mended.")
+def setup_keycloak(admin: str | None) -> None:
+    """Set up an existing Keycloak: the service account, and the owners' and operators' realms.
+
+    The administrator's password is asked for, or read from KEYCLOAK_ADMIN_PASSWORD. It is not kept.
+    """
+    from app import install
+
+    password = admin and (os.environ.get("KEYCLOAK_ADMIN_PASSWORD") or click.prompt("Password", hide_input=True))
+
+    async def set_up(tenantry: "Tenantry") -> None:
+        if admin and password:
+            await install.create_account(tenantry, admin, password)
+        await install.create_realms(tenantry)
+
+    _with_tenantry(set_up, migrated=False)
+    click.echo("Keycloak is set up.")
+
+
+@main.command()
+def doctor() -> None:
+    """Try every dependency and permission, and say what to fix."""
+    from app.doctor import examine
+
+    async def report(tenantry: "Tenantry") -> None:
+        problems = 0
+        async for title, problem in examine(tenantry):
+            click.echo(f"FAIL  {title}\n      {problem}" if problem else f"ok    {title}")
+            problems += problem is not None
+        if problems:
+            raise ConfigError(f"{problems} of these need mending." if problems > 1 else "One of these needs mending.")
+
+    _with_tenantry(report, migrated=False)
 
 
 @main.command()

@@ -7,7 +7,10 @@ from app.access import sessions
 from app.access.roles import Role
 from app.database.connect import quoted
 from app.database.migrate import control_history
+from app.keycloak.admin import Admin
 from app.keycloak.realms import Settings as RealmSettings
+from app.keycloak.service_account import create_service_account
+from app.saga.resource import Resource
 from app.settings import ConfigError
 from app.tenants import platform
 from app.wiring import Tenantry
@@ -32,14 +35,28 @@ async def require_migrated(database: AsyncEngine) -> None:
         raise ConfigError(f"The database {found}, and this release needs {history.head}. Run `tenantry migrate`.")
 
 
-async def create_realms(tenantry: Tenantry) -> None:
-    """The owners' realm and the operators', through the service account."""
+def platform_resources(tenantry: Tenantry) -> list[Resource]:
+    """The owners' realm and the operators'."""
     services, console = tenantry.services, tenantry.sessions.keycloak
     seconds = int(sessions.LIFETIME.total_seconds())
     lifetime = {"ssoSessionIdleTimeout": seconds, "ssoSessionMaxLifespan": seconds}
-    for resource in (
+    return [
         *platform.owners_realm(services),
         *platform.operators_realm(services, console.redirect_uri, console.secret or "", Role),
         RealmSettings(services.keycloak.realm(console.realm), "Sessions as long as the console’s", lifetime),
-    ):
+    ]
+
+
+async def create_realms(tenantry: Tenantry) -> None:
+    """Through the service account, which thereby gains the rights to them."""
+    for resource in platform_resources(tenantry):
         await resource.ensure()
+
+
+async def create_account(tenantry: Tenantry, username: str, password: str) -> None:
+    settings = tenantry.settings
+    administrator = Admin(settings.keycloak_url, username=username, password=password)
+    try:
+        await create_service_account(administrator, settings.keycloak_client_id, settings.keycloak_client_secret)
+    finally:
+        await administrator.close()

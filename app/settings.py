@@ -86,6 +86,10 @@ class Settings(BaseSettings):
     http_allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     http_secrets: Annotated[dict[str, Annotated[str, Field(min_length=8)]], NoDecode, BeforeValidator(_json)] = {}
     worker_concurrency: int = Field(default=50, ge=1)
+    keycloak_limit: int = Field(default=8, ge=1)  # steps that may call it at a time, over all workers
+    erp_limit: int = Field(default=8, ge=1)
+    smtp_limit: int = Field(default=8, ge=1)
+    keep_details_days: float = Field(default=90, ge=1, le=36500)
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
 
     @model_validator(mode="after")

@@ -21,6 +21,7 @@ from app.messaging.brokers import broker_at
 from app.messaging.brokers.base import BROKER
 from app.messaging.bus import Bus
 from app.messaging.http import Caller
+from app.messaging.limits import Limits
 from app.messaging.smtp import SMTP, Mailer
 from app.messaging.wakeups import REDIS, Wakeups
 from app.messaging.webhooks import Endpoint
@@ -137,14 +138,17 @@ def _services(settings: Settings) -> Services:
 
 def _engine(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) -> Engine:
     alerts = {ALERT_WEBHOOK: settings.webhook_url, ALERT_MAIL: settings.alert_email}
+    limits = Limits(
+        wakeups.redis, {KEYCLOAK: settings.keycloak_limit, SMTP: settings.smtp_limit, ERP_SERVER: settings.erp_limit}
+    )
     engine = Engine(
         services.db,
         wakeups,
         services,
         dependencies={
-            KEYCLOAK: Dependency("Keycloak", services.keycloak.probe),
-            SMTP: Dependency("The mail server", services.mailer.probe),
-            ERP_SERVER: Dependency("The ERP’s database server", services.erp.probe),
+            KEYCLOAK: Dependency("Keycloak", services.keycloak.probe, partial(limits.place, KEYCLOAK)),
+            SMTP: Dependency("The mail server", services.mailer.probe, partial(limits.place, SMTP)),
+            ERP_SERVER: Dependency("The ERP’s database server", services.erp.probe, partial(limits.place, ERP_SERVER)),
             REDIS: Dependency("Redis", wakeups.probe),
             BROKER: Dependency("The broker", bus.broker.probe),
         },

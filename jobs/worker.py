@@ -3,13 +3,14 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from datetime import timedelta
 from uuid import UUID, uuid4
 
 import structlog
 
 from app.approvals import desk
 from app.database.connect import UNREACHABLE
-from app.saga import batches, breaker, outbox, store, tallies, workers
+from app.saga import batches, breaker, outbox, pruning, store, tallies, workers
 from app.saga.runner import Runner
 from app.tenants import checks, drift
 from app.wiring import Tenantry
@@ -65,7 +66,8 @@ class Worker:
         await workers.check_in(self.engine, self.id, self._health)
         async with self.engine.db.connect() as db:
             await self.tenantry.catalog.refresh(db)
-            due = await store.due(db, self.engine.sagas)
+            room = self.tenantry.settings.worker_concurrency - len(self._driving)
+            due = await store.due(db, self.engine.sagas, limit=max(room, 0))
         for run_id in due:
             await self.tenantry.wakeups.remind(run_id)
 
@@ -90,6 +92,7 @@ class Worker:
     async def keep_house(self) -> None:
         async with self.engine.db.begin() as db:
             await tallies.merge(db)
+        await pruning.prune(self.engine.db, timedelta(days=self.tenantry.settings.keep_details_days))
 
     async def _deliver_when_due(self) -> None:
         await self._messages_due.wait()

@@ -1,4 +1,4 @@
-"""The one Alembic environment. `app.database.migrate` hands it a connection and a folder of revisions."""
+"""The environment in which `scripts/new-migration` drafts a revision. Upgrades need none."""
 
 from alembic import context
 
@@ -6,6 +6,6 @@ given = context.config.attributes
 context.configure(
     connection=given["connection"],
     version_table=given["version_table"],
-    target_metadata=given.get("metadata"),
+    target_metadata=given["metadata"],
 )
 context.run_migrations()

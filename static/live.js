@@ -22,7 +22,8 @@ function show(html) {
     morphStyle: "innerHTML",
     callbacks: {
       // What the viewer has typed, ticked or opened is theirs.
-      beforeNodeMorphed: (node) => !node.matches?.("input:not([type=hidden]), textarea, select"),
+      beforeNodeMorphed: (node, next) =>
+        !node.isEqualNode(next) && !node.matches?.("input:not([type=hidden]), textarea, select"),
       beforeAttributeUpdated: (name) => name !== "open",
     },
   });
@@ -59,7 +60,7 @@ function stream() {
       clearTimeout(silence);
       silence = setTimeout(end, SILENCE_MS);
     };
-    source.addEventListener("update", (event) => (heard(), show(event.data)));
+    source.addEventListener("update", (event) => (heard(), show(JSON.parse(event.data))));
     source.addEventListener("trouble", () => (heard(), showConnected(false)));
     source.addEventListener("alive", heard);
     source.addEventListener("error", end);

@@ -98,7 +98,7 @@ class Guest(Resource):
     """Marked with its request. An account that was there before is neither used nor deleted."""
 
     needs = (KEYCLOAK,)
-    needs_undo = True
+    needs_undo = is_marked = True
 
     realm: Realm
     user: User

@@ -1,12 +1,13 @@
 """Connections to PostgreSQL."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import asyncpg
 import sqlalchemy as sa
-from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 
 CONNECT_TIMEOUT = 10
 
@@ -39,24 +40,36 @@ async def connection(url: str | sa.URL, **server_settings: str) -> AsyncIterator
         await opened.close(timeout=CONNECT_TIMEOUT)
 
 
-def _engine(url: str | sa.URL, server_settings: dict[str, str], **options: Any) -> AsyncEngine:
-    return create_async_engine(
-        "postgresql+asyncpg://",
-        async_creator=lambda: connect(url, **server_settings),
-        hide_parameters=True,
-        **options,
-    )
+def _engine(creator: Callable[[], Awaitable[asyncpg.Connection]], **options: Any) -> AsyncEngine:
+    return create_async_engine("postgresql+asyncpg://", async_creator=creator, hide_parameters=True, **options)
 
 
 def pooled(url: str, size: int = 10) -> AsyncEngine:
     # A frozen process must not keep a run's row locked for longer than its lease.
-    settings = {"idle_in_transaction_session_timeout": "8s", "application_name": "tenantry"}
-    return _engine(url, settings, pool_size=size, max_overflow=0, pool_pre_ping=True)
+    settings = {"idle_in_transaction_session_timeout": "8s", "application_name": "tenantry", "jit": "off"}
+    engine = _engine(lambda: connect(url, **settings), pool_size=size, max_overflow=0, pool_recycle=240)
+
+    @sa.event.listens_for(engine.sync_engine, "checkout")
+    def discard_if_closed(connection: Any, *_: object) -> None:
+        """asyncpg hears at once when the server hangs up, so a ping would tell us little more."""
+        if connection.driver_connection.is_closed():
+            raise sa.exc.DisconnectionError
+
+    return engine
 
 
-def unpooled(url: str | sa.URL) -> AsyncEngine:
-    settings = {"lock_timeout": "10s", "idle_in_transaction_session_timeout": "30s"}
-    return _engine(url, settings, poolclass=sa.NullPool)
+class Visitor:
+    """Connects to any database on one server, without a pool. One engine serves all, since setting one up is slow."""
+
+    def __init__(self) -> None:
+        self._url: ContextVar[str | sa.URL] = ContextVar("url")
+        settings = {"lock_timeout": "10s", "idle_in_transaction_session_timeout": "30s"}
+        self._engine = _engine(lambda: connect(self._url.get(), **settings), poolclass=sa.NullPool)
+
+    def connect(self, url: str | sa.URL) -> AsyncConnection:
+        """To be entered at once."""
+        self._url.set(url)
+        return self._engine.connect()
 
 
 @asynccontextmanager

@@ -4,12 +4,13 @@ import asyncio
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import sqlalchemy as sa
-from alembic import command
 from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
+from alembic.runtime.environment import EnvironmentContext
+from alembic.runtime.migration import MigrationContext, MigrationStep, RevisionStep
 from alembic.script import ScriptDirectory
 from sqlalchemy.ext.asyncio import AsyncConnection
 
@@ -39,8 +40,13 @@ class History:
         return config
 
     @cached_property
+    def _script(self) -> ScriptDirectory:
+        """Kept, since `command.upgrade` would load every revision again for each database."""
+        return ScriptDirectory.from_config(self.config())
+
+    @cached_property
     def head(self) -> str | None:
-        return ScriptDirectory.from_config(self.config()).get_current_head()
+        return self._script.get_current_head()
 
     async def current(self, db: AsyncConnection) -> str | None:
         def read(connection: sa.Connection) -> str | None:
@@ -52,10 +58,14 @@ class History:
     async def upgrade(self, db: AsyncConnection) -> None:
         """Upgrades to head and commits."""
 
+        def steps(current: Any, _context: MigrationContext) -> list[RevisionStep]:
+            missing = self._script.iterate_revisions("head", current, implicit_base=True)
+            return [MigrationStep.upgrade_from_script(self._script.revision_map, each) for each in missing][::-1]
+
         def run(connection: sa.Connection) -> None:
-            config = self.config()
-            config.attributes["connection"] = connection
-            command.upgrade(config, "head")
+            with EnvironmentContext(Config(), self._script, fn=steps) as environment:
+                environment.configure(connection, version_table=self.table)
+                environment.run_migrations()
 
         async with _turns.setdefault(asyncio.get_running_loop(), asyncio.Lock()), db.begin():
             await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(self.table))))

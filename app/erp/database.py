@@ -31,7 +31,7 @@ FROM (SELECT) AS one LEFT JOIN pg_roles r ON r.rolname = $1 LEFT JOIN pg_databas
 @dataclass(frozen=True)
 class TenantDatabase(Converging):
     needs = (ERP_SERVER,)
-    needs_undo = True
+    needs_undo = is_marked = True
 
     server: Server
     name: str

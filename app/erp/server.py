@@ -9,7 +9,7 @@ import asyncpg
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import UNREACHABLE, connection, unpooled
+from app.database.connect import UNREACHABLE, Visitor, connection, quoted
 from app.saga.errors import Permanent, Transient
 
 ERP_SERVER = "erp"  # its name as a dependency
@@ -32,6 +32,7 @@ def database_name(subdomain: str) -> str:
 @dataclass(frozen=True)
 class Server:
     url: str = field(repr=False)
+    visitor: Visitor = field(default_factory=Visitor)
 
     @asynccontextmanager
     async def as_admin(self) -> AsyncIterator[asyncpg.Connection]:
@@ -40,16 +41,25 @@ class Server:
                 yield admin
 
     def login(self, name: str, password: str) -> "Login":
-        return Login(sa.make_url(self.url).set(username=name, password=password, database=name))
+        return Login(sa.make_url(self.url).set(username=name, password=password, database=name), self.visitor)
 
     def existing(self, database: str) -> "Login":
         """A database that Tenantry did not create, entered with Tenantry's own role."""
-        return Login(sa.make_url(self.url).set(database=database))
+        return Login(sa.make_url(self.url).set(database=database), self.visitor)
 
     async def is_tenantrys(self, database: str) -> bool:
         mark = "SELECT shobj_description(datdba, 'pg_authid') FROM pg_database WHERE datname = $1"
         async with self.as_admin() as admin:
             return str(await admin.fetchval(mark, database)).startswith(MARK)
+
+    async def require_rights(self) -> None:
+        rights = "SELECT rolcreatedb OR rolsuper, rolcreaterole OR rolsuper, rolname FROM pg_roles WHERE rolname = user"
+        async with self.as_admin() as admin:
+            *has, name = await admin.fetchrow(rights)
+        if missing := " ".join(right for right, held in zip(("CREATEDB", "CREATEROLE"), has, strict=True) if not held):
+            raise Permanent(
+                f"The role {name} lacks {missing}.", f"As a superuser: ALTER ROLE {quoted(name)} {missing}."
+            )
 
     async def probe(self) -> None:
         async with self.as_admin() as admin:
@@ -61,6 +71,7 @@ class Login:
     """The way into one tenant's database."""
 
     url: sa.URL
+    visitor: Visitor
 
     @property
     def database(self) -> str:
@@ -77,7 +88,7 @@ class Login:
     @asynccontextmanager
     async def connect(self) -> AsyncIterator[AsyncConnection]:
         with explained():
-            async with unpooled(self.url).connect() as db:
+            async with self.visitor.connect(self.url) as db:
                 yield db
 
 

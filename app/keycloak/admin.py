@@ -4,6 +4,7 @@
 """
 
 import asyncio
+import base64
 import json
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -56,6 +57,11 @@ class Admin:
         """Asks for a new token, which needs both the server and its database."""
         await self._sign_in(again=True)
 
+    async def token_claims(self) -> Json:
+        await self._sign_in()
+        payload = (self._connection.token or {})["access_token"].split(".")[1]
+        return dict(json.loads(base64.urlsafe_b64decode(payload + "==")))
+
     async def close(self) -> None:
         await self._connection.aclose()
         await self._connection.keycloak_openid.connection.aclose()
@@ -81,6 +87,8 @@ class Admin:
 
     def _failure(self, error: KeycloakError) -> StepError:
         if error.response_code in (400, 401):
+            if name := self._connection.username:
+                return Permanent(f"Keycloak did not accept the password of {name}.", detail=str(error))
             return Permanent("Keycloak did not accept Tenantry's credentials.", _REMEDIES[401], str(error))
         return Transient(
             f"Keycloak at {self.url} did not answer.",

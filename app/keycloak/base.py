@@ -42,6 +42,8 @@ class InRealm(Converging):
 class Marked(InRealm):
     """With an owner, it is never adopted, changed or deleted unless it carries that owner's mark."""
 
+    is_marked = True
+
     owner: str | None = field(default=None, kw_only=True)
 
     @property

@@ -103,6 +103,10 @@ class Themes(Settings):
     """Keycloak accepts a theme that it does not have, so that is checked first."""
 
     async def ensure(self) -> Json:
+        await self.require_installed()
+        return await super().ensure()
+
+    async def require_installed(self) -> None:
         for key, name in self.values.items():
             kind = key.removesuffix("Theme")
             if not await self.realm.admin.has_theme(kind, name):
@@ -110,7 +114,6 @@ class Themes(Settings):
                     f"Keycloak has no {kind} theme named “{name}”.",
                     "Install the theme or change the blueprint, then retry. Skipping keeps Keycloak's own.",
                 )
-        return await super().ensure()
 
 
 @dataclass(frozen=True)

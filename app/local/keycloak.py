@@ -5,8 +5,6 @@ from pathlib import Path
 import httpx
 
 from app.database.connect import connection
-from app.keycloak.admin import Admin
-from app.keycloak.service_account import create_service_account
 from app.local.folder import Folder
 from app.local.keycloak_dist import JAVA
 from app.local.ports import HOST
@@ -18,11 +16,12 @@ _UNFINISHED = "first start unfinished"
 
 
 class Keycloak:
-    def __init__(self, folder: Folder, postgres: Postgres) -> None:
+    def __init__(self, folder: Folder, postgres: Postgres, public_url: str | None = None) -> None:
         self._folder = folder
         self._postgres = postgres
         self.port = folder.port("Keycloak")
         self.url = f"http://{HOST}:{self.port}"
+        self.public_url = public_url or self.url
         self.admin = {"username": "admin", "password": folder.secret("keycloak-admin")}
 
     async def start(self, supervisor: Supervisor, script: Path) -> dict[str, str]:
@@ -38,18 +37,13 @@ class Keycloak:
             "KC_BOOTSTRAP_ADMIN_PASSWORD": self.admin["password"],
         }
         options = ["--optimized", "--cache=local", "--http-enabled=true", f"--http-host={HOST}"]
-        options += [f"--http-port={self.port}", f"--hostname={self.url}"]
+        options += [f"--http-port={self.port}", f"--hostname={self.public_url}"]
         await supervisor.start(Child("keycloak", [script, "start", *options], env))
         async with httpx.AsyncClient(timeout=5, trust_env=False) as http:
             await supervisor.until_ready("keycloak", lambda: answers(http, f"{self.url}/realms/master"))
         async with connection(self._postgres.url("postgres")) as admin:
             await admin.execute("COMMENT ON DATABASE keycloak IS NULL")
         secret = self._folder.secret("keycloak-client")
-        administrator = Admin(self.url, **self.admin)
-        try:
-            await create_service_account(administrator, CLIENT_ID, secret)
-        finally:
-            await administrator.close()
         return {"keycloak_url": self.url, "keycloak_client_id": CLIENT_ID, "keycloak_client_secret": secret}
 
     async def _create_database(self) -> None:

@@ -99,7 +99,9 @@ class Stack:
         """Each, unless its setting names an outside one."""
         folder, supervisor, settings = self.folder, self.supervisor, self.settings
         postgres = Postgres(folder)
-        keycloak = None if "keycloak_url" in settings else Keycloak(folder, postgres)
+        keycloak = (
+            None if "keycloak_url" in settings else Keycloak(folder, postgres, settings.get("keycloak_public_url"))
+        )
         if keycloak or "database_url" not in settings:
             async with doing("Starting PostgreSQL"):
                 await postgres.start(supervisor)
@@ -126,8 +128,10 @@ class Stack:
                 token = self.folder.secret("api-token", "tnt_", renew=True)
             self.about["api_token"] = token
         async with doing("Setting up the realms"):
+            if admin := self.about.get("keycloak_admin"):
+                await install.create_account(tenantry, **admin)
             await install.create_realms(tenantry)
-            if "keycloak_admin" in self.about:  # no account with a password of ours in someone else's Keycloak
+            if admin:  # no account with a password of ours in someone else's Keycloak
                 self.about["operator"] = await self._create_operator(tenantry)
 
     async def _create_operator(self, tenantry: Tenantry) -> dict[str, str]:

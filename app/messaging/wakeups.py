@@ -20,7 +20,7 @@ log = structlog.get_logger()
 
 REDIS = "redis"  # its name as a dependency
 QUEUE = "tenantry:wakeups"
-POLL = 0.025
+POLL = 0.02
 LEFT_TO_THE_SWEEPER = timedelta(seconds=30)
 _FAILURES = (RedisError, OSError)
 

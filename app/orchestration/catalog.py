@@ -101,6 +101,8 @@ class Catalog:
             known.append(step.step_name)
         if errors:
             raise ConfigError(f"The blueprint’s steps are not valid. {Invalid(errors)}")
+        async with self.engine.db.connect() as db:
+            await self.refresh(db)
         if extra:
             steps = [step.model_dump(mode="json", by_alias=True, exclude_defaults=True) for step in extra]
             document = {"extends": base.version, "steps": steps}

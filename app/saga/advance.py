@@ -25,7 +25,9 @@ def advance(turn: Turn, by_worker: bool) -> None:
         run.finished_at = run.finished_at or turn.now
         _cancel_idle(turn)
     if run.held:
-        run.due_at = turn.now + LEASE if by_worker else lease
+        # A fresh lease is left as it is, which spares the row's indexes a write at every step.
+        fresh = lease is not None and LEASE * 0.9 < lease - turn.now <= LEASE
+        run.due_at = turn.now + LEASE if by_worker and not fresh else lease
 
 
 def _forward(turn: Turn, by_worker: bool) -> None:

@@ -2,16 +2,20 @@
 
 import asyncio
 import traceback
+from contextlib import AsyncExitStack
 from dataclasses import replace
 
+import structlog
+
 from app.saga import breaker
-from app.saga.definition import Skip
+from app.saga.checkpoint import Report
 from app.saga.engine import Engine, Tx
 from app.saga.errors import NotYet, Problem, StepError
 from app.saga.events import Blocked, Deferred, Failed, Outcome, Skipped, Succeeded
 from app.saga.run import Run
 from app.saga.status import Direction
-from app.saga.store import Report
+
+log = structlog.get_logger()
 
 
 class Attempt:
@@ -28,10 +32,15 @@ class Attempt:
 
     async def perform(self) -> Outcome:
         """The part that calls other systems, with no transaction open."""
-        limit = asyncio.timeout(self.step.timeout.total_seconds())
+        limit = asyncio.timeout(None)
         try:
-            async with limit:
-                return await self._act()
+            async with AsyncExitStack() as places:
+                self.needs = [] if self.signal else self.step.needs(self.state)
+                for name in self.needs:  # sorted, so that two steps cannot each hold what the other waits for
+                    await places.enter_async_context(self.engine.dependencies[name].place())
+                async with limit:
+                    limit.reschedule(asyncio.get_running_loop().time() + self.step.timeout.total_seconds())
+                    return await self._act()
         except NotYet as more:
             return Deferred(more.progress, more.at_once)
         except Exception as error:
@@ -39,6 +48,10 @@ class Attempt:
         if not failed.problem.permanent and (down := await breaker.open_if_down(self.engine, self.needs)):
             return Blocked(down, failed.problem)
         return failed
+
+    @property
+    def has_records(self) -> bool:
+        return self.signal is None and self.step.has_records(self.state)
 
     async def record(self, tx: Tx, outcome: Succeeded) -> Succeeded:
         """The part that writes to Tenantry's own database, inside the commit."""
@@ -48,6 +61,11 @@ class Attempt:
             outcome = replace(outcome, facts=outcome.facts | await self.step.record(self.state, tx))
         self.report.made = outcome.facts
         return outcome
+
+    def log(self, outcome: Outcome) -> None:
+        cause = {"cause": outcome.problem.cause} if isinstance(outcome, Failed) else {}
+        where = {"run": str(self.run.id), "step": self.step.name, "action": self.direction}
+        log.info("attempt ended", **where, outcome=type(outcome).__name__.lower(), **cause)
 
     def failure(self, error: Exception) -> Failed:
         if isinstance(error, StepError):
@@ -66,14 +84,13 @@ class Attempt:
             self.report.given[f"signal {self.signal.name}"] = self.signal.payload
             return Succeeded(self.wait.read(self.signal.payload))
         self.report.summary = step.describe(state)
-        self.needs = sorted({name for resource in step.resources(state) for name in resource.needs})
         if down := await breaker.first_open(self.engine, self.needs):
             return Blocked(down)
         wait = self.wait.timeout(state) if self.wait else None
         if self.direction is Direction.UNDO:
             await step.undo(state)
             return Succeeded(wait=wait)
-        if isinstance(step.wants(state), Skip):
+        if step.is_skipped(state):
             return Skipped()
         return Succeeded(await step.do(state), wait)
 

@@ -80,12 +80,29 @@ class Step(Generic[S]):
         return self.retry if direction is Direction.DO else self.undo_retry
 
     def resources(self, state: S) -> Sequence[Resource]:
-        wanted = self.wants(state)
+        wanted = self._wanted(state)
         return () if isinstance(wanted, Skip) else wanted
 
+    def is_skipped(self, state: S) -> bool:
+        return isinstance(self._wanted(state), Skip)
+
     def describe(self, state: S) -> list[str]:
-        wanted = self.wants(state)
+        wanted = self._wanted(state)
         return [wanted.reason] if isinstance(wanted, Skip) else [each.describe() for each in wanted]
+
+    def needs(self, state: S) -> list[str]:
+        return sorted({name for resource in self.resources(state) for name in resource.needs})
+
+    def has_records(self, state: S) -> bool:
+        """Whether any of its resources writes to Tenantry's own database."""
+        kinds = [type(resource) for resource in self.resources(state)]
+        return any((kind.record, kind.unrecord) != (Resource.record, Resource.unrecord) for kind in kinds)
+
+    def _wanted(self, state: S) -> Sequence[Resource] | Skip:
+        if self.wants not in state.wanted:
+            state.wanted[self.wants] = self.wants(state)
+        wanted: Sequence[Resource] | Skip = state.wanted[self.wants]
+        return wanted
 
     async def do(self, state: S) -> Json:
         facts: Json = {}

@@ -1,7 +1,7 @@
 """The engine's front door: a transaction in which runs start and move and messages are sent."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, Protocol
@@ -9,11 +9,11 @@ from uuid import UUID, uuid4
 
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from app.saga import failures, outbox, store, tallies
+from app.saga import checkpoint, failures, outbox, store, tallies
 from app.saga.decide import decide
 from app.saga.definition import Saga
 from app.saga.errors import Refused
-from app.saga.events import Commanded, Event
+from app.saga.events import Event
 from app.saga.run import Json, Run, StepRun
 from app.saga.status import FINAL, RunStatus
 
@@ -36,6 +36,7 @@ class Waker(Protocol):
 class Dependency:
     title: str
     probe: Callable[[], Awaitable[object]]  # raises Transient while it is down
+    place: Callable[[], AbstractAsyncContextManager[None]] = nullcontext  # waits for a turn to call it
 
 
 @dataclass
@@ -136,25 +137,15 @@ class Tx:
     async def lock(self, run_id: UUID) -> Run:
         return await self.engine.learn(self.db, await store.load(self.db, run_id, lock=True))
 
-    async def apply(self, run: Run, event: Event, report: store.Report | None = None) -> Run:
+    async def apply(self, run: Run, event: Event, report: checkpoint.Report | None = None) -> Run:
         """Decides and stores what follows for a run that this transaction has locked."""
         saga = self.engine.saga_of(run)
         decision = decide(saga, run, event)
-        await store.save(self.db, decision, report)
         after = decision.run
-        if after.due_at and not after.held:
-            self.to_wake[run.id] = after.due_at - after.as_of
-        if isinstance(event, Commanded) or any(after.state.get(k) != run.state.get(k) for k in saga.searchable):
-            await store.index(self.db, after, saga.searchable)
-        if (cause_id := await failures.track(self.db, run, after)) and after.problem:
-            title = f"{after.subject} needs a person, at {after.step}"
-            await self.alert(title, after.problem.cause, after.problem.remedy, f"/failures/{cause_id}", after.id)
-        if after.status != run.status:
-            await tallies.note(self.db, after, run.status)
-            if saga.on_status:
-                await saga.on_status(self, after)
-            if after.status in FINAL:
-                await self._finish(after)
+        if not await checkpoint.save(self.db, [checkpoint.Checkpoint(run, decision, report)]):
+            raise RuntimeError(f"Run {run.id} was changed without its lock.")
+        if has_consequences(saga, run, after):
+            await self._follow_up(saga, run, after)
         return after
 
     async def publish(
@@ -180,6 +171,21 @@ class Tx:
         for topic in self.engine.alert_topics:
             await self.publish(topic, alert, run_id)
 
+    async def _follow_up(self, saga: Saga[Any], before: Run, run: Run) -> None:
+        if run.due_at and not run.held:
+            self.to_wake[run.id] = run.due_at - run.as_of
+        if _words_differ(saga, before, run):
+            await store.index(self.db, run, saga.searchable)
+        if (cause_id := await failures.track(self.db, before, run)) and run.problem:
+            title = f"{run.subject} needs a person, at {run.step}"
+            await self.alert(title, run.problem.cause, run.problem.remedy, f"/failures/{cause_id}", run.id)
+        if run.status != before.status:
+            await tallies.note(self.db, run, before.status)
+            if saga.on_status:
+                await saga.on_status(self, run)
+            if run.status in FINAL:
+                await self._finish(run)
+
     async def _finish(self, run: Run) -> None:
         news = {
             "run_id": str(run.id),
@@ -199,3 +205,13 @@ class Tx:
             attempts = await store.attempts_of(self.db, run.id)
             for delay in TIDY_AFTER if any(attempt.in_doubt for attempt in attempts) else ():
                 await self.publish(TIDY, {"run_id": str(run.id)}, run.id, delay)
+
+
+def has_consequences(saga: Saga[Any], before: Run, run: Run) -> bool:
+    """Whether a decision calls for more than writing the run and its attempts."""
+    mended = any(step.gave_up and not run.steps[name].gave_up for name, step in before.steps.items())
+    return run.status != before.status or not run.held or mended or _words_differ(saga, before, run)
+
+
+def _words_differ(saga: Saga[Any], before: Run, run: Run) -> bool:
+    return any(run.state.get(key) != before.state.get(key) for key in saga.searchable)

@@ -30,7 +30,8 @@ class Entry:
 
 
 def _sent(row: sa.Row[Any]) -> Entry:
-    status = "delivered" if row.delivered_at else "retrying" if row.error else "queued"
+    plain, after_an_error = ("delivered", "refused") if row.delivered_at else ("queued", "retrying")
+    status = after_an_error if row.error else plain
     body = json.dumps(row.payload, indent=2, ensure_ascii=False)
     return Entry(str(row.id), True, row.topic, body, row.created_at, status, row.error or "", row.run_id)
 

@@ -10,7 +10,7 @@ import sqlalchemy as sa
 import structlog
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from app.saga.errors import Problem
+from app.saga.errors import Permanent, Problem
 from app.saga.run import Json
 from app.saga.tables import outbox
 
@@ -69,6 +69,8 @@ async def deliver_due(database: AsyncEngine, routes: Mapping[str, Route], secret
             log.warning("message not delivered", topic=message.topic, run=str(message.run_id), cause=cause)
             backoff = min(timedelta(seconds=1 << min(tries - 1, 20)), CLAIM if outside else LONGEST_BACKOFF)
             result = {"due_at": sa.func.now() + backoff, "error": cause}
+            if isinstance(error, Permanent):  # given up, until someone sends it again
+                result["delivered_at"] = sa.func.now()
         async with database.begin() as db:
             await db.execute(sa.update(outbox).where(outbox.c.id == UUID(message.id)).values(result))
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
@@ -46,6 +46,9 @@ class Resource(ABC):
     def needs(self) -> tuple[str, ...]:
         """The dependencies that it calls. A subclass usually sets it as a plain attribute."""
         return ()
+
+    # True where `remove` tells its own work from anyone else's, and so may be repeated long after an undo.
+    is_marked: ClassVar[bool] = False
 
     @property
     def needs_undo(self) -> bool:

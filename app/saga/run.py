@@ -1,7 +1,8 @@
 """A run as a plain value: all that deciding needs to know."""
 
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
+from time import monotonic
 from typing import Any
 from uuid import UUID
 
@@ -60,11 +61,18 @@ class Run:
     finished_at: datetime | None = None
     parent_id: UUID | None = None
     status: RunStatus = RunStatus.PENDING
+    revision: int = 0  # rises with each decision
     fence: int = 0  # rises with each claim; only the latest claimant may commit
     due_at: datetime | None = None  # when a worker should look next; while held, the end of the lease
     signals: list[Signal] = field(default_factory=list)  # delivered and not yet used
     spent: float = 0  # seconds that count against the saga's timeout
     idle: float = 0  # seconds for which it waited for a person: paused, failed or unpaid
+    pruned: bool = False  # its attempts have been dropped for their age
+    read_at: float = field(default_factory=monotonic, compare=False)  # this process's clock at `as_of`
+
+    def now(self) -> datetime:
+        """The database's clock, without asking it again."""
+        return self.as_of + timedelta(seconds=monotonic() - self.read_at)
 
     @property
     def in_flight(self) -> list[str]:

@@ -2,6 +2,8 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import replace
+from time import monotonic
 from uuid import UUID
 
 import structlog
@@ -9,9 +11,11 @@ import structlog
 from app.database.connect import UNREACHABLE
 from app.saga.advance import LEASE
 from app.saga.attempt import Attempt
-from app.saga.engine import TIDY, Engine
+from app.saga.checkpoint import Checkpoint, SharedCommits
+from app.saga.decide import decide
+from app.saga.engine import TIDY, Engine, has_consequences
 from app.saga.errors import NotFound, Refused
-from app.saga.events import Claimed, Failed, Outcome, Released, Renewed, Settled, Succeeded
+from app.saga.events import Claimed, Outcome, Released, Renewed, Settled, Succeeded
 from app.saga.run import Run
 from app.saga.status import RunStatus
 
@@ -19,10 +23,13 @@ log = structlog.get_logger()
 
 RENEW_EVERY = LEASE.total_seconds() / 5
 
+Flying = dict[str, tuple[Attempt, asyncio.Task[Outcome]]]
+
 
 class Runner:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
+        self._shared = SharedCommits(engine.db)
         self._stopping: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def stop(self) -> None:
@@ -44,20 +51,17 @@ class Runner:
     async def _carry(self, claimed: Run) -> bool:
         """False if the lease was lost on the way."""
         run: Run | None = claimed
-        flying: dict[str, tuple[Attempt, asyncio.Task[Outcome]]] = {}
+        flying: Flying = {}
         try:
             # A timer of our own stops the steps even where the database cannot be asked, or we were frozen.
-            async with asyncio.timeout(LEASE.total_seconds()) as lease:
-                while run and run.held:
-                    for name in run.in_flight:
-                        if name not in flying:
-                            attempt = Attempt(self.engine, run, name)
-                            flying[name] = attempt, asyncio.create_task(attempt.perform())
+            async with asyncio.timeout(None) as lease:
+                while run and run.due_at and (names := run.in_flight):
+                    lease.reschedule(asyncio.get_running_loop().time() + (run.due_at - run.now()).total_seconds())
+                    for name in set(names) - set(flying):
+                        attempt = Attempt(self.engine, run, name)
+                        flying[name] = attempt, asyncio.create_task(attempt.perform())
                     ended = await self._next_outcome(flying)
-                    asked_at = asyncio.get_running_loop().time()
-                    before, run = run, await (self._commit(*ended) if ended else self._renew(run))
-                    if run is not before:
-                        lease.reschedule(asked_at + LEASE.total_seconds())
+                    run = await (self._commit(run, *ended) if ended else self._renew(run))
         except TimeoutError:
             return False
         finally:
@@ -65,9 +69,7 @@ class Runner:
                 task.cancel()
         return run is not None
 
-    async def _next_outcome(
-        self, flying: dict[str, tuple[Attempt, asyncio.Task[Outcome]]]
-    ) -> tuple[Attempt, Outcome] | None:
+    async def _next_outcome(self, flying: Flying) -> tuple[Attempt, Outcome] | None:
         """None when it is time to renew the lease."""
         waiting: list[asyncio.Future[Outcome] | asyncio.Future[None]] = [task for _, task in flying.values()]
         await asyncio.wait([*waiting, self._stopping], timeout=RENEW_EVERY, return_when="FIRST_COMPLETED")
@@ -85,27 +87,42 @@ class Runner:
         except UNREACHABLE:
             return held
 
-    async def _commit(self, attempt: Attempt, outcome: Outcome) -> Run | None:
+    async def _commit(self, held: Run, attempt: Attempt, outcome: Outcome) -> Run | None:
         """None if another worker has claimed the run since."""
+        run = await self._commit_shared(held, attempt, outcome) or await self._commit_alone(held, attempt, outcome)
+        if run:
+            attempt.log(outcome)
+        return run
+
+    async def _commit_shared(self, held: Run, attempt: Attempt, outcome: Outcome) -> Run | None:
+        """For the usual step, which changes nothing but its run, and whose run nobody has touched meanwhile."""
+        if not isinstance(outcome, Succeeded) or attempt.has_records:
+            return None
+        saga, attempt.report.made = self.engine.saga_of(held), outcome.facts
+        decision = decide(saga, replace(held, as_of=held.now()), Settled(attempt.step.name, outcome))
+        if has_consequences(saga, held, decision.run):
+            return None
+        now = await self._shared.save(Checkpoint(held, decision, attempt.report))
+        return replace(decision.run, as_of=now, read_at=monotonic()) if now else None
+
+    async def _commit_alone(self, held: Run, attempt: Attempt, outcome: Outcome) -> Run | None:
         recording = False
         try:
             async with self.engine.transaction() as tx:
-                run = await tx.lock(attempt.run.id)
-                if run.fence != attempt.run.fence:
+                run = await tx.lock(held.id)
+                if run.fence != held.fence:
                     return None
+                if run.steps[attempt.step.name] != held.steps[attempt.step.name]:
+                    return run  # the shared commit went through, and only its answer was lost
                 if isinstance(outcome, Succeeded):
                     recording = True
                     outcome = await attempt.record(tx, outcome)
                     recording = False
-                run = await tx.apply(run, Settled(attempt.step.name, outcome), attempt.report)
+                return await tx.apply(run, Settled(attempt.step.name, outcome), attempt.report)
         except Exception as error:
             if not recording:
                 raise
-            return await self._commit(attempt, attempt.failure(error))
-        cause = {"cause": outcome.problem.cause} if isinstance(outcome, Failed) else {}
-        where = {"run": str(run.id), "step": attempt.step.name, "action": attempt.direction}
-        log.info("attempt ended", **where, outcome=type(outcome).__name__.lower(), **cause)
-        return run
+            return await self._commit_alone(held, attempt, attempt.failure(error))
 
     async def _step_aside(self, run_id: UUID) -> None:
         """If the run was undone behind our back, what we just did must go too."""

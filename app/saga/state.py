@@ -22,6 +22,7 @@ class State(Generic[Services]):
         self.engine = engine
         self.services: Services = engine.services
         self.read: Json = {}
+        self.wanted: dict[object, Any] = {}  # what steps have answered for this state
 
     def get(self, key: str) -> Any:
         value = self.read[key] = self.run.state.get(key)

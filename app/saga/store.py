@@ -1,7 +1,7 @@
 """Reads and writes runs and their attempts. Losing a race is a result, not an exception."""
 
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, fields
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -16,7 +16,6 @@ from app.saga.errors import NotFound, Problem
 from app.saga.run import Json, Run, Signal, StepRun
 from app.saga.status import Direction, Ending, RunStatus
 from app.saga.tables import attempts, run_words, runs
-from app.saga.turn import Decision
 
 CHANNEL = "tenantry_changes"  # NOTIFY carries the id of the top-level run that changed
 
@@ -24,15 +23,11 @@ _steps = TypeAdapter(dict[str, StepRun])
 _now = sa.func.clock_timestamp()
 select_runs = sa.select(runs, _now.label("as_of"))
 
-
-@dataclass
-class Report:
-    """What a worker can tell about an attempt besides its outcome."""
-
-    step: str
-    given: Json = field(default_factory=dict)
-    made: Json = field(default_factory=dict)
-    summary: list[str] = field(default_factory=list)
+# Built once: every run passes through these, and building a statement costs more than running it.
+_LOAD = select_runs.where(runs.c.id == sa.bindparam("run_id"))
+_LOCK = _LOAD.with_for_update(key_share=True)
+_notify = sa.func.pg_notify(CHANNEL, sa.cast(sa.func.coalesce(runs.c.parent_id, runs.c.id), sa.Text))
+_CREATE = insert(runs).on_conflict_do_nothing().returning(_notify)
 
 
 @dataclass(frozen=True)
@@ -58,8 +53,7 @@ class Attempt:
 
 
 async def load(db: AsyncConnection, run_id: UUID, *, lock: bool = False) -> Run:
-    query = select_runs.where(runs.c.id == run_id)
-    row = (await db.execute(query.with_for_update(key_share=True) if lock else query)).first()
+    row = (await db.execute(_LOCK if lock else _LOAD, {"run_id": run_id})).first()
     if row is None:
         raise NotFound(f"There is no run {run_id}.")
     return as_run(row)
@@ -87,28 +81,7 @@ async def clock(db: AsyncConnection) -> datetime:
 
 async def create(db: AsyncConnection, run: Run) -> bool:
     """False if the saga id has a run already."""
-    created = insert(runs).values(_as_row(run)).on_conflict_do_nothing().returning(_notify(run))
-    return (await db.execute(created)).first() is not None
-
-
-async def save(db: AsyncConnection, decision: Decision, report: Report | None) -> None:
-    """The caller holds the run's row lock."""
-    run = decision.run
-    await db.execute(sa.update(runs).where(runs.c.id == run.id).returning(_notify(run)), _as_row(run))
-
-    def open_attempt(step: str) -> sa.ColumnElement[bool]:
-        return (attempts.c.run_id == run.id) & (attempts.c.step == step) & attempts.c.finished_at.is_(None)
-
-    changes = {report.step: _report_values(report)} if report else {}
-    for step, (ending, problem) in decision.ended.items():
-        error = asdict(problem) if problem else None
-        changes.setdefault(step, {}).update(finished_at=_now, ending=ending, error=error)
-    for step, values in changes.items():
-        await db.execute(sa.update(attempts).where(open_attempt(step)).values(values))
-    for step in decision.withdrawn:
-        await db.execute(sa.delete(attempts).where(open_attempt(step)))
-    for step in decision.started:
-        await db.execute(sa.insert(attempts), {"run_id": run.id, "step": step, "action": run.steps[step].direction})
+    return (await db.execute(_CREATE, as_row(run))).first() is not None
 
 
 async def index(db: AsyncConnection, run: Run, keys: Collection[str]) -> None:
@@ -117,7 +90,7 @@ async def index(db: AsyncConnection, run: Run, keys: Collection[str]) -> None:
     await db.execute(new.on_conflict_do_update("run_words_pkey", set_=found_by))
 
 
-async def due(db: AsyncConnection, definitions: Collection[tuple[str, int]], limit: int = 200) -> list[UUID]:
+async def due(db: AsyncConnection, definitions: Collection[tuple[str, int]], limit: int) -> list[UUID]:
     """Runs whose backoff, wait or lease has ended, longest overdue first."""
     known = sa.tuple_(runs.c.saga, runs.c.version).in_(list(definitions))
     query = sa.select(runs.c.id).where(runs.c.due_at <= sa.func.now(), known)
@@ -129,32 +102,19 @@ async def announce(db: AsyncConnection, run_id: UUID | None = None) -> None:
     await db.execute(sa.select(sa.func.pg_notify(CHANNEL, str(run_id or ""))))
 
 
-def _notify(run: Run) -> sa.Function[Any]:
-    return sa.func.pg_notify(CHANNEL, str(run.parent_id or run.id))
-
-
-def _report_values(report: Report) -> dict[str, Any]:
-    # An attempt that waits reports twice: before the wait and after it.
-    values: dict[str, Any] = {
-        "given": attempts.c.given.concat(report.given),
-        "made": attempts.c.made.concat(report.made),
-    }
-    return values | {"summary": report.summary} if report.summary else values
-
-
-def _as_row(run: Run) -> Json:
+def as_row(run: Run) -> Json:
     row = vars(run) | {
         "steps": _steps.dump_python(run.steps, mode="json", exclude_defaults=True),
         "signals": [asdict(signal) for signal in run.signals],
         "held": run.held,
         "blocked_on": run.current.blocked_on,
     }
-    del row["as_of"]
+    del row["as_of"], row["read_at"]
     return row
 
 
 def as_run(row: sa.Row[Any]) -> Run:
-    values = {each.name: getattr(row, each.name) for each in fields(Run)}
+    values = {each.name: getattr(row, each.name) for each in fields(Run) if each.name != "read_at"}
     values["status"] = RunStatus(row.status)
     values["steps"] = _steps.validate_python(row.steps)
     values["signals"] = [Signal(**signal) for signal in row.signals]

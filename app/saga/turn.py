@@ -30,6 +30,7 @@ class Turn:
         self.saga = saga
         self.now = run.as_of
         self.run = replace(run, steps=dict(run.steps), signals=list(run.signals), updated_at=self.now)
+        self.run.revision += 1
         self.steps = self.run.steps
         self.decision = Decision(self.run)
         elapsed, wait = (self.now - run.updated_at).total_seconds(), self.wait_of(run.step)

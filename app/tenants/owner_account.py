@@ -21,7 +21,7 @@ class SharedAccount(Resource):
     """
 
     needs = (KEYCLOAK,)
-    needs_undo = True
+    needs_undo = is_marked = True
 
     services: Services
     user: User

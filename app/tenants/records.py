@@ -21,7 +21,15 @@ from app.tenants.tables import tenants
 # The runs of these three are keyed by the tenant's id.
 PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT = "provision-tenant", "provision-erp", "migrate-tenant"
 REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS = "repair-tenant", "offboard-tenant", "invite-users"
-SEARCHABLE = ("company_name_en", "company_name_ar", "owner_name", "owner_email", "invoice_number", "tenant_id")
+SEARCHABLE = (
+    "subdomain",
+    "company_name_en",
+    "company_name_ar",
+    "owner_name",
+    "owner_email",
+    "invoice_number",
+    "tenant_id",
+)
 TENANT_SAGAS = frozenset(
     {PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT, REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS}
 )

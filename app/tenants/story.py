@@ -42,8 +42,10 @@ class StepStory:
 
     @property
     def skip_reason(self) -> str:
-        last = self.attempts[-1] if self.attempts else None
-        return last.summary[0] if last and last.ending is Ending.SKIPPED else "Skipped by an operator."
+        if not self.attempts:
+            return ""
+        last = self.attempts[-1]
+        return last.summary[0] if last.ending is Ending.SKIPPED else "Skipped by an operator."
 
 
 @dataclass(frozen=True)

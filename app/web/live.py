@@ -1,13 +1,13 @@
 """Live updates. One LISTEN connection serves all streams, and streams of the same page share each reading."""
 
 import asyncio
+import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
 from contextlib import suppress
 from time import monotonic
 from uuid import UUID
 
 import structlog
-from litestar.response import ServerSentEventMessage
 
 from app.database.connect import UNREACHABLE
 from app.saga.changes import changes
@@ -26,7 +26,7 @@ class Feed:
 
     def __init__(self, run_id: UUID | None, read: Callable[[], Awaitable[str]]) -> None:
         self.topic = str(run_id) if run_id else None
-        self.latest: ServerSentEventMessage | None = None
+        self.latest: bytes | None = None
         self.watchers: set[asyncio.Event] = set()
         self.stale = asyncio.Event()
         self._read = read
@@ -36,12 +36,12 @@ class Feed:
         while self.watchers:
             self.stale.clear()
             try:
-                message = ServerSentEventMessage(await self._read(), event="update")
+                message = _event("update", await self._read())
             except Exception as error:
                 log.warning(
                     "page not read", cause=repr(error), exc_info=not isinstance(error, (*UNREACHABLE, NotFound))
                 )
-                message = ServerSentEventMessage("unreadable", event="trouble")
+                message = _event("trouble")
             if message != self.latest:
                 self.latest = message
                 for watcher in self.watchers:
@@ -76,7 +76,7 @@ class Hub:
         run_id: UUID | None,
         read: Callable[[], Awaitable[str]],
         still_allowed: Callable[[], Awaitable[bool]],
-    ) -> AsyncIterator[ServerSentEventMessage]:
+    ) -> AsyncIterator[bytes]:
         news = asyncio.Event()
         feed = self._join(key, news, run_id, read)
         checked_at = monotonic()
@@ -89,7 +89,7 @@ class Hub:
                     with suppress(*UNREACHABLE):
                         if not await asyncio.shield(asyncio.ensure_future(still_allowed())):
                             return  # the browser asks again, and is told why not
-                yield feed.latest if fresh and feed.latest else ServerSentEventMessage("", event="alive")
+                yield feed.latest if fresh and feed.latest else _event("alive")
         finally:
             feed.watchers.discard(news)
             if not feed.watchers:
@@ -109,6 +109,11 @@ class Hub:
             news.set()
         feed.watchers.add(news)
         return feed
+
+
+def _event(name: str, html: str = "") -> bytes:
+    """Encoded once for all who watch, and as one line, which a browser reads sooner than thousands."""
+    return f"event: {name}\ndata: {json.dumps(html, ensure_ascii=False)}\n\n".encode()
 
 
 async def _wait(event: asyncio.Event, seconds: float) -> bool:

@@ -6,7 +6,7 @@ from urllib.parse import quote, unquote
 from uuid import UUID
 
 from litestar import Response
-from litestar.response import Redirect, ServerSentEvent
+from litestar.response import Redirect, Stream
 
 from app.web import security
 from app.web.http import Req, tenantry_of
@@ -60,7 +60,8 @@ async def live_page(
     if "text/event-stream" in request.headers.get("accept", ""):
         hub: Hub = request.app.state.hub
         key = (request.url.path, request.url.query, user if personal else user.roles)
-        return ServerSentEvent(hub.stream(key, run_id, part, still_allowed))
+        events = hub.stream(key, run_id, part, still_allowed)
+        return Stream(events, media_type="text/event-stream", headers={"x-accel-buffering": "no"})
     if request.headers.get("hx-request"):
         return html(await part())
     return page(request, f"{name}.html", live=f"{name}.live.html", **await read())

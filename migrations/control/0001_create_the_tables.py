@@ -120,11 +120,13 @@ def upgrade() -> None:
         sa.Column("step", sa.Text(), nullable=False),
         sa.Column("steps", sa.JSON(), nullable=False),
         sa.Column("state", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
+        sa.Column("revision", sa.Integer(), nullable=False),
         sa.Column("fence", sa.Integer(), nullable=False),
         sa.Column("due_at", sa.DateTime(timezone=True), nullable=True),
         sa.Column("signals", postgresql.JSONB(astext_type=sa.Text()), nullable=False),
         sa.Column("spent", sa.Double(), nullable=False),
         sa.Column("idle", sa.Double(), nullable=False),
+        sa.Column("pruned", sa.Boolean(), nullable=False),
         sa.Column("held", sa.Boolean(), nullable=False),
         sa.Column("blocked_on", sa.Text(), nullable=True),
         sa.Column(
@@ -165,6 +167,13 @@ def upgrade() -> None:
     op.create_index(op.f("runs_parent_id_idx"), "runs", ["parent_id"], unique=False)
     op.create_index(op.f("runs_saga_created_at_id_idx"), "runs", ["saga", "created_at", "id"], unique=False)
     op.create_index(op.f("runs_status_created_at_id_idx"), "runs", ["status", "created_at", "id"], unique=False)
+    op.create_index(
+        "runs_to_prune",
+        "runs",
+        ["finished_at"],
+        unique=False,
+        postgresql_where=sa.text("finished_at IS NOT NULL AND NOT pruned"),
+    )
     op.create_table(
         "sessions",
         sa.Column("hash", sa.Text(), nullable=False),
@@ -305,6 +314,7 @@ def upgrade() -> None:
         unique=False,
         postgresql_where=sa.text("outcome IS NULL"),
     )
+    op.create_index(op.f("failures_run_id_idx"), "failures", ["run_id"], unique=False)
     op.create_table(
         "inbox",
         sa.Column("id", sa.Text(), nullable=False),

@@ -150,7 +150,7 @@ async def on_identity_updated(tx: Tx, payload: Json) -> Receipt:
 @dataclass(frozen=True)
 class Rewritten(Resource):
     needs = (ERP_SERVER,)
-    needs_undo = True
+    needs_undo = is_marked = True
 
     people: People
     login: Login

@@ -6,10 +6,11 @@ from uuid import UUID
 from litestar import Response, get, post
 from litestar.params import FromPath
 
+from app.access.roles import Permission
 from app.saga import batches
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
-from app.web.security import REPAIR, VIEW, principal_of
+from app.web.security import REQUEST, VIEW, principal_of, require
 
 
 @get("/batches", opt=VIEW)
@@ -31,12 +32,14 @@ async def batch_page(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
                 "chosen": chosen,
             }
 
-    return await live_page(request, "batches/batch", read)
+    return await live_page(request, "batches/batch", read, personal=True)
 
 
-@post("/batches/{batch_id:uuid}/stop", opt=REPAIR)
+@post("/batches/{batch_id:uuid}/stop", opt=REQUEST)
 async def stop_batch(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
     async with tenantry_of(request).db.begin() as db:
+        if (await batches.by_id(db, batch_id)).actor != principal_of(request).name:
+            require(request, Permission.REPAIR)
         await batches.stop(db, batch_id, principal_of(request).name)
     return redirect(request, f"/batches/{batch_id}", "Stopped. Runs that have begun go on.")
 

@@ -1,0 +1,106 @@
+"""`tenantry doctor`: tries every dependency and permission, and says what to fix. It changes nothing."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+
+import httpx
+import sqlalchemy as sa
+
+from app import install
+from app.database.connect import UNREACHABLE
+from app.erp.server import ERP_SERVER
+from app.keycloak import service_account
+from app.keycloak.admin import KEYCLOAK
+from app.keycloak.realms import Themes
+from app.saga import workers
+from app.saga.errors import Permanent, StepError, Transient
+from app.settings import ConfigError
+from app.wiring import Tenantry
+
+TIMEOUT = 20
+
+Check = Callable[[], Awaitable[object]]
+
+
+async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
+    """Yields each thing that was tried, with what is wrong with it. What depends on a failure is not tried."""
+    probes = {name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()}
+    further: dict[str, dict[str, Check]] = {
+        KEYCLOAK: {
+            f"The service account has the role {service_account.ROLE}": partial(
+                service_account.require_role, tenantry.services.keycloak
+            ),
+            "Its tokens are lightweight": partial(service_account.require_lightweight, tenantry.services.keycloak),
+            "The blueprint’s themes are installed": partial(_themes, tenantry),
+            "The owners’ and operators’ realms are set up": partial(_realms, tenantry),
+            "Keycloak’s issuer is its public address": partial(_issuer, tenantry),
+        },
+        ERP_SERVER: {"Its role may create databases and roles": tenantry.services.erp.require_rights},
+        "database": {
+            "Tenants’ roles cannot connect to it": partial(_closed_to_others, tenantry),
+            "A worker is running": partial(_a_worker, tenantry),
+        },
+    }
+    first = {
+        "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db))
+    } | probes
+    for name, (title, probe) in first.items():
+        yield title, (problem := await _tried(probe, tenantry))
+        for title, check in ({} if problem else further.get(name, {})).items():
+            yield title, await _tried(check, tenantry)
+
+
+async def _tried(check: Check, tenantry: Tenantry) -> str | None:
+    try:
+        async with asyncio.timeout(TIMEOUT):
+            await check()
+    except StepError as error:
+        problem = error.problem.scrubbed(tenantry.engine.secrets)
+        return f"{problem.cause} {problem.remedy}".strip()
+    except TimeoutError:
+        return f"There was no answer within {TIMEOUT} s."
+    except (ConfigError, *UNREACHABLE) as error:
+        return str(error).partition("\n")[0]
+    return None
+
+
+async def _themes(tenantry: Tenantry) -> None:
+    themes = {str(kind): name for kind, name in tenantry.blueprint.realm.themes.items()}
+    await Themes(tenantry.services.keycloak.realm("master"), "", themes).require_installed()
+
+
+async def _realms(tenantry: Tenantry) -> None:
+    for resource in install.platform_resources(tenantry):
+        if differences := await resource.compare():
+            first = differences[0]
+            raise Permanent(
+                f"{first.what}: {first.key} should be {first.expected}, and is {first.found}.",
+                "Run `tenantry setup-keycloak`.",
+            )
+
+
+async def _issuer(tenantry: Tenantry) -> None:
+    addresses = tenantry.services.addresses
+    try:
+        async with httpx.AsyncClient() as http:
+            issuer = (await http.get(f"{addresses.internal}/realms/master/.well-known/openid-configuration")).json()[
+                "issuer"
+            ]
+    except (httpx.HTTPError, ValueError, KeyError) as error:
+        raise Transient(f"Its configuration cannot be read: {error!r}.") from error
+    if issuer != addresses.issuer("master"):
+        public = issuer.removesuffix("/realms/master")
+        raise Permanent(f"It is {public}.", "Make Keycloak’s hostname and TENANTRY_KEYCLOAK_PUBLIC_URL agree.")
+
+
+async def _closed_to_others(tenantry: Tenantry) -> None:
+    async with tenantry.db.connect() as db:
+        if await db.scalar(sa.text("SELECT has_database_privilege('public', current_database(), 'CONNECT')")):
+            raise Permanent("Every role may connect.", "As its owner: REVOKE CONNECT ON DATABASE … FROM PUBLIC.")
+
+
+async def _a_worker(tenantry: Tenantry) -> None:
+    async with tenantry.db.connect() as db:
+        if not await workers.alive(db):
+            raise Permanent("None has checked in lately.", "Start `tenantry worker`.")

@@ -1,0 +1,59 @@
+"""How many steps may call one dependency at a time, over all workers.
+
+The count is in Redis. It protects a server and decides nothing, so while Redis is away each worker keeps the
+limit by itself.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Mapping
+from contextlib import asynccontextmanager, suppress
+from uuid import uuid4
+
+from redis.asyncio import Redis
+from redis.exceptions import RedisError
+
+HELD_FOR = 8  # seconds without a renewal, after which a dead worker's place is free again
+ASK_EVERY = 0.05
+
+_TAKE = """
+local now = redis.call('TIME')[1]
+redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now)
+if not redis.call('ZSCORE', KEYS[1], ARGV[1]) and redis.call('ZCARD', KEYS[1]) >= tonumber(ARGV[2]) then return 0 end
+redis.call('ZADD', KEYS[1], now + ARGV[3], ARGV[1])
+return 1
+"""
+
+
+class Limits:
+    def __init__(self, redis: Redis, limits: Mapping[str, int]) -> None:
+        self._redis = redis
+        self._limits = limits
+        self._take_script = redis.register_script(_TAKE)
+        self._queues = {name: asyncio.Semaphore(limit) for name, limit in limits.items()}  # in order of arrival
+
+    @asynccontextmanager
+    async def place(self, dependency: str) -> AsyncIterator[None]:
+        key, ticket, limit = f"tenantry:places:{dependency}", uuid4().hex, self._limits[dependency]
+        done = asyncio.Event()
+
+        async def take() -> bool:
+            with suppress(RedisError, OSError):
+                return bool(await self._take_script([key], [ticket, limit, HELD_FOR]))
+            return True
+
+        async def renew() -> None:
+            while not done.is_set():
+                await asyncio.sleep(HELD_FOR / 4)
+                await take()
+
+        async with self._queues[dependency]:
+            while not await take():
+                await asyncio.sleep(ASK_EVERY)
+            renewing = asyncio.create_task(renew())
+            try:
+                yield
+            finally:
+                done.set()
+                renewing.cancel()
+                with suppress(RedisError, OSError):
+                    await self._redis.zrem(key, ticket)
