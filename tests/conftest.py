@@ -2,6 +2,7 @@
 
 import secrets
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -26,6 +27,7 @@ settings.load_profile("seeded")
 
 def pytest_configure():
     logs.configure("WARNING")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers are stopped then too
 
 
 def pytest_addoption(parser):
@@ -50,7 +52,10 @@ def stack():
 
 @pytest.fixture(scope="session")
 def world(stack):
-    return World(stack.about)
+    world = World(stack.about)
+    for statement in ("ALTER SYSTEM SET fsync = off", "SELECT pg_reload_conf()"):  # no test cuts the power
+        world.sql(statement)
+    return world
 
 
 @pytest.fixture(scope="session")
@@ -127,6 +132,11 @@ def acme(stack):
 def browser_type_launch_args(browser_type_launch_args):
     on_path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     return browser_type_launch_args | {"executable_path": on_path, "args": ["--disable-quic"]}
+
+
+@pytest.fixture(scope="session")
+def browser_context_args(browser_context_args):
+    return browser_context_args | {"reduced_motion": "reduce"}  # without a GPU, a spinner takes half a core
 
 
 @pytest.fixture

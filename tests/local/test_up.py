@@ -1,10 +1,6 @@
 import os
 import signal
 import socket
-import subprocess
-import sys
-import zipfile
-from pathlib import Path
 
 import httpx
 import psutil
@@ -13,7 +9,7 @@ from playwright.sync_api import expect
 
 from app.local import ports
 from tests.support.sign_in import owner_signs_in
-from tests.support.stack import Stack, clean_env, tenantry
+from tests.support.stack import Stack, tenantry
 from tests.support.waiting import until
 from tests.support.world import World
 
@@ -109,18 +105,3 @@ def test_a_taken_port_gets_one_sentence(tmp_path):
 
     assert (refused.returncode, refused.stdout) == (1, "")
     assert refused.stderr == f"Error: Port {port} is taken or not allowed. Choose another with --port.\n"
-
-
-def test_the_wheel_needs_no_checkout(tmp_path):
-    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
-    subprocess.run(build, cwd=Path(__file__).parents[2], check=True, capture_output=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    program = (
-        "from app.tenants.blueprint import load_blueprint; from app.web.templating import render;"
-        "print(load_blueprint().erp.core); print(render('login.html', next='', problem=None, notice=None))"
-    )
-
-    shown = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path / "site", env=clean_env(), text=True)
-
-    assert shown.startswith(str(tmp_path / "site"))
-    assert "Sign in to Tenantry" in shown

@@ -27,7 +27,7 @@ def test_it_is_shut_out_at_once_restored_by_an_undo_and_then_really_deleted(lab,
 
     console.goto(f"{lab.url}/tenants/{name}")
     for button in ("Offboard", "Delete now"):
-        console.get_by_role("link", name=button).click()
+        console.get_by_role("link", name=button, exact=True).click()
         if button == "Offboard":
             expect(console.locator("#removed")).to_contain_text(f"Database {tenant['database']}")
             expect(console.locator("#kept")).to_contain_text("Another tenant shares it.")

@@ -34,14 +34,16 @@ ALLOWED = {
     frozenset(REPAIRERS): """GET /runs/*/actions/*, POST /runs/*/actions/*, GET /bulk/*, POST /bulk/*,
         POST /tenants/*/repair, POST /api/tenants/*/repair, POST /fleet/check, POST /fleet/roll-out,
         POST /messages/replay, POST /messages/*/send,
-        POST /batches/*/stop, POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
+        POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,
         POST /api/runs/*/abandon, POST /api/runs/*/signals/*, POST /Subdomain/*/retry, POST /Subdomain/*/retry-erp""",
     frozenset(ADMINS): """GET /tokens, POST /tokens, POST /tokens/*/revoke, GET /mailbox, GET /mailbox/*,
         GET /tenants/*/offboard, POST /tenants/*/offboard, POST /api/tenants/*/offboard,
         GET /api/tenants/*/offboarding-plan, GET /definitions/new, POST /definitions/new, POST /api/orchestrations""",
     # Which of the last two routes' actions need an approver is in test_approvals.
-    frozenset(EVERY_ROLE - {"viewer"}): """GET /access/new, POST /access/new, POST /api/access-requests,
+    frozenset(
+        EVERY_ROLE - {"viewer"}
+    ): """POST /batches/*/stop, GET /access/new, POST /access/new, POST /api/access-requests,
         POST /access/*/*, POST /api/access-requests/*/*""",
 }
 WHO = {" ".join(route.split()): who for who, routes in ALLOWED.items() for route in routes.split(",")}

@@ -1,0 +1,106 @@
+# Tenantry with its servers, on one host and without TLS. docs/deployment.md says how to make the .env that it needs.
+
+x-tenantry: &tenantry
+  build: .
+  image: tenantry
+  environment: &settings
+    TENANTRY_SECRET_KEY: ${SECRET_KEY:?}
+    TENANTRY_DATABASE_URL: postgresql://tenantry:${DATABASE_PASSWORD:?}@postgres/tenantry
+    TENANTRY_REDIS_URL: redis://:${REDIS_PASSWORD:?}@redis
+    TENANTRY_SMTP_URL: smtp://mail:1025
+    TENANTRY_KEYCLOAK_URL: http://keycloak:8080
+    TENANTRY_KEYCLOAK_PUBLIC_URL: http://localhost:8080
+    TENANTRY_KEYCLOAK_CLIENT_SECRET: ${KEYCLOAK_CLIENT_SECRET:?}
+    TENANTRY_CONSOLE_URL: http://localhost:8000
+
+x-after-setup: &after-setup
+  restart: unless-stopped
+  depends_on:
+    migrate: { condition: service_completed_successfully }
+    setup-keycloak: { condition: service_completed_successfully }
+    redis: { condition: service_started }
+
+services:
+  web:
+    <<: [*tenantry, *after-setup]
+    ports: ["127.0.0.1:8000:8000"]
+
+  worker:
+    <<: [*tenantry, *after-setup]
+    command: [worker]
+
+  migrate:
+    <<: *tenantry
+    command: [migrate]
+    depends_on:
+      postgres: { condition: service_healthy }
+
+  setup-keycloak:
+    <<: *tenantry
+    command: [setup-keycloak, --admin, admin]
+    environment:
+      <<: *settings
+      KEYCLOAK_ADMIN_PASSWORD: ${KEYCLOAK_ADMIN_PASSWORD:?}
+    depends_on:
+      keycloak: { condition: service_healthy }
+
+  postgres:
+    image: postgres:16
+    restart: unless-stopped
+    command: [postgres, -c, max_connections=300]
+    environment:
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?}
+    configs:
+      - { source: databases, target: /docker-entrypoint-initdb.d/databases.sql }
+    volumes: ["postgres:/var/lib/postgresql/data"]
+    healthcheck:
+      test: [CMD, pg_isready, -h, 127.0.0.1]
+      interval: 2s
+      retries: 60
+
+  redis:
+    image: redis:7
+    restart: unless-stopped
+    command: [redis-server, --appendonly, "yes", --requirepass, "${REDIS_PASSWORD:?}"]
+    volumes: ["redis:/data"]
+
+  keycloak:
+    image: keycloak/keycloak:26.7.3
+    restart: unless-stopped
+    command: [start, --http-enabled=true, "--hostname=http://localhost:8080"]
+    environment:
+      KC_DB: postgres
+      KC_DB_URL: jdbc:postgresql://postgres/keycloak
+      KC_DB_USERNAME: keycloak
+      KC_DB_PASSWORD: ${KEYCLOAK_DATABASE_PASSWORD:?}
+      KC_BOOTSTRAP_ADMIN_USERNAME: admin
+      KC_BOOTSTRAP_ADMIN_PASSWORD: ${KEYCLOAK_ADMIN_PASSWORD:?}
+    ports: ["127.0.0.1:8080:8080"]
+    depends_on:
+      postgres: { condition: service_healthy }
+    healthcheck: # the image has no curl
+      test:
+        - CMD
+        - bash
+        - -c
+        - exec 3<>/dev/tcp/127.0.0.1/8080 && printf 'GET /realms/master HTTP/1.0\r\n\r\n' >&3 && head -1 <&3 | grep -q 200
+      interval: 5s
+      retries: 60
+
+  mail:
+    image: axllent/mailpit:v1.21
+    restart: unless-stopped
+    ports: ["127.0.0.1:8025:8025"]
+
+configs:
+  databases:
+    content: |
+      CREATE ROLE tenantry LOGIN CREATEDB CREATEROLE PASSWORD '${DATABASE_PASSWORD:?}';
+      CREATE DATABASE tenantry OWNER tenantry;
+      CREATE ROLE keycloak LOGIN PASSWORD '${KEYCLOAK_DATABASE_PASSWORD:?}';
+      CREATE DATABASE keycloak OWNER keycloak;
+      REVOKE CONNECT ON DATABASE keycloak, postgres, template1 FROM PUBLIC;
+
+volumes:
+  postgres:
+  redis:

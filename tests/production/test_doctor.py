@@ -1,0 +1,47 @@
+from aiosmtpd.controller import Controller
+from aiosmtpd.handlers import Sink
+from aiosmtpd.smtp import AuthResult
+
+from app.local import ports
+from tests.support.client import unique
+from tests.support.lab import with_database
+from tests.support.stack import tenantry
+
+
+def test_a_sound_installation_passes(stack):
+    examined = tenantry("doctor", env=stack.env)
+
+    assert (examined.returncode, "FAIL" in examined.stdout) == (0, False), examined.stdout
+
+
+def test_doctor_names_each_thing_that_is_wrong(stack, world, blueprint_with):
+    client, role = unique(), unique("r").replace("-", "_")
+    world.send(
+        "POST", "master", "clients", {"clientId": client, "secret": "a-long-secret", "serviceAccountsEnabled": True}
+    )
+    world.sql(f"CREATE ROLE {role} LOGIN CREATEROLE PASSWORD 'a-long-secret'")
+    world.sql(f"CREATE DATABASE {role} OWNER {role}")
+    refuses = {"authenticator": lambda *_: AuthResult(success=False, handled=False), "auth_require_tls": False}
+    smtp = Controller(Sink(), "127.0.0.1", ports.pick(), **refuses)
+    smtp.start()
+    wrong = {
+        "TENANTRY_ERP_DATABASE_URL": with_database(world.postgres_url, role, username=role, password="a-long-secret"),
+        "TENANTRY_SMTP_URL": f"smtp://tenantry:wrong-password@127.0.0.1:{smtp.port}",
+        "TENANTRY_BLUEPRINT": str(blueprint_with(('"keycloak.v2"', '"our-brand"'))),
+    }
+    account = {"TENANTRY_KEYCLOAK_CLIENT_ID": client, "TENANTRY_KEYCLOAK_CLIENT_SECRET": "a-long-secret"}
+
+    first, second = (tenantry("doctor", env=stack.env | changes) for changes in (wrong, account))
+    smtp.stop()
+
+    assert (first.returncode, second.returncode) == (1, 1)
+    for said in ("lacks CREATEDB", "did not accept Tenantry's password", "no login theme named “our-brand”"):
+        assert said in first.stdout
+    for said in ("Give it the role create-realm", "Always use lightweight access token"):
+        assert said in second.stdout
+
+
+def test_serve_refuses_to_start_without_a_secret(stack):
+    refused = tenantry("serve", env=stack.env | {"TENANTRY_SECRET_KEY": ""})
+
+    assert (refused.returncode, refused.stderr) == (1, "Error: TENANTRY_SECRET_KEY: not set.\n")
