@@ -3,14 +3,18 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 from app.local.folder import locked
 from app.local.postgres import Postgres
 from app.local.small_servers import start_valkey
 from app.local.supervisor import Supervisor
-from tests.support.background import do
-from tests.support.stack import Stack
+from app.tenants import checks
+from tests.support.background import do, sql
+from tests.support.lab import Lab, with_database
+from tests.support.stack import Stack, tenantry
 
 
 @contextmanager
@@ -45,6 +49,24 @@ def database_and_queue() -> Iterator[tuple[Postgres, dict[str, str]]]:
             )
         finally:
             do(supervisor.stop_all())
+
+
+@contextmanager
+def own_lab(stack: Stack) -> Iterator[Lab]:
+    """A console and a worker in this process, where their requests can be watched. It checks nothing for drift."""
+    url = stack.env["TENANTRY_DATABASE_URL"]
+    sql(url, "CREATE DATABASE lab")
+    env = stack.env | {
+        "TENANTRY_DATABASE_URL": with_database(url, "lab"),
+        "TENANTRY_REDIS_URL": stack.env["TENANTRY_REDIS_URL"][:-1] + "1",
+    }
+    tenantry("migrate", env=env).check_returncode()
+    lab = Lab(env)
+    with patch.object(checks, "FIRST_AFTER", timedelta(days=1)):
+        try:
+            yield lab.start_worker()
+        finally:
+            lab.close()
 
 
 def as_env(settings: dict[str, str]) -> dict[str, str]:

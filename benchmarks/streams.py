@@ -28,7 +28,7 @@ def measure() -> dict[str, Any]:
     with whole_stack() as stack, sync_playwright() as playwright:
         for _ in range(2):
             stack.client.provision()  # Keycloak's first realms keep both cores busy
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page(reduced_motion="reduce")
         page.goto(stack.login_link())
         cookies = {cookie["name"]: cookie["value"] for cookie in page.context.cookies()}
         idle = [f"/runs/{stack.client.order(payment='online')['run_id']}" for _ in range(60)]

@@ -1,0 +1,65 @@
+"""Runs of 28 empty steps through the real path. As a program, it is the real worker with that saga added."""
+
+import asyncio
+import subprocess
+import sys
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import timedelta
+from uuid import UUID, uuid4
+
+from app import install, wiring
+from app.cli import main
+from app.database.connect import connection
+from app.saga.definition import Phase, Saga, Step, Wait
+from app.saga.state import State
+from app.settings import load_settings
+from benchmarks.rig import as_env
+from tests.support.stack import clean_env
+
+STEPS = 28
+EMPTY = Saga("empty", "Empty", 1, State, [Phase("All", *(Step(f"Step{n}", "", lambda _: []) for n in range(STEPS)))])
+_WAIT = Wait("never", "nothing", lambda _: timedelta(days=30))
+WAITING = Saga("waiting", "Waiting", 1, State, [Phase("All", Step("Wait", "", lambda _: [], wait=_WAIT))])
+
+
+class Bench:
+    def __init__(self, tenantry: wiring.Tenantry, worker: subprocess.Popen[bytes]) -> None:
+        self.tenantry, self.worker = tenantry, worker
+
+    async def start(self, saga: str = EMPTY.name) -> UUID:
+        async with self.tenantry.engine.transaction() as tx:
+            return (await tx.start(saga, str(uuid4()), {}))[0].id
+
+    async def seconds_for(self, runs: int) -> float:
+        """From before the first start until the database shows that all have completed."""
+        async with connection(self.tenantry.settings.database_url) as db:
+            began = time.perf_counter()
+            ids = await asyncio.gather(*(self.start() for _ in range(runs)))
+            while await db.fetchval("SELECT count(*) FROM runs WHERE id = ANY($1) AND status <> 'completed'", ids):
+                await asyncio.sleep(0.003 if runs == 1 else 0.05)
+            took = time.perf_counter() - began
+            stored = "SELECT count(*) FROM attempts WHERE run_id = ANY($1) AND ending = 'succeeded'"
+            assert await db.fetchval(stored, ids) == runs * STEPS
+        return took
+
+
+@asynccontextmanager
+async def bench(settings: dict[str, str]) -> AsyncIterator[Bench]:
+    """One worker with the default settings, logging included."""
+    async with wiring.wired(load_settings(**settings)) as tenantry:
+        await install.migrate(tenantry.db)
+        tenantry.engine.register([EMPTY, WAITING])
+        env = clean_env() | as_env(settings | {"log_level": "INFO"})
+        worker = subprocess.Popen([sys.executable, "-m", __name__], env=env, stderr=subprocess.DEVNULL)
+        try:
+            yield Bench(tenantry, worker)
+        finally:
+            worker.terminate()
+            worker.wait()
+
+
+if __name__ == "__main__":
+    wiring.BUILT_IN += (EMPTY, WAITING)
+    main(["worker"])
