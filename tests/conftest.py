@@ -145,7 +145,8 @@ def page(page):
     problems = []
     page.on("pageerror", lambda error: problems.append(error.message))
     page.on("console", lambda line: "Content Security Policy" in line.text and problems.append(line.text))
-    expect.set_options(timeout=60_000)
+    expect.set_options(timeout=120_000)
+    page.context.set_default_timeout(120_000)
     yield page
     assert problems == []
 

@@ -100,6 +100,7 @@ def test_two_consoles_and_two_workers_behind_a_proxy_with_keycloak_under_a_prefi
     mappings = f"users/{world.user(OPERATORS, 'nora@example.com')['id']}/role-mappings/realm"
     world.send("POST", OPERATORS, mappings, [world.get(OPERATORS, "roles/admin")])
     through_keycloak(page, f"{outside.url}/tokens", "nora")
+    expect(page).to_have_url(f"{outside.url}/tokens")
     page.get_by_label("Name").fill("orders")
     page.get_by_label("onboarding").check()
     page.get_by_role("button", name="Create token").click()

@@ -28,7 +28,7 @@ PATIENT = Retry(attempts=30, first_delay=timedelta(milliseconds=1), longest_dela
 
 
 def pytest_generate_tests(metafunc):
-    for name in SAMPLES.keys() & metafunc.fixturenames:
+    for name in sorted(SAMPLES.keys() & metafunc.fixturenames):
         metafunc.parametrize(name, STEPS if metafunc.config.getoption("--exhaustive") else SAMPLES[name])
 
 
