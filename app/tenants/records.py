@@ -74,7 +74,7 @@ async def find(db: AsyncConnection, **having: object) -> Tenant | None:
 async def by_subdomain(db: AsyncConnection, subdomain: str) -> Tenant:
     tenant = await find(db, subdomain=subdomain.lower()) if subdomain.isprintable() else None
     if tenant is None:
-        raise NotFound(f"There is no tenant {subdomain[:63]!r}.")
+        raise NotFound(f"There is no tenant “{subdomain[:63]}”.")
     return tenant
 
 
