@@ -26,7 +26,7 @@ def measure() -> dict[str, Any]:
     dice = random.Random(int(os.environ.get("SEED", "1")))
     with whole_stack() as stack:
         world, began = World(stack.about), time.monotonic()
-        model = world.shape_of(stack.client.provision(subdomain="model"))
+        model = world.shape_of(stack.client.provision())
         orders = [an_order(subdomain=f"chaos-{number:02}") for number in range(TENANTS)]
         victims = dice.sample(KILLS, len(KILLS))
         undone: set[str] = set()

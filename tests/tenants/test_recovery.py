@@ -1,4 +1,3 @@
-import json
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -172,11 +171,11 @@ def test_a_signed_webhook_tells_of_every_final_status_and_is_retried(make_lab):
         lab.start(toy_saga(toy_step("A"), name="fine"))
         for action in ("compensate", "abandon"):
             lab.api.act(lab.api.reaches(lab.start(toy_saga(toy_step("A", Fails()))), "failed"), action)
-        until(lambda: len(hook.accepted) == 3)
 
-    assert [Webhook(secret).verify(body, headers)["type"] for headers, body in hook.accepted] == ["run.finished"] * 3
-    assert sorted(json.loads(body)["data"]["status"] for _, body in hook.accepted) == [
-        "abandoned",
-        "compensated",
-        "completed",
-    ]
+        def finished():
+            events = [Webhook(secret).verify(body, headers) for headers, body in hook.accepted]
+            return [event["data"]["status"] for event in events if event["type"] == "run.finished"]
+
+        until(lambda: len(finished()) == 3)
+
+    assert sorted(finished()) == ["abandoned", "compensated", "completed"]
