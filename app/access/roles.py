@@ -45,4 +45,4 @@ class Principal:
 
 
 def known_roles(names: Iterable[str]) -> frozenset[Role]:
-    return frozenset(role for role in Role if role in set(names))
+    return frozenset(Role(name) for name in names if name in tuple(Role))

@@ -100,6 +100,7 @@ def test_a_token_is_shown_once_has_its_roles_and_can_be_revoked(lab, console):
     console.goto(f"{lab.url}/tokens")
     console.get_by_label("Name").fill("billing")
     console.get_by_label("viewer").check()
+    console.get_by_label("approver").check()
     console.get_by_role("button", name="Create token").click()
     token = console.locator("#new-token").inner_text()
     api = httpx.Client(base_url=lab.url, headers={"authorization": f"Bearer {token}"})
@@ -107,6 +108,7 @@ def test_a_token_is_shown_once_has_its_roles_and_can_be_revoked(lab, console):
 
     console.goto(f"{lab.url}/tokens")
     assert token not in console.content()
+    expect(console.get_by_role("row", name="billing")).to_contain_text("approver, viewer")
     console.get_by_role("button", name="Revoke billing").click()
 
     expect(console.get_by_text("The token is revoked.")).to_be_visible()

@@ -7,7 +7,7 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.access import tokens
-from app.access.roles import Role, known_roles
+from app.access.roles import known_roles
 from app.tenants import typed
 from app.web.http import Req, form, tenantry_of
 from app.web.respond import page, redirect
@@ -22,7 +22,7 @@ async def token_list(request: Req) -> Response[Any]:
 @post("/tokens", opt=ADMINISTER)
 async def create_token(request: Req) -> Response[Any]:
     values = await form(request)
-    roles = known_roles(role for role in Role if role in values)
+    roles = known_roles(values)
     errors = {} if roles else {"roles": "Choose at least one role."}
     try:
         name = typed.line(values.get("name"), 60)
