@@ -8,7 +8,7 @@ from typing import Any
 
 from app.local.postgres import Postgres
 from benchmarks.empty import STEPS, bench
-from benchmarks.rig import database_and_queue
+from benchmarks.rig import analyse, database_and_queue
 from tests.support.background import spawn
 
 RUNS = 200
@@ -41,7 +41,9 @@ async def _compare(postgres: Postgres, settings: dict[str, str]) -> dict[str, An
                 times = [(await ours.seconds_for(runs), await peers_seconds_for(runs)) for _ in range(rounds)]
                 return [statistics.median(side) for side in zip(*times, strict=True)]
 
-            await medians(20, 1)  # to warm both
+            await medians(50, 1)  # to warm both
+            for name in ("ours", "peer"):
+                await analyse(postgres.url(name))
             many, one = await medians(RUNS, 3), await medians(1, 31)
     finally:
         peer.kill()
