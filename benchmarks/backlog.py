@@ -10,7 +10,7 @@ import psutil
 from app.database.connect import connection
 from app.local.postgres import Postgres
 from benchmarks.empty import WAITING, Bench, bench
-from benchmarks.rig import analyse, database_and_queue
+from benchmarks.rig import database_and_queue
 from tests.support.background import spawn
 
 RUNS, ROUNDS = 200, 7
@@ -41,7 +41,6 @@ async def _compare(postgres: Postgres, settings: dict[str, str]) -> dict[str, An
         )
     async with bench(sides[0]) as empty, bench(sides[1]) as full:
         await empty.seconds_for(50)
-        await analyse(postgres.url("empty"))
         await _fill(full)
         times, memory = [], []
         for _ in range(ROUNDS):

@@ -6,8 +6,11 @@ import sys
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from datetime import timedelta
 from uuid import UUID, uuid4
+
+import asyncpg
 
 from app import install, wiring
 from app.cli import main
@@ -24,9 +27,11 @@ _WAIT = Wait("never", "nothing", lambda _: timedelta(days=30))
 WAITING = Saga("waiting", "Waiting", 1, State, [Phase("All", Step("Wait", "", lambda _: [], wait=_WAIT))])
 
 
+@dataclass
 class Bench:
-    def __init__(self, tenantry: wiring.Tenantry, worker: subprocess.Popen[bytes]) -> None:
-        self.tenantry, self.worker = tenantry, worker
+    tenantry: wiring.Tenantry
+    worker: subprocess.Popen[bytes]
+    db: asyncpg.Connection  # opened once, so that connecting is not part of what is measured
 
     async def start(self, saga: str = EMPTY.name) -> UUID:
         async with self.tenantry.engine.transaction() as tx:
@@ -34,27 +39,29 @@ class Bench:
 
     async def seconds_for(self, runs: int) -> float:
         """From before the first start until the database shows that all have completed."""
-        async with connection(self.tenantry.settings.database_url) as db:
-            began = time.perf_counter()
-            ids = await asyncio.gather(*(self.start() for _ in range(runs)))
-            while await db.fetchval("SELECT count(*) FROM runs WHERE id = ANY($1) AND status <> 'completed'", ids):
-                await asyncio.sleep(0.003 if runs == 1 else 0.05)
-            took = time.perf_counter() - began
-            stored = "SELECT count(*) FROM attempts WHERE run_id = ANY($1) AND ending = 'succeeded'"
-            assert await db.fetchval(stored, ids) == runs * STEPS
+        began = time.perf_counter()
+        ids = await asyncio.gather(*(self.start() for _ in range(runs)))
+        while await self.db.fetchval("SELECT count(*) FROM runs WHERE id = ANY($1) AND status <> 'completed'", ids):
+            await asyncio.sleep(0.003 if runs == 1 else 0.05)
+        took = time.perf_counter() - began
+        stored = "SELECT count(*) FROM attempts WHERE run_id = ANY($1) AND ending = 'succeeded'"
+        assert await self.db.fetchval(stored, ids) == runs * STEPS
         return took
 
 
 @asynccontextmanager
 async def bench(settings: dict[str, str]) -> AsyncIterator[Bench]:
     """One worker with the default settings, logging included."""
-    async with wiring.wired(load_settings(**settings)) as tenantry:
+    async with (
+        wiring.wired(load_settings(**settings)) as tenantry,
+        connection(settings["database_url"], enable_seqscan="off") as db,
+    ):
         await install.migrate(tenantry.db)
         tenantry.engine.register([EMPTY, WAITING])
         env = clean_env() | as_env(settings | {"log_level": "INFO"})
         worker = subprocess.Popen([sys.executable, "-m", __name__], env=env, stderr=subprocess.DEVNULL)
         try:
-            yield Bench(tenantry, worker)
+            yield Bench(tenantry, worker, db)
         finally:
             worker.terminate()
             worker.wait()

@@ -8,7 +8,7 @@ from typing import Any
 
 from app.local.postgres import Postgres
 from benchmarks.empty import STEPS, bench
-from benchmarks.rig import analyse, database_and_queue
+from benchmarks.rig import database_and_queue
 from tests.support.background import spawn
 
 RUNS = 200
@@ -42,8 +42,6 @@ async def _compare(postgres: Postgres, settings: dict[str, str]) -> dict[str, An
                 return [statistics.median(side) for side in zip(*times, strict=True)]
 
             await medians(50, 1)  # to warm both
-            for name in ("ours", "peer"):
-                await analyse(postgres.url(name))
             many, one = await medians(RUNS, 3), await medians(1, 31)
     finally:
         peer.kill()

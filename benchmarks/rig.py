@@ -7,7 +7,6 @@ from datetime import timedelta
 from pathlib import Path
 from unittest.mock import patch
 
-from app.database.connect import connection
 from app.local.folder import locked
 from app.local.postgres import Postgres
 from app.local.small_servers import start_valkey
@@ -68,12 +67,6 @@ def own_lab(stack: Stack) -> Iterator[Lab]:
             yield lab.start_worker()
         finally:
             lab.close()
-
-
-async def analyse(url: str) -> None:
-    """As autovacuum does within a minute. Until then, plans that were made for empty tables read them whole."""
-    async with connection(url) as db:
-        await db.execute("ANALYZE")
 
 
 def as_env(settings: dict[str, str]) -> dict[str, str]:

@@ -20,6 +20,15 @@ UNREACHABLE = (
     asyncpg.InterfaceError,
 )
 
+_POOL_SETTINGS = {
+    "application_name": "tenantry",
+    "jit": "off",
+    # A frozen process must not keep a run's row locked for longer than its lease.
+    "idle_in_transaction_session_timeout": "8s",
+    # A connection keeps its plans. One made while a table was small would go on reading all of it through a burst.
+    "enable_seqscan": "off",
+}
+
 
 def dsn(url: str | sa.URL) -> str:
     """The URL as libpq and asyncpg read it, so that `?sslmode=` and the like work."""
@@ -45,9 +54,7 @@ def _engine(creator: Callable[[], Awaitable[asyncpg.Connection]], **options: Any
 
 
 def pooled(url: str, size: int = 10) -> AsyncEngine:
-    # A frozen process must not keep a run's row locked for longer than its lease.
-    settings = {"idle_in_transaction_session_timeout": "8s", "application_name": "tenantry", "jit": "off"}
-    engine = _engine(lambda: connect(url, **settings), pool_size=size, max_overflow=0, pool_recycle=240)
+    engine = _engine(lambda: connect(url, **_POOL_SETTINGS), pool_size=size, max_overflow=0, pool_recycle=240)
 
     @sa.event.listens_for(engine.sync_engine, "checkout")
     def discard_if_closed(connection: Any, *_: object) -> None:

@@ -20,7 +20,8 @@ log = structlog.get_logger()
 
 REDIS = "redis"  # its name as a dependency
 QUEUE = "tenantry:wakeups"
-POLL = 0.02
+BELL = "tenantry:bell"  # a set of at most one, which the worker that has listened longest takes
+POLL = 0.1  # for jobs that were put off, and so rang no bell
 LEFT_TO_THE_SWEEPER = timedelta(seconds=30)
 _FAILURES = (RedisError, OSError)
 
@@ -31,6 +32,15 @@ def _serialize(job: dict[str, Any]) -> bytes:
     return json.dumps(job, default=repr).encode()
 
 
+class _Listener(Worker):
+    """arq's own loop sleeps between two looks at the queue. This one listens for the bell meanwhile."""
+
+    async def main(self) -> None:
+        while True:
+            await self._poll_iteration()
+            await self.pool.bzpopmin(BELL, POLL)
+
+
 class Wakeups:
     def __init__(self, url: str) -> None:
         pool = ConnectionPool.from_url(url, socket_timeout=3, socket_connect_timeout=1)
@@ -38,11 +48,11 @@ class Wakeups:
 
     async def wake(self, run_id: UUID, delay: timedelta = timedelta()) -> None:
         if delay < LEFT_TO_THE_SWEEPER:
-            await self._enqueue("drive", str(run_id), _defer_by=max(delay, timedelta()))
+            await self._enqueue("drive", str(run_id), delay=delay)
 
     async def remind(self, run_id: UUID) -> None:
         """For the sweeper, whose repeated calls share a job id and so do not pile up."""
-        await self._enqueue("drive", str(run_id), _job_id=f"{run_id}:{time() // 5:.0f}")
+        await self._enqueue("drive", str(run_id), job_id=f"{run_id}:{time() // 5:.0f}")
 
     async def wake_outbox(self) -> None:
         await self._enqueue("deliver")
@@ -51,14 +61,13 @@ class Wakeups:
         """Runs jobs until cancelled. They must be short, since a killed worker's stay locked until they time out."""
         functions = [func(drive, name="drive"), func(deliver, name="deliver")]
         while True:
-            worker = Worker(
+            worker = _Listener(
                 functions,
                 redis_pool=self.redis,
                 queue_name=QUEUE,
                 handle_signals=False,
                 job_timeout=10,
                 keep_result=0,
-                poll_delay=POLL,
                 job_serializer=_serialize,
                 job_deserializer=json.loads,
             )
@@ -80,8 +89,10 @@ class Wakeups:
     async def close(self) -> None:
         await self.redis.connection_pool.disconnect()
 
-    async def _enqueue(self, function: str, *args: str, **options: Any) -> None:
+    async def _enqueue(self, function: str, *args: str, delay: timedelta = timedelta(), job_id: str = "") -> None:
         try:
-            await self.redis.enqueue_job(function, *args, **options)
+            await self.redis.enqueue_job(function, *args, _job_id=job_id, _defer_by=max(delay, timedelta()))
+            if delay <= timedelta():
+                await self.redis.zadd(BELL, {"rung": 0})
         except _FAILURES as error:
             log.warning("wake-up not sent", cause=str(error))

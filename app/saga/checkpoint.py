@@ -1,13 +1,13 @@
 """Writes decisions: any number of them in one statement, each only if its run is still as it was read."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 from uuid import UUID
 
-import sqlalchemy as sa
+import asyncpg
 import structlog
 from pydantic_core import to_json
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
@@ -19,9 +19,9 @@ from app.saga.turn import Decision
 log = structlog.get_logger()
 
 # A run that someone else has locked is left out, as if it had changed, so that it holds up no other.
-_SAVE = sa.text(f"""
+_SAVE = f"""
 WITH given AS (
-    SELECT * FROM json_to_recordset(CAST(CAST(:decisions AS text) AS json)) AS given (
+    SELECT * FROM json_to_recordset($1::text::json) AS given (
         id uuid, revision int, subject text, status text, step text, steps json, state jsonb, fence int,
         due_at timestamptz, signals jsonb, spent float8, idle float8, held bool, blocked_on text,
         updated_at timestamptz, finished_at timestamptz, attempts json)
@@ -58,7 +58,7 @@ WITH given AS (
     WHERE change = 'start' AND (SELECT count(*) FROM updated) + (SELECT count(*) FROM withdrawn) >= 0
 )
 SELECT id, revision, clock_timestamp() AS now, pg_notify('{CHANNEL}', coalesce(parent_id, id)::text) FROM won
-""")
+"""
 
 
 @dataclass
@@ -90,17 +90,20 @@ class Checkpoint:
         return as_row(run) | {"attempts": attempts, "state": None if run.state == self.before.state else run.state}
 
 
-async def save(db: AsyncConnection, checkpoints: Sequence[Checkpoint]) -> dict[tuple[UUID, int], datetime]:
-    """Returns the runs that were written, by id and new revision, each with the database's time."""
-    decisions = to_json([checkpoint.as_json() for checkpoint in checkpoints]).decode()
-    return {(row.id, row.revision): row.now for row in await db.execute(_SAVE, {"decisions": decisions})}
+async def save(db: AsyncConnection, checkpoint: Checkpoint) -> bool:
+    """In the caller's transaction. False if the run has changed since it was read."""
+    return (await db.exec_driver_sql(_SAVE, (_encoded([checkpoint]),))).first() is not None
+
+
+def _encoded(checkpoints: Iterable[Checkpoint]) -> str:
+    return to_json([checkpoint.as_json() for checkpoint in checkpoints]).decode()
 
 
 class SharedCommits:
     """Checkpoints that come while a commit is under way share the next one. Each caller waits for its own."""
 
     def __init__(self, database: AsyncEngine) -> None:
-        self._database = database.execution_options(isolation_level="AUTOCOMMIT")
+        self._database = database
         self._waiting: list[tuple[Checkpoint, asyncio.Future[datetime | None]]] = []
         self._writer: asyncio.Task[Any] | None = None
 
@@ -116,11 +119,17 @@ class SharedCommits:
         while self._waiting:
             batch, self._waiting, won = self._waiting, [], {}
             try:
-                async with self._database.connect() as db:
-                    won = await save(db, [checkpoint for checkpoint, _ in batch])
+                won = await self._commit(checkpoint for checkpoint, _ in batch)
             except Exception as error:  # one bad value must not fail the others, so each tries again alone
                 log.warning("shared commit failed", cause=str(error).partition("\n")[0])
             for checkpoint, written in batch:
                 if not written.done():
                     # By revision too: one who has lost the run may be in the same batch as its holder.
                     written.set_result(won.get((checkpoint.before.id, checkpoint.decision.run.revision)))
+
+    async def _commit(self, checkpoints: Iterable[Checkpoint]) -> dict[tuple[UUID, int], datetime]:
+        """Straight on the driver, where a statement commits by itself and costs a fraction of the time."""
+        async with self._database.connect() as db:
+            driver: asyncpg.Connection = (await db.get_raw_connection()).driver_connection
+            written = await driver.fetch(_SAVE, _encoded(checkpoints))
+        return {(run_id, revision): now for run_id, revision, now, _ in written}

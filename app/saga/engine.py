@@ -142,7 +142,7 @@ class Tx:
         saga = self.engine.saga_of(run)
         decision = decide(saga, run, event)
         after = decision.run
-        if not await checkpoint.save(self.db, [checkpoint.Checkpoint(run, decision, report)]):
+        if not await checkpoint.save(self.db, checkpoint.Checkpoint(run, decision, report)):
             raise RuntimeError(f"Run {run.id} was changed without its lock.")
         if has_consequences(saga, run, after):
             await self._follow_up(saga, run, after)

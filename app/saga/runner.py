@@ -95,7 +95,10 @@ class Runner:
         return run
 
     async def _commit_shared(self, held: Run, attempt: Attempt, outcome: Outcome) -> Run | None:
-        """For the usual step, which changes nothing but its run, and whose run nobody has touched meanwhile."""
+        """For the usual step, which changes nothing but its run, and whose run nobody has touched meanwhile.
+
+        Any other is decided anew under the run's lock, since a signal or an operator may have come in between.
+        """
         if not isinstance(outcome, Succeeded) or attempt.has_records:
             return None
         saga, attempt.report.made = self.engine.saga_of(held), outcome.facts

@@ -28,6 +28,7 @@ _LOAD = select_runs.where(runs.c.id == sa.bindparam("run_id"))
 _LOCK = _LOAD.with_for_update(key_share=True)
 _notify = sa.func.pg_notify(CHANNEL, sa.cast(sa.func.coalesce(runs.c.parent_id, runs.c.id), sa.Text))
 _CREATE = insert(runs).on_conflict_do_nothing().returning(_notify)
+_CLOCK = sa.select(_now)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ async def attempts_of(db: AsyncConnection, run_id: UUID) -> list[Attempt]:
 
 
 async def clock(db: AsyncConnection) -> datetime:
-    now: datetime = (await db.execute(sa.select(_now))).scalar_one()
+    now: datetime = (await db.execute(_CLOCK)).scalar_one()
     return now
 
 
