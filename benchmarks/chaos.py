@@ -6,12 +6,13 @@ import signal
 import threading
 import time
 from collections import Counter
-from contextlib import suppress
 from typing import Any
 
 import httpx
 
+from app.local.ports import answers
 from benchmarks.rig import whole_stack
+from tests.support.background import do
 from tests.support.client import an_order
 from tests.support.stack import Stack
 from tests.support.waiting import until
@@ -59,13 +60,8 @@ def _kill(stack: Stack, name: str) -> None:
     os.kill(pid, signal.SIGKILL)
     until(lambda: stack.about["pids"][name] != pid)
     if name == "keycloak":  # or the rest of the run would only ever find it down
-        until(lambda: _answers(f"{stack.env['TENANTRY_KEYCLOAK_URL']}/realms/master"), within=300)
-
-
-def _answers(url: str) -> bool:
-    with suppress(httpx.HTTPError):
-        return httpx.get(url).is_success
-    return False
+        realm = f"{stack.env['TENANTRY_KEYCLOAK_URL']}/realms/master"
+        until(lambda: do(answers(realm)), within=300)
 
 
 def _insist(stack: Stack, path: str, body: dict[str, str]) -> httpx.Response:

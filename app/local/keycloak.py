@@ -2,12 +2,10 @@
 
 from pathlib import Path
 
-import httpx
-
 from app.database.connect import connection
 from app.local.folder import Folder
 from app.local.keycloak_dist import JAVA
-from app.local.ports import HOST
+from app.local.ports import HOST, answers
 from app.local.postgres import Postgres
 from app.local.supervisor import Child, Supervisor
 
@@ -39,8 +37,7 @@ class Keycloak:
         options = ["--optimized", "--cache=local", "--http-enabled=true", f"--http-host={HOST}"]
         options += [f"--http-port={self.port}", f"--hostname={self.public_url}"]
         await supervisor.start(Child("keycloak", [script, "start", *options], env))
-        async with httpx.AsyncClient(timeout=5, trust_env=False) as http:
-            await supervisor.until_ready("keycloak", lambda: answers(http, f"{self.url}/realms/master"))
+        await supervisor.until_ready("keycloak", lambda: answers(f"{self.url}/realms/master"))
         async with connection(self._postgres.url("postgres")) as admin:
             await admin.execute("COMMENT ON DATABASE keycloak IS NULL")
         secret = self._folder.secret("keycloak-client")
@@ -58,10 +55,3 @@ class Keycloak:
                 await admin.execute("CREATE DATABASE keycloak OWNER keycloak")
                 await admin.execute(f"COMMENT ON DATABASE keycloak IS '{_UNFINISHED}'")
             await admin.execute("REVOKE CONNECT ON DATABASE keycloak FROM PUBLIC")
-
-
-async def answers(http: httpx.AsyncClient, url: str) -> bool:
-    try:
-        return (await http.get(url)).is_success
-    except httpx.HTTPError:
-        return False

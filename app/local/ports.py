@@ -2,7 +2,10 @@
 
 import random
 import socket
+import ssl
 from collections.abc import Collection
+
+import httpx
 
 HOST = "127.0.0.1"
 
@@ -28,3 +31,14 @@ def pick(avoid: Collection[int] = ()) -> int:
 async def accepts(port: int) -> bool:
     with socket.socket() as probe:
         return probe.connect_ex((HOST, port)) == 0
+
+
+async def answers(url: str) -> bool:
+    """For plain HTTP, so no time goes into loading certificates."""
+    try:
+        async with httpx.AsyncClient(
+            timeout=5, trust_env=False, verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        ) as http:
+            return (await http.get(url)).is_success
+    except httpx.HTTPError:
+        return False

@@ -11,15 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import httpx
-
 from app import install
 from app.access import links, tokens
 from app.access.roles import Role
 from app.keycloak import groups, users
 from app.local import keycloak_dist, ports
 from app.local.folder import Folder, locked, write_private
-from app.local.keycloak import Keycloak, answers
+from app.local.keycloak import Keycloak
 from app.local.postgres import Postgres
 from app.local.progress import doing, say
 from app.local.small_servers import start_mailbox, start_valkey
@@ -151,12 +149,12 @@ class Stack:
             async with tenantry.db.connect() as db:
                 return any(each.name.endswith(f":{self.supervisor.pids['worker']}") for each in await workers.alive(db))
 
-        async with doing("Starting the console and a worker"), httpx.AsyncClient(trust_env=False) as http:
+        async with doing("Starting the console and a worker"):
             children: dict[str, tuple[list[str], Callable[[], Awaitable[bool]]]] = {
                 "worker": (["app", "worker"], worker_checked_in),
                 "web": (
                     ["app", "serve", "--port", str(self.port)],
-                    partial(answers, http, f"http://{ports.HOST}:{self.port}/readyz"),
+                    partial(ports.answers, f"http://{ports.HOST}:{self.port}/readyz"),
                 ),
             }
             if app_port:

@@ -80,6 +80,20 @@ class Resource(ABC):
         return []
 
 
+@dataclass(frozen=True)
+class Wrapper(Resource):
+    """Puts another resource to a new use. It takes over no action of it: an undo never reaches `inner`."""
+
+    inner: Resource
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.inner.needs
+
+    def describe(self) -> str:
+        return self.inner.describe()
+
+
 class Converging(Resource):
     """A resource that can be looked at: look, create or correct, read back."""
 

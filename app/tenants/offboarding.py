@@ -12,7 +12,7 @@ from app.saga.actions import Request
 from app.saga.definition import Phase, Saga, Skip, Wait, step
 from app.saga.engine import Engine, Tx
 from app.saga.errors import Transient
-from app.saga.resource import Consequence, Fate, Resource
+from app.saga.resource import Consequence, Fate, Resource, Wrapper
 from app.saga.run import Json, Run
 from app.saga.state import Value
 from app.tenants import billing, checks, lifecycle, records
@@ -46,15 +46,8 @@ class Offboarding(Provisioning):
         ]
 
 
-@dataclass(frozen=True)
-class Gone(Resource):
+class Gone(Wrapper):
     """Removed as an undo would remove it, so only if it is this tenant's; then looked for again."""
-
-    inner: Resource
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return self.inner.needs
 
     def describe(self) -> str:
         return f"Gone: {self.inner.describe()}"

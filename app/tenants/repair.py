@@ -10,7 +10,7 @@ from app.erp.server import ERP_SERVER, Login
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.users import User
 from app.saga.definition import Phase, Saga, Skip, Step, step
-from app.saga.resource import Converging, Difference, Resource
+from app.saga.resource import Converging, Difference, Resource, Wrapper
 from app.saga.run import Json
 from app.saga.state import Value
 from app.tenants import checks, records
@@ -81,18 +81,8 @@ DESCRIBED: dict[str, list[Step[Repairing]]] = {
 DESCRIBED["ERP"] = [*(_in_erp(each) for each in provision_erp.steps.values() if each is not completed), link_erp_user]
 
 
-@dataclass(frozen=True)
-class Mended(Resource):
+class Mended(Wrapper):
     """It can only be made so. Having no removal of its own is what keeps an undo off a live tenant."""
-
-    inner: Resource
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return self.inner.needs
-
-    def describe(self) -> str:
-        return self.inner.describe()
 
     async def ensure(self) -> Json:
         return await self.inner.ensure()
