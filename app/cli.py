@@ -179,7 +179,7 @@ def _run(command: Awaitable[None]) -> None:
     except StepError as error:
         raise click.ClickException(f"{error.problem.cause} {error.problem.remedy}") from None
     except UNREACHABLE as error:
-        said = str(error).partition("\n")[0] or type(error).__name__
+        said = logs.first_line(error)
         if isinstance(error, OSError) and error.filename:
             raise click.ClickException(said) from None
         raise click.ClickException(f"The database in TENANTRY_DATABASE_URL cannot be used: {said}") from None

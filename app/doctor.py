@@ -13,6 +13,7 @@ from app.erp.server import ERP_SERVER
 from app.keycloak import service_account
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Themes
+from app.logs import first_line
 from app.saga import workers
 from app.saga.errors import Permanent, StepError, Transient
 from app.settings import ConfigError
@@ -61,7 +62,7 @@ async def _tried(check: Check, tenantry: Tenantry) -> str | None:
     except TimeoutError:
         return f"There was no answer within {TIMEOUT} s."
     except (ConfigError, *UNREACHABLE) as error:
-        return str(error).partition("\n")[0]
+        return first_line(error)
     return None
 
 

@@ -9,7 +9,8 @@ from uuid import UUID, uuid4
 import structlog
 
 from app.approvals import desk
-from app.database.connect import UNREACHABLE
+from app.database.connect import UNREACHABLE, Line
+from app.logs import first_line
 from app.saga import batches, breaker, outbox, pruning, store, tallies, workers
 from app.saga.runner import Runner
 from app.tenants import checks, drift
@@ -29,7 +30,8 @@ class Worker:
         self.tenantry = tenantry
         self.engine = tenantry.engine
         self.id = uuid4()
-        self._runner = Runner(self.engine)
+        self._line = Line(tenantry.settings.database_url)
+        self._runner = Runner(self.engine, self._line)
         self._slots = asyncio.Semaphore(tenantry.settings.worker_concurrency)
         self._driving: set[asyncio.Task[None]] = set()
         self._messages_due = asyncio.Event()
@@ -57,6 +59,7 @@ class Worker:
                 await asyncio.wait(running, timeout=1)
         if self._driving:
             await asyncio.wait(self._driving, timeout=HAND_BACK_WITHIN)
+        self._line.close()
         await _logged(workers.check_out(self.engine, self.id))
         log.info("worker stopped")
 
@@ -125,6 +128,6 @@ async def _logged(work: Awaitable[None]) -> None:
     try:
         await work
     except UNREACHABLE as error:
-        log.warning("database error", cause=str(error).partition("\n")[0])
+        log.warning("database error", cause=first_line(error))
     except Exception:
         log.exception("unexpected error")

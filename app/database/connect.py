@@ -1,5 +1,6 @@
 """Connections to PostgreSQL."""
 
+import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
@@ -10,6 +11,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 
 CONNECT_TIMEOUT = 10
+LINE_TIMEOUT = 4  # a firewall drops an idle connection without a word, and a run's lease must outlast finding out
 
 # What a lost or refused connection raises, through SQLAlchemy or straight from asyncpg.
 UNREACHABLE = (
@@ -20,7 +22,7 @@ UNREACHABLE = (
     asyncpg.InterfaceError,
 )
 
-_POOL_SETTINGS = {
+_SESSION = {
     "application_name": "tenantry",
     "jit": "off",
     # A frozen process must not keep a run's row locked for longer than its lease.
@@ -54,7 +56,7 @@ def _engine(creator: Callable[[], Awaitable[asyncpg.Connection]], **options: Any
 
 
 def pooled(url: str, size: int = 10) -> AsyncEngine:
-    engine = _engine(lambda: connect(url, **_POOL_SETTINGS), pool_size=size, max_overflow=0, pool_recycle=240)
+    engine = _engine(lambda: connect(url, **_SESSION), pool_size=size, max_overflow=0, pool_recycle=240)
 
     @sa.event.listens_for(engine.sync_engine, "checkout")
     def discard_if_closed(connection: Any, *_: object) -> None:
@@ -63,6 +65,32 @@ def pooled(url: str, size: int = 10) -> AsyncEngine:
             raise sa.exc.DisconnectionError
 
     return engine
+
+
+class Line:
+    """A connection of its own, for one caller whose statements each commit by themselves.
+
+    It waits for no pool, and spares each statement SQLAlchemy's work. After any failure it connects anew.
+    """
+
+    def __init__(self, url: str) -> None:
+        self._url = url
+        self._open: asyncpg.Connection | None = None
+
+    async def fetch(self, statement: str, *arguments: object) -> list[asyncpg.Record]:
+        try:
+            async with asyncio.timeout(LINE_TIMEOUT):
+                if self._open is None or self._open.is_closed():
+                    self._open = await connect(self._url, **_SESSION)
+                rows: list[asyncpg.Record] = await self._open.fetch(statement, *arguments)
+        except BaseException:
+            self.close()
+            raise
+        return rows
+
+    def close(self) -> None:
+        if self._open:
+            self._open.terminate()
 
 
 class Visitor:

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.connect import UNREACHABLE, Visitor, connection, quoted
+from app.logs import first_line
 from app.saga.errors import Permanent, Transient
 
 ERP_SERVER = "erp"  # its name as a dependency
@@ -100,7 +101,7 @@ def explained() -> Iterator[None]:
         cause = getattr(error, "orig", None) or error
         cause = cause.__cause__ or cause
         code = getattr(cause, "sqlstate", None)
-        said = str(cause).partition("\n")[0].rstrip(".") or type(cause).__name__
+        said = first_line(cause).rstrip(".")
         if not code:
             remedy = "Check that it is running and that the worker can reach it."
             raise Transient("The ERP's database server did not answer.", remedy, said) from error

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import structlog
 
+from app.logs import first_line
 from app.saga import breaker
 from app.saga.checkpoint import Report
 from app.saga.engine import Engine, Tx
@@ -72,7 +73,7 @@ class Attempt:
             problem = error.problem
         else:
             problem = Problem(
-                f"The step met an unexpected {type(error).__name__}: {str(error).partition(chr(10))[0]}",
+                f"The step met an unexpected {type(error).__name__}: {first_line(error)}",
                 "If retrying does not help, give the details to your platform engineer.",
                 "".join(traceback.format_exception(error, limit=-8, chain=False)),
             )

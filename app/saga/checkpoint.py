@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
-from uuid import UUID
 
-import asyncpg
 import structlog
 from pydantic_core import to_json
-from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.database.connect import Line
+from app.logs import first_line
 from app.saga.run import Json, Run
 from app.saga.store import CHANNEL, as_row
 from app.saga.turn import Decision
@@ -102,8 +102,8 @@ def _encoded(checkpoints: Iterable[Checkpoint]) -> str:
 class SharedCommits:
     """Checkpoints that come while a commit is under way share the next one. Each caller waits for its own."""
 
-    def __init__(self, database: AsyncEngine) -> None:
-        self._database = database
+    def __init__(self, line: Line) -> None:
+        self._line = line
         self._waiting: list[tuple[Checkpoint, asyncio.Future[datetime | None]]] = []
         self._writer: asyncio.Task[Any] | None = None
 
@@ -119,17 +119,11 @@ class SharedCommits:
         while self._waiting:
             batch, self._waiting, won = self._waiting, [], {}
             try:
-                won = await self._commit(checkpoint for checkpoint, _ in batch)
+                rows = await self._line.fetch(_SAVE, _encoded(checkpoint for checkpoint, _ in batch))
+                won = {(row["id"], row["revision"]): row["now"] for row in rows}
             except Exception as error:  # one bad value must not fail the others, so each tries again alone
-                log.warning("shared commit failed", cause=str(error).partition("\n")[0])
+                log.warning("shared commit failed", cause=first_line(error))
             for checkpoint, written in batch:
                 if not written.done():
                     # By revision too: one who has lost the run may be in the same batch as its holder.
                     written.set_result(won.get((checkpoint.before.id, checkpoint.decision.run.revision)))
-
-    async def _commit(self, checkpoints: Iterable[Checkpoint]) -> dict[tuple[UUID, int], datetime]:
-        """Straight on the driver, where a statement commits by itself and costs a fraction of the time."""
-        async with self._database.connect() as db:
-            driver: asyncpg.Connection = (await db.get_raw_connection()).driver_connection
-            written = await driver.fetch(_SAVE, _encoded(checkpoints))
-        return {(run_id, revision): now for run_id, revision, now, _ in written}

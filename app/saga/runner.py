@@ -8,7 +8,7 @@ from uuid import UUID
 
 import structlog
 
-from app.database.connect import UNREACHABLE
+from app.database.connect import UNREACHABLE, Line
 from app.saga.advance import LEASE
 from app.saga.attempt import Attempt
 from app.saga.checkpoint import Checkpoint, SharedCommits
@@ -27,9 +27,9 @@ Flying = dict[str, tuple[Attempt, asyncio.Task[Outcome]]]
 
 
 class Runner:
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, line: Line) -> None:
         self.engine = engine
-        self._shared = SharedCommits(engine.db)
+        self._shared = SharedCommits(line)
         self._stopping: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def stop(self) -> None:
