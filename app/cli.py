@@ -12,6 +12,7 @@ import click
 
 from app import logs
 from app.settings import ConfigError, load_settings
+from app.wording import first_line
 
 if TYPE_CHECKING:
     from app.wiring import Tenantry
@@ -179,7 +180,7 @@ def _run(command: Awaitable[None]) -> None:
     except StepError as error:
         raise click.ClickException(f"{error.problem.cause} {error.problem.remedy}") from None
     except UNREACHABLE as error:
-        said = logs.first_line(error)
+        said = first_line(error)
         if isinstance(error, OSError) and error.filename:
             raise click.ClickException(said) from None
         raise click.ClickException(f"The database in TENANTRY_DATABASE_URL cannot be used: {said}") from None

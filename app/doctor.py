@@ -7,17 +7,17 @@ from functools import partial
 import httpx
 import sqlalchemy as sa
 
-from app import install
+from app import http_client, install
 from app.database.connect import UNREACHABLE
 from app.erp.server import ERP_SERVER
 from app.keycloak import service_account
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Themes
-from app.logs import first_line
 from app.saga import workers
 from app.saga.errors import Permanent, StepError, Transient
 from app.settings import ConfigError
 from app.wiring import Tenantry
+from app.wording import first_line
 
 TIMEOUT = 20
 
@@ -26,7 +26,10 @@ Check = Callable[[], Awaitable[object]]
 
 async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
     """Yields each thing that was tried, with what is wrong with it. What depends on a failure is not tried."""
-    probes = {name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()}
+    first: dict[str, tuple[str, Check]] = {
+        "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db)),
+        **{name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()},
+    }
     further: dict[str, dict[str, Check]] = {
         KEYCLOAK: {
             f"The service account has the role {service_account.ROLE}": partial(
@@ -43,9 +46,6 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
             "A worker is running": partial(_a_worker, tenantry),
         },
     }
-    first = {
-        "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db))
-    } | probes
     for name, (title, probe) in first.items():
         yield title, (problem := await _tried(probe, tenantry))
         for title, check in ({} if problem else further.get(name, {})).items():
@@ -84,10 +84,9 @@ async def _realms(tenantry: Tenantry) -> None:
 async def _issuer(tenantry: Tenantry) -> None:
     addresses = tenantry.services.addresses
     try:
-        async with httpx.AsyncClient() as http:
-            issuer = (await http.get(f"{addresses.internal}/realms/master/.well-known/openid-configuration")).json()[
-                "issuer"
-            ]
+        async with http_client.client() as http:
+            reply = await http.get(f"{addresses.internal}/realms/master/.well-known/openid-configuration")
+        issuer = reply.json()["issuer"]
     except (httpx.HTTPError, ValueError, KeyError) as error:
         raise Transient(f"Its configuration cannot be read: {error!r}.") from error
     if issuer != addresses.issuer("master"):

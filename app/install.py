@@ -1,7 +1,7 @@
 """Makes a database and a Keycloak ready for Tenantry. Everything here is safe to repeat."""
 
 import sqlalchemy as sa
-from sqlalchemy.ext.asyncio import AsyncEngine
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from app.access import sessions
 from app.access.roles import Role
@@ -18,6 +18,8 @@ from app.wiring import Tenantry
 
 async def migrate(database: AsyncEngine) -> None:
     async with database.connect() as db:
+        await _revision_of(db)
+        await db.rollback()
         await control_history().upgrade(db)
         # By default every role may connect to every database, and tenants' roles may be on this server.
         name = (await db.execute(sa.select(sa.func.current_database()))).scalar_one()
@@ -27,12 +29,21 @@ async def migrate(database: AsyncEngine) -> None:
 
 
 async def require_migrated(database: AsyncEngine) -> None:
-    history = control_history()
     async with database.connect() as db:
-        current = await history.current(db)
-    if current != history.head:
+        current, head = await _revision_of(db), control_history().head
+    if current != head:
         found = f"is at revision {current}" if current else "has no tables"
-        raise ConfigError(f"The database {found}, and this release needs {history.head}. Run `tenantry migrate`.")
+        raise ConfigError(f"The database {found}, and this release needs {head}. Run `tenantry migrate`.")
+
+
+async def _revision_of(db: AsyncConnection) -> str | None:
+    current = await control_history().current(db)
+    if current and not control_history().knows(current):
+        raise ConfigError(
+            f"The database is at revision {current}, which this release does not know. "
+            "Install the release that migrated it, or restore a backup."
+        )
+    return current
 
 
 def platform_resources(tenantry: Tenantry) -> list[Resource]:

@@ -25,8 +25,3 @@ def configure(level: str = "INFO") -> None:
     logging.basicConfig(handlers=[handler], level=level, force=True)
     for chatty in ("httpx", "arq", "alembic", "aiokafka", "aio_pika", "aiormq"):
         logging.getLogger(chatty).setLevel(logging.WARNING)
-
-
-def first_line(error: BaseException) -> str:
-    """The lines after it can hold a whole SQL statement. An error that says nothing goes by its name."""
-    return str(error).partition("\n")[0] or type(error).__name__

@@ -8,8 +8,11 @@ from typing import Annotated, Any, Literal
 from urllib.parse import unquote, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
+from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from standardwebhooks import Webhook
+
+from app.wording import fault_of
 
 PREFIX = "TENANTRY_"
 
@@ -129,6 +132,6 @@ def load_settings(**overrides: Any) -> Settings:
         raise ConfigError(" ".join(map(_sentence, error.errors()))) from None
 
 
-def _sentence(error: Any) -> str:
+def _sentence(error: ErrorDetails) -> str:
     name = PREFIX + str(error["loc"][0]).upper() + ": " if error["loc"] else ""
-    return name + ("not set." if error["type"] == "missing" else error["msg"].removeprefix("Value error, ") + ".")
+    return name + ("not set." if error["type"] == "missing" else fault_of(error))

@@ -47,6 +47,7 @@ from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision_erp import provision_erp
 from app.tenants.repair import repair_tenant
 from app.tenants.services import Services
+from app.wording import capitalised
 
 BUILT_IN: tuple[Saga[Any], ...] = (
     provision_tenant,
@@ -57,6 +58,13 @@ BUILT_IN: tuple[Saga[Any], ...] = (
     offboard_tenant,
     *identity.SAGAS.values(),
 )
+DEPENDENCIES = {
+    KEYCLOAK: "Keycloak",
+    SMTP: "the mail server",
+    ERP_SERVER: "the ERP’s database server",
+    REDIS: "Redis",
+    BROKER: "the broker",
+}
 FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
 
 
@@ -141,16 +149,17 @@ def _engine(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) 
     limits = Limits(
         wakeups.redis, {KEYCLOAK: settings.keycloak_limit, SMTP: settings.smtp_limit, ERP_SERVER: settings.erp_limit}
     )
+    titles = {name: capitalised(title) for name, title in DEPENDENCIES.items()}
     engine = Engine(
         services.db,
         wakeups,
         services,
         dependencies={
-            KEYCLOAK: Dependency("Keycloak", services.keycloak.probe, partial(limits.place, KEYCLOAK)),
-            SMTP: Dependency("The mail server", services.mailer.probe, partial(limits.place, SMTP)),
-            ERP_SERVER: Dependency("The ERP’s database server", services.erp.probe, partial(limits.place, ERP_SERVER)),
-            REDIS: Dependency("Redis", wakeups.probe),
-            BROKER: Dependency("The broker", bus.broker.probe),
+            KEYCLOAK: Dependency(titles[KEYCLOAK], services.keycloak.probe, partial(limits.place, KEYCLOAK)),
+            SMTP: Dependency(titles[SMTP], services.mailer.probe, partial(limits.place, SMTP)),
+            ERP_SERVER: Dependency(titles[ERP_SERVER], services.erp.probe, partial(limits.place, ERP_SERVER)),
+            REDIS: Dependency(titles[REDIS], wakeups.probe),
+            BROKER: Dependency(titles[BROKER], bus.broker.probe),
         },
         secrets=settings.secrets(),
         finish_topics=[FINISHED_WEBHOOK] if settings.webhook_url else [],

@@ -10,11 +10,12 @@ import structlog
 
 from app.approvals import desk
 from app.database.connect import UNREACHABLE, Line
-from app.logs import first_line
 from app.saga import batches, breaker, outbox, pruning, store, tallies, workers
 from app.saga.runner import Runner
+from app.tasks import cancel_all
 from app.tenants import checks, drift
 from app.wiring import Tenantry
+from app.wording import first_line
 
 log = structlog.get_logger()
 
@@ -34,6 +35,7 @@ class Worker:
         self._runner = Runner(self.engine, self._line)
         self._slots = asyncio.Semaphore(tenantry.settings.worker_concurrency)
         self._driving: set[asyncio.Task[None]] = set()
+        self._delivering: dict[str, asyncio.Task[None]] = {}  # by topic
         self._messages_due = asyncio.Event()
         self._blueprint_noted = False
         self._health: dict[str, str | None] = {}
@@ -55,8 +57,7 @@ class Worker:
             log.info("worker started")
             await stop.wait()
             self._runner.stop()
-            while running := [loop for loop in loops if loop.cancel()]:  # redis-py can swallow a cancellation
-                await asyncio.wait(running, timeout=1)
+            await cancel_all([*loops, *self._delivering.values()])
         if self._driving:
             await asyncio.wait(self._driving, timeout=HAND_BACK_WITHIN)
         self._line.close()
@@ -98,10 +99,16 @@ class Worker:
         await pruning.prune(self.engine.db, timedelta(days=self.tenantry.settings.keep_details_days))
 
     async def _deliver_when_due(self) -> None:
+        """Each topic by itself, so that a slow receiver or a flood holds up no other."""
         await self._messages_due.wait()
         self._messages_due.clear()
-        while await outbox.deliver_due(self.engine.db, self.tenantry.routes, self.engine.secrets):
-            pass
+        for topic in await outbox.topics_due(self.engine.db, self.tenantry.routes):
+            if topic not in self._delivering or self._delivering[topic].done():
+                self._delivering[topic] = asyncio.create_task(_logged(self._deliver(topic)))
+
+    async def _deliver(self, topic: str) -> None:
+        await outbox.deliver_due(self.engine.db, topic, self.tenantry.routes, self.engine.secrets)
+        self._messages_due.set()  # there may be more by now
 
     async def _on_messages_due(self, _context: object) -> None:
         self._messages_due.set()

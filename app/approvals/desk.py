@@ -102,15 +102,12 @@ def _parse(given: Mapping[str, Any], roles: Collection[str]) -> dict[str, Any]:
         "role": lambda text: _one_of(text, roles),
         "ends_on": _end_of_day,
     }
-    values, errors = {}, {name[:50]: "Is not a field of a request." for name in given if name not in FIELDS}
-    for name in FIELDS:
-        try:
-            text = typed.paragraph(given.get(name)) if name == "reason" else typed.line(given.get(name), 254)
-            if not text and name not in optional:
-                raise ValueError("Is required.")
-            values[name] = text and parsers.get(name, str)(text)
-        except ValueError as error:
-            errors[name] = str(error)
+
+    def parse(name: str, value: object) -> Any:
+        text = typed.paragraph(value) if name == "reason" else typed.line(value, 254)
+        return "" if name in optional and not text else parsers.get(name, str)(typed.required(text))
+
+    values, errors = typed.fields(FIELDS, parse, given, "a request")
     if errors:
         raise Invalid(errors)
     return values

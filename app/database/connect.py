@@ -115,5 +115,10 @@ async def named_lock(url: str, name: str) -> AsyncIterator[None]:
         yield
 
 
+async def take_turn(db: AsyncConnection, name: str) -> None:
+    """Waits until no other transaction that has asked under this name is open."""
+    await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(name))))
+
+
 def quoted(identifier: str) -> str:
     return '"' + identifier.replace('"', '""') + '"'

@@ -2,7 +2,7 @@
 
 import asyncio
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -14,6 +14,7 @@ from alembic.runtime.migration import MigrationContext, MigrationStep, RevisionS
 from alembic.script import ScriptDirectory
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.database.connect import take_turn
 from app.files import bundled
 
 # Alembic's `context` and `op` are process-wide, so two upgrades must never interleave.
@@ -48,6 +49,9 @@ class History:
     def head(self) -> str | None:
         return self._script.get_current_head()
 
+    def knows(self, revision: str) -> bool:
+        return any(each.revision == revision for each in self._script.walk_revisions())
+
     async def current(self, db: AsyncConnection) -> str | None:
         def read(connection: sa.Connection) -> str | None:
             context = MigrationContext.configure(connection, opts={"version_table": self.table})
@@ -68,9 +72,10 @@ class History:
                 environment.run_migrations()
 
         async with _turns.setdefault(asyncio.get_running_loop(), asyncio.Lock()), db.begin():
-            await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(self.table))))
+            await take_turn(db, self.table)
             await db.run_sync(run)
 
 
+@cache
 def control_history() -> History:
     return History(bundled("migrations") / "control", "alembic_version")

@@ -11,11 +11,12 @@ import sqlalchemy as sa
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import quoted
+from app.database.connect import quoted, take_turn
 from app.erp.server import ERP_SERVER, Login
 from app.files import read_toml
 from app.saga.resource import Difference, Resource
 from app.saga.run import Json
+from app.wording import listed
 
 
 class Table(BaseModel):
@@ -52,8 +53,7 @@ def read_folder(folder: Path) -> list[Table]:
         try:
             tables.append(Table.model_validate(read_toml(path)))
         except ValidationError as error:
-            problem = error.errors()[0]
-            raise ValueError(f"{path.name}: {'.'.join(map(str, problem['loc']))}: {problem['msg']}") from error
+            raise ValueError(f"{path.name}: {listed(error.errors()[:1])}") from error
     return tables
 
 
@@ -72,7 +72,7 @@ class Rows(Resource):
 
     async def ensure(self) -> Json:
         async with self.login.connect() as db, db.begin():
-            await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext("tenantry.seed"))))
+            await take_turn(db, "tenantry.seed")
             for table in self.tables:
                 shapes: dict[tuple[str, ...], list[Json]] = {}  # a column that a row leaves out keeps its default
                 for row in table.rows:

@@ -10,8 +10,8 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.connect import UNREACHABLE, Visitor, connection, quoted
-from app.logs import first_line
 from app.saga.errors import Permanent, Transient
+from app.wording import first_line
 
 ERP_SERVER = "erp"  # its name as a dependency
 

@@ -11,6 +11,7 @@ from joserfc import jwt
 from joserfc.errors import JoseError
 from joserfc.jwk import KeySet
 
+from app import http_client
 from app.keycloak.brokering import Addresses
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
@@ -97,7 +98,7 @@ class RelyingParty:
         client = {"client_id": self.client_id} | ({"client_secret": self.secret} if self.secret else {})
         url = self.addresses.for_server(self.realm, endpoint)
         try:
-            async with httpx.AsyncClient(timeout=TIMEOUT) as http:
+            async with http_client.client(timeout=TIMEOUT) as http:
                 response = await (http.post(url, data=form | client) if form else http.get(url))
         except httpx.HTTPError as error:
             raise Transient("Keycloak cannot be reached.") from error

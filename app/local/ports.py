@@ -2,10 +2,11 @@
 
 import random
 import socket
-import ssl
 from collections.abc import Collection
 
 import httpx
+
+from app import http_client
 
 HOST = "127.0.0.1"
 
@@ -34,11 +35,8 @@ async def accepts(port: int) -> bool:
 
 
 async def answers(url: str) -> bool:
-    """For plain HTTP, so no time goes into loading certificates."""
     try:
-        async with httpx.AsyncClient(
-            timeout=5, trust_env=False, verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        ) as http:
+        async with http_client.client(timeout=5, trust_env=False) as http:
             return (await http.get(url)).is_success
     except httpx.HTTPError:
         return False

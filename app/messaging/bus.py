@@ -12,6 +12,7 @@ from app.messaging.brokers.base import JSON, Broker
 from app.saga import inbox
 from app.saga.engine import Engine
 from app.saga.outbox import Message
+from app.tasks import cancel_all
 
 log = structlog.get_logger()
 
@@ -53,6 +54,4 @@ class Bus:
                     consumers[topic] = asyncio.create_task(self.broker.consume(topic, partial(handle, topic)))
                 await asyncio.sleep(1)
         finally:
-            for _ in range(3):  # a client library can swallow a cancellation
-                if running := [task for task in consumers.values() if task.cancel()]:
-                    await asyncio.wait(running, timeout=1)
+            await cancel_all(consumers.values())

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 import httpx
 from standardwebhooks import Webhook, WebhookVerificationError
 
+from app import http_client
 from app.saga.errors import Transient
 from app.saga.outbox import Message
 
@@ -42,7 +43,7 @@ class Endpoint:
     async def deliver(self, message: Message) -> None:
         body = json.dumps({"type": self.event_type, "data": message.payload})
         try:
-            async with httpx.AsyncClient(timeout=TIMEOUT) as http:
+            async with http_client.client(timeout=TIMEOUT) as http:
                 headers = signed_headers(self.secret, message.id, body)
                 response = await http.post(self.url, content=body, headers=headers)
         except httpx.HTTPError as error:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.database.connect import take_turn
 from app.database.schema import metadata, required, serial, stamp
 from app.orchestration import remote
 from app.orchestration.build import Builder
@@ -139,7 +140,7 @@ class Catalog:
     async def _store(self, name: str, document: Json, actor: str, first: int) -> tuple[int, bool]:
         async with self.engine.db.begin() as db:
             # One at a time, so that ids are committed in order and `refresh` misses none.
-            await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext("definitions"))))
+            await take_turn(db, "definitions")
             newest = next(iter(await self.versions(db, name)), None)
             is_new = newest is None or newest.document != document
             version = max(first, newest.version + is_new) if newest else first

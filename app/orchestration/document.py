@@ -12,6 +12,7 @@ from app.orchestration.templates import references
 from app.saga.errors import Invalid
 from app.saga.run import Json
 from app.saga.storable import parse_object, storable
+from app.wording import capitalised, fault_of, place_of
 
 # Names become parts of topics and addresses, so they hold no dot.
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,63}$")]
@@ -97,7 +98,7 @@ def parse(text: bytes | str) -> Definition:
         given = parse_object(text, "definition") if text.lstrip().startswith(("{", '"')) else tomllib.loads(text)
         definition = Definition.model_validate(storable(given, "definition"))
     except ValidationError as error:
-        raise Invalid({".".join(map(str, each["loc"])): _sentence(each) for each in error.errors()[:20]}) from None
+        raise Invalid({place_of(each): capitalised(fault_of(each)) for each in error.errors()[:20]}) from None
     except (ValueError, RecursionError) as error:
         raise Invalid({"definition": f"Is neither JSON nor TOML: {error}."}) from None
     if errors := dict(order_errors(definition.stages)):
@@ -135,8 +136,3 @@ def _reference_errors(step: StepDocument, earlier: set[str]) -> Iterator[tuple[s
                 yield where, "It can use only the results of steps that have ended before it."
             elif root == "secrets" and not (place.endswith("headers") and len(rest) == 1):
                 yield where, "A secret can stand only in a header, as ${secrets.NAME}."
-
-
-def _sentence(error: Any) -> str:
-    plain = {"missing": "Is required", "extra_forbidden": "Is not a known key"}
-    return (plain.get(error["type"]) or str(error["msg"]).removeprefix("Value error, ")) + "."

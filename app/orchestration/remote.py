@@ -44,12 +44,14 @@ class Command(Resource):
     def describe(self) -> str:
         return f"What the worker on {topics_of(self.saga, self.step)['DO']} does"
 
+    # The command itself goes through the outbox. While the broker is down, these two make the run wait, which
+    # would otherwise count the reply as lost.
     async def ensure(self) -> Json:
-        await self.remove()
+        await self.bus.broker.probe()
         return {}
 
     async def remove(self) -> None:
-        await self.bus.broker.probe()  # while it is down, the run waits rather than counting replies as lost
+        await self.bus.broker.probe()
 
     async def record(self, tx: Tx) -> Json:
         await self._send(tx, "DO")

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import structlog
 
-from app.logs import first_line
 from app.saga import breaker
 from app.saga.checkpoint import Report
 from app.saga.engine import Engine, Tx
@@ -15,6 +14,7 @@ from app.saga.errors import NotYet, Problem, StepError
 from app.saga.events import Blocked, Deferred, Failed, Outcome, Skipped, Succeeded
 from app.saga.run import Run
 from app.saga.status import Direction
+from app.wording import first_line
 
 log = structlog.get_logger()
 

@@ -11,10 +11,10 @@ from pydantic_core import to_json
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.connect import Line
-from app.logs import first_line
 from app.saga.run import Json, Run
 from app.saga.store import CHANNEL, as_row
 from app.saga.turn import Decision
+from app.wording import first_line
 
 log = structlog.get_logger()
 

@@ -8,7 +8,7 @@ from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from app.saga.resource import Consequence, Difference, Resource
+from app.saga.resource import Consequence, Resource
 from app.saga.run import Json, Run
 from app.saga.state import State
 from app.saga.status import Direction
@@ -123,9 +123,6 @@ class Step(Generic[S]):
     async def unrecord(self, state: S, tx: "Tx") -> None:
         for resource in reversed(self.resources(state)):
             await resource.unrecord(tx)
-
-    async def compare(self, state: S) -> list[Difference]:
-        return [found for resource in self.resources(state) for found in await resource.compare()]
 
     async def preview_undo(self, state: S) -> list[Consequence]:
         return [line for resource in self.resources(state) for line in await resource.preview_undo()]

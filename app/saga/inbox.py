@@ -20,6 +20,7 @@ from app.saga.outbox import Message, Route
 from app.saga.run import Json
 from app.saga.storable import parse_object, storable
 from app.saga.tables import inbox
+from app.wording import listed
 
 log = structlog.get_logger()
 
@@ -100,7 +101,7 @@ async def _handle(tx: Tx, body: bytes, handler: Handler, patient: bool) -> Recei
             raise  # our trouble, not the message's: it stays with the broker
         why = "The database refused its values."
     except ValidationError as error:
-        why = " ".join(f"{'.'.join(map(str, each['loc']))}: {each['msg']}." for each in error.errors())
+        why = listed(error.errors())
     except (Invalid, Refused, NotFound) as error:
         why = str(error)
     except Exception as error:

@@ -49,10 +49,14 @@ async def add_many(db: AsyncConnection, topic: str, payloads: Sequence[Json], ru
         await db.execute(sa.insert(outbox), rows)
 
 
-async def deliver_due(database: AsyncEngine, routes: Mapping[str, Route], secrets: Sequence[str] = ()) -> int:
-    """Delivers one batch and returns its size. A message that fails holds up no other."""
-    due = outbox.c.delivered_at.is_(None) & (outbox.c.due_at <= sa.func.now())
-    batch = sa.select(outbox.c.id).where(due, outbox.c.topic.in_(routes) | outbox.c.outside)
+async def topics_due(database: AsyncEngine, routes: Mapping[str, Route]) -> list[str]:
+    async with database.connect() as db:
+        return list(await db.scalars(sa.select(outbox.c.topic).where(_is_due(routes)).distinct()))
+
+
+async def deliver_due(database: AsyncEngine, topic: str, routes: Mapping[str, Route], secrets: Sequence[str]) -> None:
+    """Delivers one batch. A message that fails holds up no other."""
+    batch = sa.select(outbox.c.id).where(_is_due(routes), outbox.c.topic == topic)
     batch = batch.order_by(outbox.c.due_at).limit(BATCH).with_for_update(skip_locked=True)
     claim = sa.update(outbox).where(outbox.c.id.in_(batch))
     claim = claim.values(due_at=sa.func.now() + CLAIM, tries=outbox.c.tries + 1)
@@ -75,4 +79,8 @@ async def deliver_due(database: AsyncEngine, routes: Mapping[str, Route], secret
             await db.execute(sa.update(outbox).where(outbox.c.id == UUID(message.id)).values(result))
 
     await asyncio.gather(*(deliver(Message(str(r.id), r.topic, r.payload, r.run_id), r.tries, r.outside) for r in rows))
-    return len(rows)
+
+
+def _is_due(routes: Mapping[str, Route]) -> sa.ColumnElement[bool]:
+    routed = outbox.c.topic.in_(routes) | outbox.c.outside
+    return routed & outbox.c.delivered_at.is_(None) & (outbox.c.due_at <= sa.func.now())

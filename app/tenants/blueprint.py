@@ -26,6 +26,7 @@ from app.erp import seed as seeds
 from app.files import bundled, read_toml
 from app.orchestration.document import ExtraStep
 from app.settings import ConfigError
+from app.wording import listed
 
 DEFAULT = Path(__file__).with_name("blueprint.toml")
 ADMIN_GROUP, ADMIN_ROLE = "admin", "tenant-admin"
@@ -210,13 +211,6 @@ def load_blueprint(path: Path | None = None, app_url: str | None = None) -> Blue
         values = read_toml(path) | ({"app_url": app_url} if app_url else {})
         return Blueprint.model_validate(values, context={"base": path.resolve().parent})
     except ValidationError as error:
-        raise ConfigError(f"The blueprint {path} is not valid. {' '.join(map(_sentence, error.errors()))}") from None
+        raise ConfigError(f"The blueprint {path} is not valid. {listed(error.errors())}") from None
     except ValueError as error:
         raise ConfigError(f"The blueprint {error}") from None
-
-
-def _sentence(error: Any) -> str:
-    plain = {"missing": "is missing", "extra_forbidden": "is not a known key"}
-    message = plain.get(error["type"]) or error["msg"].removeprefix("Value error, ")
-    key = ".".join(str(part) for part in error["loc"] if part != "[key]")
-    return f"{key}: {message.rstrip('.')}.".removeprefix(": ")

@@ -11,6 +11,7 @@ from app.saga.engine import Engine, Tx
 from app.saga.run import Json, Run
 from app.saga.status import Action
 from app.tenants import lists, recovery
+from app.wording import counted
 
 ACTIONS = (Action.RETRY, Action.PAUSE, Action.RESUME, Action.COMPENSATE)
 MOST_RUNS = 1000
@@ -29,7 +30,7 @@ async def preview(engine: Engine, action: Action, run_ids: list[UUID]) -> list[L
 
 
 async def start(engine: Engine, action: Action, runs: Sequence[Run], request: Request) -> UUID:
-    title = f"{action.capitalize()} {len(runs)} run{'' if len(runs) == 1 else 's'}"
+    title = f"{action.capitalize()} {counted(len(runs), 'run')}"
     async with engine.db.begin() as db:
         return await batches.create(
             db, action, title, [(run.subject, {"run_id": str(run.id)}) for run in runs], request

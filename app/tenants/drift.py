@@ -20,6 +20,7 @@ from app.saga.run import Json, Run
 from app.tenants import checks, lifecycle, records
 from app.tenants.records import Tenant
 from app.tenants.repair import DESCRIBED, Repairing, as_listed
+from app.wording import counted
 
 KIND = "repair"
 TIMEOUT = 60
@@ -92,7 +93,7 @@ async def roll_out(engine: Engine, request: Request) -> UUID:
     async with engine.db.begin() as db:
         behind = (await checks.listed(db, "behind", "", MOST_IN_A_ROLLOUT)).rows
         items = [(row.subdomain, {"tenant_id": str(row.tenant_id), "differences": row.differences}) for row in behind]
-        title = f"Roll-out to {len(items)} tenant{'' if len(items) == 1 else 's'}"
+        title = f"Roll-out to {counted(len(items), 'tenant')}"
         return await batches.create(db, KIND, title, items, request, trial=TRIAL)
 
 

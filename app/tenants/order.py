@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields
+from functools import partial
 from typing import Any
 
 from app.saga.errors import Invalid
@@ -53,27 +54,17 @@ def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
 
 def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:
     """The values that are good, and the errors of the rest."""
-    values: dict[str, str] = {}
-    errors = {
-        repr(name[:50])[1:-1]: "Is not a field of a tenant." for name in [n for n in given if n not in LABELS][:10]
-    }
-    for name in LABELS:
-        try:
-            if value := parse_field(name, given.get(name), blueprint):
-                values[name] = value
-        except ValueError as error:
-            errors[name] = str(error)
-    return values, errors
+    values, errors = typed.fields(LABELS, partial(parse_field, blueprint=blueprint), given, "a tenant")
+    return {name: value for name, value in values.items() if value}, errors
 
 
 def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
     """None for an optional field that is empty. Raises ValueError."""
     # An address may come with a name in front of it.
     text = typed.line(given, typed.LONGEST_NAME + (typed.LONGEST_EMAIL if name == "owner_email" else 0))
-    if not text:
-        if name in REQUIRED:
-            raise ValueError("Is required.")
+    if not text and name not in REQUIRED:
         return None
+    typed.required(text)
     parsers: dict[str, Callable[[], str]] = {
         "subdomain": lambda: _subdomain(text, blueprint),
         "owner_email": lambda: typed.email(text),

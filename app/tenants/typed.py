@@ -1,10 +1,16 @@
-"""Turns what people type or paste into clean values. Each function raises ValueError with a sentence."""
+"""Turns what people type or paste into clean values. Each parser raises ValueError with a sentence."""
 
 import re
 import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar
 
 import phonenumbers
 from email_validator import EmailNotValidError, validate_email
+
+from app.saga.errors import Invalid
+
+T = TypeVar("T")
 
 LONGEST_NAME = 200
 LONGEST_EMAIL = 254
@@ -14,6 +20,34 @@ _INVISIBLE = r"\u00ad\u061c\u200b-\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff"
 _EDGES = re.compile(rf"^[\s{_INVISIBLE}]+|[\s{_INVISIBLE}]+$")
 _DNS_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]*[a-z0-9])?")
 _PASTED = re.compile(r"[^<>]*<([^<>]+)>[,;]?")
+
+
+def field(name: str, parse: Callable[[Any], T], given: Mapping[str, Any]) -> T:
+    """One of the given values. Its error becomes an Invalid."""
+    try:
+        return parse(given.get(name))
+    except ValueError as error:
+        raise Invalid({name: str(error)}) from None
+
+
+def fields(
+    names: Collection[str], parse: Callable[[str, Any], T], given: Mapping[str, Any], of: str
+) -> tuple[dict[str, T], dict[str, str]]:
+    """The values that are good, and the errors of the rest. `of` completes “Is not a field of …”."""
+    unknown = [name for name in given if name not in names][:10]
+    values, errors = {}, {repr(name[:50])[1:-1]: f"Is not a field of {of}." for name in unknown}
+    for name in names:
+        try:
+            values[name] = parse(name, given.get(name))
+        except ValueError as error:
+            errors[name] = str(error)
+    return values, errors
+
+
+def required(text: str) -> str:
+    if not text:
+        raise ValueError("Is required.")
+    return text
 
 
 def line(value: object, longest: int = LONGEST_NAME) -> str:

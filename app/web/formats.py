@@ -8,12 +8,9 @@ from typing import Any
 
 from markupsafe import Markup, escape
 
-from app.erp.server import ERP_SERVER
-from app.keycloak.admin import KEYCLOAK
-from app.messaging.brokers.base import BROKER
-from app.messaging.smtp import SMTP
-from app.messaging.wakeups import REDIS
 from app.tenants.money import money
+from app.wiring import DEPENDENCIES
+from app.wording import counted
 
 _ADDRESS = re.compile(r"(https?://[^\s<>\"]+)")
 
@@ -58,21 +55,11 @@ def words(name: str) -> str:
 
 
 def dependency(name: str) -> str:
-    return {
-        KEYCLOAK: "Keycloak",
-        BROKER: "the broker",
-        REDIS: "Redis",
-        SMTP: "the mail server",
-        ERP_SERVER: "the ERP’s database server",
-    }.get(name, name)
+    return DEPENDENCIES.get(name, name)
 
 
 def pretty(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, indent=2, ensure_ascii=False, default=str)
-
-
-def counted(number: int, noun: str, plural: str = "") -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
 def linked(text: str) -> Markup:

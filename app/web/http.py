@@ -1,5 +1,6 @@
 """Reading requests."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 from urllib.parse import parse_qsl
 
@@ -52,10 +53,12 @@ async def json_object(request: Req) -> Json:
 
 
 def reason_in(given: Any, *, required: bool = False) -> str:
-    try:
-        reason = typed.paragraph(given.get("reason"))
-    except ValueError as error:
-        raise Invalid({"reason": str(error)}) from None
+    reason = typed.field("reason", typed.paragraph, given)
     if required and not reason:
         raise Invalid({"reason": "Is required."})
     return reason
+
+
+def require_typed(values: Mapping[str, str], expected: str) -> None:
+    if typed.code(values.get("confirm", "")).strip() != typed.code(expected):
+        raise Invalid({"confirm": f"Type “{expected}” to confirm."})

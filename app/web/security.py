@@ -13,6 +13,7 @@ from litestar.types import Message, Scope
 from app.access import tokens
 from app.access.roles import Permission, Principal
 from app.access.sessions import csrf_token
+from app.saga import actions
 from app.web.http import Connection, Req, form, is_api, tenantry_of
 
 OPEN: dict[str, Any] = {"needs": "nothing"}
@@ -62,6 +63,10 @@ async def identify(request: Connection) -> Principal | None:
 def principal_of(request: Connection) -> Principal:
     principal: Principal = request.state.principal
     return principal
+
+
+def asked_by(request: Connection, reason: str = "", seen: int | None = None) -> actions.Request:
+    return actions.Request(principal_of(request).name, reason, seen)
 
 
 def csrf_of(request: Connection) -> str:

@@ -1,3 +1,4 @@
+import asyncio
 import threading
 from collections import Counter
 from dataclasses import replace
@@ -49,6 +50,32 @@ def test_the_limit_for_a_dependency_holds_across_workers(make_lab):
         labs[0].api.reaches(run, "completed")
 
 
+def test_a_slow_receiver_holds_up_no_other_topic(make_lab):
+    lab, begun, ended, go = make_lab(), [], [], threading.Event()
+
+    async def deliver(message):
+        begun.append(message.topic)
+        try:
+            await asyncio.to_thread(go.wait, 120 if message.topic == "slow" else 0)
+        finally:
+            ended.append(message.topic)
+
+    async def publish(topic):
+        async with lab.engine.transaction() as tx:
+            await tx.publish(topic, {})
+
+    lab.tenantry.routes.update(slow=deliver, quick=deliver)
+    lab.start_worker()
+    do(publish("slow"))
+    until(lambda: begun)
+
+    do(publish("quick"))
+
+    assert until(lambda: list(ended)) == ["quick"]
+    go.set()
+    until(lambda: not lab.sql("SELECT FROM outbox WHERE delivered_at IS NULL"))
+
+
 def test_a_large_import_does_not_delay_a_retry(lab):
     fault = Fails(times=1)
     failed = lab.api.reaches(lab.start(toy_saga(toy_step("A", fault))), "failed")
@@ -96,6 +123,19 @@ def test_a_shared_commit_whose_answer_is_lost_counts_once(lab, monkeypatch):
 
     assert [len(step["attempts"]) for step in run["steps"]] == [each.done for each in effects] == [1] * 6
     assert any(committed)
+
+
+def test_shared_commits_go_on_after_their_connection_is_cut(lab):
+    saga = toy_saga(toy_step("A"), toy_step("B"))
+    theirs = "FROM pg_stat_activity WHERE datname = current_database() AND query LIKE '%WITH given AS%'"
+    theirs += " AND pid <> pg_backend_pid()"
+    lab.api.reaches(lab.start(saga), "completed")
+    assert lab.sql(f"SELECT pg_terminate_backend(pid, 5000) {theirs}")
+
+    run = lab.api.reaches(lab.start(saga), "completed")
+
+    assert [len(step["attempts"]) for step in run["steps"]] == [1, 1]
+    assert lab.sql(f"SELECT {theirs}")
 
 
 def test_old_details_are_pruned_and_the_audit_log_and_invoices_stay(lab):

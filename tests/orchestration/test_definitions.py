@@ -129,12 +129,13 @@ def test_the_blueprint_and_a_package_add_steps_and_sagas(make_lab, blueprint_wit
         call = f'{{ method = "PUT", url = "{dns.url}/${{input.subdomain}}" }}'
         extra = '[[steps]]\nafter = "CreateInvoice"\nstepName = "Dns"\nkind = "http"\n'
         extra += f"do = {call}\nundo = {call.replace('PUT', 'DELETE')}\n"
-        extra += '[[steps]]\nafter = "Dns"\nstepName = "Ours"\nkind = "python"\nuse = "mark"\n'
+        extra += '[[steps]]\nafter = "Dns"\nstepName = "Ours"\nkind = "python"\nuse = "mark"\nmaxRetries = 8\n'
         lab = make_lab(blueprint=blueprint_with(("# [[steps]]", extra)), http_allowed_hosts="127.0.0.1").start_worker()
         tenant = lab.api.order(payment="online")
         run = lab.api.reaches(tenant, "waiting")
         assert [step["name"] for step in run["steps"][1:5]] == ["CreateInvoice", "Dns", "Ours", "AddPackage"]
         assert (tmp_path / tenant["subdomain"]).exists()
+        assert lab.engine.sagas[run["saga"], run["version"]].steps["Ours"].retry.attempts == 9
         lab.api.reaches(execute(lab, "marking"), "completed")
         lab.stop_workers()
 

@@ -80,7 +80,7 @@ def test_the_messages_page_explains_and_replays(lab, streams, console):
 
     for typed, answer in (
         ("order-76", "has no trigger topic"),
-        ("order-78", "id: Field required"),
+        ("order-78", "id: is missing."),
         ("order-77", "as its trigger"),
     ):
         console.goto(f"{lab.url}/messages?q={typed}")

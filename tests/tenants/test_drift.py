@@ -1,8 +1,10 @@
 from playwright.sync_api import expect
 
 from app.tenants.blueprint import load_blueprint
+from tests.support.background import sql
 from tests.support.faults import Fails
 from tests.support.sign_in import owner_signs_in
+from tests.support.stack import tenantry
 from tests.support.waiting import until
 from tests.support.world import OWNERS
 
@@ -70,6 +72,25 @@ def test_a_tenant_that_lost_its_realm_account_and_password_works_again_after_a_r
         "SELECT identity_id AS id FROM users UNION SELECT created_by FROM units", database=tenant["database"]
     )
     assert named == [{"id": owner_signs_in(world, tenant)["sub"]}]
+
+
+def test_after_a_change_of_the_secret_key_a_repair_renews_a_tenants_secrets(make_lab, world):
+    def secrets_under(lab):
+        erp_url = tenantry("erp-url", tenant["subdomain"], env=lab.env).stdout.strip()
+        assert len(sql(erp_url, "SELECT FROM companies")) == 1
+        return erp_url, world.get(OWNERS, "clients", clientId=f"{tenant['subdomain']}-broker")[0]["secret"]
+
+    old = make_lab().start_worker()
+    tenant = old.api.provision()
+    before = secrets_under(old)
+    old.stop_workers()
+    lab = make_lab(secret_key="another key, of at least 32 characters").start_worker()
+
+    lab.api.reaches(repair(lab, tenant), "completed")
+
+    assert set(secrets_under(lab)).isdisjoint(before)
+    assert owner_signs_in(world, tenant)["tenant_id"] == tenant["tenant_id"]
+    assert drift(lab, tenant) == []
 
 
 def test_undoing_a_repair_deletes_nothing_and_only_one_run_changes_a_tenant(lab, world):

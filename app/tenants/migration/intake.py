@@ -1,7 +1,7 @@
 """Takes a request to migrate: a dry run first, then the run."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from uuid import uuid4
@@ -32,28 +32,22 @@ class Wish:
 
 
 def parse_wish(engine: Engine, given: Mapping[str, Any]) -> Wish:
-    values, errors = (
-        {},
-        {name[:50]: "Is not a field of a migration." for name in given if name not in (*FIELDS, "decisions")},
-    )
-    for name in FIELDS:
-        try:
-            blueprint = engine.services.blueprint
-            text = parse_field(name, given.get(name), blueprint) if name == "subdomain" else typed.line(given.get(name))
-            values[name] = text or ""
-            if not text and name == "database":
-                raise ValueError("Is required.")
-        except ValueError as error:
-            errors[name] = str(error)
-    decisions = given.get("decisions") or {}
-    if not (
-        isinstance(decisions, dict)
-        and all(isinstance(d, dict) and set(d) <= {"email", "name"} for d in decisions.values())
-    ):
-        errors["decisions"] = "Must give, for each user’s id, an object with an email, a name or both."
+    parsers: dict[str, Callable[[Any], Any]] = {
+        "subdomain": lambda value: parse_field("subdomain", value, engine.services.blueprint),
+        "company_name_en": typed.line,
+        "database": lambda value: typed.required(typed.line(value)),
+        "decisions": lambda value: _decisions(value or {}),
+    }
+    values, errors = typed.fields(parsers, lambda name, value: parsers[name](value), given, "a migration")
     if errors:
         raise Invalid(errors)
-    return Wish(**values, decisions=decisions)
+    return Wish(**values)
+
+
+def _decisions(given: object) -> dict[str, Json]:
+    if isinstance(given, dict) and all(isinstance(d, dict) and set(d) <= {"email", "name"} for d in given.values()):
+        return given
+    raise ValueError("Must give, for each user’s id, an object with an email, a name or both.")
 
 
 async def dry_run(engine: Engine, wish: Wish) -> Plan:

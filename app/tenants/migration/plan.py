@@ -85,12 +85,11 @@ def _groups(units: list[Unit], parent: str | None, taken: Collection[str]) -> li
     """Siblings of one name are told apart by a number."""
     used, groups = set(taken), []
     for unit in units:
-        base = name = (
-            group_name(" ".join((unit.name_en or "").split() or (unit.name_ar or unit.id).split()))[:200] or unit.id
-        )
-        for number in range(2, len(used) + 3):
-            if name in used:
-                name = f"{base} ({number})"
+        words = (unit.name_en or "").split() or (unit.name_ar or "").split() or [unit.id]
+        base = group_name(" ".join(words))[:200]
+        name, number = base, 2
+        while name in used:
+            name, number = f"{base} ({number})", number + 1
         used.add(name)
         groups.append(
             PlannedGroup(unit.id, name, parent, *(text and text[:255] for text in (unit.name_en, unit.name_ar)))

@@ -7,13 +7,12 @@ from litestar import Response, post
 from litestar.openapi.spec import OpenAPIFormat, OpenAPIType, Schema
 from litestar.params import FromQuery
 
-from app.saga.actions import Request
 from app.tenants.importing import imports
 from app.tenants.importing.grid import MOST_BYTES
 from app.tenants.importing.reading import Reading
 from app.web.api.spec import errors, takes_body
 from app.web.http import Req, tenantry_of
-from app.web.security import SUBMIT, principal_of
+from app.web.security import SUBMIT, asked_by
 
 
 @dataclass
@@ -37,7 +36,7 @@ async def import_tenants(
     """The body is a CSV or xlsx file. Unless this is a dry run, its new rows start as a batch, with 202."""
     engine = tenantry_of(request).engine
     reading = await imports.preview(engine, await request.body(), encoding, sheet)
-    batch_id = None if dry_run else await imports.start(engine, reading, "a file", Request(principal_of(request).name))
+    batch_id = None if dry_run else await imports.start(engine, reading, "a file", asked_by(request))
     return Response(Imported(**vars(reading), batch_id=batch_id), status_code=202 if batch_id else 200)
 
 

@@ -8,7 +8,6 @@ from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
 from litestar.params import FromPath, FromQuery
 
-from app.saga import undo_plan
 from app.saga.errors import Invalid
 from app.saga.run import Run
 from app.saga.status import RunStatus
@@ -99,7 +98,7 @@ async def repair_tenant(request: Req, subdomain: FromPath[str]) -> Started:
 async def get_offboarding_plan(request: Req, subdomain: FromPath[str]) -> Plan:
     """What offboarding would delete and keep."""
     lines = await offboarding.preview(tenantry_of(request).engine, await tenant_named(request, subdomain))
-    return Plan(*undo_plan.by_fate(lines).values())
+    return Plan.of(lines)
 
 
 @_starts("offboard", ADMINISTER, confirm=TEXT)

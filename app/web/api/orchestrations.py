@@ -95,9 +95,10 @@ async def register(request: Req) -> Response[Registered]:
 async def execute(request: Req) -> Response[Executed]:
     """Starts a saga, once for each `sagaId`."""
     tenantry, given = tenantry_of(request), storable(await json_object(request))
-    name, saga_id, payload = _text(given, "orchestrationName"), _text(given, "sagaId"), given.get("payload") or {}
-    if not name or not isinstance(payload, dict):
-        raise Invalid({"payload": "Must be an object."} if name else {"orchestrationName": "Is required."})
+    name = typed.field("orchestrationName", lambda value: typed.required(typed.line(value)), given)
+    saga_id, payload = typed.field("sagaId", typed.line, given), given.get("payload") or {}
+    if not isinstance(payload, dict):
+        raise Invalid({"payload": "Must be an object."})
     async with tenantry.engine.transaction() as tx:
         run, is_new = await tenantry.catalog.start(tx, name, saga_id or str(uuid4()), payload)
         if is_new:
@@ -140,13 +141,6 @@ async def details(request: Req, flow_id: FromPath[UUID]) -> Details:
 def _flow(run: Run) -> Flow:
     error = run.problem.cause if run.problem else None
     return Flow(run.id, run.saga, run.key, run.version, statuses.of_run(run), error, run.created_at, run.finished_at)
-
-
-def _text(given: dict[str, Any], name: str) -> str:
-    try:
-        return typed.line(given.get(name))
-    except ValueError as error:
-        raise Invalid({name: str(error)}) from None
 
 
 routes = [register, execute, history, details]

@@ -20,7 +20,7 @@ from app.tenants.offboarding import DELETE_NOW
 from app.tenants.story import StepStory, read_story
 from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, reason_in, tenantry_of
-from app.web.security import REPAIR, VIEW, principal_of, require
+from app.web.security import REPAIR, VIEW, asked_by, require
 
 
 @dataclass
@@ -72,6 +72,10 @@ class Plan:
     keep: list[Consequence]
     irreversible: list[Consequence]
 
+    @classmethod
+    def of(cls, lines: list[Consequence]) -> "Plan":
+        return cls(*undo_plan.by_fate(lines).values())
+
 
 @get("/api/runs/{run_id:uuid}", opt=VIEW, responses=errors(404))
 async def get_run(request: Req, run_id: FromPath[UUID]) -> Run:
@@ -100,7 +104,7 @@ async def get_compensation_plan(request: Req, run_id: FromPath[UUID]) -> Plan:
     """What an undo would remove, keep and be unable to take back. It looks at the real systems."""
     engine = tenantry_of(request).engine
     lines = await undo_plan.plan(engine, await engine.load(run_id))
-    return Plan(*undo_plan.by_fate(lines).values())
+    return Plan.of(lines)
 
 
 def _action_route(action: Action, description: str) -> HTTPRouteHandler:
@@ -150,14 +154,12 @@ async def send_signal(request: Req, run_id: FromPath[UUID], name: FromPath[str])
         require(request, Permission.ADMINISTER)
     payload = storable(await json_object(request))
     reason = reason_in(payload) if isinstance(payload.get("reason"), str) else ""
-    await recovery.signal(
-        tenantry_of(request).engine, run_id, name, payload, Request(principal_of(request).name, reason)
-    )
+    await recovery.signal(tenantry_of(request).engine, run_id, name, payload, asked_by(request, reason))
     return await accepted(request, run_id)
 
 
 async def operator_request(request: Req) -> Request:
-    return Request(principal_of(request).name, reason_in(await json_object(request)))
+    return asked_by(request, reason_in(await json_object(request)))
 
 
 async def accepted(request: Req, run_id: UUID) -> Accepted:

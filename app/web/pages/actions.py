@@ -8,19 +8,19 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.access.roles import Permission
-from app.saga import actions, undo_plan
+from app.saga import undo_plan
 from app.saga.errors import Invalid, NotFound, Refused, StepError
 from app.saga.run import Run
 from app.saga.status import Action
-from app.tenants import records, recovery, typed
+from app.tenants import records, recovery
 from app.tenants.intake import Taken
 from app.tenants.offboarding import DELETE_NOW
 from app.tenants.order import LABELS
 from app.tenants.provision.invoice import PAYMENT
 from app.tenants.story import Situation, read_situation
-from app.web.http import Req, form, query, reason_in, tenantry_of
+from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.respond import Context, page, redirect
-from app.web.security import REPAIR, principal_of, require
+from app.web.security import REPAIR, asked_by, require
 
 DONE = {
     "retry": "The run goes on.",
@@ -51,19 +51,18 @@ async def act(request: Req, run_id: FromPath[UUID], action: FromPath[str]) -> Re
     engine, values = tenantry_of(request).engine, await form(request)
     try:
         await _perform(request, await engine.load(run_id), action, values)
-    except (Invalid, Taken) as error:
-        if action in ASK_FIRST:
+        notice, ok = DONE[action], True
+    except (Invalid, Refused) as error:
+        if action in ASK_FIRST and isinstance(error, Invalid | Taken):
             return await _ask(request, run_id, action, values, error.errors)
-        return redirect(request, _back(request, await engine.load(run_id)), str(error), ok=False)
-    except Refused as refusal:
-        return redirect(request, _back(request, await engine.load(run_id)), str(refusal), ok=False)
-    return redirect(request, _back(request, await engine.load(run_id)), DONE[action])
+        notice, ok = str(error), False
+    return redirect(request, _back(request, await engine.load(run_id)), notice, ok=ok)  # its subject may be new
 
 
 async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str]) -> None:
     engine, seen = tenantry_of(request).engine, values.get("seen", "")
     reason = reason_in(values, required=action == "abandon")
-    asked = actions.Request(principal_of(request).name, reason, int(seen[:18]) if seen.isdecimal() else None)
+    asked = asked_by(request, reason, int(seen[:18]) if seen.isdecimal() else None)
     if action == DELETE_NOW:
         require(request, Permission.ADMINISTER)
     if action in ("compensate", DELETE_NOW):
@@ -78,11 +77,6 @@ async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str
         await recovery.correct(engine, run.id, {name: values[name] for name in LABELS if name in values}, asked)
     else:
         await recovery.act(engine, run.id, Action(action), asked)
-
-
-def require_typed(values: Mapping[str, str], expected: str) -> None:
-    if typed.code(values.get("confirm", "")).strip() != typed.code(expected):
-        raise Invalid({"confirm": f"Type “{expected}” to confirm."})
 
 
 async def _ask(

@@ -8,15 +8,13 @@ from uuid import UUID
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.saga.actions import Request
 from app.saga.errors import Invalid, NotFound
 from app.saga.status import Action
 from app.tenants import bulk
-from app.web.http import Req, form, query, reason_in, tenantry_of
-from app.web.pages.actions import require_typed
+from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.pages.lists import LISTERS, filter_in
 from app.web.respond import page, redirect
-from app.web.security import REPAIR, principal_of
+from app.web.security import REPAIR, asked_by
 
 
 @get("/bulk/{name:str}", opt=REPAIR)
@@ -36,7 +34,7 @@ async def confirm(request: Req, name: FromPath[str]) -> Response[Any]:
     engine, action, values = tenantry_of(request).engine, _action(name), await form(request)
     run_ids = _ids(values.getall("run", []))
     try:
-        asked = Request(principal_of(request).name, reason_in(values))
+        asked = asked_by(request, reason_in(values))
         if action is Action.COMPENSATE:
             require_typed(values, f"compensate {len(run_ids)}")
     except Invalid as error:

@@ -6,12 +6,11 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.saga import audit
-from app.saga.actions import Request
 from app.saga.errors import Refused
 from app.tenants import checks, drift
 from app.web.http import Req, form, query, reason_in, tenant_named, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
-from app.web.security import REPAIR, VIEW, principal_of
+from app.web.security import REPAIR, VIEW, asked_by, principal_of
 
 
 @get("/tenants/{subdomain:str}/drift", opt=VIEW)
@@ -24,7 +23,7 @@ async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
 @post("/tenants/{subdomain:str}/repair", opt=REPAIR)
 async def repair(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant, values = await tenant_named(request, subdomain), await form(request)
-    asked = Request(principal_of(request).name, reason_in(values))
+    asked = asked_by(request, reason_in(values))
     try:
         await drift.repair(tenantry_of(request).engine, tenant, asked, values.get("digest", ""))
     except drift.Changed as refusal:
@@ -57,7 +56,7 @@ async def check_all(request: Req) -> Response[Any]:
 
 @post("/fleet/roll-out", opt=REPAIR)
 async def roll_out(request: Req) -> Response[Any]:
-    asked = Request(principal_of(request).name, reason_in(await form(request)))
+    asked = asked_by(request, reason_in(await form(request)))
     return redirect(request, f"/batches/{await drift.roll_out(tenantry_of(request).engine, asked)}")
 
 

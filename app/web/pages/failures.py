@@ -6,7 +6,6 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.saga import audit, failures
-from app.saga.errors import Invalid
 from app.tenants import typed
 from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import Context, live_page, redirect
@@ -35,10 +34,7 @@ async def cause_page(request: Req, cause_id: FromPath[str]) -> Response[Any]:
 
 @post("/failures/{cause_id:str}/note", opt=REPAIR)
 async def save_note(request: Req, cause_id: FromPath[str]) -> Response[Any]:
-    try:
-        note = typed.paragraph((await form(request)).get("note"))
-    except ValueError as error:
-        raise Invalid({"note": str(error)}) from None
+    note = typed.field("note", typed.paragraph, await form(request))
     async with tenantry_of(request).db.begin() as db:
         cause = await failures.by_id(db, cause_id)
         await failures.set_note(db, cause.id, note)

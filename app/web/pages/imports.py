@@ -8,7 +8,6 @@ from litestar import Response, get, post
 from litestar.datastructures import UploadFile
 from litestar.params import FromPath
 
-from app.saga.actions import Request
 from app.saga.errors import Invalid, TooLarge
 from app.tenants.importing import imports, template
 from app.tenants.importing.grid import MOST_BYTES
@@ -16,7 +15,7 @@ from app.tenants.order import LABELS
 from app.web import export
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import page, redirect
-from app.web.security import SUBMIT, principal_of
+from app.web.security import SUBMIT, asked_by
 
 ROWS_A_PAGE = 200
 _XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
@@ -83,7 +82,7 @@ async def confirm(request: Req, upload_id: FromPath[UUID]) -> Response[Any]:
     engine = tenantry_of(request).engine
     name, data = await imports.upload(engine, upload_id)
     reading = await imports.preview(engine, data, **_options(request))
-    if batch_id := await imports.start(engine, reading, name, Request(principal_of(request).name)):
+    if batch_id := await imports.start(engine, reading, name, asked_by(request)):
         return redirect(request, f"/batches/{batch_id}")
     return redirect(request, "/tenants", "Every tenant in that file had been ordered already.")
 

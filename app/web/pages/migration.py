@@ -7,13 +7,12 @@ from typing import Any
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.saga.actions import Request
 from app.saga.errors import Invalid
 from app.saga.run import Json
 from app.tenants.migration import intake
 from app.web.http import Req, form, tenant_named, tenantry_of
 from app.web.respond import page, redirect
-from app.web.security import SUBMIT, principal_of
+from app.web.security import SUBMIT, asked_by
 
 
 @get("/tenants/migrate", opt=SUBMIT)
@@ -31,7 +30,7 @@ async def migrate(request: Req) -> Response[Any]:
         )
         plan = await intake.dry_run(engine, wish)
         if "start" in values and not (plan.questions or plan.obstacles):
-            run = await intake.start(engine, wish, Request(principal_of(request).name))
+            run = await intake.start(engine, wish, asked_by(request))
             return redirect(request, f"/tenants/{run.subject}")
         undecided = await intake.dry_run(engine, replace(wish, decisions={})) if wish.decisions else plan
     except Invalid as error:
@@ -53,7 +52,7 @@ async def invitation_form(request: Req, subdomain: FromPath[str]) -> Response[An
 @post("/tenants/{subdomain:str}/invite", opt=SUBMIT)
 async def invite(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant = await tenant_named(request, subdomain)
-    await intake.invite(tenantry_of(request).engine, tenant, Request(principal_of(request).name))
+    await intake.invite(tenantry_of(request).engine, tenant, asked_by(request))
     return redirect(request, f"/tenants/{tenant.subdomain}")
 
 

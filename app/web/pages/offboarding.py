@@ -7,14 +7,12 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.saga import undo_plan
-from app.saga.actions import Request
 from app.saga.errors import Invalid
 from app.tenants import offboarding
 from app.tenants.records import Tenant
-from app.web.http import Req, form, reason_in, tenant_named, tenantry_of
-from app.web.pages.actions import require_typed
+from app.web.http import Req, form, reason_in, require_typed, tenant_named, tenantry_of
 from app.web.respond import page, redirect
-from app.web.security import ADMINISTER, principal_of
+from app.web.security import ADMINISTER, asked_by
 
 
 @get("/tenants/{subdomain:str}/offboard", opt=ADMINISTER)
@@ -27,9 +25,7 @@ async def offboard(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant, values = await tenant_named(request, subdomain), await form(request)
     try:
         require_typed(values, tenant.subdomain)
-        await offboarding.start(
-            tenantry_of(request).engine, tenant, Request(principal_of(request).name, reason_in(values))
-        )
+        await offboarding.start(tenantry_of(request).engine, tenant, asked_by(request, reason_in(values)))
     except Invalid as error:
         return await _preview(request, tenant, values, error.errors)
     return redirect(request, f"/tenants/{tenant.subdomain}")

@@ -25,9 +25,7 @@ async def create_token(request: Req) -> Response[Any]:
     roles = known_roles(values)
     errors = {} if roles else {"roles": "Choose at least one role."}
     try:
-        name = typed.line(values.get("name"), 60)
-        if not name:
-            raise ValueError("Is required.")
+        name = typed.required(typed.line(values.get("name"), 60))
     except ValueError as error:
         errors = {"name": str(error)} | errors
     if errors:

@@ -1,0 +1,32 @@
+"""Small pieces of the sentences that people are shown."""
+
+from pydantic_core import ErrorDetails
+
+_PLAIN = {"missing": "is missing", "extra_forbidden": "is not a known key"}
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, it leaves “the ERP” its capitals."""
+    return text[:1].upper() + text[1:]
+
+
+def first_line(error: BaseException) -> str:
+    """The lines after it can hold a whole SQL statement. An error that says nothing goes by its name."""
+    return str(error).partition("\n")[0] or type(error).__name__
+
+
+def place_of(error: ErrorDetails) -> str:
+    return ".".join(str(part) for part in error["loc"] if part != "[key]")
+
+
+def fault_of(error: ErrorDetails) -> str:
+    return (_PLAIN.get(error["type"]) or error["msg"].removeprefix("Value error, ")).rstrip(".") + "."
+
+
+def listed(errors: list[ErrorDetails]) -> str:
+    """Each of pydantic's errors as `place: fault.`"""
+    return " ".join(f"{place_of(each)}: {fault_of(each)}".removeprefix(": ") for each in errors)
