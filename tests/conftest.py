@@ -1,5 +1,6 @@
 """One real stack serves the whole run. A test that needs a Tenantry of its own gets a `lab` on its servers."""
 
+import os
 import secrets
 import shutil
 import signal
@@ -24,9 +25,13 @@ from tests.support.world import World
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# A test's Keycloak is too short-lived to repay Java's optimising compiler, except where it makes keys and hashes.
+DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
+
 
 def pytest_configure():
     logs.configure("WARNING")
+    os.environ["JAVA_OPTS_APPEND"] = f'-XX:+UnlockDiagnosticVMOptions "-XX:CompilerDirectivesFile={DIRECTIVES}"'
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers are stopped then too
 
 
@@ -163,7 +168,7 @@ def exhaustive(request):
     return request.config.getoption("--exhaustive")
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def broker_servers(tmp_path_factory):
     """Starts each kind when it is first asked for."""
     started = {}

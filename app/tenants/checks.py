@@ -78,7 +78,7 @@ async def _update(db: AsyncConnection, tenant_id: UUID, **values: Any) -> None:
 async def counts(db: AsyncConnection) -> Counter[str]:
     """Without those that are current, of which there may be very many."""
     query = sa.select(checks.c.state, sa.func.count()).where(checks.c.state.in_(["behind", "unreadable", "unchecked"]))
-    return Counter({state: count for state, count in await db.execute(query.group_by(checks.c.state))})
+    return Counter(dict((await db.execute(query.group_by(checks.c.state))).all()))
 
 
 async def listed(db: AsyncConnection, state: str, after: str, size: int = 50) -> Page:

@@ -40,7 +40,7 @@ def install_as_the_image_does(folder):
             .replace("/src", f"{folder}/src")
             .replace("python ", f"{sys.executable} ", 1)
         )
-        subprocess.run(here, shell=True, check=True, env=clean_env() | {"PIP_NO_COMPILE": "0", "PYTHONPATH": ""})
+        subprocess.run(here, shell=True, check=True, env=clean_env() | {"PIP_COMPILE": "0", "PYTHONPATH": ""})
     shutil.rmtree(folder / "src")
     return folder / "tenantry/bin/tenantry"
 
