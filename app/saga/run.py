@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from functools import cached_property
 from time import monotonic
 from typing import Any
 from uuid import UUID
+
+from pydantic import TypeAdapter
 
 from app.saga.errors import Problem
 from app.saga.status import Direction, RunStatus, StepStatus
@@ -43,6 +46,15 @@ class StepRun:
     @property
     def problem(self) -> Problem | None:
         return self.undo_error if self.direction is Direction.UNDO else self.error
+
+    @cached_property
+    def as_json(self) -> Json:
+        """Kept, since a run is written whole at each step and few of its steps have changed."""
+        stored: Json = _step.dump_python(self, mode="json", exclude_defaults=True)
+        return stored
+
+
+_step = TypeAdapter(StepRun)
 
 
 @dataclass

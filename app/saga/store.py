@@ -105,7 +105,7 @@ async def announce(db: AsyncConnection, run_id: UUID | None = None) -> None:
 
 def as_row(run: Run) -> Json:
     row = vars(run) | {
-        "steps": _steps.dump_python(run.steps, mode="json", exclude_defaults=True),
+        "steps": {name: step.as_json for name, step in run.steps.items()},
         "signals": [asdict(signal) for signal in run.signals],
         "held": run.held,
         "blocked_on": run.current.blocked_on,
