@@ -64,7 +64,6 @@ def worker() -> None:
         stop = asyncio.Event()
         for signum in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(signum, stop.set)
-        gc.freeze()  # what has been imported stays for good, so the collector need not walk it again
         await Worker(tenantry).run(stop)
 
     _with_tenantry(work)
@@ -160,6 +159,7 @@ def _with_tenantry(command: Callable[["Tenantry"], Awaitable[None]], migrated: b
             if migrated:
                 await install.require_migrated(tenantry.db)
                 await tenantry.catalog.extend(tenantry.blueprint.steps)
+            gc.freeze()  # what has been imported stays for good; walking it again would stall a request or a step
             await command(tenantry)
 
     _run(run())

@@ -22,7 +22,7 @@ from tests.support.waiting import until
 from tests.support.world import World
 
 SIZES = (10_000, 100_000)
-REQUESTS = 20
+REQUESTS = 60
 
 
 def measure() -> dict[str, Any]:
