@@ -4,10 +4,14 @@ import asyncio
 import statistics
 import time
 from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 from uuid import uuid4
 
 import httpx
+import psutil
 
 from benchmarks.recording import Call, recording, seconds_inside
 from benchmarks.replay import Replay
@@ -16,26 +20,50 @@ from tests.support.background import spawn
 from tests.support.lab import Lab
 
 AT_ONCE = 20
+CONCURRENCIES = (4, 8, 20)
+ROUNDS = 4
+OURS = "Tenantry"
 
 
 def measure() -> dict[str, Any]:
     with whole_stack() as stack, own_lab(stack) as lab:
-        _provision(lab, 12)  # to warm Keycloak
+        _provision(lab, AT_ONCE)  # to warm Keycloak
         singles = [_one(lab) for _ in range(5)]
         took, inside, name, calls = sorted(singles, key=lambda single: single[0] / single[1])[2]
         kinds = Counter(call.kind for call in calls)
         print(f"one tenant: {took:.2f} s, {inside:.2f} s of it in requests; {kinds['keycloak']} to Keycloak")
-        bare, ours = {}, []
-        for concurrency in (2, 4, 20):
-            bare[concurrency] = spawn(_replay(lab, calls, name, concurrency)).result()
-            if concurrency < 20:
-                ours.append(_provision(lab, AT_ONCE))
-    print(f"{AT_ONCE} at once: {', '.join(f'{seconds:.1f} s' for seconds in ours)}")
-    print(f"bare, by concurrency: {', '.join(f'{n}: {seconds:.1f} s' for n, seconds in bare.items())}")
-    return {
-        "one_tenant_ratio": round(took / inside, 2),
-        "twenty_ratio": round(statistics.mean(ours) / min(bare.values()), 2),
-    }
+
+        def bare(concurrency: int) -> float:
+            return spawn(_replay(lab, calls, name, concurrency)).result()
+
+        sides = {f"bare, {n} at a time": partial(bare, n) for n in CONCURRENCIES}
+        means = _in_turns(sides | {OURS: partial(_provision, lab, AT_ONCE)})
+    ours = means.pop(OURS)
+    return {"one_tenant_ratio": round(took / inside, 2), "twenty_ratio": round(ours / min(means.values()), 2)}
+
+
+def _in_turns(sides: dict[str, Callable[[], float]]) -> dict[str, float]:
+    """Each side's mean seconds. Keycloak goes on warming for minutes, so every other round is taken backwards."""
+    seconds: dict[str, list[float]] = {name: [] for name in sides}
+    cpu: dict[str, Counter[str]] = {name: Counter() for name in sides}
+    for number in range(ROUNDS):
+        for name in reversed(sides) if number % 2 else sides:
+            cpu[name].subtract(_cpu_by_program())
+            seconds[name].append(sides[name]())
+            cpu[name].update(_cpu_by_program())
+    for name in sides:
+        spent = ", ".join(f"{program} {total / ROUNDS:.1f}" for program, total in cpu[name].most_common(3))
+        print(f"{name}: {', '.join(f'{each:.1f}' for each in seconds[name])} s; CPU seconds a round: {spent}")
+    return {name: statistics.mean(each) for name, each in seconds.items()}
+
+
+def _cpu_by_program() -> Counter[str]:
+    """Of this process and the servers under it, with their children that have ended."""
+    spent: Counter[str] = Counter()
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            spent[process.name()] += sum(process.cpu_times()[:4])
+    return spent
 
 
 def _name() -> str:
