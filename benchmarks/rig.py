@@ -1,5 +1,6 @@
 """What the benchmarks share: throwaway servers, and a few statistics."""
 
+import gc
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -62,6 +63,7 @@ def own_lab(stack: Stack) -> Iterator[Lab]:
     }
     tenantry("migrate", env=env).check_returncode()
     lab = Lab(env)
+    gc.freeze()  # as the `tenantry` command does
     with patch.object(checks, "FIRST_AFTER", timedelta(days=1)):
         try:
             yield lab.start_worker()

@@ -77,7 +77,7 @@ def _provision(lab: Lab, count: int, name: str = "") -> float:
         lab.api.order(subdomain=each, owner_email=f"{each}@example.com")
     query = "SELECT bool_and(status = 'completed') AS done, max(finished_at) AS at FROM runs"
     while True:
-        time.sleep(3 if count == 1 else 0.5)  # seldom, so that looking is not part of what is measured
+        time.sleep(3)  # seldom, so that looking is not part of what is measured
         if (found := lab.sql(query)[0])["done"]:
             return found["at"].timestamp() - began
 

@@ -24,6 +24,9 @@ log = structlog.get_logger()
 PROBE_TIMEOUT = 10
 PROBE_EVERY = timedelta(seconds=2)
 
+# Built once, since it comes before every step that calls another system.
+_OUTAGES = sa.select(breakers.c.dependency, breakers.c.cause, breakers.c.opened_at).order_by(breakers.c.opened_at)
+
 
 @dataclass(frozen=True)
 class Outage:
@@ -33,8 +36,7 @@ class Outage:
 
 
 async def outages(db: AsyncConnection) -> list[Outage]:
-    query = sa.select(breakers.c.dependency, breakers.c.cause, breakers.c.opened_at)
-    return [Outage(*row) for row in await db.execute(query.order_by(breakers.c.opened_at))]
+    return [Outage(*row) for row in await db.execute(_OUTAGES)]
 
 
 async def first_open(engine: Engine, needs: Collection[str]) -> str | None:
