@@ -5,8 +5,10 @@ limit by itself.
 """
 
 import asyncio
+from bisect import insort
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
+from datetime import datetime
 from uuid import uuid4
 
 from redis.asyncio import Redis
@@ -24,15 +26,46 @@ return 1
 """
 
 
+class Queue:
+    """Admits a few at a time, the oldest run first.
+
+    In order of arrival, a burst of runs would move abreast: all would end late, and load one server at a time.
+    """
+
+    def __init__(self, places: int) -> None:
+        self._free = places
+        self._waiting: list[tuple[datetime, asyncio.Event]] = []
+
+    @asynccontextmanager
+    async def turn(self, since: datetime) -> AsyncIterator[None]:
+        admitted = asyncio.Event()
+        insort(self._waiting, (since, admitted), key=lambda waiter: waiter[0])
+        try:
+            self._admit()
+            await admitted.wait()
+            yield
+        finally:
+            if admitted.is_set():
+                self._free += 1
+                self._admit()
+            else:
+                self._waiting.remove((since, admitted))
+
+    def _admit(self) -> None:
+        while self._free and self._waiting:
+            self._free -= 1
+            self._waiting.pop(0)[1].set()
+
+
 class Limits:
     def __init__(self, redis: Redis, limits: Mapping[str, int]) -> None:
         self._redis = redis
         self._limits = limits
         self._take_script = redis.register_script(_TAKE)
-        self._queues = {name: asyncio.Semaphore(limit) for name, limit in limits.items()}  # in order of arrival
+        self._queues = {name: Queue(limit) for name, limit in limits.items()}
 
     @asynccontextmanager
-    async def place(self, dependency: str) -> AsyncIterator[None]:
+    async def place(self, dependency: str, since: datetime) -> AsyncIterator[None]:
         key, ticket, limit = f"tenantry:places:{dependency}", uuid4().hex, self._limits[dependency]
         done = asyncio.Event()
 
@@ -46,7 +79,7 @@ class Limits:
                 await asyncio.sleep(HELD_FOR / 4)
                 await take()
 
-        async with self._queues[dependency]:
+        async with self._queues[dependency].turn(since):
             while not await take():
                 await asyncio.sleep(ASK_EVERY)
             renewing = asyncio.create_task(renew())

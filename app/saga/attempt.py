@@ -38,7 +38,7 @@ class Attempt:
             async with AsyncExitStack() as places:
                 self.needs = [] if self.signal else self.step.needs(self.state)
                 for name in self.needs:  # sorted, so that two steps cannot each hold what the other waits for
-                    await places.enter_async_context(self.engine.dependencies[name].place())
+                    await places.enter_async_context(self.engine.dependencies[name].place(self.run.created_at))
                 async with limit:
                     limit.reschedule(asyncio.get_running_loop().time() + self.step.timeout.total_seconds())
                     return await self._act()

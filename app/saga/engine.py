@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any, Protocol
 from uuid import UUID, uuid4
 
@@ -36,7 +36,8 @@ class Waker(Protocol):
 class Dependency:
     title: str
     probe: Callable[[], Awaitable[object]]  # raises Transient while it is down
-    place: Callable[[], AbstractAsyncContextManager[None]] = nullcontext  # waits for a turn to call it
+    # Waits for a turn to call it, given when the run began.
+    place: Callable[[datetime], AbstractAsyncContextManager[object]] = nullcontext
 
 
 @dataclass

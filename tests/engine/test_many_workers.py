@@ -2,8 +2,9 @@ import asyncio
 import threading
 from collections import Counter
 from dataclasses import replace
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 
+from app.messaging.limits import Queue
 from app.saga import batches, checkpoint, pruning
 from tests.orchestration.test_brokers import execute, register
 from tests.support.background import do
@@ -48,6 +49,35 @@ def test_the_limit_for_a_dependency_holds_across_workers(make_lab):
     gate.opened.set()
     for run in runs:
         labs[0].api.reaches(run, "completed")
+
+
+def test_the_oldest_run_gets_the_next_place(make_lab):
+    lab, log = make_lab(keycloak_limit=1), []
+    late, busy = Gate(), AtKeycloak()
+
+    def start(name, *before):
+        call = AtKeycloak()
+        call.log, call.name = log, name
+        call.opened.set()
+        return lab.start(toy_saga(*before, toy_step("Call", call), name=name))
+
+    def waits(run):
+        revision = "SELECT revision FROM runs WHERE id = $1 AND held AND step = 'Call'"
+        seen = until(lambda: lab.sql(revision, run))
+        until(lambda: lab.sql(revision, run) != seen)  # it has renewed its lease
+
+    old = start("old", toy_step("Late", late))
+    lab.start(toy_saga(toy_step("Busy", busy)))
+    lab.start_worker()
+    assert busy.reached.wait(60)
+    waits(young := start("young"))
+    late.opened.set()
+    waits(old)
+
+    busy.opened.set()
+
+    lab.api.reaches(young, "completed")
+    assert log == ["do old", "do young"]
 
 
 def test_a_slow_receiver_holds_up_no_other_topic(make_lab):
@@ -153,3 +183,26 @@ def test_old_details_are_pruned_and_the_audit_log_and_invoices_stay(lab):
     browser = lab.browser("viewer")
     assert "Undone" in browser.get(f"/runs/{old['id']}").text
     assert "no longer kept" in browser.get(f"/runs/{old['id']}/steps/CreateInvoice").text
+
+
+def test_a_step_that_is_cancelled_in_the_queue_loses_no_place():
+    async def use(name, gate):
+        async with queue.turn(datetime.now(UTC)):
+            entered.append(name)
+            await gate.wait()
+
+    async def play():
+        gate = asyncio.Event()
+        tasks = {name: asyncio.create_task(use(name, gate)) for name in ("first", "waiting", "admitted", "last")}
+        await asyncio.sleep(0)
+        tasks["waiting"].cancel()
+        gate.set()
+        await asyncio.sleep(0)
+        tasks["admitted"].cancel()  # it has been given the place, and has not woken yet
+        await asyncio.wait(tasks.values(), timeout=60)
+
+    queue, entered = Queue(1), []
+
+    do(play())
+
+    assert entered == ["first", "last"]
