@@ -94,7 +94,7 @@ class Builder:
                 )
                 return replace(step, wait=wait)
             case "python":
-                return _adjusted(plugins.step(given.use or ""), given, step, within)
+                return _adjusted(plugins.step(given.use or ""), given, retry, within)
         do, undo = (
             Wait[Any](
                 remote.reply_signal(name, action),
@@ -113,11 +113,11 @@ class Builder:
         )
 
 
-def _adjusted(own: Step[Any], given: StepDocument, described: Step[Any], timeout: timedelta) -> Step[Any]:
+def _adjusted(own: Step[Any], given: StepDocument, retry: Retry, timeout: timedelta) -> Step[Any]:
     """A step from Python keeps its own settings, but for those that the document gives."""
     own = replace(own, name=given.step_name, title=given.title or own.title, optional=given.optional or own.optional)
     if given.timeout_seconds:
         own = replace(own, timeout=timeout)
     if {"max_retries", "retry_delay_seconds"} & set(given.model_dump(exclude_defaults=True)):
-        own = replace(own, retry=described.retry, undo_retry=described.undo_retry)
+        own = replace(own, retry=retry, undo_retry=retry)
     return own
