@@ -7,16 +7,20 @@ from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
+import structlog
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.paging import Page, page_of
 from app.saga import audit, store
 from app.saga.actions import Request
 from app.saga.engine import Engine, Tx
-from app.saga.errors import Invalid, NotFound, Refused
+from app.saga.errors import Invalid, NotFound, Problem, Refused
 from app.saga.run import Json
 from app.saga.status import NEEDS_A_PERSON
 from app.saga.tables import batch_items, batches, runs
+from app.wording import first_line
+
+log = structlog.get_logger()
 
 AT_ONCE = 4
 PAGE_SIZE = 100
@@ -72,15 +76,26 @@ async def _advance(engine: Engine, batch_id: UUID, handlers: Mapping[str, Handle
             await store.announce(tx.db, batch_id)
         if item is None or busy >= AT_ONCE or (busy and item.position == batch.trial > 0):
             return False
-        try:
-            async with tx.db.begin_nested():
-                run_id = await handlers[batch.kind](tx, item.payload, Request(batch.actor, batch.reason))
-            result = {"state": "started", "run_id": run_id}
-        except (Refused, Invalid, NotFound) as refusal:
-            result = {"state": "refused", "note": str(refusal), "run_id": item.payload.get("run_id")}
+        result = await _start(tx, handlers[batch.kind], item.payload, Request(batch.actor, batch.reason))
         await tx.db.execute(sa.update(batch_items).where(ours, batch_items.c.position == item.position).values(result))
         await store.announce(tx.db, batch_id)
     return True
+
+
+async def _start(tx: Tx, handler: Handler, payload: Json, request: Request) -> Json:
+    """Returns the item's new columns. Only a lost connection leaves it queued."""
+    try:
+        async with tx.db.begin_nested():
+            return {"state": "started", "run_id": await handler(tx, payload, request)}
+    except (Refused, Invalid, NotFound) as refusal:
+        note = str(refusal)
+    except Exception as error:  # it would come again, and hold up this batch and every later one
+        if tx.db.invalidated:
+            raise
+        log.exception("unexpected error in a batch")
+        cause = f"It met an unexpected {type(error).__name__}: {first_line(error)}"
+        note = Problem(cause).scrubbed(tx.engine.secrets).cause
+    return {"state": "refused", "note": note, "run_id": payload.get("run_id")}
 
 
 async def _settle(db: AsyncConnection, batch: sa.Row[Any]) -> int:
