@@ -2,14 +2,17 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
+from typing import Any
 from uuid import UUID, uuid4
 
 import sqlalchemy as sa
 import structlog
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
+from app.database.connect import UNREACHABLE
 from app.saga.errors import Permanent, Problem
 from app.saga.run import Json
 from app.saga.tables import outbox
@@ -62,23 +65,41 @@ async def deliver_due(database: AsyncEngine, topic: str, routes: Mapping[str, Ro
     claim = claim.values(due_at=sa.func.now() + CLAIM, tries=outbox.c.tries + 1)
     async with database.begin() as db:
         rows = (await db.execute(claim.returning(outbox))).all()
+    if not rows:
+        return
 
-    async def deliver(message: Message, tries: int, outside: bool) -> None:
+    async def deliver(row: sa.Row[Any]) -> None:
+        message = Message(str(row.id), row.topic, row.payload, row.run_id)
         try:
             async with asyncio.timeout(DELIVERY_TIMEOUT):
-                await routes[OUTSIDE if outside else message.topic](message)
+                await routes[OUTSIDE if row.outside else message.topic](message)
             result: Json = {"delivered_at": sa.func.now(), "error": None}
         except Exception as error:
             cause = Problem(str(error) or type(error).__name__).scrubbed(secrets).cause
             log.warning("message not delivered", topic=message.topic, run=str(message.run_id), cause=cause)
-            backoff = min(timedelta(seconds=1 << min(tries - 1, 20)), CLAIM if outside else LONGEST_BACKOFF)
+            backoff = min(timedelta(seconds=1 << min(row.tries - 1, 20)), CLAIM if row.outside else LONGEST_BACKOFF)
             result = {"due_at": sa.func.now() + backoff, "error": cause}
             if isinstance(error, Permanent):  # given up, until someone sends it again
                 result["delivered_at"] = sa.func.now()
         async with database.begin() as db:
-            await db.execute(sa.update(outbox).where(outbox.c.id == UUID(message.id)).values(result))
+            await db.execute(sa.update(outbox).where(outbox.c.id == row.id).values(result))
 
-    await asyncio.gather(*(deliver(Message(str(r.id), r.topic, r.payload, r.run_id), r.tries, r.outside) for r in rows))
+    renewing = asyncio.create_task(_keep_claimed(database, [row.id for row in rows], rows[0].due_at))
+    try:
+        await asyncio.gather(*map(deliver, rows))
+    finally:
+        renewing.cancel()
+
+
+async def _keep_claimed(database: AsyncEngine, ids: list[UUID], until: datetime) -> None:
+    """A message that is due at another time has had its result, or has passed to another worker."""
+    while True:
+        await asyncio.sleep(CLAIM.total_seconds() / 4)
+        still_ours = sa.update(outbox).where(outbox.c.id.in_(ids), outbox.c.due_at == until)
+        with suppress(*UNREACHABLE):
+            async with database.begin() as db:
+                renewed = await db.scalar(still_ours.values(due_at=sa.func.now() + CLAIM).returning(outbox.c.due_at))
+            until = renewed or until
 
 
 def _is_due(routes: Mapping[str, Route]) -> sa.ColumnElement[bool]:
