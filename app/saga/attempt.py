@@ -4,6 +4,7 @@ import asyncio
 import traceback
 from contextlib import AsyncExitStack
 from dataclasses import replace
+from datetime import datetime
 
 import structlog
 
@@ -38,7 +39,7 @@ class Attempt:
             async with AsyncExitStack() as places:
                 self.needs = [] if self.signal else self.step.needs(self.state)
                 for name in self.needs:  # sorted, so that two steps cannot each hold what the other waits for
-                    await places.enter_async_context(self.engine.dependencies[name].place(self.run.created_at))
+                    await places.enter_async_context(self.engine.dependencies[name].place(self._queues_since))
                 async with limit:
                     limit.reschedule(asyncio.get_running_loop().time() + self.step.timeout.total_seconds())
                     return await self._act()
@@ -49,6 +50,11 @@ class Attempt:
         if not failed.problem.permanent and (down := await breaker.open_if_down(self.engine, self.needs)):
             return Blocked(down, failed.problem)
         return failed
+
+    @property
+    def _queues_since(self) -> datetime:
+        """A step that works in portions queues anew for each, or a few long ones would keep all later runs out."""
+        return self.run.now() if self.run.steps[self.step.name].progress else self.run.created_at
 
     @property
     def has_records(self) -> bool:

@@ -36,7 +36,7 @@ class Waker(Protocol):
 class Dependency:
     title: str
     probe: Callable[[], Awaitable[object]]  # raises Transient while it is down
-    # Waits for a turn to call it, given when the run began.
+    # Waits for a turn to call it. The earliest time goes first.
     place: Callable[[datetime], AbstractAsyncContextManager[object]] = nullcontext
 
 

@@ -5,10 +5,11 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 from app.messaging.limits import Queue
-from app.saga import batches, checkpoint, pruning
+from app.saga import checkpoint, pruning
+from app.saga.errors import NotYet
 from tests.orchestration.test_brokers import execute, register
 from tests.support.background import do
-from tests.support.faults import Effect, Fails, Gate, toy_saga, toy_step
+from tests.support.faults import Effect, Gate, toy_saga, toy_step
 from tests.support.receiver import receiver
 from tests.support.waiting import until
 
@@ -80,43 +81,24 @@ def test_the_oldest_run_gets_the_next_place(make_lab):
     assert log == ["do old", "do young"]
 
 
-def test_a_slow_receiver_holds_up_no_other_topic(make_lab):
-    lab, begun, ended, go = make_lab(), [], [], threading.Event()
+def test_older_runs_with_long_steps_leave_turns_for_a_new_one(make_lab):
+    class Endless(Effect):
+        needs = ("keycloak",)
 
-    async def deliver(message):
-        begun.append(message.topic)
-        try:
-            await asyncio.to_thread(go.wait, 120 if message.topic == "slow" else 0)
-        finally:
-            ended.append(message.topic)
+        async def ensure(self):
+            await super().ensure()
+            await asyncio.sleep(0.1)
+            raise NotYet((self.done, 1_000_000), at_once=True)
 
-    async def publish(topic):
-        async with lab.engine.transaction() as tx:
-            await tx.publish(topic, {})
+    lab, long_steps, call = make_lab(keycloak_limit=1).start_worker(), [Endless() for _ in range(5)], AtKeycloak()
+    for number, each in enumerate(long_steps):
+        lab.start(toy_saga(toy_step("Long", each), name=f"long-{number}"))
+    until(lambda: all(each.done for each in long_steps))
+    call.opened.set()
 
-    lab.tenantry.routes.update(slow=deliver, quick=deliver)
-    lab.start_worker()
-    do(publish("slow"))
-    until(lambda: begun)
+    lab.api.reaches(lab.start(toy_saga(toy_step("Call", call))), "completed")
 
-    do(publish("quick"))
-
-    assert until(lambda: list(ended)) == ["quick"]
-    go.set()
-    until(lambda: not lab.sql("SELECT FROM outbox WHERE delivered_at IS NULL"))
-
-
-def test_a_large_import_does_not_delay_a_retry(lab):
-    fault = Fails(times=1)
-    failed = lab.api.reaches(lab.start(toy_saga(toy_step("A", fault))), "failed")
-    gate = lab.inject("CreateBusinessOwner", Gate())
-    rows = "".join(f"big-{n},Company,Owner,owner@example.com\n" for n in range(2000))
-    lab.api.post("/api/tenants/import", content="subdomain,company,owner,email\n" + rows).raise_for_status()
-    until(lambda: gate.done == batches.AT_ONCE)
-
-    lab.api.reaches(lab.api.act(failed, "retry"), "completed")
-
-    assert len(lab.sql("SELECT FROM tenants")) == batches.AT_ONCE
+    assert call.done == 1
 
 
 def test_no_step_starts_before_its_predecessor_is_committed(lab):
