@@ -15,6 +15,7 @@ from app.orchestration.templates import references
 from app.saga.definition import OnFailure, Phase, Retry, Saga, Step, Wait
 from app.saga.state import State
 
+RETRY = Retry(attempts=4)
 ANSWER_WITHIN = 60
 SIGNAL_WITHIN = 14 * 86400
 
@@ -71,8 +72,7 @@ class Builder:
     def _step(
         self, saga: str, given: StepDocument, seq: int, on_failure: str, shown: tuple[str, ...] = ()
     ) -> Step[Any]:
-        name, delay = given.step_name, timedelta(seconds=given.retry_delay_seconds)
-        retry = Retry(given.max_retries + 1, delay, max(delay, timedelta(minutes=1)))
+        name, retry = given.step_name, _retry(RETRY, given)
         within = timedelta(
             seconds=given.timeout_seconds or (SIGNAL_WITHIN if given.kind == "signal" else ANSWER_WITHIN)
         )
@@ -94,7 +94,7 @@ class Builder:
                 )
                 return replace(step, wait=wait)
             case "python":
-                return _adjusted(plugins.step(given.use or ""), given, retry, within)
+                return _adjusted(plugins.step(given.use or ""), given, within)
         do, undo = (
             Wait[Any](
                 remote.reply_signal(name, action),
@@ -113,11 +113,23 @@ class Builder:
         )
 
 
-def _adjusted(own: Step[Any], given: StepDocument, retry: Retry, timeout: timedelta) -> Step[Any]:
+def _adjusted(own: Step[Any], given: StepDocument, timeout: timedelta) -> Step[Any]:
     """A step from Python keeps its own settings, but for those that the document gives."""
-    own = replace(own, name=given.step_name, title=given.title or own.title, optional=given.optional or own.optional)
-    if given.timeout_seconds:
-        own = replace(own, timeout=timeout)
-    if {"max_retries", "retry_delay_seconds"} & set(given.model_dump(exclude_defaults=True)):
-        own = replace(own, retry=retry, undo_retry=retry)
-    return own
+    return replace(
+        own,
+        name=given.step_name,
+        title=given.title or own.title,
+        optional=given.optional or own.optional,
+        timeout=timeout if given.timeout_seconds else own.timeout,
+        retry=_retry(own.retry, given),
+        undo_retry=_retry(own.undo_retry, given),
+    )
+
+
+def _retry(retry: Retry, given: StepDocument) -> Retry:
+    if given.max_retries is not None:
+        retry = replace(retry, attempts=given.max_retries + 1)
+    if given.retry_delay_seconds:
+        delay = timedelta(seconds=given.retry_delay_seconds)
+        retry = replace(retry, first_delay=delay, longest_delay=max(delay, retry.longest_delay))
+    return retry

@@ -36,8 +36,8 @@ class StepDocument(Part):
     seq: int | None = Field(default=None, ge=0, le=1_000_000)  # by default, after the step before it
     kind: Literal["worker", "http", "signal", "python"] = "worker"
     title: str | None = Field(default=None, max_length=100)
-    max_retries: int = Field(default=3, ge=0, le=100)
-    retry_delay_seconds: Seconds = 1
+    max_retries: int | None = Field(default=None, ge=0, le=100)
+    retry_delay_seconds: Seconds | None = None
     timeout_seconds: Seconds | None = None
     optional: bool = False
     input: str | None = Field(default=None, max_length=100)  # the key of its slice of the saga's input

@@ -1,15 +1,18 @@
 import json
+from datetime import timedelta
 
 import pytest
 from playwright.sync_api import expect
 
+from app.saga.definition import Retry
 from tests.orchestration.test_brokers import execute, register
 from tests.support.receiver import receiver
 
 SECRET = "s3cret-of-the-crm"
 PLUGIN = """
+from datetime import timedelta
 from pathlib import Path
-from app.saga.definition import Phase, Saga, step
+from app.saga.definition import Phase, Retry, Saga, step
 from app.saga.resource import Resource
 from app.saga.state import State
 
@@ -19,7 +22,7 @@ class Mark(Resource):
     async def ensure(self): self.path.touch(); return {}
     async def remove(self): self.path.unlink()
 
-@step("Mark", "Leave a mark")
+@step("Mark", "Leave a mark", retry=Retry(9, timedelta(seconds=7)))
 def mark(state): return [Mark(state.get("subdomain") or "alone")]
 
 saga = Saga("marking", "Marking", 1, State, [Phase("All", mark)])
@@ -129,13 +132,13 @@ def test_the_blueprint_and_a_package_add_steps_and_sagas(make_lab, blueprint_wit
         call = f'{{ method = "PUT", url = "{dns.url}/${{input.subdomain}}" }}'
         extra = '[[steps]]\nafter = "CreateInvoice"\nstepName = "Dns"\nkind = "http"\n'
         extra += f"do = {call}\nundo = {call.replace('PUT', 'DELETE')}\n"
-        extra += '[[steps]]\nafter = "Dns"\nstepName = "Ours"\nkind = "python"\nuse = "mark"\nmaxRetries = 8\n'
+        extra += '[[steps]]\nafter = "Dns"\nstepName = "Ours"\nkind = "python"\nuse = "mark"\nmaxRetries = 3\n'
         lab = make_lab(blueprint=blueprint_with(("# [[steps]]", extra)), http_allowed_hosts="127.0.0.1").start_worker()
         tenant = lab.api.order(payment="online")
         run = lab.api.reaches(tenant, "waiting")
         assert [step["name"] for step in run["steps"][1:5]] == ["CreateInvoice", "Dns", "Ours", "AddPackage"]
         assert (tmp_path / tenant["subdomain"]).exists()
-        assert lab.engine.sagas[run["saga"], run["version"]].steps["Ours"].retry.attempts == 9
+        assert lab.engine.sagas[run["saga"], run["version"]].steps["Ours"].retry == Retry(4, timedelta(seconds=7))
         lab.api.reaches(execute(lab, "marking"), "completed")
         lab.stop_workers()
 
