@@ -16,6 +16,7 @@ from app.tenants import payments
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, tenantry_of
 from app.web.security import OPEN
+from app.wording import capitalised, fault_of, place_of
 
 
 class Notice(BaseModel):
@@ -60,7 +61,7 @@ def _read(body: bytes) -> Notice:
         parsed = json.loads(body, parse_float=Decimal)
         return Notice.model_validate(parsed.get("data", parsed))
     except ValidationError as error:
-        raise Invalid({str((each["loc"] or ["body"])[0]): f"{each['msg']}." for each in error.errors()}) from None
+        raise Invalid({place_of(each) or "body": capitalised(fault_of(each)) for each in error.errors()}) from None
     except (ValueError, AttributeError, RecursionError):
         raise Invalid({"body": "Must be a JSON object."}) from None
 
