@@ -25,6 +25,11 @@ class Schema(Converging):
     def facts(self, found: Json) -> Json:
         return {f"{self.name}_revision": found["revision"]}
 
+    async def ensure(self) -> Json:
+        """An upgrade looks for itself what is missing, which spares two of three connections."""
+        await self.create()
+        return self.facts(self.wanted())
+
     async def find(self) -> Json | None:
         async with self.login.connect() as db:
             revision = await self.history.current(db)
