@@ -22,6 +22,9 @@ UNREACHABLE = (
     asyncpg.InterfaceError,
 )
 
+# SQLSTATE classes: bad data, a broken constraint, a value too large. With asyncpg, SQLAlchemy raises no DataError.
+_BAD_VALUES = ("22", "23", "54")
+
 _SESSION = {
     "application_name": "tenantry",
     "jit": "off",
@@ -30,6 +33,12 @@ _SESSION = {
     # A connection keeps its plans. One made while a table was small would go on reading all of it through a burst.
     "enable_seqscan": "off",
 }
+
+
+def is_database_trouble(error: Exception) -> bool:
+    """Whether the same values may go through later."""
+    code = getattr(getattr(error, "orig", error), "sqlstate", None) or ""
+    return isinstance(error, UNREACHABLE) and not code.startswith(_BAD_VALUES)
 
 
 def dsn(url: str | sa.URL) -> str:

@@ -12,7 +12,7 @@ from app import http_client
 from app.saga.errors import Transient
 from app.saga.outbox import Message
 
-TIMEOUT = 8  # shorter than the outbox's claim on a message
+TIMEOUT = 8
 
 
 def is_signed(secret: str, body: bytes, headers: Mapping[str, str]) -> bool:

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 import structlog
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.database.connect import is_database_trouble
 from app.database.paging import Page, page_of
 from app.saga import audit, store
 from app.saga.actions import Request
@@ -18,7 +19,7 @@ from app.saga.errors import Invalid, NotFound, Problem, Refused
 from app.saga.run import Json
 from app.saga.status import NEEDS_A_PERSON
 from app.saga.tables import batch_items, batches, runs
-from app.wording import first_line
+from app.wording import unexpected
 
 log = structlog.get_logger()
 
@@ -83,18 +84,17 @@ async def _advance(engine: Engine, batch_id: UUID, handlers: Mapping[str, Handle
 
 
 async def _start(tx: Tx, handler: Handler, payload: Json, request: Request) -> Json:
-    """Returns the item's new columns. Only a lost connection leaves it queued."""
+    """Returns the item's new columns. Only trouble with the database leaves it queued."""
     try:
         async with tx.db.begin_nested():
             return {"state": "started", "run_id": await handler(tx, payload, request)}
     except (Refused, Invalid, NotFound) as refusal:
         note = str(refusal)
     except Exception as error:  # it would come again, and hold up this batch and every later one
-        if tx.db.invalidated:
+        if is_database_trouble(error):
             raise
         log.exception("unexpected error in a batch")
-        cause = f"It met an unexpected {type(error).__name__}: {first_line(error)}"
-        note = Problem(cause).scrubbed(tx.engine.secrets).cause
+        note = Problem(unexpected(error)).scrubbed(tx.engine.secrets).cause
     return {"state": "refused", "note": note, "run_id": payload.get("run_id")}
 
 

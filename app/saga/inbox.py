@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from sqlalchemy.dialects.postgresql import insert
 
 from app.database import words
+from app.database.connect import is_database_trouble
 from app.saga import audit
 from app.saga.engine import Engine, Tx
 from app.saga.errors import Invalid, NotFound, NotYet, Problem, Refused
@@ -20,7 +21,7 @@ from app.saga.outbox import Message, Route
 from app.saga.run import Json
 from app.saga.storable import parse_object, storable
 from app.saga.tables import inbox
-from app.wording import listed
+from app.wording import listed, unexpected
 
 log = structlog.get_logger()
 
@@ -96,17 +97,15 @@ async def _handle(tx: Tx, body: bytes, handler: Handler, patient: bool) -> Recei
         if patient:
             raise
         why = "It came before the message that it should follow."
-    except (OSError, sa.exc.DBAPIError, sa.exc.TimeoutError) as error:
-        if not isinstance(error, sa.exc.IntegrityError | sa.exc.DataError):
-            raise  # our trouble, not the message's: it stays with the broker
-        why = "The database refused its values."
     except ValidationError as error:
         why = listed(error.errors())
     except (Invalid, Refused, NotFound) as error:
         why = str(error)
     except Exception as error:
+        if is_database_trouble(error):
+            raise  # ours, not the message's: it stays with the broker
         log.exception("message not handled")
-        why = f"It met an unexpected {type(error).__name__}."
+        why = unexpected(error)
     return Receipt(Problem(why).scrubbed(tx.engine.secrets).cause, status="set_aside")
 
 
