@@ -19,8 +19,8 @@ def first_line(error: BaseException) -> str:
     return str(error).partition("\n")[0] or type(error).__name__
 
 
-def unexpected(error: BaseException) -> str:
-    return f"It met an unexpected {type(error).__name__}: {first_line(error)}"
+def unexpected(error: BaseException, subject: str = "It") -> str:
+    return f"{subject} met an unexpected {type(error).__name__}: {first_line(error)}"
 
 
 def place_of(error: ErrorDetails) -> str:

@@ -15,7 +15,7 @@ from app.saga.errors import NotYet, Problem, StepError
 from app.saga.events import Blocked, Deferred, Failed, Outcome, Skipped, Succeeded
 from app.saga.run import Run
 from app.saga.status import Direction
-from app.wording import first_line
+from app.wording import unexpected
 
 log = structlog.get_logger()
 
@@ -79,7 +79,7 @@ class Attempt:
             problem = error.problem
         else:
             problem = Problem(
-                f"The step met an unexpected {type(error).__name__}: {first_line(error)}",
+                unexpected(error, "The step"),
                 "If retrying does not help, give the details to your platform engineer.",
                 "".join(traceback.format_exception(error, limit=-8, chain=False)),
             )
