@@ -26,6 +26,7 @@ SELECT r.oid IS NOT NULL AS has_role, d.oid IS NOT NULL AS has_database,
        has_database_privilege('public', d.oid, 'CONNECT') AS open_to_every_role
 FROM (SELECT) AS one LEFT JOIN pg_roles r ON r.rolname = $1 LEFT JOIN pg_database d ON d.datname = $1
 """
+_END_SESSIONS = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1"
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,7 @@ class TenantDatabase(Converging):
         async with self.server.as_admin() as admin:
             found = await self._look(admin)
             if found["our_database"]:
-                await admin.execute(f"DROP DATABASE IF EXISTS {quoted(self.name)} WITH (FORCE)")
+                await self._drop(admin)
             if found["our_role"]:
                 await admin.execute(f"DROP ROLE IF EXISTS {quoted(self.name)}")
 
@@ -111,6 +112,15 @@ class TenantDatabase(Converging):
     @property
     def _mark(self) -> str:
         return MARK + self.owner
+
+    async def _drop(self, admin: asyncpg.Connection) -> None:
+        """FORCE gives up at a process that our role may not end. A plain drop stops autovacuum and waits for others."""
+        drop = f"DROP DATABASE IF EXISTS {quoted(self.name)}"
+        try:
+            await admin.execute(f"{drop} WITH (FORCE)")
+        except asyncpg.InsufficientPrivilegeError:
+            await admin.execute(_END_SESSIONS, self.name)
+            await admin.execute(drop)
 
     async def _look(self, admin: asyncpg.Connection) -> Json:
         return dict(await admin.fetchrow(_LOOK, self.name, self._mark))
@@ -144,9 +154,7 @@ class LoginDisabled(Resource):
             async with self.database.server.as_admin() as admin:
                 await admin.execute(f"ALTER ROLE {quoted(name)} {how}")
                 if how == "NOLOGIN":
-                    await admin.execute(
-                        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1", name
-                    )
+                    await admin.execute(_END_SESSIONS, name)
 
 
 def _verifier(password: str) -> str:
