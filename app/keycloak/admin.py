@@ -127,9 +127,10 @@ class Api:
         response = await self._send("GET", parts, params=params, also_fine=404)
         return None if response.status_code == 404 else response.json()
 
-    async def post(self, *parts: str, body: Any) -> None:
-        """A 409 proves nothing either way, so it is let through: callers read back."""
-        await self._send("POST", parts, body, also_fine=409)
+    async def post(self, *parts: str, body: Any) -> str | None:
+        """The new thing's id, if Keycloak names it. A 409 proves nothing and is let through: callers read back."""
+        response = await self._send("POST", parts, body, also_fine=409)
+        return str(response.headers.get("location", "")).rpartition("/")[2] or None
 
     async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
         await self._send("PUT", parts, body, params)

@@ -48,7 +48,7 @@ class User(InRealm):
         found = await self.find()
         return list(await self.realm.get("users", found["id"], *parts, **params)) if found else []
 
-    async def create(self) -> None:
+    def representation(self) -> Json:
         given, _, family = self.name.partition(" ")
         body = {
             "username": self.username,
@@ -57,7 +57,10 @@ class User(InRealm):
             "lastName": family.strip(),
             "enabled": True,
         }
-        await self.realm.post("users", body=body | self.extra)
+        return body | self.extra
+
+    async def create(self) -> None:
+        await self.realm.post("users", body=self.representation())
 
 
 @dataclass(frozen=True)

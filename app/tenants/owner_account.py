@@ -1,8 +1,13 @@
 """The owner's one account in the shared realm, which several tenants may have in common."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import timedelta
+from uuid import UUID
 
+from sqlalchemy.ext.asyncio import AsyncEngine
+
+from app.keycloak.addresses import AddressHolder
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import MARK
 from app.keycloak.groups import Group
@@ -10,7 +15,29 @@ from app.keycloak.users import Membership, User, has_password_link, send_passwor
 from app.messaging.smtp import SMTP
 from app.saga.resource import Consequence, Difference, Fate, Resource
 from app.saga.run import Json
+from app.tenants import records
 from app.tenants.services import Services
+
+
+@dataclass(frozen=True)
+class OwnerOfOrder(AddressHolder):
+    """Tenantry's own record also proves an address: that it made this account for it."""
+
+    db: AsyncEngine = field(kw_only=True)
+
+    async def is_theirs(self, account: Json) -> bool:
+        if await self._was_made_for_them(account):
+            return True
+        return account.get("email") == self.email and await super().is_theirs(account)
+
+    async def _was_made_for_them(self, account: Json) -> bool:
+        with suppress(KeyError, ValueError):  # no mark of ours
+            made_for = UUID(account.get("attributes", {})[MARK][0])
+            async with self.db.connect() as db:
+                tenant = await records.find(db, id=made_for)
+            # Where another installation made it, its user name tells, which nobody can edit in this realm.
+            return tenant.order.owner_email == self.email if tenant else bool(account["username"] == self.username)
+        return False
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from app.keycloak.addresses import VerifiedChanges
 from app.keycloak.admin import Api
 from app.keycloak.base import MARK
 from app.keycloak.clients import Client, Mapper, code_flow, roles_claim
@@ -20,11 +21,13 @@ _DAY = 24 * 60 * 60
 
 def owners_realm(services: Services) -> list[Resource]:
     realm, blueprint = services.keycloak.realm(OWNERS_REALM), services.blueprint
-    # Whatever tenants' realms allow, nobody may sign up here or share an address.
-    closed = {"registrationAllowed": False, "loginWithEmailAllowed": True, "duplicateEmailsAllowed": False}
+    # Whatever tenants' realms allow, nobody may sign up here, share an address or choose their user name.
+    refused = ("registrationAllowed", "duplicateEmailsAllowed", "editUsernameAllowed", "registrationEmailAsUsername")
+    closed = dict.fromkeys(refused, False) | {"loginWithEmailAllowed": True}
     return [
         Realm(realm, blueprint.product_name),
         Settings(realm, "Login settings", blueprint.realm.login | closed),
+        VerifiedChanges(realm),
         *stored_events(realm, blueprint.realm.event_expiry_days),
         mail_settings(realm, services.mailer),
         NamesAsTyped(realm),

@@ -57,3 +57,7 @@ class Client(httpx.Client):
 
 def run_id(of):
     return of.get("run_id") or of["id"] if isinstance(of, dict) else str(of)
+
+
+def an_address():
+    return f"{unique('someone')}@example.com"

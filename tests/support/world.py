@@ -66,6 +66,10 @@ class World:
         body = {"type": "password", "value": password, "temporary": False}
         self.send("PUT", realm, f"users/{self.user(realm, email)['id']}/reset-password", body)
 
+    def change_address(self, realm, email, new, verified):
+        account = self.user(realm, email)
+        self.send("PUT", realm, f"users/{account['id']}", account | {"email": new, "emailVerified": verified})
+
     def sql(self, statement, *arguments, database="postgres"):
         return sql(with_database(self.postgres_url, database), statement, *arguments)
 

@@ -13,6 +13,7 @@ from app.saga.run import Json
 from app.saga.state import State, Value
 from app.tenants.blueprint import Blueprint
 from app.tenants.money import Quote
+from app.tenants.owner_account import OwnerOfOrder
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.services import Services
 
@@ -140,13 +141,14 @@ class Provisioning(TenantState):
     @property
     def shared_account(self) -> User:
         mark = {"attributes": {MARK: [self.tenant_id]}}
-        return User(
+        return OwnerOfOrder(
             self.owners_realm,
             self.owner_email,
             self.owner_name,
             mark,
             fact="shared_account_id",
             known_id=self.run.state.get("shared_account_id"),
+            db=self.services.db,
         )
 
     @property

@@ -1,0 +1,89 @@
+"""An address that its holder can edit says who they are only once it is proven."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from app.keycloak.admin import Api
+from app.keycloak.base import InRealm, merged
+from app.keycloak.users import User
+from app.saga.errors import Permanent
+from app.saga.run import Json
+
+
+async def is_unclaimed(realm: Api, account: Json) -> bool:
+    """Nobody can get into it, except through a link that is mailed to its address."""
+    if account.get("federationLink"):
+        return False
+    for way_in in ("credentials", "federated-identity", "sessions"):
+        if await realm.get("users", account["id"], way_in):
+            return False
+    return True
+
+
+async def has_proven_address(realm: Api, account: Json) -> bool:
+    return bool(account.get("emailVerified")) or await is_unclaimed(realm, account)
+
+
+def unproven(realm: Api, account: Json) -> Permanent:
+    return Permanent(
+        f"An account in realm {realm.name} has the address {account.get('email')}, but nobody has verified it.",
+        f"It was left untouched. Find out who holds the account “{account['username']}”. If the address is theirs, "
+        "mark it as verified in Keycloak; if not, put their own back. Then try again.",
+    )
+
+
+async def import_accounts(realm: Api, accounts: Sequence[Json]) -> None:
+    """Unlike a creation it keeps the ids that are given. An account whose name or address is taken is left out."""
+    default_role = (await realm.get())["defaultRole"]["name"]
+    users = [account | {"realmRoles": [default_role]} for account in accounts]
+    await realm.post("partialImport", body={"ifResourceExists": "SKIP", "users": users})
+    realm.forget()
+
+
+@dataclass(frozen=True)
+class AddressHolder(User):
+    """The account of whoever reads mail at this address. One that merely claims the address is never taken for it."""
+
+    async def is_theirs(self, account: Json) -> bool:
+        return await has_proven_address(self.realm, account)
+
+    async def ensure(self) -> Json:
+        made = None if await self.find() else await self._make()
+        account = await self._read_back()
+        if account["id"] not in (made, self.known_id) and not await self.is_theirs(account):
+            raise unproven(self.realm, account)
+        return self.facts(account)
+
+    async def _make(self) -> str | None:
+        made = await self.realm.post("users", body=self.representation())
+        if made is None and self.email and not await self.find():
+            # Someone has moved on from this address, and it is still their user name. Keycloak lets no request but
+            # an import give it to another account, and at sign-in it looks at addresses first.
+            username = f"{secrets.token_hex(4)}.{self.username}"[:255]
+            await import_accounts(self.realm, [self.representation() | {"username": username}])
+        return made
+
+
+@dataclass(frozen=True)
+class VerifiedChanges(InRealm):
+    """People cannot edit their address. They ask for a new one, and get it by a link that is mailed there."""
+
+    PLACE = ("authentication", "required-actions", "UPDATE_EMAIL")
+
+    def describe(self) -> str:
+        return f"Verification of a new address in realm {self.realm.name}"
+
+    def wanted(self) -> Json:
+        return {"enabled": True, "config": {"verifyEmail": "true"}}
+
+    async def find(self) -> Json | None:
+        found: Json | None = await self.realm.find(*self.PLACE)
+        return found
+
+    async def create(self) -> None:
+        action = {"providerId": "UPDATE_EMAIL", "name": "Update Email"}
+        await self.realm.post("authentication", "register-required-action", body=action)
+
+    async def correct(self, found: Json) -> None:
+        await self.realm.put(*self.PLACE, body=merged(found, self.wanted()))
