@@ -1,7 +1,9 @@
-"""Online payments: from the provider's webhook, or an operator's word. A tenant is paid for at most once."""
+"""Online payments: from the provider's webhook, or an operator's word. Money that is not owed is kept on record."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from enum import StrEnum
+from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -27,26 +29,36 @@ class Result(StrEnum):
     REFUND_DUE = "refund_due"
     REFUSED = "refused"
     DUPLICATE = "duplicate"
+    IGNORED = "ignored"  # the notice reports no payment
 
 
-async def take_notice(tx: Tx, checkout_id: UUID, amount: Decimal, currency: str) -> tuple[Result, str]:
-    """A notice whose signature is good. Returns what came of it, and why."""
+async def take_notice(
+    tx: Tx, checkout_id: UUID, amount: Decimal, currency: str, reference: str | None = None
+) -> tuple[Result, str]:
+    """A payment whose signature is good. Returns what came of it, and why. A repeat has the same `reference`."""
     run = await _run_of(tx, checkout_id)
     if run is None:
         raise NotFound(f"There is no checkout {checkout_id}.")
     quote = records.quote_of(run)
     if (amount, currency) != (quote.total, quote.currency):
         paid, due = f"{amount:f} {currency}", money(quote.total, quote.currency)
-        why = f"The payment was {paid}, but {due} is due."
+        result, why = Result.REFUSED, f"The payment was {paid}, but {due} is due."
+    else:
+        result, why = await _settle(tx, run, Request(WEBHOOK), reference)
+    if result is Result.REFUSED:
         await _refuse(tx, run, why)
-        return Result.REFUSED, why
-    return await _settle(tx, run, Request(WEBHOOK))
+    return result, why
 
 
 async def note_bad_signature(tx: Tx, checkout_id: UUID) -> None:
     """Shown on the run, so that a wrong secret is noticed. Nothing else in the notice is trusted."""
     if run := await _run_of(tx, checkout_id):
         await _refuse(tx, run, "The webhook’s signature was wrong or too old.")
+
+
+async def note_other_event(tx: Tx, checkout_id: UUID, event: str) -> None:
+    if run := await _run_of(tx, checkout_id):
+        await _refuse(tx, run, f"The provider reported “{event}”, which pays nothing.")
 
 
 async def mark_as_paid(tx: Tx, run: Run, request: Request) -> Result:
@@ -57,31 +69,27 @@ async def mark_as_paid(tx: Tx, run: Run, request: Request) -> Result:
     return result
 
 
-async def flag_for_refund(db: AsyncConnection, tenant_id: UUID) -> None:
+async def flag_for_refund(db: AsyncConnection, tenant_id: UUID, why: str = "The run was undone.") -> None:
     accepted = (payments.c.tenant_id == tenant_id) & (payments.c.status == Result.ACCEPTED)
-    await db.execute(sa.update(payments).where(accepted).values(status=Result.REFUND_DUE, note="The run was undone."))
+    await db.execute(sa.update(payments).where(accepted).values(status=Result.REFUND_DUE, note=why))
 
 
-async def _settle(tx: Tx, run: Run, request: Request) -> tuple[Result, str]:
+async def _settle(tx: Tx, run: Run, request: Request, reference: str | None = None) -> tuple[Result, str]:
+    """The run's lock puts a tenant's payments in order."""
     if run.state["payment"] != "online":
         return Result.REFUSED, "This tenant pays offline, so its run waits for no payment."
-    late = run.status in UNDOING | FINAL
-    result = Result.REFUND_DUE if late else Result.ACCEPTED
-    why = "It came after the run was given up." if late else ""
-    quote = records.quote_of(run)
-    row = {
-        "status": result,
-        "source": request.actor,
-        "amount": quote.total,
-        "currency": quote.currency,
-        "note": why,
-    }
-    new = insert(payments).values(tenant_id=run.state["tenant_id"], **row).on_conflict_do_nothing()
-    if not (await tx.db.execute(new.returning(payments.c.id))).first():
-        paid = (payments.c.tenant_id == run.state["tenant_id"]) & (payments.c.status != Result.REFUSED)
-        source = await tx.db.scalar(sa.select(payments.c.source).where(paid))
-        return Result.DUPLICATE, f"This invoice is paid already, as reported by {source}."
-    if late:
+    tenant_id, quote = run.state["tenant_id"], records.quote_of(run)
+    query = sa.select(payments).where(payments.c.tenant_id == tenant_id, payments.c.status != Result.REFUSED)
+    earlier = (await tx.db.execute(query.order_by(payments.c.id))).all()
+    if earlier and (reference is None or reference in [each.reference for each in earlier]):
+        return Result.DUPLICATE, f"This invoice is paid already, as reported by {earlier[0].source}."
+    why = _why_not_owed(run, earlier)
+    result = Result.REFUND_DUE if why else Result.ACCEPTED
+    row = {"status": result, "source": request.actor, "note": why, "reference": reference}
+    await tx.db.execute(
+        sa.insert(payments).values(tenant_id=tenant_id, amount=quote.total, currency=quote.currency, **row)
+    )
+    if why:
         await store.announce(tx.db, run.id)
     else:
         await tx.apply(run, Signal(PAYMENT.signal, {"by": request.actor}))
@@ -89,10 +97,21 @@ async def _settle(tx: Tx, run: Run, request: Request) -> tuple[Result, str]:
     return result, why
 
 
+def _why_not_owed(run: Run, earlier: Sequence[sa.Row[Any]]) -> str:
+    if not earlier:
+        return "It came after the run was given up." if run.status in UNDOING | FINAL else ""
+    if earlier[0].reference is None and len(earlier) == 1:
+        return f"{earlier[0].source} had reported the invoice as paid. Unless that was this payment, refund it."
+    return "A second payment: the invoice was paid already."
+
+
 async def _refuse(tx: Tx, run: Run, why: str) -> None:
     new = insert(payments).values(tenant_id=run.state["tenant_id"], status=Result.REFUSED, source=WEBHOOK, note=why)
     again = {"times": payments.c.times + 1, "at": sa.func.now()}
-    await tx.db.execute(new.on_conflict_do_update("payments_tenant_id_status_note_key", set_=again))
+    refused = sa.text("status = 'refused'")
+    await tx.db.execute(
+        new.on_conflict_do_update(index_elements=["tenant_id", "note"], index_where=refused, set_=again)
+    )
     await store.announce(tx.db, run.id)
 
 

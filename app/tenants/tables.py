@@ -97,9 +97,11 @@ payments = sa.Table(
     sa.Column("currency", sa.Text),
     required("note", sa.Text),
     required("times", sa.Integer, server_default="1"),  # like refusals are counted, not piled up
+    sa.Column("reference", sa.Text),  # the notice's `webhook-id`, which a repeat has too
     stamp("at"),
-    sa.Index("payments_paid_once", "tenant_id", unique=True, postgresql_where=sa.text("status <> 'refused'")),
-    sa.UniqueConstraint("tenant_id", "status", "note"),
+    sa.Index("payments_paid_once", "tenant_id", unique=True, postgresql_where=sa.text("status = 'accepted'")),
+    sa.Index("payments_refused_once", "tenant_id", "note", unique=True, postgresql_where=sa.text("status = 'refused'")),
+    sa.UniqueConstraint("tenant_id", "reference"),
     one_of("status", ["accepted", "refund_due", "refused"]),
 )
 

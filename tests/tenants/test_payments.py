@@ -1,11 +1,9 @@
-import json
 from datetime import UTC, datetime, timedelta
 
-import httpx
 import pytest
-from standardwebhooks import Webhook
 
 from tests.support.faults import Gate
+from tests.support.payments import notify, pay
 from tests.support.waiting import until
 from tests.support.world import text_of
 
@@ -14,16 +12,6 @@ from tests.support.world import text_of
 def realm_gate(lab):
     """Stops a run that has been paid for just before its realm."""
     return lab.inject("CreateRealm", Gate(), first=True)
-
-
-def pay(lab, tenant, secret=None, at=None, **changes):
-    body = json.dumps(
-        {"type": "payment.succeeded", "data": {k: tenant[k] for k in ("checkout_id", "amount", "currency")} | changes}
-    )
-    at = at or datetime.now(UTC)
-    signature = Webhook(secret or lab.settings.payment_webhook_secret).sign("msg_1", at, body)
-    headers = {"webhook-id": "msg_1", "webhook-timestamp": str(int(at.timestamp())), "webhook-signature": signature}
-    return httpx.post(f"{lab.url}/webhooks/payment", content=body, headers=headers)
 
 
 def waiting(lab):
@@ -98,3 +86,37 @@ def test_a_payment_during_a_pause_is_used_after_it(lab, realm_gate):
     assert lab.api.run(tenant)["status"] == "paused"
     lab.api.act(tenant, "resume")
     until(realm_gate.reached.is_set)
+
+
+def test_only_a_payment_pays(lab, world, realm_gate):
+    tenant = waiting(lab)
+
+    replies = [
+        *(pay(lab, tenant, event) for event in ("payment.failed", "payment.refunded", "checkout.created")),
+        pay(lab, tenant, None, status="FAILED"),
+        pay(lab, tenant, "payment.failed", amount=None),
+        notify(lab, {"type": "customer.updated", "data": {"id": "cus_1"}}),
+        notify(lab, {"type": "ping", "data": None}),
+    ]
+
+    assert {(reply.status_code, reply.json()["result"]) for reply in replies} == {(200, "ignored")}
+    assert (lab.api.run(tenant)["status"], realm_gate.done) == ("waiting", 0)
+    shown = lab.browser("viewer").get(f"/runs/{tenant['run_id']}").text
+    assert "reported “payment.failed”, which pays nothing. (2 times)" in shown
+    assert pay(lab, tenant, None).json() == {"result": "accepted"}
+    assert realm_gate.reached.wait(60)
+
+
+def test_a_second_payment_is_kept_and_shown_for_a_refund(lab, realm_gate):
+    tenant = waiting(lab)
+
+    results = [pay(lab, tenant, message_id=each).json()["result"] for each in ("a", "b", "b", "c", "a")]
+
+    assert results == ["accepted", "refund_due", "duplicate", "refund_due", "duplicate"]
+    viewer = lab.browser("viewer")
+    assert tenant["invoice"] in viewer.get("/invoices?status=refund_due").text
+    assert viewer.get(f"/invoices/{tenant['invoice']}").text.count("A second payment") == 2
+    lab.api.act(tenant, "compensate")
+    realm_gate.opened.set()
+    lab.api.reaches(tenant, "compensated")
+    assert lab.sql("SELECT status FROM payments") == [{"status": "refund_due"}] * 3

@@ -4,6 +4,7 @@ import json
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import Any, TypeVar
 from uuid import UUID
 
 from litestar import post
@@ -12,17 +13,30 @@ from pydantic import AliasChoices, BaseModel, Field, ValidationError
 
 from app.messaging.webhooks import is_signed
 from app.saga.errors import Invalid
+from app.saga.run import Json
 from app.tenants import payments
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, tenantry_of
 from app.web.security import OPEN
 from app.wording import capitalised, fault_of, place_of
 
+PAID = "payment.succeeded"
+# A notice without a type pays, unless its `status` is one of these.
+UNPAID = frozenset(
+    {"failed", "declined", "canceled", "cancelled", "expired", "pending", "processing", "unpaid", "refunded"}
+)
 
-class Notice(BaseModel):
+
+class Checkout(BaseModel):
     checkout_id: UUID = Field(validation_alias=AliasChoices("checkout_id", "checkoutId"))
+
+
+class Notice(Checkout):
     amount: Decimal = Field(max_digits=18, decimal_places=6)
     currency: str = Field(pattern="^[A-Za-z]{3}$")
+
+
+Fields = TypeVar("Fields", bound=Checkout)
 
 
 @dataclass
@@ -44,26 +58,51 @@ async def payment_webhook(request: Req) -> Taken:
     secret = tenantry.settings.payment_webhook_secret
     if not (secret and is_signed(secret, body, dict(request.headers))):
         with suppress(Invalid):
-            checkout_id = _read(body).checkout_id
+            checkout_id = _read(Checkout, _parse(body)).checkout_id
             async with tenantry.engine.transaction() as tx:
                 await payments.note_bad_signature(tx, checkout_id)
         raise NotAuthorizedException("The signature is wrong, or its timestamp is more than five minutes off.")
-    notice = _read(body)
+    sent = _parse(body)
+    if event := _other_event(sent):
+        with suppress(Invalid):  # it is about no checkout
+            checkout_id = _read(Checkout, sent).checkout_id
+            async with tenantry.engine.transaction() as tx:
+                await payments.note_other_event(tx, checkout_id, event)
+        return Taken(payments.Result.IGNORED)
+    notice, reference = _read(Notice, sent), request.headers["webhook-id"][:500]
     async with tenantry.engine.transaction() as tx:
-        result, why = await payments.take_notice(tx, notice.checkout_id, notice.amount, notice.currency.upper())
+        result, why = await payments.take_notice(
+            tx, notice.checkout_id, notice.amount, notice.currency.upper(), reference
+        )
     if result is payments.Result.REFUSED:
         raise Invalid({"amount": why})  # after the commit, so that the refusal shows on the run
     return Taken(result)
 
 
-def _read(body: bytes) -> Notice:
+def _parse(body: bytes) -> Json:
+    with suppress(ValueError, RecursionError):
+        if isinstance(parsed := json.loads(body, parse_float=Decimal), dict):
+            return parsed
+    raise Invalid({"body": "Must be a JSON object."})
+
+
+def _other_event(sent: Json) -> str | None:
+    """What it reports, if that is not a payment. The `type` inside `data` is often the way of paying."""
+    data = sent.get("data")
+    status = _text((data if isinstance(data, dict) else sent).get("status"))
+    event = _text(sent.get("type"))
+    return event if event not in ("", PAID) else status if status in UNPAID else None
+
+
+def _text(value: Any) -> str:
+    return "".join(c for c in str("" if value is None else value)[:80] if c.isprintable()).strip().lower()
+
+
+def _read(fields: type[Fields], sent: Json) -> Fields:
     try:
-        parsed = json.loads(body, parse_float=Decimal)
-        return Notice.model_validate(parsed.get("data", parsed))
+        return fields.model_validate(sent.get("data", sent))
     except ValidationError as error:
         raise Invalid({place_of(each) or "body": capitalised(fault_of(each)) for each in error.errors()}) from None
-    except (ValueError, AttributeError, RecursionError):
-        raise Invalid({"body": "Must be a JSON object."}) from None
 
 
 routes = [payment_webhook]
