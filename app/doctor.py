@@ -16,8 +16,10 @@ from app.keycloak.realms import Themes
 from app.saga import workers
 from app.saga.errors import Permanent, StepError, Transient
 from app.settings import ConfigError
+from app.tenants import checks
+from app.tenants.owner_account import DOUBTFUL
 from app.wiring import Tenantry
-from app.wording import first_line
+from app.wording import first_line, some_of
 
 TIMEOUT = 20
 
@@ -43,6 +45,7 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
         ERP_SERVER: {"Its role may create databases and roles": tenantry.services.erp.require_rights},
         "database": {
             "Tenants’ roles cannot connect to it": partial(_closed_to_others, tenantry),
+            "No tenant is tied to an account whose address is unproven": partial(_no_doubtful_owner, tenantry),
             "A worker is running": partial(_a_worker, tenantry),
         },
     }
@@ -74,11 +77,13 @@ async def _themes(tenantry: Tenantry) -> None:
 async def _realms(tenantry: Tenantry) -> None:
     for resource in install.platform_resources(tenantry):
         if differences := await resource.compare():
-            first = differences[0]
-            raise Permanent(
-                f"{first.what}: {first.key} should be {first.expected}, and is {first.found}.",
-                "Run `tenantry setup-keycloak`.",
-            )
+            raise Permanent(differences[0].sentence, "Run `tenantry setup-keycloak`.")
+
+
+async def _no_doubtful_owner(tenantry: Tenantry) -> None:
+    async with tenantry.db.connect() as db:
+        if names := await checks.tenants_with(db, {"key": DOUBTFUL, "found": "not verified"}):
+            raise Permanent(f"Their latest checks say so of: {some_of(names)}.", "See each one’s drift page.")
 
 
 async def _issuer(tenantry: Tenantry) -> None:

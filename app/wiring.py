@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.access.sessions import Sessions
-from app.approvals import identity
+from app.approvals import desk, identity
 from app.approvals.participants import Participants
 from app.database.connect import named_lock, pooled
 from app.erp.server import ERP_SERVER, Server
@@ -33,19 +33,19 @@ from app.saga.definition import Saga
 from app.saga.engine import Dependency, Engine
 from app.saga.outbox import OUTSIDE, Route
 from app.settings import Settings
-from app.tenants import bulk, drift, erp_link
+from app.tenants import bulk, drift, erp_link, offboarding, records
 from app.tenants.blueprint import Blueprint, load_blueprint
 from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
 from app.tenants.importing import imports
 from app.tenants.migration import people
 from app.tenants.migration.saga import invite, migrate_tenant
-from app.tenants.offboarding import offboard_tenant
+from app.tenants.offboarding import offboard_tenant, offboard_tenant_1
 from app.tenants.order import LABELS
 from app.tenants.outside_erp import OutsideErp
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision_erp import provision_erp
-from app.tenants.repair import repair_tenant
+from app.tenants.repair import repair_tenant, repair_tenant_1
 from app.tenants.services import Services
 from app.wording import capitalised
 
@@ -57,6 +57,8 @@ BUILT_IN: tuple[Saga[Any], ...] = (
     repair_tenant,
     offboard_tenant,
     *identity.SAGAS.values(),
+    repair_tenant_1,
+    offboard_tenant_1,
 )
 DEPENDENCIES = {
     KEYCLOAK: "Keycloak",
@@ -102,7 +104,13 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     caller = Caller(settings.http_allowed_hosts, settings.http_secrets)
     engine = _engine(settings, services, wakeups, bus)
     catalog = Catalog(
-        engine, Builder(caller, bus), [saga.name for saga in BUILT_IN], provision_tenant, (*LABELS, "tenant_id")
+        engine,
+        Builder(caller, bus),
+        [saga.name for saga in BUILT_IN],
+        provision_tenant,
+        (*LABELS, "tenant_id"),
+        undone_by=offboarding.for_tenants_of,
+        heir_of=records.latest_run_after,
     )
     engine.discover = catalog.refresh
     participants = Participants(engine, settings.outside_participants, settings.console_url)
@@ -111,6 +119,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         {OUTSIDE: bus.send}
         | aftermath.routes(engine)
         | participants.routes()
+        | {offboarding.TENANT_DELETED: inbox.route_to(engine, desk.on_tenant_deleted)}
         | erp_routes
         | _notices(settings, services)
     )

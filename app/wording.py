@@ -1,5 +1,7 @@
 """Small pieces of the sentences that people are shown."""
 
+from collections.abc import Sequence
+
 from pydantic_core import ErrorDetails
 
 _PLAIN = {"missing": "is missing", "extra_forbidden": "is not a known key"}
@@ -34,3 +36,18 @@ def fault_of(error: ErrorDetails) -> str:
 def listed(errors: list[ErrorDetails]) -> str:
     """Each of pydantic's errors as `place: fault.`"""
     return " ".join(f"{place_of(each)}: {fault_of(each)}".removeprefix(": ") for each in errors)
+
+
+def shown(value: object) -> str:
+    """A setting's value, inside a sentence."""
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if value in (None, "", [], {}):
+        return "empty"
+    if isinstance(value, list):
+        return ", ".join(map(shown, value))
+    return f"“{value}”" if isinstance(value, str) else str(value)
+
+
+def some_of(names: Sequence[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

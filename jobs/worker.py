@@ -85,10 +85,10 @@ class Worker:
         self._health = dict(zip(self.engine.dependencies, causes, strict=True))
 
     async def check_for_drift(self) -> None:
-        """One tenant at a time. A new blueprint makes every tenant's check due, once."""
+        """One tenant at a time. A new blueprint or mail server makes every tenant's check due, once."""
         if not self._blueprint_noted:
             async with self.engine.db.begin() as db:
-                await checks.make_due(db, unless_blueprint=self.tenantry.blueprint.digest)
+                await checks.make_due(db, unless_blueprint=self.tenantry.services.digest)
             self._blueprint_noted = True
         while await drift.check_next(self.engine):
             pass

@@ -105,6 +105,17 @@ def lab(make_lab):
 
 
 @pytest.fixture
+def restart(make_lab, blueprint_with):
+    """Puts a lab with a changed blueprint, or changed settings, in the place of one that has run."""
+
+    def restarted(lab, *replacements, **settings):
+        lab.close()
+        return make_lab(blueprint=blueprint_with(*replacements), **settings).start_worker()
+
+    return restarted
+
+
+@pytest.fixture
 def proxy():
     proxies = []
     yield lambda url: proxies.append(Proxy(url)) or proxies[-1]

@@ -10,7 +10,7 @@ from app.access.roles import Principal, Role
 from app.access.tables import hashed, login_links
 
 LIFETIME = timedelta(minutes=15)
-HOLDER = Principal("admin (link)", frozenset({Role.ADMIN}))
+HOLDER = Principal("admin (link)", frozenset({Role.ADMIN}), "link")
 
 
 async def issue(database: AsyncEngine, console_url: str) -> str:

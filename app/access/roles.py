@@ -36,6 +36,7 @@ HOLDERS = {
 class Principal:
     name: str
     roles: frozenset[Role]
+    id: str | None = None  # stays the same when the name changes: Keycloak's for a person, or a token's own
 
     def may(self, permission: Permission) -> bool:
         return not self.roles.isdisjoint(HOLDERS[permission])

@@ -22,7 +22,9 @@ RECHECK_EVERY = timedelta(minutes=1)
 
 def principal_of(tokens: Tokens) -> Principal:
     claims = tokens.identity
-    return Principal(claims.get("preferred_username") or claims["sub"], known_roles(claims.get("roles", ())))
+    return Principal(
+        claims.get("preferred_username") or claims["sub"], known_roles(claims.get("roles", ())), claims["sub"]
+    )
 
 
 def csrf_token(cookie: str) -> str:
@@ -37,7 +39,12 @@ class Sessions:
     async def open(self, principal: Principal, refresh_token: str | None = None) -> str:
         """Returns the cookie."""
         cookie = secrets.token_urlsafe(32)
-        row = {"hash": hashed(cookie), "name": principal.name, "roles": sorted(principal.roles)}
+        row = {
+            "hash": hashed(cookie),
+            "name": principal.name,
+            "person_id": principal.id,
+            "roles": sorted(principal.roles),
+        }
         sealed = _seal(cookie, refresh_token) if refresh_token else None
         async with self.db.begin() as db:
             await db.execute(sa.delete(sessions).where(sessions.c.expires_at < sa.func.now()))
@@ -58,7 +65,7 @@ class Sessions:
             await db.commit()
         if row is None:
             return None
-        known = Principal(row.name, known_roles(row.roles))
+        known = Principal(row.name, known_roles(row.roles), row.person_id)
         return await self._recheck(cookie, row.refresh_token, known) if ours else known
 
     async def close(self, cookie: str) -> None:
@@ -79,7 +86,11 @@ class Sessions:
             await self.close(cookie)
             return None
         principal = principal_of(tokens)
-        fresh = {"roles": sorted(principal.roles), "refresh_token": _seal(cookie, tokens.refresh_token)}
+        fresh = {
+            "person_id": principal.id,
+            "roles": sorted(principal.roles),
+            "refresh_token": _seal(cookie, tokens.refresh_token),
+        }
         async with self.db.begin() as db:
             await db.execute(sa.update(sessions).where(_is(cookie)).values(fresh))
         return principal

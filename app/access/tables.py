@@ -12,6 +12,7 @@ sessions = sa.Table(
     sa.Column("hash", sa.Text, primary_key=True),
     required("name", sa.Text),
     required("roles", sa.ARRAY(sa.Text)),
+    sa.Column("person_id", sa.Text),
     sa.Column("refresh_token", sa.Text),  # encrypted with the cookie; null after a one-time link
     stamp("checked_at"),
     required("expires_at", sa.DateTime(timezone=True)),

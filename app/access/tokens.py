@@ -31,7 +31,7 @@ async def find(database: AsyncEngine, token: str) -> Principal | None:
     query = sa.select(api_tokens).where(api_tokens.c.hash == hashed(token), api_tokens.c.revoked_at.is_(None))
     async with database.connect() as db:
         row = (await db.execute(query)).first()
-    return Principal(f"{row.name} (token)", known_roles(row.roles)) if row else None
+    return Principal(f"{row.name} (token)", known_roles(row.roles), f"token:{row.id}") if row else None
 
 
 async def revoke(database: AsyncEngine, token_id: int, actor: str) -> None:

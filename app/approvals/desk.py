@@ -13,9 +13,11 @@ from app.approvals.events import Word, emit
 from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IN_FORCE, REQUESTER, RULES, UNDECIDED, Happening, Status
 from app.approvals.store import AccessRequest
 from app.saga import audit
-from app.saga.engine import Engine
+from app.saga.engine import Engine, Tx
 from app.saga.errors import Invalid, Refused
-from app.tenants import records, typed
+from app.saga.inbox import Receipt
+from app.saga.run import Json
+from app.tenants import lifecycle, records, typed
 
 FIELDS = ("kind", "subdomain", "user_email", "user_name", "role", "ends_on", "reason", "requester_email")
 ACTIONS = {
@@ -25,24 +27,27 @@ ACTIONS = {
     "revoke": Happening.COMPENSATE,
 }
 DECIDE_WITHIN = timedelta(days=7)
+_DELETED = "Its tenant has been deleted."
 
 
-async def submit(engine: Engine, given: Mapping[str, Any], requester: str) -> AccessRequest:
+async def submit(
+    engine: Engine, given: Mapping[str, Any], requester: str, requester_id: str | None = None
+) -> AccessRequest:
     values = _parse(given, engine.services.blueprint.realm.roles)
     async with engine.transaction() as tx:
         tenant = await records.find(tx.db, subdomain=values["subdomain"], released_at=None)
-        if tenant is None or not tenant.activated_at:
+        if tenant is None or not await lifecycle.is_active(tx.db, await lifecycle.hold(tx.db, tenant.id)):
             raise Invalid({"subdomain": "There is no active tenant of this name."})
         ends_at = values.pop("ends_on") or None
         due_at = sa.func.least(sa.func.now() + DECIDE_WITHIN, ends_at)
         row = values | {"tenant_id": tenant.id, "requester": requester, "status": Status.PENDING, "ends_at": ends_at}
-        new = insert(store.requests).values(**row, due_at=due_at).on_conflict_do_nothing()
+        new = insert(store.requests).values(**row, due_at=due_at, requester_id=requester_id).on_conflict_do_nothing()
         request_id = await tx.db.scalar(new.returning(store.requests.c.id))
         if request_id is None:
             raise Invalid({"user_email": "The same is requested or in force already."})
         request = await store.load(tx.db, request_id)
         await audit.record(tx.db, requester, "request-access", request.what, request.reason)
-        return await emit(tx, request, Happening.REQUESTED, Word(REQUESTER, requester, request.reason))
+        return await emit(tx, request, Happening.REQUESTED, Word(REQUESTER, requester, request.reason, requester_id))
 
 
 def offered(request: AccessRequest) -> list[str]:
@@ -52,14 +57,16 @@ def offered(request: AccessRequest) -> list[str]:
     ]
 
 
-def why_not(request: AccessRequest, action: str, actor: str, outside: Collection[str]) -> str | None:
+def why_not(
+    request: AccessRequest, action: str, actor: str, outside: Collection[str], actor_id: str | None = None
+) -> str | None:
     if action not in offered(request):
         return f"Cannot {action} a request that is {request.status}."
     if action in ("approve", "reject") and APPROVAL in outside:
         return "Another service decides requests here."
-    if action == "approve" and actor == request.requester:
+    if action == "approve" and request.is_from(actor, actor_id):
         return "Nobody approves their own request."
-    if action == "withdraw" and actor != request.requester:
+    if action == "withdraw" and not request.is_from(actor, actor_id):
         return "Only the requester can withdraw it."
     return None
 
@@ -67,14 +74,16 @@ def why_not(request: AccessRequest, action: str, actor: str, outside: Collection
 async def act(engine: Engine, request_id: UUID, action: str, word: Word, outside: Collection[str]) -> AccessRequest:
     async with engine.transaction() as tx:
         request = await store.load(tx.db, request_id, lock=True)
-        if reason := why_not(request, action, word.actor, outside):
+        if reason := why_not(request, action, word.actor, outside, word.actor_id):
             raise Refused(reason)
+        if action == "approve" and not await lifecycle.is_active(tx.db, await records.by_id(tx.db, request.tenant_id)):
+            raise Refused("Its tenant is being offboarded.")
         await audit.record(tx.db, word.actor, action, request.what, word.reason)
         return await emit(tx, request, ACTIONS[action], word)
 
 
-def word_for(action: str, actor: str, reason: str) -> Word:
-    return Word(RULES[ACTIONS[action]].senders[0], actor, reason)
+def word_for(action: str, actor: str, reason: str, actor_id: str | None = None) -> Word:
+    return Word(RULES[ACTIONS[action]].senders[0], actor, reason, actor_id)
 
 
 async def expire_due(engine: Engine) -> None:
@@ -85,10 +94,22 @@ async def expire_due(engine: Engine) -> None:
             request = await store.load(tx.db, request_id, lock=True)
             if request_id not in await store.due(tx.db):  # it moved while we waited for its lock
                 continue
-            if request.status in IN_FORCE:
-                await emit(tx, request, Happening.COMPENSATE, Word(REQUESTER, reason="Its end date has passed."))
-            else:
-                await emit(tx, request, Happening.CANCELLED, Word(REQUESTER, reason="Nobody decided it in time."))
+            tenant = await records.by_id(tx.db, request.tenant_id)
+            late = "Its end date has passed." if request.status in IN_FORCE else "Nobody decided it in time."
+            await _end(tx, request, _DELETED if tenant.released_at else late)
+
+
+async def on_tenant_deleted(tx: Tx, message: Json) -> Receipt:
+    for request_id in await store.open_in(tx.db, UUID(message["tenant_id"])):
+        await _end(tx, await store.load(tx.db, request_id, lock=True), _DELETED)
+    return Receipt("Ended the tenant’s requests for access.")
+
+
+async def _end(tx: Tx, request: AccessRequest, why: str) -> None:
+    if request.status in UNDECIDED:
+        await emit(tx, request, Happening.CANCELLED, Word(REQUESTER, reason=why))
+    elif request.status in RULES[Happening.COMPENSATE].before:
+        await emit(tx, request, Happening.COMPENSATE, Word(REQUESTER, reason=why))
 
 
 def _parse(given: Mapping[str, Any], roles: Collection[str]) -> dict[str, Any]:

@@ -26,6 +26,7 @@ class Word:
     source: str
     actor: str = ""
     reason: str = ""
+    actor_id: str | None = None
 
 
 async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word) -> AccessRequest:
@@ -44,7 +45,9 @@ async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word)
         "role": request.role or None,
         "endsAt": request.ends_at.isoformat() if request.ends_at else None,
         "requester": request.requester,
+        "requesterId": request.requester_id,
         "actor": word.actor,
+        "actorId": word.actor_id,
         "reason": word.reason,
     }
     envelope = {
@@ -66,6 +69,7 @@ async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word)
 class Data(BaseModel):
     request_id: UUID = Field(alias="requestId")
     actor: str | None = Field(default=None, max_length=200)
+    actor_id: str | None = Field(default=None, max_length=200, alias="actorId")
     reason: str | None = Field(default=None, max_length=1000)
 
 
@@ -88,7 +92,8 @@ async def on_event(flow: Flow, happening: Happening, tx: Tx, message: Json) -> R
     ahead = min(map(ranks.index, RULES[happening].before)) > ranks.index(Status(request.status))
     if happening not in seen and ahead and request.status not in ENDED:
         raise NotYet  # topics are read side by side, so the event before it may be a moment behind
-    if await _apply(tx, request, happening, Word(event.source, event.data.actor or "", event.data.reason or "")):
+    word = Word(event.source, event.data.actor or "", event.data.reason or "", event.data.actor_id)
+    if await _apply(tx, request, happening, word):
         return Receipt(f"{RULES[happening].title}: {request.what}.")
     return ignored("The request has had this event already.")
 
@@ -100,13 +105,14 @@ async def _apply(tx: Tx, request: AccessRequest, happening: Happening, word: Wor
     rule = RULES[happening]
     if request.status not in rule.before:
         raise Refused(f"A request that is {request.status} cannot take the event {request.flow.events[happening]}.")
-    if happening is Happening.APPROVED and word.actor.casefold() in ("", request.requester.casefold()):
+    if happening is Happening.APPROVED and (not word.actor or request.is_from(word.actor, word.actor_id)):
         raise Refused("Nobody approves their own request." if word.actor else "An approval must name its actor.")
     due_at = request.due_at if rule.after in UNDECIDED else request.ends_at if rule.after in IN_FORCE else None
     await tx.db.execute(
         sa.update(store.requests).where(store.requests.c.id == request.id).values(status=rule.after, due_at=due_at)
     )
-    await tx.db.execute(sa.insert(store.events).values(request_id=request.id, happening=happening, **vars(word)))
+    said = {"source": word.source, "actor": word.actor, "reason": word.reason}
+    await tx.db.execute(sa.insert(store.events).values(request_id=request.id, happening=happening, **said))
     await tx.publish(REACT, {"request_id": str(request.id), "happening": happening, "reason": word.reason})
     await runs.announce(tx.db, request.id)
     return replace(request, status=rule.after, due_at=due_at)

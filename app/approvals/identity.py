@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 from uuid import UUID
 
+from sqlalchemy.ext.asyncio import AsyncEngine
+
 from app.approvals import store
 from app.approvals.events import Word, emit
 from app.approvals.flows import IDENTITY, Happening, Status
+from app.keycloak.addresses import AddressHolder, has_proven_address, unproven
 from app.keycloak.admin import KEYCLOAK
-from app.keycloak.base import MARK
+from app.keycloak.base import MARK, attribute
 from app.keycloak.groups import Role
 from app.keycloak.realms import ProfileAttribute, Realm
 from app.keycloak.users import User, UserRole
+from app.saga.authority import Rule
 from app.saga.definition import OnFailure, Phase, Saga, Skip, step
 from app.saga.engine import Tx
 from app.saga.errors import Permanent
@@ -18,7 +22,8 @@ from app.saga.inbox import Receipt
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json, Run
 from app.saga.state import Value
-from app.saga.status import UNDOING, RunStatus
+from app.saga.status import UNDOING, Action, RunStatus
+from app.tenants import lifecycle, records
 from app.tenants.owner_account import PasswordLink
 from app.tenants.provision.state import TenantState
 
@@ -26,6 +31,8 @@ RUN_CHANGED = "tenantry.access.run-changed"
 
 
 class Granting(TenantState):
+    is_handed_over = True
+
     request_id = Value[str]()
     user_email = Value[str]()
     user_name = Value[str]()
@@ -35,11 +42,11 @@ class Granting(TenantState):
 
     @property
     def account(self) -> User:
-        return User(self.realm, self.user_email, "", known_id=self.account_id)
+        return AddressHolder(self.realm, self.user_email, "", known_id=self.account_id)
 
     @property
     def grant(self) -> UserRole:
-        return UserRole(self.realm, self.account, Role(self.realm, self.role))
+        return UserRole(self.realm, self.account, Role(self.realm, self.role), slot=f"grant:{self.request_id}")
 
     @property
     def tenants_realm(self) -> Realm:
@@ -49,6 +56,21 @@ class Granting(TenantState):
 async def _require(realm: Realm) -> None:
     if not await realm.ours():
         raise Permanent(f"{realm.describe()} is no longer this tenant’s.", clean=True)
+
+
+@dataclass(frozen=True)
+class StillActive(Resource):
+    db: AsyncEngine
+    tenant_id: UUID
+
+    def describe(self) -> str:
+        return "The tenant is active"
+
+    async def ensure(self) -> Json:
+        async with self.db.connect() as db:
+            if not await lifecycle.is_active(db, await records.by_id(db, self.tenant_id)):
+                raise Permanent("The tenant is no longer active.", clean=True)
+        return {}
 
 
 @dataclass(frozen=True)
@@ -68,6 +90,8 @@ class AsItWas(Resource):
         account = await self.grant.user.find()
         if account is None:
             raise Permanent(f"{self.grant.user.email} has no account in realm {self.realm.realm.name}.")
+        if not await has_proven_address(self.realm.realm, account):
+            raise unproven(self.realm.realm, account, self.grant.user.email)
         return {"account_id": account["id"], "had_role": await self.grant.find() is not None}
 
 
@@ -83,6 +107,7 @@ class Granted(Resource):
         return self.grant.describe()
 
     async def ensure(self) -> Json:
+        await _require(self.realm)
         return await self.grant.ensure()
 
     async def remove(self) -> None:
@@ -119,18 +144,20 @@ class Guest(Resource):
     async def remove(self) -> None:
         if await self.realm.ours() and (account := await self._ours()):
             await self.user.realm.delete("users", account["id"])
+        self.user.realm.inventory.drop(self.user.inventory_key)
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, self.describe())]
 
     async def _ours(self) -> Json | None:
         account = await self.user.find()
-        return account if account and account.get("attributes", {}).get(MARK) == [self.request_id] else None
+        is_ours = account and (account["id"] == self.user.known_id or attribute(account, MARK) == self.request_id)
+        return account if is_ours else None
 
 
 @step("NoteRoles", "Note what the user has")
 def note_roles(g: Granting) -> list[Resource]:
-    return [AsItWas(g.tenants_realm, g.grant)]
+    return [StillActive(g.services.db, g.id), AsItWas(g.tenants_realm, g.grant)]
 
 
 @step("GrantRole", "Grant the role")
@@ -142,8 +169,9 @@ def grant_role(g: Granting) -> list[Resource] | Skip:
 
 @step("CreateGuestAccount", "Create the guest’s account")
 def create_guest_account(g: Granting) -> list[Resource]:
-    user = User(g.realm, g.user_email, g.user_name, {"attributes": {MARK: [g.request_id]}}, known_id=g.account_id)
-    return [Guest(g.tenants_realm, user, g.request_id)]
+    mark = {"attributes": {MARK: [g.request_id]}}
+    user = User(g.realm, g.user_email, g.user_name, mark, known_id=g.account_id, slot=f"guest:{g.request_id}")
+    return [StillActive(g.services.db, g.id), Guest(g.tenants_realm, user, g.request_id)]
 
 
 @step("InviteGuest", "Mail a password link")
@@ -168,15 +196,27 @@ async def on_run_changed(tx: Tx, message: Json) -> Receipt:
         request = await emit(tx, request, Happening.PROVISIONED, word)
     if run.status is RunStatus.COMPENSATED:
         await emit(tx, request, Happening.REVOKED, Word(IDENTITY))
-    elif run.status is RunStatus.ABANDONED:
-        await emit(
-            tx, request, Happening.REVOKED, Word(IDENTITY, reason="Its run was abandoned, so nothing was taken back.")
-        )
     return Receipt(f"Told the request that its run is {run.status}.", run.id)
 
 
+def _why_not_abandon(g: Granting) -> str | None:
+    stuck = g.run.status is RunStatus.COMPENSATION_FAILED
+    return "The access would stay in force with nothing to end it. Mend the cause, and retry." if stuck else None
+
+
+_WITHDRAWN = "The request ends, and whatever it has granted is withdrawn."
+_ACTIONS = {
+    Action.COMPENSATE: Rule(means=_WITHDRAWN, afterwards="The access has been withdrawn.", even_if_abandoned=True),
+    Action.ABANDON: Rule(
+        means=_WITHDRAWN, afterwards="Its access lasts until it is compensated.", unless=_why_not_abandon
+    ),
+}
+
+
 def _saga(name: str, title: str, phase: Phase[Granting]) -> Saga[Granting]:
-    return Saga(name, title, 1, Granting, [phase], OnFailure.UNDO, searchable=["user_email"], on_status=_tell)
+    return Saga(
+        name, title, 1, Granting, [phase], OnFailure.UNDO, searchable=["user_email"], on_status=_tell, actions=_ACTIONS
+    )
 
 
 SAGAS = {

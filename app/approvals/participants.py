@@ -17,7 +17,7 @@ from app.saga.events import Recalled
 from app.saga.inbox import Handler, Receipt
 from app.saga.outbox import Message, Route
 from app.saga.run import Json
-from app.saga.status import UNDOING, RunStatus
+from app.saga.status import UNDOING
 
 MAIL = "tenantry.access.mail"
 _H = Happening
@@ -95,5 +95,5 @@ async def _as_identity(tx: Tx, request: AccessRequest, happening: Happening) -> 
         run = await runs.find(tx.db, request.kind, str(request.id))
         if run is None:
             await emit(tx, request, _H.REVOKED, Word(IDENTITY))
-        elif (run := await tx.lock(run.id)).status not in UNDOING | {RunStatus.ABANDONED}:
+        elif (run := await tx.lock(run.id)).status not in UNDOING:
             await tx.apply(run, Recalled())

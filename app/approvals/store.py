@@ -8,7 +8,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.approvals.flows import FLOWS, Flow, Happening, Status
+from app.approvals.flows import ENDED, FLOWS, Flow, Happening, Status
 from app.database.paging import Page, page_of
 from app.database.schema import metadata, moment, one_of, required, serial, stamp
 from app.saga.errors import NotFound
@@ -30,6 +30,7 @@ requests = sa.Table(
     moment("ends_at"),
     moment("due_at"),  # when it expires, as it now stands
     stamp("created_at"),
+    sa.Column("requester_id", sa.Text),
     sa.Index(None, "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
     sa.Index(None, "status", "created_at", "id"),
     sa.Index(None, "created_at", "id"),
@@ -73,6 +74,13 @@ class AccessRequest:
     ends_at: datetime | None
     due_at: datetime | None
     created_at: datetime
+    requester_id: str | None = None
+
+    def is_from(self, name: str, person_id: str | None) -> bool:
+        """Names decide only where an id is lacking: an old request's, or that of an outside service's approver."""
+        if person_id and self.requester_id:
+            return person_id == self.requester_id
+        return name.casefold() == self.requester.casefold()
 
     @property
     def flow(self) -> Flow:
@@ -107,3 +115,8 @@ async def listed(db: AsyncConnection, statuses: tuple[Status, ...], after: str) 
 
 async def due(db: AsyncConnection) -> list[UUID]:
     return list(await db.scalars(sa.select(requests.c.id).where(requests.c.due_at <= sa.func.now()).limit(100)))
+
+
+async def open_in(db: AsyncConnection, tenant_id: UUID) -> list[UUID]:
+    live = (requests.c.tenant_id == tenant_id) & requests.c.status.not_in(ENDED)
+    return list(await db.scalars(sa.select(requests.c.id).where(live).order_by(requests.c.id)))

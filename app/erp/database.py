@@ -1,49 +1,64 @@
 """A tenant's own database, and the login role that can reach it and no other.
 
 Ownership: the role is created together with a comment that names its tenant, and the database is created with
-that role as its owner.
+that role as its owner. Their object ids find them after a rename or a lost comment, but only in the cluster that
+gave them: in one restored from a dump, the same numbers mean other things.
 """
 
 import base64
 import hashlib
 import hmac
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import asyncpg
 
 from app.database.connect import quoted
 from app.erp.server import ERP_SERVER, MARK, Server
-from app.saga.errors import Permanent
-from app.saga.resource import Consequence, Converging, Fate, Resource
+from app.saga.errors import Clash, Permanent
+from app.saga.inventory import Inventory, Remembered
+from app.saga.resource import Consequence, Difference, Fate, Resource
 from app.saga.run import Json
 
-_LOOK = """
-SELECT r.oid IS NOT NULL AS has_role, d.oid IS NOT NULL AS has_database,
-       coalesce(shobj_description(r.oid, 'pg_authid') = $2, false) AS our_role,
-       coalesce(d.datdba = r.oid AND shobj_description(r.oid, 'pg_authid') = $2, false) AS our_database,
-       r.rolcanlogin AS can_log_in, d.datallowconn AS open,
-       has_database_privilege('public', d.oid, 'CONNECT') AS open_to_every_role
-FROM (SELECT) AS one LEFT JOIN pg_roles r ON r.rolname = $1 LEFT JOIN pg_database d ON d.datname = $1
+_CLUSTER = "SELECT system_identifier::text FROM pg_control_system()"
+_ROLES = """
+SELECT oid::text, rolname AS name, rolcanlogin AS can_log_in, shobj_description(oid, 'pg_authid') AS mark
+FROM pg_roles WHERE rolname = $1 OR oid::text = $2 OR shobj_description(oid, 'pg_authid') = $3
+"""
+_DATABASES = """
+SELECT oid::text, datname AS name, datallowconn AS open, shobj_description(datdba, 'pg_authid') AS mark,
+       datdba::text AS owner, has_database_privilege('public', oid, 'CONNECT') AS open_to_every_role
+FROM pg_database WHERE datname = $1 OR oid::text = $2
 """
 _END_SESSIONS = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1"
 
 
 @dataclass(frozen=True)
-class TenantDatabase(Converging):
+class TenantDatabase(Remembered):
     needs = (ERP_SERVER,)
     needs_undo = is_marked = True
+    inventory_key = "database"
+    difference_phrases: ClassVar = {
+        "can_log_in": "are shut: the role may not log in",
+        "open": "are shut: the database takes no connections",
+        "open_to_every_role": "are not private: every role may connect",
+        "takes_our_password": "have another password than Tenantry’s",
+        "is_marked": "have lost the comment that says whose they are",
+    }
 
     server: Server
     name: str
     owner: str
     password: str = field(repr=False)
+    inventory: Inventory = field(default_factory=Inventory, repr=False, compare=False)
 
     def describe(self) -> str:
         return f"Database {self.name} and its login role"
 
     def wanted(self) -> Json:
-        return {"can_log_in": True, "open": True, "open_to_every_role": False, "takes_our_password": True}
+        names = {"database_name": self.name, "role_name": self.name, "is_marked": True}
+        return names | {"can_log_in": True, "open": True, "open_to_every_role": False, "takes_our_password": True}
 
     def facts(self, found: Json) -> Json:
         return {"database": self.name}
@@ -55,14 +70,14 @@ class TenantDatabase(Converging):
     async def find(self) -> Json | None:
         found = await self.look()
         for kind in ("database", "role"):
-            if found[f"has_{kind}"] and not found[f"our_{kind}"]:
-                raise Permanent(
+            if found[f"has_{kind}"] and found[f"{kind}_name"] != self.name:
+                raise Clash(
                     f"A {kind} named {self.name} already exists, and this run did not create it.",
                     "It was left untouched. Have its owner rename or remove it and retry, or undo the run.",
                 )
-        if not found["has_database"]:
+        if not (found["our_database"] and found["our_role"]):
             return None
-        reachable = found["open"] and found["can_log_in"]
+        reachable = found["open"] and found["can_log_in"] and found["database_name"] == found["role_name"] == self.name
         return found | {
             "takes_our_password": not reachable or await self.server.login(self.name, self.password).works()
         }
@@ -70,15 +85,19 @@ class TenantDatabase(Converging):
     async def create(self) -> None:
         name = quoted(self.name)
         async with self.server.as_admin() as admin:
-            if not (await self._look(admin))["our_role"]:
-                mark = await admin.fetchval("SELECT quote_literal($1::text)", self._mark)
+            found = await self._look(admin)
+            if not found["our_role"]:
                 await admin.execute(  # one query string is one transaction
                     f"CREATE ROLE {name} LOGIN PASSWORD '{_verifier(self.password)}';"
-                    f"COMMENT ON ROLE {name} IS {mark}; GRANT {name} TO CURRENT_USER"
+                    f"{await self._marking(admin)}; GRANT {name} TO CURRENT_USER"
                 )
+            if found["our_database"]:
+                await admin.execute(f"ALTER DATABASE {quoted(found['database_name'])} OWNER TO {name}")
+                return
+            owner = quoted(found["role_name"] or self.name)
             try:  # closed until `correct` has shut out the other roles
                 await admin.execute(
-                    f"CREATE DATABASE {name} OWNER {name} TEMPLATE template0 ENCODING 'UTF8' ALLOW_CONNECTIONS false"
+                    f"CREATE DATABASE {name} OWNER {owner} TEMPLATE template0 ENCODING 'UTF8' ALLOW_CONNECTIONS false"
                 )
             except (asyncpg.DuplicateDatabaseError, asyncpg.UniqueViolationError):
                 return  # an earlier attempt's request has landed, or someone else's: reading back tells
@@ -86,54 +105,97 @@ class TenantDatabase(Converging):
     async def correct(self, found: Json) -> None:
         name = quoted(self.name)
         async with self.server.as_admin() as admin:
+            for kind in ("role", "database"):
+                if found[f"{kind}_name"] != self.name:
+                    await admin.execute(f"ALTER {kind} {quoted(found[f'{kind}_name'])} RENAME TO {name}")
             await admin.execute(
                 f"REVOKE ALL ON DATABASE {name} FROM PUBLIC; ALTER DATABASE {name} ALLOW_CONNECTIONS true;"
-                f"ALTER ROLE {name} LOGIN PASSWORD '{_verifier(self.password)}'"
+                f"ALTER ROLE {name} LOGIN PASSWORD '{_verifier(self.password)}'; {await self._marking(admin)}"
             )
 
     async def remove(self) -> None:
         async with self.server.as_admin() as admin:
-            found = await self._look(admin)
-            if found["our_database"]:
-                await self._drop(admin)
+            while (found := await self._look(admin))["our_database"]:  # the one that we made may have been replaced
+                await self._drop(admin, found)
             if found["our_role"]:
-                await admin.execute(f"DROP ROLE IF EXISTS {quoted(self.name)}")
+                await admin.execute(f"DROP ROLE IF EXISTS {quoted(found['role_name'])}")
+        self.inventory.drop(self.inventory_key)
 
     async def preview_undo(self) -> list[Consequence]:
         found = await self.look()
         return [
-            Consequence(Fate.REMOVED, f"{title} {self.name}")
+            Consequence(Fate.REMOVED, f"{title} {found[f'{kind}_name']}")
             if found[f"our_{kind}"]
             else Consequence(Fate.KEPT, f"{title} {self.name}", "It existed before this run.")
             for kind, title in (("database", "Database"), ("role", "Database role"))
-            if found[f"has_{kind}"]
+            if found[f"has_{kind}"] or found[f"our_{kind}"]
         ]
+
+    @property
+    def _inventory(self) -> Inventory:
+        return self.inventory
 
     @property
     def _mark(self) -> str:
         return MARK + self.owner
 
-    async def _drop(self, admin: asyncpg.Connection) -> None:
+    def _missing(self) -> Difference:
+        sentence = (
+            f"Database {self.name} is gone. A repair makes it anew, without its data: restore a backup if you can."
+        )
+        return replace(super()._missing(), sentence=sentence)
+
+    async def _marking(self, admin: asyncpg.Connection) -> str:
+        mark = await admin.fetchval("SELECT quote_literal($1::text)", self._mark)
+        return f"COMMENT ON ROLE {quoted(self.name)} IS {mark}"
+
+    async def _drop(self, admin: asyncpg.Connection, found: Json) -> None:
         """FORCE gives up at a process that our role may not end. A plain drop stops autovacuum and waits for others."""
-        drop = f"DROP DATABASE IF EXISTS {quoted(self.name)}"
+        drop = f"DROP DATABASE IF EXISTS {quoted(found['database_name'])}"
         try:
             await admin.execute(f"{drop} WITH (FORCE)")
         except asyncpg.InsufficientPrivilegeError:
-            await admin.execute(_END_SESSIONS, self.name)
+            await admin.execute(_END_SESSIONS, found["role_name"])
             await admin.execute(drop)
 
     async def _look(self, admin: asyncpg.Connection) -> Json:
-        return dict(await admin.fetchrow(_LOOK, self.name, self._mark))
+        """`has_…` says that something has the name, and `our_…` that ours is there, under whatever name."""
+        cluster = await _cluster(admin)
+        made_in, role_id, database_id = (self.inventory.id_of(self.inventory_key) or "//").split("/")
+        if not cluster or made_in != cluster:
+            role_id = database_id = ""
+        roles = await admin.fetch(_ROLES, self.name, role_id, self._mark)
+        databases = await admin.fetch(_DATABASES, self.name, database_id)
+        role = _one(roles, mark=self._mark, name=self.name) or _one(roles, oid=role_id) or _one(roles, mark=self._mark)
+        database = _one(databases, name=self.name, owner=role.get("oid")) or _one(databases, oid=database_id)
+        found = {
+            "id": f"{cluster}/{role.get('oid')}/{database.get('oid')}",
+            "is_marked": role.get("mark") == self._mark,
+        }
+        for kind, ours, listed in (("database", database, databases), ("role", role, roles)):
+            named = _one(listed, name=self.name)
+            if named and not ours and self.inventory_entry and not str(named["mark"]).startswith(MARK):
+                raise self._cannot_tell(kind)
+            found |= {f"has_{kind}": bool(named), f"our_{kind}": bool(ours), f"{kind}_name": ours.get("name")}
+        return found | {key: (role | database).get(key) for key in ("can_log_in", "open", "open_to_every_role")}
+
+    def _cannot_tell(self, kind: str) -> Permanent:
+        return Permanent(
+            f"The {kind} {self.name} has been replaced and has no mark, so Tenantry cannot tell whose it is.",
+            f"If it is this tenant’s: COMMENT ON ROLE {self.name} IS '{self._mark}', and let that role own the "
+            "database. If not, have it renamed. Then try again.",
+        )
 
 
 @dataclass(frozen=True)
 class LoginDisabled(Resource):
-    """Its undo allows the login again."""
+    """Its undo puts the login back as it was."""
 
     needs = (ERP_SERVER,)
     needs_undo = True
 
     database: TenantDatabase
+    was_allowed: bool = True
 
     def describe(self) -> str:
         return f"The block on the login of role {self.database.name}"
@@ -143,18 +205,31 @@ class LoginDisabled(Resource):
         return {}
 
     async def remove(self) -> None:
-        await self._alter("LOGIN")
+        if self.was_allowed:
+            await self._alter("LOGIN")
 
     async def preview_undo(self) -> list[Consequence]:
-        return [Consequence(Fate.REMOVED, self.describe(), "The ERP can connect again.")]
+        if self.was_allowed:
+            return [Consequence(Fate.REMOVED, self.describe(), "The ERP can connect again.")]
+        return [Consequence(Fate.KEPT, self.describe(), "It was disabled before.")]
 
     async def _alter(self, how: str) -> None:
-        name = self.database.name
-        if (await self.database.look())["our_role"]:
+        if name := (await self.database.look())["role_name"]:
             async with self.database.server.as_admin() as admin:
                 await admin.execute(f"ALTER ROLE {quoted(name)} {how}")
                 if how == "NOLOGIN":
                     await admin.execute(_END_SESSIONS, name)
+
+
+async def _cluster(admin: asyncpg.Connection) -> str:
+    try:
+        return str(await admin.fetchval(_CLUSTER))
+    except asyncpg.InsufficientPrivilegeError:  # a managed server may keep it to itself, which leaves the mark
+        return ""
+
+
+def _one(rows: list[asyncpg.Record], **having: object) -> Json:
+    return next((dict(row) for row in rows if all(row[key] == value for key, value in having.items())), {})
 
 
 def _verifier(password: str) -> str:

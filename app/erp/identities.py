@@ -1,27 +1,45 @@
-"""Changes the ids by which a tenant's database knows its users, wherever they stand."""
+"""Changes the ids by which a tenant's database knows its users, wherever they stand, and counts that none is lost."""
 
 import json
-from collections.abc import AsyncIterator, Sequence
+import re
+from collections import Counter
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.erp.server import Login
+from app.saga.errors import Permanent
 
+# By their names, and then along foreign keys.
 _COLUMNS = """
-SELECT a.attrelid::regclass::text AS table_name, a.attname AS name, format_type(a.atttypid, a.atttypmod) AS type,
-       a.atttypid = 'uuid'::regtype OR (t.typcategory = 'S' AND (a.atttypmod < 0 OR a.atttypmod >= 40)) AS fits
-FROM pg_attribute a JOIN pg_class c ON c.oid = a.attrelid JOIN pg_type t ON t.oid = a.atttypid
+WITH RECURSIVE naming (relation, number) AS (
+    SELECT attrelid, attnum FROM pg_attribute
+    WHERE attname IN ('created_by', 'updated_by') OR (attname = 'identity_id' AND attrelid = to_regclass('users'))
+  UNION
+    SELECT k.conrelid, k.conkey[array_position(k.confkey, n.number)]
+    FROM naming n JOIN pg_constraint k ON k.contype = 'f' AND k.confrelid = n.relation AND n.number = ANY (k.confkey)
+)
+SELECT a.attrelid::regclass::text AS table_name, quote_ident(a.attname) AS name,
+       format_type(a.atttypid, a.atttypmod) AS type,
+       'uuid'::regtype IN (a.atttypid, t.typbasetype)
+           OR (t.typcategory = 'S' AND greatest(a.atttypmod, t.typtypmod) NOT BETWEEN 0 AND 39) AS fits,
+       a.attname = 'identity_id' AND c.oid = to_regclass('users') AS is_identity,
+       row_security_active(c.oid) AS is_filtered, pg_has_role(c.relowner, 'USAGE') AS is_ours
+FROM naming n JOIN pg_attribute a ON (a.attrelid, a.attnum) = (n.relation, n.number)
+JOIN pg_class c ON c.oid = a.attrelid JOIN pg_type t ON t.oid = a.atttypid
 WHERE c.relkind = 'r' AND c.relpersistence <> 't' AND NOT a.attisdropped AND a.attgenerated = ''
-  AND (a.attname IN ('created_by', 'updated_by') OR (a.attname = 'identity_id' AND c.oid = to_regclass('users')))
 ORDER BY 1, 2
 """
 _TRIGGERS = """
-SELECT tgrelid::regclass::text AS table_name, quote_ident(tgname) AS name FROM pg_trigger
-WHERE NOT tgisinternal AND tgenabled = 'O' AND tgrelid::regclass::text = ANY($1)
+SELECT tgrelid::regclass::text AS table_name, quote_ident(tgname) AS name, tgenabled = 'A' AS always FROM pg_trigger
+WHERE NOT tgisinternal AND tgenabled IN ('O', 'A') AND tgrelid::regclass::text = ANY($1)
 """
+_GUID = re.compile(r"\{?(\w{8})-?(\w{4})-?(\w{4})-?(\w{4})-?(\w{12})\}?")
+
+Mentions = dict[str, dict[str, int]]  # of one id: for each column, how it is spelled there, and in how many rows
 
 
 @dataclass(frozen=True)
@@ -29,14 +47,27 @@ class Identity:
     user_id: str  # `users.id`
     before: str | None
     after: str | None
+    spelled: Mapping[str, str] = field(default_factory=dict)  # the columns that are to spell `after` another way
 
 
 @dataclass(frozen=True)
 class Column:
-    table_name: str  # quoted
+    table_name: str  # quoted, like its name
     name: str
     type: str
     fits: bool  # it can hold one of Keycloak's ids
+    is_identity: bool = False  # `users.identity_id`
+    is_filtered: bool = False  # row security hides rows from our role
+    is_ours: bool = True  # our role owns its table
+
+    def __str__(self) -> str:
+        return f"{self.table_name}.{self.name}"
+
+
+def plain(identity: str) -> str:
+    """A GUID is the same in capitals, in braces or without hyphens. Any other id is only itself."""
+    parts = _GUID.fullmatch(identity.lower())
+    return "-".join(parts.groups()) if parts and re.fullmatch("[0-9a-f]+", "".join(parts.groups())) else identity
 
 
 async def columns_of(db: AsyncConnection) -> list[Column]:
@@ -50,34 +81,102 @@ async def identity_of(login: Login, user_id: str) -> str | None:
     return found
 
 
-async def rewrite(login: Login, changes: Sequence[Identity]) -> None:
-    """All or nothing, and safe to repeat. Swapping `before` and `after` restores the rows exactly."""
+async def mentions(login: Login) -> dict[str, Mentions]:
+    """Of every id, by its plain form."""
+    async with _transaction(login) as db:
+        return await _mentions(db, await columns_of(db))
+
+
+async def rewrite(login: Login, changes: Sequence[Identity], *, trial: bool = False) -> None:
+    """All or nothing, and safe to repeat. Nothing is kept unless each user is named as often afterwards as before."""
     if not changes:
         return
-    async with login.connect() as db, db.begin():
-        tables: dict[str, list[Column]] = {}
-        for column in await columns_of(db):
-            tables.setdefault(column.table_name, []).append(column)
-        by_user = json.dumps({change.user_id: [change.before, change.after] for change in changes})
-        by_id = json.dumps({change.before: change.after for change in changes if change.before and change.after})
-        updates = ", ".join(f"t{n} AS ({_update(name, columns)})" for n, (name, columns) in enumerate(tables.items()))
-        # One statement, so that foreign keys between these columns hold at its end.
-        async with _without_triggers(db, list(tables)):
-            await db.exec_driver_sql(f"WITH {updates} SELECT", (by_user, by_id))
+    async with _transaction(login) as db:
+        columns = await columns_of(db)
+        before = await _mentions(db, columns)
+        if tables := _tables_to_change(columns, before, changes):
+            async with _without_triggers(db, list(tables)):
+                await _update(db, tables)
+        _require_same_counts(columns, before, await _mentions(db, columns), changes)
+        if trial:
+            await db.rollback()
 
 
-def _update(table: str, columns: list[Column]) -> str:
-    sets, tests = [], []
+@asynccontextmanager
+async def _transaction(login: Login) -> AsyncIterator[AsyncConnection]:
+    """Both counts see the same rows. Where row security would hide some, a statement fails instead."""
+    async with login.connect() as db:
+        await db.execution_options(isolation_level="REPEATABLE READ")
+        await db.exec_driver_sql("SET LOCAL row_security = off")
+        yield db
+        await db.commit()
+
+
+async def _mentions(db: AsyncConnection, columns: Iterable[Column]) -> dict[str, Mentions]:
+    found: dict[str, Mentions] = {}
     for column in columns:
-        name = column.name
-        if name == "identity_id":  # by user, since it may be null; and only from the value that we expect
-            pair = "($1::jsonb -> id::text)"
-            test, value = f"{pair} IS NOT NULL AND {pair} ->> 0 IS NOT DISTINCT FROM {name}::text", f"{pair} ->> 1"
-        else:
-            test, value = f"$2::jsonb ? {name}::text", f"$2::jsonb ->> {name}::text"
-        tests.append(f"({test})")
-        sets.append(f"{name} = CASE WHEN {test} THEN ({value})::{column.type} ELSE {name} END")
-    return f"UPDATE ONLY {table} SET {', '.join(sets)} WHERE {' OR '.join(tests)}"
+        counted = f"SELECT {column.name}::text AS id, count(*) AS rows FROM ONLY {column.table_name} GROUP BY 1"
+        for row in await db.exec_driver_sql(counted):
+            if row.id:
+                found.setdefault(plain(row.id), {}).setdefault(str(column), {})[row.id] = row.rows
+    return found
+
+
+def _tables_to_change(
+    columns: list[Column], found: dict[str, Mentions], changes: Sequence[Identity]
+) -> dict[str, dict[Column, Mapping[str, object]]]:
+    """For each column, what becomes of each value. The identity goes by user, since it may be null."""
+    tables: dict[str, dict[Column, Mapping[str, object]]] = {}
+    for column in columns:
+        values: dict[str, object] = {
+            spelling: change.spelled.get(str(column), change.after)
+            for change in changes
+            if change.before and change.after
+            for spelling in found.get(plain(change.before), {}).get(str(column), ())
+        }
+        if column.is_identity:
+            values = {change.user_id: [change.before, change.after] for change in changes}
+        if values:
+            tables.setdefault(column.table_name, {})[column] = values
+    return tables
+
+
+async def _update(db: AsyncConnection, tables: dict[str, dict[Column, Mapping[str, object]]]) -> None:
+    """One statement, so that foreign keys between these columns hold at its end."""
+    updates: list[str] = []
+    parameters = []
+    for table, columns in tables.items():
+        sets, tests = [], []
+        for column, values in columns.items():
+            parameters.append(json.dumps(values))
+            name, given = column.name, f"${len(parameters)}::jsonb"
+            if column.is_identity:  # only from the value that we expect
+                pair = f"({given} -> id::text)"
+                test, value = f"{pair} IS NOT NULL AND {pair} ->> 0 IS NOT DISTINCT FROM {name}::text", f"{pair} ->> 1"
+            else:
+                test, value = f"{given} ? {name}::text", f"{given} ->> {name}::text"
+            tests.append(f"({test})")
+            sets.append(f"{name} = CASE WHEN {test} THEN ({value})::{column.type} ELSE {name} END")
+        updates.append(f"t{len(updates)} AS (UPDATE ONLY {table} SET {', '.join(sets)} WHERE {' OR '.join(tests)})")
+    await db.exec_driver_sql(f"WITH {', '.join(updates)} SELECT", tuple(parameters))
+
+
+def _require_same_counts(
+    columns: list[Column], before: dict[str, Mentions], after: dict[str, Mentions], changes: Sequence[Identity]
+) -> None:
+    def rows(found: dict[str, Mentions], identity: str) -> Counter[str]:
+        return Counter(
+            {column: sum(spellings.values()) for column, spellings in found.get(plain(identity), {}).items()}
+        )
+
+    for change in changes:
+        if change.before and change.after and plain(change.before) != plain(change.after):
+            due, found = rows(before, change.before) + rows(before, change.after), rows(after, change.after)
+            if wrong := [str(column) for column in columns if due[str(column)] != found[str(column)]]:
+                raise Permanent(
+                    f"{wrong[0]} named user {change.user_id} in {due[wrong[0]]} rows, and would in {found[wrong[0]]}.",
+                    "This portion was rolled back. Find what keeps those rows from changing, then retry.",
+                )
 
 
 @asynccontextmanager
@@ -89,4 +188,5 @@ async def _without_triggers(db: AsyncConnection, tables: list[str]) -> AsyncIter
         await db.exec_driver_sql(f"ALTER TABLE {trigger.table_name} DISABLE TRIGGER {trigger.name}")
     yield
     for trigger in triggers:
-        await db.exec_driver_sql(f"ALTER TABLE {trigger.table_name} ENABLE TRIGGER {trigger.name}")
+        how = "ENABLE ALWAYS" if trigger.always else "ENABLE"
+        await db.exec_driver_sql(f"ALTER TABLE {trigger.table_name} {how} TRIGGER {trigger.name}")

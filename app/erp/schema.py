@@ -1,20 +1,29 @@
 """One of the schemas in a tenant's database, at the head of its migrations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from app.database.migrate import History
 from app.erp.server import ERP_SERVER, Login
-from app.saga.resource import Converging
+from app.saga.inventory import Inventory, Remembered
 from app.saga.run import Json
 
 
 @dataclass(frozen=True)
-class Schema(Converging):
+class Schema(Remembered):
     needs = (ERP_SERVER,)
 
     login: Login
     name: str
     history: History
+    inventory: Inventory = field(default_factory=Inventory, repr=False, compare=False)
+
+    @property
+    def inventory_key(self) -> str:
+        return f"database/schema:{self.name}"
+
+    @property
+    def _inventory(self) -> Inventory:
+        return self.inventory
 
     def describe(self) -> str:
         return f"The {self.name} schema"
@@ -28,6 +37,7 @@ class Schema(Converging):
     async def ensure(self) -> Json:
         """An upgrade looks for itself what is missing, which spares two of three connections."""
         await self.create()
+        self._remember({})
         return self.facts(self.wanted())
 
     async def find(self) -> Json | None:

@@ -102,6 +102,8 @@ def explained() -> Iterator[None]:
         cause = cause.__cause__ or cause
         code = getattr(cause, "sqlstate", None)
         said = first_line(cause).rstrip(".")
+        if isinstance(cause, asyncpg.InterfaceError) and not code and "closed" not in said:
+            raise Permanent(f"The database driver refused: {said}.", "Give this to your platform engineer.") from error
         if not code:
             remedy = "Check that it is running and that the worker can reach it."
             raise Transient("The ERP's database server did not answer.", remedy, said) from error

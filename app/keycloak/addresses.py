@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from app.keycloak.admin import Api
 from app.keycloak.base import InRealm, merged
 from app.keycloak.users import User
-from app.saga.errors import Permanent
+from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
 
 
@@ -25,9 +25,9 @@ async def has_proven_address(realm: Api, account: Json) -> bool:
     return bool(account.get("emailVerified")) or await is_unclaimed(realm, account)
 
 
-def unproven(realm: Api, account: Json) -> Permanent:
+def unproven(realm: Api, account: Json, email: str) -> Permanent:
     return Permanent(
-        f"An account in realm {realm.name} has the address {account.get('email')}, but nobody has verified it.",
+        f"An account in realm {realm.name} has claimed the address {email}, but nobody has verified it.",
         f"It was left untouched. Find out who holds the account “{account['username']}”. If the address is theirs, "
         "mark it as verified in Keycloak; if not, put their own back. Then try again.",
     )
@@ -48,16 +48,33 @@ class AddressHolder(User):
     async def is_theirs(self, account: Json) -> bool:
         return await has_proven_address(self.realm, account)
 
+    async def find(self) -> Json | None:
+        """Once its id is known, a successor at the same address is someone else."""
+        return await self.by_id() if self.account_id else await self.by_address()
+
     async def ensure(self) -> Json:
-        made = None if await self.find() else await self._make()
-        account = await self._read_back()
-        if account["id"] not in (made, self.known_id) and not await self.is_theirs(account):
-            raise unproven(self.realm, account)
+        account = await self._known() or await self._made_or_proven()
+        self._remember(account)
         return self.facts(account)
+
+    async def _known(self) -> Json | None:
+        return await self.by_id()
+
+    async def _made_or_proven(self) -> Json:
+        made = None if await self.by_address() else await self._make()
+        account = await self.by_address()
+        if account is None:
+            raise Transient(f"{self.describe()} is not there after it was created.", "Look in Keycloak’s log.")
+        if account["id"] != made and not await self.is_theirs(account):
+            raise self._not_theirs(account)
+        return account
+
+    def _not_theirs(self, account: Json) -> Permanent:
+        return unproven(self.realm, account, self.email)
 
     async def _make(self) -> str | None:
         made = await self.realm.post("users", body=self.representation())
-        if made is None and self.email and not await self.find():
+        if made is None and self.email and not await self.by_address():
             # Someone has moved on from this address, and it is still their user name. Keycloak lets no request but
             # an import give it to another account, and at sign-in it looks at addresses first.
             username = f"{secrets.token_hex(4)}.{self.username}"[:255]

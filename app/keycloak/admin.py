@@ -6,7 +6,7 @@
 import asyncio
 import base64
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import quote
@@ -16,6 +16,7 @@ from keycloak import KeycloakOpenIDConnection
 from keycloak.exceptions import KeycloakError
 
 from app.saga.errors import Permanent, StepError, Transient
+from app.saga.inventory import Inventory
 from app.saga.run import Json
 
 KEYCLOAK = "keycloak"  # its name as a dependency
@@ -40,8 +41,9 @@ class Admin:
         self._signing_in = asyncio.Lock()
         self._themes: dict[str, set[str]] = {}
 
-    def realm(self, name: str) -> "Api":
-        return Api(self, ("realms", name))
+    def realm(self, name: str, inventory: Inventory | None = None, scope: str = "realm") -> "Api":
+        """What is ensured in it enters the inventory, under keys that begin with `scope`."""
+        return Api(self, ("realms", name), inventory=inventory or Inventory(), scope=scope)
 
     @property
     def root(self) -> "Api":
@@ -108,13 +110,22 @@ class Api:
     admin: Admin
     parts: tuple[str, ...]
     _memory: dict[tuple[str, str], httpx.Response] = field(default_factory=dict, compare=False, repr=False)
+    _now_named: list[str] = field(default_factory=list, compare=False, repr=False)
+    inventory: Inventory = field(default_factory=Inventory, compare=False, repr=False)
+    scope: str = "realm"
 
     @property
     def name(self) -> str:
         return self.parts[-1]
 
     def at(self, *parts: str) -> "Api":
-        return Api(self.admin, self.parts + parts, self._memory)
+        return replace(self, parts=self.parts + parts)
+
+    def follow(self, name: str) -> None:
+        """From now on requests go to the realm of this name, which is the same one, renamed."""
+        if name != next(iter(self._now_named), self.name):
+            self._now_named[:] = [name]
+            self.forget()
 
     def forget(self) -> None:
         self._memory.clear()
@@ -146,7 +157,8 @@ class Api:
         params: Json | None = None,
         also_fine: int = 0,
     ) -> httpx.Response:
-        path = "/".join(quote(part, safe="") for part in ("admin", *self.parts, *parts))
+        place = ("realms", *self._now_named, *self.parts[2:]) if self._now_named else self.parts
+        path = "/".join(quote(part, safe="") for part in ("admin", *place, *parts))
         kind = "".join((*self.parts, *parts)[2:3])  # such as "clients"; empty for the realm itself
         key = (kind, f"{path}?{params}")
         if method == "GET":

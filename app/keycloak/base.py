@@ -3,23 +3,46 @@
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from app.keycloak.admin import KEYCLOAK, Api
-from app.saga.errors import Permanent
-from app.saga.resource import Consequence, Converging, Fate
+from app.saga.errors import Clash, Permanent, Transient
+from app.saga.inventory import Inventory, Remembered
+from app.saga.resource import Consequence, Fate
 from app.saga.run import Json
 
 MARK = "tenantry.owner"  # the attribute, set in the creating request, that says whose a thing is
+KEY_MARK = "tenantry.key"  # likewise, on a thing inside a tenant's realm: the key under which it was made
+
+# Keycloak's own roles, scopes and clients, which every realm has. They can be used, and are never ours to remove.
+BUILT_IN = frozenset(
+    """offline_access uma_authorization acr address basic email microprofile-jwt organization phone profile roles
+    service_account web-origins account account-console admin-cli broker realm-management security-admin-console
+    """.split()  # noqa: SIM905
+)
 
 
 @dataclass(frozen=True)
-class InRealm(Converging):
+class InRealm(Remembered):
     """By default it needs no undo, because it goes with its realm."""
 
     needs = (KEYCLOAK,)
 
     realm: Api
     fact: str | None = field(default=None, kw_only=True)  # the name under which later steps find its id
+    slot: str | None = field(default=None, kw_only=True)  # its place in the inventory, where its name may change
+
+    @property
+    def inventory_name(self) -> str | None:
+        return self.slot
+
+    @property
+    def inventory_key(self) -> str | None:
+        return self.inventory_name and f"{self.realm.scope}/{self.inventory_name}"
+
+    @property
+    def _inventory(self) -> Inventory:
+        return self.realm.inventory
 
     def facts(self, found: Json) -> Json:
         return {self.fact: found["id"]} if self.fact else {}
@@ -40,9 +63,13 @@ class InRealm(Converging):
 
 @dataclass(frozen=True)
 class Marked(InRealm):
-    """With an owner, it is never adopted, changed or deleted unless it carries that owner's mark."""
+    """Found by the id in the inventory. Its name and its mark serve until there is one, and after it was made anew.
+
+    With an owner it is removed by an undo, and is never adopted by its name alone.
+    """
 
     is_marked = True
+    NAMED_BY: ClassVar[str] = "name"  # the key of its representation
 
     owner: str | None = field(default=None, kw_only=True)
 
@@ -54,42 +81,76 @@ class Marked(InRealm):
     async def look(self) -> Json | None:
         """Whatever has this name, ours or not."""
 
+    async def look_by_id(self, known_id: str) -> Json | None:
+        return None
+
     @abstractmethod
     async def delete(self, found: Json) -> None: ...
 
     async def find(self) -> Json | None:
-        found = await self.look()
-        if found is not None and self.owner and not self.is_ours(found):
-            raise Permanent(
-                f"{self.describe()} already exists, and this run did not create it.",
-                "It was left untouched. Correct the subdomain, or have its owner remove it and retry.",
-            )
+        named = await self.look()
+        found = await self._ours_given(named)
+        if named is not None and (found is None or found.get(self.NAMED_BY) != named.get(self.NAMED_BY)):
+            raise self._clash()
         return found
 
     async def ours(self) -> Json | None:
-        found = await self.look()
-        return found if found and self.is_ours(found) else None
+        return await self._ours_given(await self.look())
 
     async def remove(self) -> None:
         if self.owner and (found := await self.ours()):
             await self.delete(found)
+            if (left := await self.look()) and left.get("id") == found.get("id"):
+                cause = f"{self.describe()} is still there after it was deleted."
+                raise Transient(cause, "Look in Keycloak’s log, then retry.")
+        if self.owner:
+            self._inventory.drop(self.inventory_key)
 
     async def preview_undo(self) -> list[Consequence]:
-        found = await self.look() if self.owner else None
-        if found is None:
-            return []
-        if self.is_ours(found):
+        if self.owner and await self.ours():
             return [Consequence(Fate.REMOVED, self.describe())]
-        return [Consequence(Fate.KEPT, self.describe(), "It existed before this run.")]
+        if self.owner and await self.look() is not None:
+            return [Consequence(Fate.KEPT, self.describe(), "It existed before this run.")]
+        return []
 
     def mark(self) -> Json:
         return {"attributes": {MARK: self.owner}} if self.owner else {}
 
     def is_ours(self, found: Json) -> bool:
-        return self.owner is not None and (found.get("attributes") or {}).get(MARK) in (
-            self.owner,
-            [self.owner],
+        if found.get("id") and found["id"] == self._inventory.id_of(self.inventory_key):
+            return True
+        if self.owner:
+            return attribute(found, MARK) == self.owner
+        made_by_us = self._key_mark and self._key_mark in (attribute(found, KEY_MARK), found.get("description"))
+        built_in = found.get("builtIn") or (found.get(self.NAMED_BY) in BUILT_IN and "path" not in found)  # no group is
+        return bool(made_by_us or built_in) or self._inventory.may_adopt(self.describe(), found.get("id"))
+
+    @property
+    def _key_mark(self) -> str:
+        return f"tenantry:{self.inventory_key}"[:255] if self.inventory_key and not self.owner else ""
+
+    async def _ours_given(self, named: Json | None) -> Json | None:
+        known_id = self._inventory.id_of(self.inventory_key)
+        if known_id and (named or {}).get("id") != known_id and (renamed := await self.look_by_id(known_id)):
+            return renamed
+        return named if named is not None and self.is_ours(named) else None
+
+    def _clash(self) -> Clash:
+        if self.owner:
+            return Clash(
+                f"{self.describe()} already exists, and this run did not create it.",
+                "It was left untouched. Correct the subdomain, or have its owner remove it and retry.",
+            )
+        return Clash(
+            f"{self.describe()} is wanted, but the tenant has something else of that name.",
+            "It was left untouched. Rename one of the two, in the blueprint or in Keycloak.",
         )
+
+
+def attribute(found: Json, name: str) -> str | None:
+    """Some kinds of things hold a value, and others a list of them."""
+    value = (found.get("attributes") or {}).get(name)
+    return next(iter(value), None) if isinstance(value, list) else value
 
 
 def first(items: Iterable[Json] | None, **having: object) -> Json | None:

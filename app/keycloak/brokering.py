@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from app.keycloak.base import InRealm, merged
 from app.saga.run import Json
@@ -31,6 +32,8 @@ class Addresses:
 class IdentityProvider(InRealm):
     """The realm named `alias`, on the same server."""
 
+    difference_phrases: ClassVar = {"config.tenantry.secretHash": "has another secret than Tenantry’s"}
+
     alias: str
     title: str
     addresses: Addresses
@@ -40,6 +43,10 @@ class IdentityProvider(InRealm):
 
     def describe(self) -> str:
         return f"Identity provider {self.alias}"
+
+    @property
+    def inventory_name(self) -> str:
+        return f"provider:{self.alias}"
 
     def wanted(self) -> Json:
         at = self.addresses
@@ -78,6 +85,9 @@ class IdentityProvider(InRealm):
 
     async def correct(self, found: Json) -> None:
         await self.realm.put("identity-provider", "instances", self.alias, body=self._body(found))
+
+    def _id_in(self, found: Json) -> str | None:
+        return found.get("internalId")
 
     def _body(self, found: Json) -> Json:
         return merged(merged(found, self.wanted()), {"config": {"clientSecret": self.secret}})

@@ -1,8 +1,9 @@
 """Clients, client scopes and the mappers that put claims into tokens."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
-from app.keycloak.base import InRealm, Marked, first, merged
+from app.keycloak.base import KEY_MARK, MARK, InRealm, Marked, first, merged
 from app.saga.run import Json
 
 _MASKED = "**********"
@@ -11,6 +12,12 @@ _IN_TOKENS = {"id.token.claim": "true", "access.token.claim": "true", "userinfo.
 
 @dataclass(frozen=True)
 class Client(Marked):
+    NAMED_BY = "clientId"
+    difference_phrases: ClassVar = {
+        "has_our_secret": "has another secret than Tenantry’s",
+        f"attributes.{MARK}": "has lost the mark that says whose it is",
+    }
+
     client_id: str
     values: Json = field(default_factory=dict)
     secret: str | None = field(default=None, repr=False, kw_only=True)
@@ -18,26 +25,40 @@ class Client(Marked):
     def describe(self) -> str:
         return f"Client {self.client_id} in realm {self.realm.name}"
 
+    @property
+    def inventory_name(self) -> str:
+        return self.slot or f"client:{self.client_id}"
+
     def wanted(self) -> Json:
-        return self.values | ({"has_our_secret": True} if self.secret else {})
+        return self._values() | ({"has_our_secret": True} if self.secret else {})
 
     async def look(self) -> Json | None:
-        found = first(await self.realm.find("clients", clientId=self.client_id), clientId=self.client_id)
-        return found and found | {"has_our_secret": found.get("secret") in (self.secret, _MASKED)}
+        return self._as_found(first(await self.realm.find("clients", clientId=self.client_id), clientId=self.client_id))
+
+    async def look_by_id(self, known_id: str) -> Json | None:
+        return self._as_found(await self.realm.find("clients", known_id))
 
     async def create(self) -> None:
-        body = {"clientId": self.client_id, "protocol": "openid-connect"} | merged(self.values, self.mark())
-        await self.realm.post("clients", body=body | self._secret())
+        mark = {"attributes": {KEY_MARK: self._key_mark}} if self._key_mark else {}
+        await self.realm.post(
+            "clients", body={"protocol": "openid-connect"} | merged(self._values(), mark) | self._secret()
+        )
 
     async def correct(self, found: Json) -> None:
         # Some flags are reset unless they are sent, and mappers that are sent replace the others.
         kept = {
             key: value for key, value in found.items() if key not in ("protocolMappers", "secret", "has_our_secret")
         }
-        await self.realm.put("clients", found["id"], body=merged(kept, self.values) | self._secret())
+        await self.realm.put("clients", found["id"], body=merged(kept, self._values()) | self._secret())
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete("clients", found["id"])
+
+    def _values(self) -> Json:
+        return {"clientId": self.client_id} | merged(self.values, self.mark())
+
+    def _as_found(self, found: Json | None) -> Json | None:
+        return found and found | {"has_our_secret": found.get("secret") in (self.secret, _MASKED)}
 
     def _secret(self) -> Json:
         return {"secret": self.secret} if self.secret else {}
@@ -58,20 +79,37 @@ def code_flow(redirect_uris: list[str], *, public: bool, after_logout: str = "+"
 
 
 @dataclass(frozen=True)
-class ClientScope(InRealm):
+class ClientScope(Marked):
     name: str
 
     def describe(self) -> str:
         return f"Client scope {self.name}"
 
+    @property
+    def inventory_name(self) -> str:
+        return self.slot or f"scope:{self.name}"
+
     def wanted(self) -> Json:
         return {"name": self.name, "protocol": "openid-connect"}
 
-    async def find(self) -> Json | None:
+    async def look(self) -> Json | None:
         return first(await self.realm.find("client-scopes"), name=self.name)
 
+    async def look_by_id(self, known_id: str) -> Json | None:
+        return first(await self.realm.find("client-scopes"), id=known_id)
+
     async def create(self) -> None:
-        await self.realm.post("client-scopes", body=self.wanted())
+        await self.realm.post(
+            "client-scopes", body=self.wanted() | (self.mark() or {"attributes": {KEY_MARK: self._key_mark}})
+        )
+
+    async def correct(self, found: Json) -> None:
+        kept = {key: value for key, value in found.items() if key != "protocolMappers"}
+        await self.realm.put("client-scopes", found["id"], body=kept | self.wanted())
+        self.realm.forget()  # clients list their scopes by name
+
+    async def delete(self, found: Json) -> None:
+        await self.realm.delete("client-scopes", found["id"])
 
 
 @dataclass(frozen=True)
@@ -84,9 +122,13 @@ class DefaultScope(InRealm):
     def describe(self) -> str:
         return f"Scope {self.scope.name} on {self.client.client_id}"
 
+    @property
+    def inventory_name(self) -> str:
+        return f"{self.client.inventory_name}/{self.scope.inventory_name}"
+
     async def find(self) -> Json | None:
-        client = await self.client.find()
-        return {} if client and self.scope.name in client["defaultClientScopes"] else None
+        client, scope = await self.client.find(), await self.scope.find()
+        return {} if client and scope and scope["name"] in client["defaultClientScopes"] else None
 
     async def create(self) -> None:
         client, scope = await self.client.existing(), await self.scope.existing()
@@ -118,7 +160,7 @@ def roles_claim(name: str) -> Claim:
 
 @dataclass(frozen=True)
 class Mapper(InRealm):
-    """It goes with its holder."""
+    """It goes with its holder, in which its name is ours."""
 
     holder: Client | ClientScope
     claim: Claim
@@ -126,6 +168,10 @@ class Mapper(InRealm):
     def describe(self) -> str:
         holder = self.holder.client_id if isinstance(self.holder, Client) else f"scope {self.holder.name}"
         return f"Claim {self.claim.name} in tokens of {holder}"
+
+    @property
+    def inventory_name(self) -> str:
+        return f"{self.holder.inventory_name}/mapper:{self.claim.name}"
 
     def wanted(self) -> Json:
         config = _IN_TOKENS | {"claim.name": self.claim.name} | self.claim.config

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from app.keycloak.base import InRealm, first
+from app.keycloak.base import InRealm, Marked, first
 from app.keycloak.clients import Client
 from app.saga.run import Json
 
@@ -18,38 +18,64 @@ class Execution:
 
 
 @dataclass(frozen=True)
-class Flow(InRealm):
+class Flow(Marked):
+    NAMED_BY = "alias"
+
     alias: str
     executions: Sequence[Execution]
 
     def describe(self) -> str:
         return f"Authentication flow {self.alias}"
 
+    @property
+    def inventory_name(self) -> str:
+        return self.slot or f"flow:{self.alias}"
+
     def wanted(self) -> Json:
-        return {"executions": " → ".join(_outline(self.executions))}
+        return {"alias": self.alias, "executions": " → ".join(_outline(self.executions))}
+
+    async def look(self) -> Json | None:
+        return first(await self.realm.find("authentication", "flows"), alias=self.alias)
+
+    async def look_by_id(self, known_id: str) -> Json | None:
+        return first(await self.realm.find("authentication", "flows"), id=known_id)
 
     async def find(self) -> Json | None:
-        listed = await self.realm.find("authentication", "flows", self.alias, "executions")
-        if listed is None:
+        flow = await super().find()
+        if flow is None:
             return None
+        listed = await self.realm.get("authentication", "flows", flow["alias"], "executions")
         lines = (_line(each["level"], _name(each), each["requirement"]) for each in listed)
-        return {"executions": " → ".join(lines), "listed": listed}
+        return flow | {"executions": " → ".join(lines), "listed": listed}
 
     async def id(self) -> str:
-        await self.existing()
-        flow = first(await self.realm.get("authentication", "flows"), alias=self.alias) or {}
-        return str(flow["id"])
+        return str((await self.existing())["id"])
 
     async def create(self) -> None:
-        body = {"alias": self.alias, "providerId": "basic-flow", "topLevel": True, "builtIn": False}
-        await self.realm.post("authentication", "flows", body=body)
+        await self.realm.post("authentication", "flows", body=self._body(self._key_mark))  # it has no attributes
 
     async def correct(self, found: Json) -> None:
         """Empties and refills it: adding an execution twice adds two, and order is easily upset."""
-        for each in found["listed"]:
-            if each["level"] == 0:
-                await self.realm.delete("authentication", "executions", each["id"])
-        await self._fill(await self.id(), self.alias, self.executions)
+        if found["alias"] != self.alias:
+            body = self._body(found.get("description", "")) | {"id": found["id"]}
+            await self.realm.put("authentication", "flows", found["id"], body=body)
+        if found["executions"] != self.wanted()["executions"]:
+            for each in found["listed"]:
+                if each["level"] == 0:
+                    await self.realm.delete("authentication", "executions", each["id"])
+            await self._fill(found["id"], self.alias, self.executions)
+
+    async def delete(self, found: Json) -> None:
+        await self.realm.delete("authentication", "flows", found["id"])
+
+    def _body(self, description: str) -> Json:
+        return {
+            "alias": self.alias,
+            "description": description,
+            "providerId": "basic-flow",
+            "topLevel": True,
+            "builtIn": False,
+        }
 
     async def _fill(self, flow_id: str, alias: str, executions: Sequence[Execution]) -> None:
         api = self.realm.at("authentication")
@@ -73,11 +99,15 @@ class BrowserFlowBinding(InRealm):
     def describe(self) -> str:
         return f"Flow {self.flow.alias} as the browser flow of {self.client.client_id}"
 
+    @property
+    def inventory_name(self) -> str:
+        return f"{self.client.inventory_name}/browser-flow"
+
     async def find(self) -> Json | None:
         client = await self.client.find() or {}
         bound = client.get("authenticationFlowBindingOverrides", {}).get("browser")
-        flow = await self.realm.find("authentication", "flows", bound) if bound else None
-        return flow if flow and flow["alias"] == self.flow.alias else None
+        flow = await self.flow.ours() if bound else None
+        return {} if flow and flow["id"] == bound else None
 
     async def create(self) -> None:
         binding = {"authenticationFlowBindingOverrides": {"browser": await self.flow.id()}}

@@ -1,31 +1,54 @@
 """Roles and groups."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
-from app.keycloak.base import MARK, InRealm, Marked, first, merged
+from app.keycloak.base import KEY_MARK, MARK, InRealm, Marked, attribute, first, merged
 from app.saga.run import Json
 
 
 @dataclass(frozen=True)
-class Role(InRealm):
+class Role(Marked):
     name: str
 
     def describe(self) -> str:
         return f"Role {self.name}"
 
-    async def find(self) -> Json | None:
+    @property
+    def inventory_name(self) -> str:
+        return self.slot or f"role:{self.name}"
+
+    def wanted(self) -> Json:
+        return {"name": self.name}
+
+    async def look(self) -> Json | None:
         found: Json | None = await self.realm.find("roles", self.name)
         return found
 
+    async def look_by_id(self, known_id: str) -> Json | None:
+        found: Json | None = await self.realm.find("roles-by-id", known_id)
+        return found
+
     async def create(self) -> None:
-        await self.realm.post("roles", body={"name": self.name})
+        marks = {MARK: [self.owner]} if self.owner else {KEY_MARK: [self._key_mark]}
+        await self.realm.post("roles", body=self.wanted() | {"attributes": marks})
+
+    async def correct(self, found: Json) -> None:
+        await self.realm.put("roles-by-id", found["id"], body=found | self.wanted())
+        self.realm.forget()  # groups list their roles by name
+
+    async def delete(self, found: Json) -> None:
+        await self.realm.delete("roles-by-id", found["id"])
 
 
 @dataclass(frozen=True)
 class Group(Marked):
+    difference_phrases: ClassVar = {f"attributes.{MARK}": "has lost the mark that says whose it is"}
+
     name: str
     attributes: dict[str, str | None] = field(default_factory=dict)
     parent: "Group | None" = None
+    known_by: str | None = field(default=None, kw_only=True)  # one of the attributes, whose value only it has
 
     def describe(self) -> str:
         return f"Group {self.path} in realm {self.realm.name}"
@@ -33,6 +56,10 @@ class Group(Marked):
     @property
     def path(self) -> str:
         return f"{self.parent.path if self.parent else ''}/{self.name}"
+
+    @property
+    def inventory_name(self) -> str:
+        return self.slot or f"{self.parent.inventory_name + '/' if self.parent else ''}group:{self.name}"
 
     def wanted(self) -> Json:
         attributes = self.attributes | {MARK: self.owner}
@@ -48,15 +75,34 @@ class Group(Marked):
         listed = await self.realm.find(*place, search=self.name, exact=True, briefRepresentation=False, max=1000)
         return first(listed, name=self.name)
 
+    async def look_by_id(self, known_id: str) -> Json | None:
+        found: Json | None = await self.realm.find("groups", known_id)
+        return found
+
     async def create(self) -> None:
         below = ((await self.parent.existing())["id"], "children") if self.parent else ()
-        await self.realm.post("groups", *below, body=self.wanted())
+        mark = {"attributes": {KEY_MARK: [self._key_mark]}} if self._key_mark else {}
+        await self.realm.post("groups", *below, body=merged(self.wanted(), mark))
 
     async def correct(self, found: Json) -> None:
         await self.realm.put("groups", found["id"], body=merged({"attributes": found.get("attributes")}, self.wanted()))
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete("groups", found["id"])
+
+    def is_ours(self, found: Json) -> bool:
+        return self._has_our_value(found) or super().is_ours(found)
+
+    def _has_our_value(self, found: Json) -> bool:
+        return self.known_by is not None and attribute(found, self.known_by) == self.attributes[self.known_by]
+
+    async def _ours_given(self, named: Json | None) -> Json | None:
+        found = await super()._ours_given(named)
+        if found is None and self.known_by and not self.inventory_entry and self._inventory.adoptable is not None:
+            having = f"{self.known_by}:{self.attributes[self.known_by]}"
+            listed = await self.realm.find("groups", q=having, populateHierarchy=False, briefRepresentation=False)
+            return next(filter(self._has_our_value, listed or ()), None)
+        return found
 
 
 @dataclass(frozen=True)
@@ -67,9 +113,15 @@ class GroupRole(InRealm):
     def describe(self) -> str:
         return f"Role {self.role.name} for group {self.group.path}"
 
+    @property
+    def inventory_name(self) -> str:
+        return f"{self.group.inventory_name}/{self.role.inventory_name}"
+
     async def find(self) -> Json | None:
-        group = await self.group.find() or {}
-        return {} if self.role.name in group.get("realmRoles", ()) else None
+        group, role = await self.group.find(), await self.role.find()
+        if group and role and role["name"] in group.get("realmRoles", ()):
+            return {"id": f"{group['id']}/{role['id']}"}
+        return None
 
     async def create(self) -> None:
         group, role = await self.group.existing(), await self.role.existing()

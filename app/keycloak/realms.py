@@ -1,49 +1,104 @@
 """A realm and its settings."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 from app.keycloak.admin import KEYCLOAK, Api
-from app.keycloak.base import InRealm, Marked, first, merged
+from app.keycloak.base import MARK, InRealm, Marked, attribute, first, merged
+from app.keycloak.defaults import default_for
 from app.saga.errors import Permanent
-from app.saga.resource import Consequence, Fate, Resource
+from app.saga.resource import Consequence, Difference, Fate, Kind, Resource, mismatches
 from app.saga.run import Json
+
+_PASSWORD_HASH = "tenantry.passwordHash"
 
 
 @dataclass(frozen=True)
 class Realm(Marked):
+    NAMED_BY = "realm"
+    difference_phrases: ClassVar = {
+        "enabled": "is disabled",
+        f"attributes.{MARK}": "has lost the mark that says whose it is",
+    }
+
     display_name: str
 
     def describe(self) -> str:
         return f"Realm {self.realm.name}"
 
+    @property
+    def inventory_key(self) -> str | None:
+        return self.realm.scope if self.owner else None
+
     def wanted(self) -> Json:
-        return {"enabled": True}
+        return {"realm": self.realm.name, "enabled": True} | self.mark()
 
     async def look(self) -> Json | None:
-        found: Json | None = await self.realm.find()  # someone else's comes back nearly empty, so unmarked
+        """One in which we have no rights comes back with its name and nothing else."""
+        self.realm.follow(self.realm.name)
+        found: Json | None = await self.realm.find()
         return found
 
+    async def look_by_id(self, known_id: str) -> Json | None:
+        """Keycloak addresses realms by name alone. Listing them is slow, so it is done only for one that is missed."""
+        listed = first(await self.realm.admin.root.get("realms", briefRepresentation=True), id=known_id)
+        if listed is None:
+            return None
+        self.realm.follow(listed["realm"])
+        return dict(await self.realm.get())
+
     async def create(self) -> None:
-        body = {"realm": self.realm.name, "displayName": self.display_name} | self.mark()
-        await self.realm.admin.root.post("realms", body=body | self.wanted())
+        await self.realm.admin.root.post("realms", body={"displayName": self.display_name} | self.wanted())
         self.realm.forget()
 
     async def correct(self, found: Json) -> None:
-        await self.realm.put(body=self.wanted())
+        await self.realm.put(body=merged({"attributes": found.get("attributes")}, self.wanted()))
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete()
 
+    async def _ours_given(self, named: Json | None) -> Json | None:
+        found = await super()._ours_given(named)
+        if found is None and named is not None and self.inventory_entry and not attribute(named, MARK):
+            raise self._cannot_tell(named)
+        return found
+
+    def _cannot_tell(self, named: Json) -> Permanent:
+        name = self.realm.name
+        if "id" not in named:
+            return Permanent(
+                f"Tenantry’s service account has no rights in realm {name}, so it cannot tell whose that is.",
+                f"In realm master, give the service account the roles of the client {name}-realm, such as "
+                "manage-realm. Then try again.",
+            )
+        return Permanent(
+            f"Realm {name} is not the one that Tenantry made and has no mark, so Tenantry cannot tell whose it is.",
+            f"If it is this tenant’s, set its attribute {MARK} to {self.owner}; if not, to anything else.",
+        )
+
+    def _missing(self) -> Difference:
+        sentence = (
+            f"{self.describe()} is gone. A repair makes it anew, without its people: restore a backup if you can."
+        )
+        return replace(super()._missing(), sentence=sentence) if self.owner else super()._missing()
+
+    def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
+        difference = super()._difference(key, expected, actual)
+        if key == "realm":
+            return replace(difference, sentence=f"{self.describe()} has been renamed to “{actual}”.")
+        return replace(difference, caution="Its people can then sign in again.") if key == "enabled" else difference
+
 
 @dataclass(frozen=True)
 class RealmDisabled(Resource):
-    """Its undo enables the realm again. A realm that is gone, or someone else's, is left as it is."""
+    """Its undo puts the realm back as it was. One that is gone, or someone else's, is left as it is."""
 
     needs = (KEYCLOAK,)
     needs_undo = True
 
     realm: Api
     owner: str
+    was_enabled: bool = True
 
     def describe(self) -> str:
         return f"The block on realm {self.realm.name}"
@@ -53,10 +108,13 @@ class RealmDisabled(Resource):
         return {}
 
     async def remove(self) -> None:
-        await self._set(enabled=True)
+        if self.was_enabled:
+            await self._set(enabled=True)
 
     async def preview_undo(self) -> list[Consequence]:
-        return [Consequence(Fate.REMOVED, self.describe(), "People can sign in again.")]
+        if self.was_enabled:
+            return [Consequence(Fate.REMOVED, self.describe(), "People can sign in again.")]
+        return [Consequence(Fate.KEPT, self.describe(), "It was disabled before.")]
 
     async def _set(self, enabled: bool) -> None:
         if await Realm(self.realm, "", owner=self.owner).ours():
@@ -65,7 +123,7 @@ class RealmDisabled(Resource):
 
 @dataclass(frozen=True)
 class Settings(InRealm):
-    """Some keys of the realm's representation."""
+    """Some keys of the realm's representation. With a slot, one that is no longer given returns to its default."""
 
     label: str
     values: Json
@@ -85,17 +143,66 @@ class Settings(InRealm):
 
     async def correct(self, found: Json) -> None:
         # Only our keys: secrets read back masked. Within a map, keys that are not sent would be erased.
-        whole = merged(found, self.values)
-        await self.realm.put(body={key: whole[key] for key in self.values})
+        values = merged(self._withdrawn(found), self.values)
+        whole = merged(found, values)
+        await self.realm.put(body={key: whole[key] for key in values})
+
+    def _id_in(self, found: Json) -> None:
+        return None
+
+    def _withdrawn(self, found: Json) -> Json:
+        entry = self.inventory_entry
+        return _defaults_for(entry.applied, self.values, found) if entry else {}
+
+    def _differences(self, found: Json) -> list[Difference]:
+        said = "{}: the blueprint no longer sets {}, which returns to Keycloak’s default."
+        return [
+            *super()._differences(found),
+            *(
+                Difference(self.label, *each, Kind.TO_REMOVE, said.format(self.label, each[0]))
+                for each in mismatches(self._withdrawn(found), found)
+            ),
+        ]
+
+
+def _defaults_for(applied: Json, wanted: Json, found: Json) -> Json:
+    """For the keys that we applied and no longer want. One that the tenant has set since is the tenant's."""
+    defaults = {}
+    for key, value in applied.items():
+        if isinstance(value, dict):
+            if inner := _defaults_for(value, wanted.get(key, {}), found.get(key) or {}):
+                defaults[key] = inner
+        elif key not in wanted and not any(mismatches({key: value}, found)):
+            defaults[key] = default_for(key, value)
+    return defaults
 
 
 @dataclass(frozen=True)
 class MailSettings(Settings):
-    password: str = field(default="", repr=False)  # reads back masked, so it is sent but not compared
+    """The password reads back masked, so a keyed hash of it is kept beside it."""
+
+    difference_phrases: ClassVar = {f"smtpServer.{_PASSWORD_HASH}": "has another password than TENANTRY_SMTP_URL"}
+
+    password: str = field(default="", repr=False)
+    password_hash: str = ""
+
+    def wanted(self) -> Json:
+        return merged(self.values, {"smtpServer": {_PASSWORD_HASH: self.password_hash}} if self.password_hash else {})
+
+    async def find(self) -> Json | None:
+        """A tenant's realm from before the hash is taken to have the password of its first check."""
+        found, entry = await super().find(), self.inventory_entry
+        if found is None or not self.slot or _PASSWORD_HASH in (found.get("smtpServer") or {}):
+            return found
+        assumed = (entry.applied if entry else self.wanted())["smtpServer"].get(_PASSWORD_HASH)
+        return merged(found, {"smtpServer": {_PASSWORD_HASH: assumed}})
 
     async def correct(self, found: Json) -> None:
         secret = {"password": self.password} if self.password else {}
-        await self.realm.put(body={"smtpServer": self.values["smtpServer"] | secret})
+        await self.realm.put(body={"smtpServer": self.wanted()["smtpServer"] | secret})
+
+    def _withdrawn(self, found: Json) -> Json:
+        return {}  # the map is replaced whole
 
 
 @dataclass(frozen=True)
@@ -136,6 +243,10 @@ class ProfileAttribute(InRealm):
     def describe(self) -> str:
         return f"User attribute {self.name}, which only administrators can edit"
 
+    @property
+    def inventory_name(self) -> str:
+        return f"profile/attribute:{self.name}"
+
     def wanted(self) -> Json:
         return {"name": self.name, "permissions": {"view": ["admin"], "edit": ["admin"]}}
 
@@ -156,6 +267,8 @@ class NamesAsTyped(InRealm):
 
     NAMES = ("firstName", "lastName")
     VALIDATOR = "person-name-prohibited-characters"
+    inventory_name = "profile/names"
+    difference_phrases: ClassVar = {"restricted": "is wanted, but names are required or restricted"}
 
     def describe(self) -> str:
         return "A user profile that takes names as people write them"

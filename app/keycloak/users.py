@@ -5,11 +5,13 @@ import re
 from dataclasses import dataclass, field
 from datetime import timedelta
 from time import time
+from typing import ClassVar
 
 from app.keycloak.admin import Api
 from app.keycloak.base import InRealm, first
 from app.keycloak.groups import Group, Role
 from app.saga.errors import Transient
+from app.saga.resource import Difference
 from app.saga.run import Json
 
 
@@ -32,9 +34,18 @@ class User(InRealm):
     def describe(self) -> str:
         return f"Account of {self.email or self.fallback_name} in realm {self.realm.name}"
 
+    @property
+    def account_id(self) -> str | None:
+        return self._inventory.id_of(self.inventory_key) or self.known_id
+
     async def find(self) -> Json | None:
-        if self.known_id and (found := await self.realm.find("users", self.known_id)):
-            return dict(found)
+        return await self.by_id() or await self.by_address()
+
+    async def by_id(self) -> Json | None:
+        found: Json | None = await self.realm.find("users", self.account_id) if self.account_id else None
+        return found
+
+    async def by_address(self) -> Json | None:
         if self.email:
             return first(await self.realm.find("users", email=self.email, exact=True), email=self.email)
         return first(await self.realm.find("users", username=self.username, exact=True), username=self.username)
@@ -71,8 +82,20 @@ class Membership(InRealm):
     def describe(self) -> str:
         return f"{self.user.email} in group {self.group.path}"
 
+    @property
+    def inventory_name(self) -> str | None:
+        return self.user.slot and f"{self.user.slot}/{self.group.inventory_name}"
+
     async def find(self) -> Json | None:
-        return first(await self.user.listed("groups", max=1000), path=self.group.path)
+        group = await self.group.find()
+        return {} if group and first(await self.user.listed("groups", max=1000), id=group["id"]) else None
+
+    async def compare(self) -> list[Difference]:
+        return await super().compare() if await self.user.find() else []  # the account says that itself
+
+    def _missing(self) -> Difference:
+        sentence = f"{self.user.email} is no longer in group {self.group.path} of realm {self.realm.name}."
+        return Difference(self.describe(), "", "present", "missing", sentence=sentence)
 
     async def create(self) -> None:
         user, group = await self.user.existing(), await self.group.existing()
@@ -88,7 +111,9 @@ class UserRole(InRealm):
         return f"Role {self.role.name} for {self.user.email}"
 
     async def find(self) -> Json | None:
-        return first(await self.user.listed("role-mappings", "realm"), name=self.role.name)
+        entry = self.inventory_entry
+        role_id = entry.applied["role_id"] if entry else (await self.role.ours() or {}).get("id")
+        return first(await self.user.listed("role-mappings", "realm"), id=role_id)
 
     async def create(self) -> None:
         user, role = await self.user.existing(), await self.role.existing()
@@ -99,23 +124,42 @@ class UserRole(InRealm):
             await self.realm.delete(
                 "users", (await self.user.existing())["id"], "role-mappings", "realm", body=[mapping]
             )
+        self._inventory.drop(self.inventory_key)
+
+    def _id_in(self, found: Json) -> None:
+        return None
+
+    def _applied_to(self, found: Json) -> Json:
+        return {"role_id": found["id"]}
 
 
 @dataclass(frozen=True)
 class IdentityLink(InRealm):
+    difference_phrases: ClassVar = {"account": "leads to another account"}
+
     user: User
     remote: User  # in the realm after which the provider is named
 
     def describe(self) -> str:
         return f"Link from {self.user.email} to the account in {self.remote.realm.name}"
 
+    @property
+    def inventory_name(self) -> str | None:
+        return self.user.slot and f"{self.user.slot}/link"
+
     def wanted(self) -> Json:
-        return {"names_the_account": True}
+        return {"account": "the same"}
 
     async def find(self) -> Json | None:
         link = first(await self.user.listed("federated-identity"), identityProvider=self.remote.realm.name)
-        remote = await self.remote.find()
-        return link and {"names_the_account": bool(remote and remote["id"] == link["userId"])}
+        remote = await self.remote.find() or {}
+        return link and {
+            "id": link["userId"],
+            "account": "the same" if remote.get("id") == link["userId"] else "another",
+        }
+
+    async def compare(self) -> list[Difference]:
+        return await super().compare() if await self.user.find() and await self.remote.find() else []
 
     async def create(self) -> None:
         remote = await self.remote.existing()
@@ -123,11 +167,16 @@ class IdentityLink(InRealm):
         await self.realm.post(*await self._place(), body=body)
 
     async def correct(self, found: Json) -> None:
+        await self.realm.post("users", (await self.user.existing())["id"], "logout", body=None)  # whoever came by it
         await self.realm.delete(*await self._place())
         await self.create()
 
     async def _place(self) -> tuple[str, ...]:
         return "users", (await self.user.existing())["id"], "federated-identity", self.remote.realm.name
+
+
+class LinkNotSent(Transient):
+    pass
 
 
 async def send_password_link(realm: Api, account_id: str, email: str, lifespan: timedelta) -> None:
@@ -138,7 +187,9 @@ async def send_password_link(realm: Api, account_id: str, email: str, lifespan: 
         if "Failed to send" not in error.problem.detail:
             raise
         remedy = "The mail server may have refused the address. Keycloak’s log has its reply."
-        raise Transient(f"Keycloak could not mail a password link to {email}.", remedy, error.problem.detail) from error
+        raise LinkNotSent(
+            f"Keycloak could not mail a password link to {email}.", remedy, error.problem.detail
+        ) from error
 
 
 async def has_password_link(realm: Api, account_id: str, lifespan: timedelta) -> bool:

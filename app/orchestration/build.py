@@ -12,8 +12,10 @@ from app.orchestration.document import Definition, ExtraStep, StepDocument
 from app.orchestration.http_step import HttpCall
 from app.orchestration.scope import RESULT, scope_of
 from app.orchestration.templates import references
+from app.saga.authority import Rule
 from app.saga.definition import OnFailure, Phase, Retry, Saga, Step, Wait
 from app.saga.state import State
+from app.saga.status import Action
 
 RETRY = Retry(attempts=4)
 ANSWER_WITHIN = 60
@@ -39,7 +41,9 @@ class Builder:
             else:
                 phases.append(Phase("In order", steps))
         timeout = timedelta(seconds=definition.timeout_seconds)
-        return Saga(name, definition.title or name, version, State, phases, OnFailure(definition.on_failure), timeout)
+        saga = Saga(name, definition.title or name, version, State, phases, OnFailure(definition.on_failure), timeout)
+        rules = dict.fromkeys(definition.admin_only, Rule("admin"))
+        return replace(saga, actions={each: rules[each] for each in Action if each in rules}, signals=rules)
 
     def extended(self, base: Saga[Any], extra: Sequence[ExtraStep], version: int, shown: tuple[str, ...]) -> Saga[Any]:
         """`shown` are the keys of the saga's state that the extra steps get as their input."""

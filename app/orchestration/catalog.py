@@ -1,6 +1,6 @@
 """Registered definitions. Each version is kept for good, so that a run can end on the one that it began with."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -66,6 +66,8 @@ class Catalog:
     latest: dict[str, Definition] = field(default_factory=dict)
     _trigger_topics: set[str] = field(default_factory=set)  # of every version, so that a stray message is explained
     _read_up_to: int = 0
+    undone_by: Callable[[Saga[Any]], Saga[Any]] | None = None  # a saga that takes an extended one's own steps back
+    heir_of: remote.Heir | None = None  # its run, for a run that has ended
 
     async def refresh(self, db: AsyncConnection) -> None:
         """Teaches the engine the versions that have been registered since the last time."""
@@ -119,7 +121,7 @@ class Catalog:
 
     def subscriptions(self) -> dict[str, Handler]:
         triggers: dict[str, Handler] = {topic: partial(self._on_trigger, topic) for topic in self._trigger_topics}
-        return triggers | {remote.REPLIES: remote.on_reply}
+        return triggers | {remote.REPLIES: partial(remote.on_reply, heir_of=self.heir_of)}
 
     async def versions(self, db: AsyncConnection, name: str) -> list[sa.Row[Any]]:
         """Newest first."""
@@ -130,7 +132,9 @@ class Catalog:
         if "extends" in document:
             extra = [ExtraStep.model_validate(step) for step in document["steps"]]
             base = self.engine.sagas[name, document["extends"]]
-            self.engine.sagas[name, version] = self.builder.extended(base, extra, version, self.shown)
+            extended = self.builder.extended(base, extra, version, self.shown)
+            for saga in (extended, *([self.undone_by(extended)] if self.undone_by else [])):
+                self.engine.sagas[saga.name, saga.version] = saga
         else:
             definition = Definition.model_validate(document)
             self.engine.register([self.builder.saga(definition, version)])

@@ -11,6 +11,7 @@ from app.files import decoded
 from app.orchestration.templates import references
 from app.saga.errors import Invalid
 from app.saga.run import Json
+from app.saga.status import Action
 from app.saga.storable import parse_object, storable
 from app.wording import capitalised, fault_of, place_of
 
@@ -76,6 +77,14 @@ class Definition(Part):
     on_failure: Literal["undo", "hold"] = "undo"
     timeout_seconds: Seconds = 3600
     steps: list[StepDocument] = Field(min_length=1, max_length=100)
+    admin_only: list[str] = []  # actions and signals
+
+    @model_validator(mode="after")
+    def _names_what_exists(self) -> Self:
+        known = [*Action, *(step.signal or step.step_name for step in self.steps if step.kind == "signal")]
+        if unknown := [name for name in self.admin_only if name not in known]:
+            raise ValueError(f"adminOnly names “{unknown[0][:64]}”, which is none of: {', '.join(known)}")
+        return self
 
     @property
     def stages(self) -> list[list[StepDocument]]:

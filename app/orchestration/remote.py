@@ -1,24 +1,30 @@
 """A step that a remote worker performs, on a DO or UNDO command."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 from uuid import UUID
 
 from pydantic import BaseModel, ConfigDict, field_validator
 from pydantic.alias_generators import to_camel
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.messaging.brokers.base import BROKER
 from app.messaging.bus import Bus
 from app.orchestration.document import StepDocument
 from app.orchestration.scope import RESULT
 from app.orchestration.templates import filled
+from app.saga import store
 from app.saga.engine import Tx
 from app.saga.errors import NotFound, Refused, Transient
 from app.saga.inbox import Receipt, ignored
 from app.saga.resource import Consequence, Fate, Resource
-from app.saga.run import Json, Signal
+from app.saga.run import Json, Run, Signal
+from app.saga.status import FINAL
 
 REPLIES = "orchestrator.response.result"
+
+Heir = Callable[[AsyncConnection, Run], Awaitable[UUID | None]]
 
 
 def topics_of(saga: str, step: StepDocument) -> dict[str, str]:
@@ -96,12 +102,15 @@ class Reply(BaseModel):
     payload: Any = None
 
 
-async def on_reply(tx: Tx, message: Json) -> Receipt:
+async def on_reply(tx: Tx, message: Json, heir_of: Heir | None = None) -> Receipt:
     headers = Reply.model_validate(message).headers
     try:
-        run = await tx.lock(UUID(headers.flow_id))
+        run = await store.load(tx.db, UUID(headers.flow_id))
     except (ValueError, NotFound):
         return ignored("No run has this flowId.")
+    # An UNDO carries the flowId of its DO, even where a later run has sent it.
+    heir = await heir_of(tx.db, run) if heir_of and run.status in FINAL and headers.action == "UNDO" else None
+    run = await tx.lock(heir or run.id)
     tx.engine.saga_of(run)  # if we lack its version, the reply is set aside for a replay
     try:
         await tx.apply(run, Signal(reply_signal(headers.step_name, headers.action), message))

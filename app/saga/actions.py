@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from uuid import UUID
 
 from app.saga import audit, store
+from app.saga.authority import Rule
 from app.saga.decide import why_not
 from app.saga.engine import Engine, Tx
-from app.saga.errors import Invalid, Refused
+from app.saga.errors import Forbidden, Invalid, Refused
 from app.saga.events import Commanded
 from app.saga.run import Json, Run, Signal
 from app.saga.status import DONE, FINAL, Action, Direction
@@ -20,13 +21,20 @@ class Request:
     reason: str = ""
     # The newest audit entry that the operator's page showed. If there is a newer one, someone got in first.
     seen: int | None = None
+    roles: frozenset[str] | None = None  # None where they were checked before, or it is no person's request
+
+
+def require(rule: Rule, request: Request) -> None:
+    if reason := rule.forbids(request.roles):
+        raise Forbidden(reason)
 
 
 def obstacle(engine: Engine, run: Run, action: Action) -> str | None:
     if run.parent_id and action in (Action.COMPENSATE, Action.ABANDON, Action.CORRECT):
         return PART_OF_ANOTHER
     try:
-        return why_not(engine.saga_of(run), run, action)
+        saga = engine.saga_of(run)
+        return why_not(saga, run, action) or saga.rule(action).unless(engine.state_of(run))
     except Refused as refusal:
         return str(refusal)
 
@@ -46,10 +54,23 @@ async def refusal(tx: Tx, run: Run, reason: str) -> Refused:
     return Refused(f"{reason} {_latest(newest[0], run)}" if newest else reason)
 
 
-async def command(tx: Tx, run: Run, action: Action, request: Request, changes: Json | None = None) -> Run:
-    """The run is locked by the caller."""
+async def admit(tx: Tx, run: Run, action: Action, request: Request) -> None:
+    """Raises Forbidden if it is not for this person, and Refused if it is for nobody now."""
+    require(tx.engine.saga_of(run).rule(action), request)
     if reason := obstacle(tx.engine, run, action):
         raise await refusal(tx, run, reason)
+
+
+def admit_signal(engine: Engine, run: Run, name: str, request: Request) -> None:
+    rule = engine.saga_of(run).signal_rule(name)
+    require(rule, request)
+    if reason := rule.unless(engine.state_of(run)):
+        raise Refused(reason)
+
+
+async def command(tx: Tx, run: Run, action: Action, request: Request, changes: Json | None = None) -> Run:
+    """The run is locked by the caller."""
+    await admit(tx, run, action, request)
     detail: Json = {"step": run.step}
     if changes:
         used = used_inputs(tx.engine, run, await store.attempts_of(tx.db, run.id))
@@ -59,12 +80,12 @@ async def command(tx: Tx, run: Run, action: Action, request: Request, changes: J
     after = await tx.apply(run, Commanded(action, changes or {}))
     await audit.record(tx.db, request.actor, action, run, request.reason, detail)
     if action is Action.ABANDON:
-        for child in await store.children(tx.db, run.id):
-            await _abandon_child(tx, await tx.lock(child.id))
+        await abandon_children(tx, run.id)
     return after
 
 
 async def signal(tx: Tx, run: Run, sent: Signal, request: Request) -> Run:
+    admit_signal(tx.engine, run, sent.name, request)
     after = await tx.apply(run, sent)
     await audit.record(tx.db, request.actor, "signal", run, request.reason, {"signal": sent.name, "step": run.step})
     return after
@@ -82,10 +103,12 @@ def used_inputs(engine: Engine, run: Run, attempts: list[store.Attempt]) -> dict
     return used
 
 
-async def _abandon_child(tx: Tx, child: Run) -> None:
-    for action in (Action.PAUSE, Action.ABANDON):
-        if child.status not in FINAL and not why_not(tx.engine.saga_of(child), child, action):
-            child = await tx.apply(child, Commanded(action))
+async def abandon_children(tx: Tx, run_id: UUID) -> None:
+    for child in await store.children(tx.db, run_id):
+        child = await tx.lock(child.id)
+        for action in (Action.PAUSE, Action.ABANDON):
+            if child.status not in FINAL and not why_not(tx.engine.saga_of(child), child, action):
+                child = await tx.apply(child, Commanded(action))
 
 
 def _latest(entry: audit.Entry, run: Run) -> str:

@@ -23,6 +23,6 @@ async def _tidy(engine: Engine, message: Message) -> None:
     run = await engine.load(UUID(message.payload["run_id"]))
     for step in reversed(engine.saga_of(run).steps.values()):
         if run.steps[step.name].status is StepStatus.UNDONE:
-            for resource in reversed(step.resources(engine.state_of(run))):
+            for resource in reversed(step.resources(await engine.loaded_state_of(run))):
                 if resource.is_marked:
                     await resource.remove()

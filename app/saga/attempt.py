@@ -37,7 +37,9 @@ class Attempt:
         limit = asyncio.timeout(None)
         try:
             async with AsyncExitStack() as places:
-                self.needs = [] if self.signal else self.step.needs(self.state)
+                if not self.signal:
+                    await self.state.load_memory(self.step.name)
+                    self.needs = self.step.needs(self.state)
                 for name in self.needs:  # sorted, so that two steps cannot each hold what the other waits for
                     await places.enter_async_context(self.engine.dependencies[name].place(self._queues_since))
                 async with limit:
@@ -58,10 +60,11 @@ class Attempt:
 
     @property
     def has_records(self) -> bool:
-        return self.signal is None and self.step.has_records(self.state)
+        return self.signal is None and (self.state.has_new_memory or self.step.has_records(self.state))
 
     async def record(self, tx: Tx, outcome: Succeeded) -> Succeeded:
         """The part that writes to Tenantry's own database, inside the commit."""
+        await self.state.store_memory(tx)
         if self.signal is None and self.direction is Direction.UNDO:
             await self.step.unrecord(self.state, tx)
         elif self.signal is None:

@@ -42,6 +42,11 @@ async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list
     return [Entry(*row) for row in await db.execute(query)]
 
 
+async def newest_of_each(db: AsyncConnection, run_ids: list[UUID]) -> dict[UUID, int]:
+    query = sa.select(audit.c.run_id, sa.func.max(audit.c.id)).where(audit.c.run_id.in_(run_ids))
+    return dict((await db.execute(query.group_by(audit.c.run_id))).all())
+
+
 async def search(db: AsyncConnection, typed: str, after: str) -> Page:
     found = sa.select(audit.c.id).where(words.matches(audit.c.words, typed)) if typed else None
     return await page_of(db, _select, audit.c.at, audit.c.id, after, among=found)

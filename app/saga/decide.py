@@ -50,7 +50,7 @@ def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
 
 def why_not(saga: Saga[Any], run: Run, action: Action) -> str | None:
     """None if an operator may do this now. Pages offer their buttons by it."""
-    if action not in actions_from(run.status):
+    if action not in _moves(saga, run):
         return f"Cannot {action} a run whose status is {run.status.replace('_', ' ')}."
     if action is Action.SKIP and not saga.steps[run.step].optional:
         return f"{run.step} is not optional, so it cannot be skipped."
@@ -63,6 +63,12 @@ def why_not(saga: Saga[Any], run: Run, action: Action) -> str | None:
     if action is Action.RETRY and run.status is RunStatus.COMPENSATING and not backing_off:
         return "The undo is under way, so there is nothing to retry."
     return None
+
+
+def _moves(saga: Saga[Any], run: Run) -> dict[Action, RunStatus]:
+    if run.status is RunStatus.ABANDONED and saga.rule(Action.COMPENSATE).even_if_abandoned:
+        return {Action.COMPENSATE: RunStatus.COMPENSATING}
+    return actions_from(run.status)
 
 
 def _claim(turn: Turn) -> None:
@@ -108,8 +114,8 @@ def _obey(turn: Turn, command: Commanded) -> None:
     run, action = turn.run, command.action
     if reason := why_not(turn.saga, run, action):
         raise Refused(reason)
-    undo_again = run.status is RunStatus.COMPENSATION_FAILED and action is Action.COMPENSATE
-    run.status = actions_from(run.status)[action]
+    undo_again = run.status in (RunStatus.COMPENSATION_FAILED, RunStatus.ABANDONED) and action is Action.COMPENSATE
+    run.status, run.finished_at = _moves(turn.saga, run)[action], None
     if action is Action.SKIP:
         turn.finish(run.step, StepStatus.SKIPPED, Ending.CANCELLED)
     if undo_again or action in (Action.RETRY, Action.CORRECT, Action.SKIP):

@@ -1,17 +1,18 @@
 """How a saga is written down."""
 
 import random
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import timedelta
 from enum import StrEnum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
+from app.saga.authority import Rule
 from app.saga.resource import Consequence, Resource
 from app.saga.run import Json, Run
 from app.saga.state import State
-from app.saga.status import Direction
+from app.saga.status import Action, Direction
 
 if TYPE_CHECKING:
     from app.saga.engine import Tx
@@ -154,10 +155,18 @@ class Saga(Generic[T]):
     searchable: Sequence[str] = ()  # the keys of the state by which people look for a run
     on_status: Callable[["Tx", Run], Awaitable[None]] | None = None  # in the commit that changes the status
     on_finish: Callable[[T], Awaitable[None]] | None = None  # through the outbox, at least once
+    actions: Mapping[Action, Rule] = field(default_factory=dict)
+    signals: Mapping[str, Rule] = field(default_factory=dict)  # of those that people send, by name
 
     def __post_init__(self) -> None:
         if not self.steps or len(self.steps) != sum(len(phase.steps) for phase in self.phases):
             raise ValueError(f"Saga {self.name} needs at least one step, each with a name of its own.")
+
+    def rule(self, action: Action) -> Rule:
+        return self.actions.get(action, Rule())
+
+    def signal_rule(self, name: str) -> Rule:
+        return self.signals.get(name, Rule())
 
     @cached_property
     def steps(self) -> dict[str, Step[T]]:

@@ -75,6 +75,12 @@ class Engine:
     def state_of(self, run: Run) -> Any:
         return self.saga_of(run).state(run, self)
 
+    async def loaded_state_of(self, run: Run) -> Any:
+        """For resources that are to look or act, and not only to be named."""
+        state = self.state_of(run)
+        await state.load_memory()
+        return state
+
     async def load(self, run_id: UUID) -> Run:
         async with self.db.connect() as db:
             return await self.learn(db, await store.load(db, run_id))
@@ -106,10 +112,17 @@ class Tx:
     published: bool = False
 
     async def start(
-        self, saga_name: str, key: str, state: Json, *, subject: str = "", parent_id: UUID | None = None
+        self,
+        saga_name: str,
+        key: str,
+        state: Json,
+        *,
+        subject: str = "",
+        parent_id: UUID | None = None,
+        version: int | None = None,
     ) -> tuple[Run, bool]:
-        """Starts the newest version, once for each key. Returns the run, and whether it is new."""
-        saga = self.engine.sagas[saga_name, self.engine.newest[saga_name]]
+        """Starts a version, by default the newest, once for each key. Returns the run, and whether it is new."""
+        saga = self.engine.sagas[saga_name, version or self.engine.newest[saga_name]]
         now = await store.clock(self.db)
         run = Run(
             id=uuid4(),

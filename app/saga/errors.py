@@ -48,6 +48,10 @@ class Permanent(StepError):
     permanent = True
 
 
+class Clash(Permanent):
+    """Something that is not ours has the name."""
+
+
 class NotYet(Exception):
     """The step is not done: go on shortly, or at once, within the same attempt."""
 
@@ -58,6 +62,10 @@ class NotYet(Exception):
 
 class Refused(Exception):
     """The request does not fit the present state of things. Its text says why."""
+
+
+class Forbidden(Refused):
+    """It is not for this person's roles."""
 
 
 class NotFound(Exception):

@@ -1,13 +1,14 @@
 """A resource is one thing that a step wants to be so. It is said once, and serves do, undo and compare."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
+from app.wording import shown
 
 if TYPE_CHECKING:
     from app.saga.engine import Tx
@@ -28,12 +29,32 @@ class Consequence:
     why: str = ""
 
 
+class Kind(StrEnum):
+    """How a difference came about, which decides what a repair does with it."""
+
+    BEHIND = "behind"  # the blueprint has changed: applied
+    DRIFT = "drift"  # someone changed what Tenantry had applied: put back
+    TO_REMOVE = "to_remove"  # the blueprint no longer gives it: removed
+    CLASH = "clash"  # something of the tenant's has its name: no repair starts
+    ACCESS = "access"  # a person has lost access: restored only if an admin chooses so
+
+
 @dataclass(frozen=True)
 class Difference:
     what: str
     key: str
     expected: Any
     found: Any
+    kind: Kind = Kind.DRIFT
+    sentence: str = ""  # by default, made of the fields above
+    caution: str = ""  # why a roll-out leaves it to a person
+
+    def __post_init__(self) -> None:
+        subject = f"{self.what}: {self.key}" if self.key else self.what
+        told = (
+            "is missing" if self.found == "missing" else f"should be {shown(self.expected)}, and is {shown(self.found)}"
+        )
+        object.__setattr__(self, "sentence", self.sentence or f"{subject} {told}.")
 
 
 class Resource(ABC):
@@ -97,6 +118,9 @@ class Wrapper(Resource):
 class Converging(Resource):
     """A resource that can be looked at: look, create or correct, read back."""
 
+    # For keys of `wanted` that would mean nothing to a reader: what to say of the resource when one differs.
+    difference_phrases: ClassVar[Mapping[str, str]] = {}
+
     @abstractmethod
     def wanted(self) -> Json:
         """The keys that matter. Others may hold anything."""
@@ -114,6 +138,13 @@ class Converging(Resource):
         return {}
 
     async def ensure(self) -> Json:
+        return self.facts(await self._converge())
+
+    async def compare(self) -> list[Difference]:
+        found = await self.find()
+        return [self._missing()] if found is None else self._differences(found)
+
+    async def _converge(self) -> Json:
         found = await self.find()
         if found is None:
             await self.create()
@@ -127,13 +158,7 @@ class Converging(Resource):
                 "Check that the server supports this setting and value, then retry.",
                 "\n".join(f"{d.key}: expected {d.expected!r}, found {d.found!r}" for d in left),
             )
-        return self.facts(found)
-
-    async def compare(self) -> list[Difference]:
-        found = await self.find()
-        if found is None:
-            return [Difference(self.describe(), "", "present", "missing")]
-        return self._differences(found)
+        return found
 
     async def _read_back(self) -> Json:
         found = await self.find()
@@ -144,8 +169,17 @@ class Converging(Resource):
             )
         return found
 
+    def _missing(self) -> Difference:
+        return Difference(self.describe(), "", "present", "missing")
+
     def _differences(self, found: Json) -> list[Difference]:
-        return [Difference(self.describe(), *mismatch) for mismatch in mismatches(self.wanted(), found)]
+        return [self._difference(*mismatch) for mismatch in mismatches(self.wanted(), found)]
+
+    def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
+        phrase = self.difference_phrases.get(key)
+        return Difference(
+            self.describe(), key, expected, actual, sentence=f"{self.describe()} {phrase}." if phrase else ""
+        )
 
 
 def mismatches(wanted: Json, found: Json, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:

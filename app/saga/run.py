@@ -14,6 +14,8 @@ from app.saga.status import Direction, RunStatus, StepStatus
 
 Json = dict[str, Any]
 
+NOTE = "note."  # how the key of a fact begins that people should read: something that the run has left to them
+
 
 @dataclass(frozen=True)
 class Signal:
@@ -102,6 +104,12 @@ class Run:
     def problem(self) -> Problem | None:
         """What holds the run up now, or else what made it turn round."""
         return self.current.problem or next((step.error for step in self.steps.values() if step.error), None)
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            text for key, text in sorted(self.state.items()) if key.startswith(NOTE) and isinstance(text, str) and text
+        ]
 
     def signal(self, name: str) -> Signal | None:
         return next((signal for signal in self.signals if signal.name == name), None)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 from app.saga.run import Json, Run
 
 if TYPE_CHECKING:
-    from app.saga.engine import Engine
+    from app.saga.engine import Engine, Tx
 
 Services = TypeVar("Services")
 T = TypeVar("T")
@@ -27,6 +27,18 @@ class State(Generic[Services]):
     def get(self, key: str) -> Any:
         value = self.read[key] = self.run.state.get(key)
         return value
+
+    # A state that remembers more than its run, such as an inventory, overrides these three.
+
+    async def load_memory(self, step: str = "") -> None:
+        """Before a step's resources are asked to do anything."""
+
+    @property
+    def has_new_memory(self) -> bool:
+        return False
+
+    async def store_memory(self, tx: "Tx") -> None:
+        """In the commit of a step that has succeeded."""
 
 
 class Value(Generic[T]):

@@ -15,9 +15,8 @@ async def plan(engine: Engine, run: Run) -> list[Consequence]:
     saga = engine.saga_of(run)
     try:
         async with asyncio.timeout(TIMEOUT):
-            return [
-                line for name in run.to_undo() for line in await saga.steps[name].preview_undo(engine.state_of(run))
-            ]
+            state = await engine.loaded_state_of(run)
+            return [line for name in run.to_undo() for line in await saga.steps[name].preview_undo(state)]
     except TimeoutError:
         raise Transient(f"The systems did not answer within {TIMEOUT} s.") from None
 

@@ -83,15 +83,7 @@ class Invoice(Resource):
         return {"invoice_number": number}
 
     async def unrecord(self, tx: Tx) -> None:
-        standing = (invoices.c.tenant_id == self.tenant_id) & invoices.c.voided_at.is_(None)
-        standing &= invoices.c.credit_note.is_(None)
-        if not await tx.db.scalar(sa.select(sa.exists().where(standing))):
-            return
-        if await _is_paid(tx.db, self.tenant_id):
-            change = {"credit_note": await _next_number(tx.db, "CN"), "credited_at": sa.func.now()}
-        else:
-            change = {"voided_at": sa.func.now()}
-        await tx.db.execute(sa.update(invoices).where(standing).values(change))
+        await reverse_invoice(tx.db, self.tenant_id)
 
     async def preview_undo(self) -> list[Consequence]:
         async with self.db.connect() as db:
@@ -123,6 +115,18 @@ class Subscription(Resource):
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, self.describe(), "It is cancelled.")]
+
+
+async def reverse_invoice(db: AsyncConnection, tenant_id: UUID) -> None:
+    """A credit note if it was paid. Otherwise it is voided."""
+    standing = (invoices.c.tenant_id == tenant_id) & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None)
+    if not await db.scalar(sa.select(sa.exists().where(standing))):
+        return
+    if await _is_paid(db, tenant_id):
+        change = {"credit_note": await _next_number(db, "CN"), "credited_at": sa.func.now()}
+    else:
+        change = {"voided_at": sa.func.now()}
+    await db.execute(sa.update(invoices).where(standing).values(change))
 
 
 async def cancel_subscription(db: AsyncConnection, tenant_id: UUID) -> None:

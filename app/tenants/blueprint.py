@@ -88,6 +88,13 @@ class Package(Section):
     price: Money
 
 
+class Renamed(Section):
+    """Each former name, with the present one."""
+
+    roles: dict[Name, Name] = {}
+    groups: dict[Name, Name] = {}
+
+
 class Realm(Section):
     event_listeners: list[Name]
     event_expiry_days: int = Field(gt=0, le=36500)
@@ -97,6 +104,14 @@ class Realm(Section):
     login: dict[str, bool | int | str | list[str]]
     themes: dict[Literal["loginTheme", "emailTheme", "accountTheme", "adminTheme"], Text]
     headers: dict[str, str]
+    renamed: Renamed = Renamed()
+
+    @model_validator(mode="after")
+    def _new_names_exist(self) -> Self:
+        for kind in ("roles", "groups"):
+            if unknown := set(getattr(self.renamed, kind).values()) - set(getattr(self, kind)):
+                raise ValueError(f"renamed.{kind} leads to {unknown.pop()}, which is not in realm.{kind}")
+        return self
 
     @field_validator("groups")
     @classmethod

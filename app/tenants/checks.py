@@ -12,6 +12,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.database.paging import Page, page_of
 from app.saga import store
 from app.saga.engine import Tx
+from app.saga.resource import Kind
 from app.saga.run import Json, Run
 from app.saga.status import FINAL, RunStatus
 from app.tenants.tables import drift_checks as checks
@@ -19,6 +20,7 @@ from app.tenants.tables import tenants
 
 FIRST_AFTER = timedelta(minutes=10)
 RETRY_AFTER = timedelta(minutes=5)
+STATES = ("behind", "for_a_person", "unreadable", "unchecked", "current")
 
 
 async def schedule(db: AsyncConnection, tenant_id: UUID | str, after: timedelta = timedelta()) -> None:
@@ -44,7 +46,7 @@ async def forget(db: AsyncConnection, tenant_id: UUID | str) -> None:
 
 
 async def make_due(db: AsyncConnection, unless_blueprint: str | None = None) -> None:
-    """All of them, or those that were last checked against another blueprint."""
+    """All of them, or those that were last checked against another `Services.digest`."""
     stale = checks.c.blueprint.is_distinct_from(unless_blueprint) if unless_blueprint else sa.true()
     await db.execute(sa.update(checks).where(stale).values(due_at=sa.func.now(), state="unchecked"))
     await store.announce(db)
@@ -61,8 +63,17 @@ async def take_due(db: AsyncConnection) -> UUID | None:
     return tenant_id
 
 
+def routine(differences: list[Json]) -> list[Json]:
+    """Those that a roll-out may mend, with nobody looking."""
+    if any(each.get("kind") == Kind.CLASH for each in differences):
+        return []
+    held = {each["resource"] for each in differences if each.get("caution") or each.get("kind") == Kind.ACCESS}
+    return [each for each in differences if each["resource"] not in held]
+
+
 async def save(db: AsyncConnection, tenant_id: UUID, differences: list[Json], blueprint: str, again: timedelta) -> None:
-    result = {"state": "behind" if differences else "current", "differences": differences, "error": None}
+    state = "behind" if routine(differences) else "for_a_person" if differences else "current"
+    result = {"state": state, "differences": differences, "error": None}
     await _update(db, tenant_id, **result, blueprint=blueprint, checked_at=sa.func.now(), due_at=sa.func.now() + again)
 
 
@@ -77,8 +88,16 @@ async def _update(db: AsyncConnection, tenant_id: UUID, **values: Any) -> None:
 
 async def counts(db: AsyncConnection) -> Counter[str]:
     """Without those that are current, of which there may be very many."""
-    query = sa.select(checks.c.state, sa.func.count()).where(checks.c.state.in_(["behind", "unreadable", "unchecked"]))
+    query = sa.select(checks.c.state, sa.func.count()).where(checks.c.state.in_(STATES[:-1]))
     return Counter(dict((await db.execute(query.group_by(checks.c.state))).all()))
+
+
+async def tenants_with(db: AsyncConnection, difference: Json) -> list[str]:
+    """The subdomains of those whose latest check listed a difference with these values."""
+    having = checks.c.state.in_(STATES[:-1]) & checks.c.differences.contains([difference])
+    return list(
+        await db.scalars(sa.select(tenants.c.subdomain).join(checks).where(having).order_by(tenants.c.subdomain))
+    )
 
 
 async def listed(db: AsyncConnection, state: str, after: str, size: int = 50) -> Page:

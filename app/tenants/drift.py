@@ -1,4 +1,4 @@
-"""Compares tenants with the blueprint, through the steps' own descriptions, and starts repairs."""
+"""Checks tenants for drift, and starts repairs and roll-outs."""
 
 import asyncio
 import hashlib
@@ -11,21 +11,23 @@ from uuid import UUID
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.saga import batches
+from app.saga import actions, audit, batches
 from app.saga.actions import Request
+from app.saga.authority import Rule
 from app.saga.engine import Engine, Tx
-from app.saga.errors import Permanent, Refused, StepError, Transient
-from app.saga.resource import Difference, Resource
-from app.saga.run import Json, Run
-from app.tenants import checks, lifecycle, records
+from app.saga.errors import Refused, StepError, Transient
+from app.saga.resource import Kind
+from app.saga.run import NOTE, Json, Run
+from app.tenants import checks, comparing, lifecycle, records
 from app.tenants.records import Tenant
-from app.tenants.repair import DESCRIBED, Repairing, as_listed
+from app.tenants.repair import Repairing
 from app.wording import counted
 
 KIND = "repair"
 TIMEOUT = 60
 TRIAL = 2  # how many tenants a roll-out tries before the others
 MOST_IN_A_ROLLOUT = 10_000
+RESTORING_ACCESS = Rule("admin")
 
 
 class Changed(Refused):
@@ -35,26 +37,24 @@ class Changed(Refused):
 async def check(engine: Engine, tenant: Tenant) -> list[Json]:
     """Changes nothing of the tenant's. Raises StepError where a system cannot be looked at."""
     async with engine.snapshot() as db:
-        await lifecycle.require_idle(db, tenant)
-        if not tenant.activated_at:
-            raise Refused("This tenant was never finished, so there is nothing to compare.")
+        tenant = await records.by_id(db, tenant.id)
+        await lifecycle.require_idle(db, tenant, active=True)
         first = await records.first_run(db, tenant)
-        state = Repairing(replace(first, state=first.state | await _erp_state(db, tenant)), engine)
-    built_by = engine.saga_of(first).steps
-    steps = [step for phase, each in DESCRIBED.items() for step in each if phase == "ERP" or step.name in built_by]
+        state = Repairing(replace(first, state=first.state | await _more_state(db, tenant)), engine)
+    await state.load_memory()
     try:
         async with asyncio.timeout(TIMEOUT):
-            found = [
-                as_listed(step.name, resource, difference)
-                for step in steps
-                for resource in step.resources(state)
-                for difference in await _compare(resource)
-            ]
+            found = await comparing.differences(state)
     except TimeoutError:
         raise Transient(f"The check did not finish within {TIMEOUT} s.") from None
     blueprint = engine.services.blueprint
-    async with engine.db.begin() as db:
-        await checks.save(db, tenant.id, found, blueprint.digest, timedelta(hours=blueprint.drift_check_hours))
+    async with engine.transaction() as tx:
+        if (await lifecycle.hold(tx.db, tenant.id)).run_id != tenant.run_id:
+            raise Refused("Only one run changes a tenant at a time, and one has begun during the check.")
+        await state.store_memory(tx)
+        if not tenant.has_inventory:
+            await records.update(tx.db, tenant.id, has_inventory=True)
+        await checks.save(tx.db, tenant.id, found, engine.services.digest, timedelta(hours=blueprint.drift_check_hours))
     return found
 
 
@@ -79,13 +79,21 @@ def digest_of(differences: Sequence[Json]) -> str:
     return hashlib.sha256(json.dumps(differences, sort_keys=True).encode()).hexdigest()[:16]
 
 
-async def repair(engine: Engine, tenant: Tenant, request: Request, seen: str | None = None) -> Run:
+async def repair(
+    engine: Engine, tenant: Tenant, request: Request, seen: str | None = None, restore_access: bool = False
+) -> Run:
     """`seen` is the digest of the list that the operator was shown."""
+    if restore_access:
+        actions.require(RESTORING_ACCESS, request)
     differences = await check(engine, tenant)
     if seen is not None and seen != digest_of(differences):
         raise Changed("Nothing was done, because the differences have changed. Here they are as they stand now.")
+    if clash := next((each for each in differences if each["kind"] == Kind.CLASH), None):
+        raise Refused(f"Nothing was done, because of a clash. {clash['sentence']} {clash['caution']}")
     async with engine.transaction() as tx:
-        return await _start_repair(tx, tenant.id, differences, request)
+        return await _start_repair(
+            tx, tenant.id, {"differences": differences, "restore_access": restore_access}, request
+        )
 
 
 async def roll_out(engine: Engine, request: Request) -> UUID:
@@ -98,21 +106,23 @@ async def roll_out(engine: Engine, request: Request) -> UUID:
 
 
 async def repair_item(tx: Tx, item: Json, request: Request) -> UUID:
-    return (await _start_repair(tx, UUID(item["tenant_id"]), item["differences"], request)).id
+    routine = checks.routine(item["differences"])
+    extra: Json = {"differences": routine, "unattended": True}
+    if left := len(item["differences"]) - len(routine):
+        extra[NOTE + "left"] = f"The roll-out leaves {counted(left, 'difference')} to a person. A check lists them."
+    return (await _start_repair(tx, UUID(item["tenant_id"]), extra, request)).id
 
 
-async def _start_repair(tx: Tx, tenant_id: UUID, differences: list[Json], request: Request) -> Run:
-    extra = {"differences": differences} | await _erp_state(tx.db, await records.by_id(tx.db, tenant_id))
-    return await lifecycle.start(tx, tenant_id, records.REPAIR_TENANT, extra, request)
+async def _start_repair(tx: Tx, tenant_id: UUID, extra: Json, request: Request) -> Run:
+    extra |= await _more_state(tx.db, await records.by_id(tx.db, tenant_id))
+    run = await lifecycle.start(tx, tenant_id, records.REPAIR_TENANT, extra, request)
+    if extra.get("restore_access"):
+        await audit.record(tx.db, request.actor, "restore-access", run, request.reason)
+    return run
 
 
-async def _erp_state(db: AsyncConnection, tenant: Tenant) -> dict[str, Any]:
+async def _more_state(db: AsyncConnection, tenant: Tenant) -> dict[str, Any]:
+    if tenant.legacy_database:  # a repair may note a new `realm_id`
+        return {"first_realm_id": (await records.first_run(db, tenant)).state["realm_id"]}
     erp = await records.erp_run(db, tenant.id)
     return {"erp": erp.state, "erp_started_at": erp.created_at.isoformat()} if erp else {}
-
-
-async def _compare(resource: Resource) -> list[Difference]:
-    try:
-        return await resource.compare()
-    except Permanent as error:  # such as a table in a database that is gone
-        return [Difference(resource.describe(), "", "present", error.problem.cause)]

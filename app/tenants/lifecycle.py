@@ -5,11 +5,11 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.saga import audit, store
+from app.saga import actions, audit, store
 from app.saga.actions import Request
 from app.saga.engine import Tx
 from app.saga.errors import Refused
-from app.saga.run import Json, Run
+from app.saga.run import NOTE, Json, Run
 from app.saga.status import FINAL, RunStatus
 from app.tenants import records
 from app.tenants.records import Tenant
@@ -26,18 +26,42 @@ def why_busy(tenant: Tenant, latest: Run) -> str | None:
     return None
 
 
-async def require_idle(db: AsyncConnection, tenant: Tenant) -> None:
-    if reason := why_busy(tenant, await store.load(db, tenant.run_id)):
+def why_not_active(tenant: Tenant, latest: Run) -> str | None:
+    return {
+        "active": None,
+        "provisioning": "This tenant was never finished.",
+        "offboarding": "This tenant is being offboarded. An admin can finish that, or undo it.",
+    }.get(stage_of(tenant, latest), f"The tenant {tenant.subdomain} no longer exists.")
+
+
+async def require_idle(db: AsyncConnection, tenant: Tenant, *, active: bool = False) -> Run:
+    """Returns its latest run."""
+    latest = await store.load(db, tenant.run_id)
+    if reason := why_busy(tenant, latest) or (active and why_not_active(tenant, latest)):
         raise Refused(reason)
+    return latest
 
 
-async def start(tx: Tx, tenant_id: UUID, saga: str, extra: Json, request: Request) -> Run:
-    """The new run knows all that the tenant's first run came to know."""
-    await tx.db.execute(sa.select(tenants.c.id).where(tenants.c.id == tenant_id).with_for_update(key_share=True))
-    tenant = await records.by_id(tx.db, tenant_id)
-    await require_idle(tx.db, tenant)
-    state = (await records.first_run(tx.db, tenant)).state | extra
-    run, _ = await tx.start(saga, f"{tenant.id} after {tenant.run_id}", state, subject=tenant.subdomain)
+async def is_active(db: AsyncConnection, tenant: Tenant) -> bool:
+    return why_not_active(tenant, await store.load(db, tenant.run_id)) is None
+
+
+async def hold(db: AsyncConnection, tenant_id: UUID) -> Tenant:
+    """No run starts for it until this transaction ends."""
+    await db.execute(sa.select(tenants.c.id).where(tenants.c.id == tenant_id).with_for_update(key_share=True))
+    return await records.by_id(db, tenant_id)
+
+
+async def start(tx: Tx, tenant_id: UUID, saga: str, extra: Json, request: Request, version: int | None = None) -> Run:
+    """The new run knows all that the tenant's first run came to know. Only offboarding takes any stage."""
+    tenant = await hold(tx.db, tenant_id)
+    await require_idle(tx.db, tenant, active=saga != records.OFFBOARD_TENANT)
+    first = await records.first_run(tx.db, tenant)
+    await actions.abandon_children(tx, first.id)  # an ERP's run that its parent has left behind
+    state = {key: value for key, value in first.state.items() if not key.startswith(NOTE)} | extra
+    run, _ = await tx.start(
+        saga, f"{tenant.id} after {tenant.run_id}", state, subject=tenant.subdomain, version=version
+    )
     await records.update(tx.db, tenant.id, run_id=run.id)
     await audit.record(tx.db, request.actor, saga, run, request.reason)
     return run

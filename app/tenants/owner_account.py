@@ -1,4 +1,4 @@
-"""The owner's one account in the shared realm, which several tenants may have in common."""
+"""The owner's one account in the shared realm, which several tenants may have in common, and theirs in the tenant's."""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -7,16 +7,19 @@ from uuid import UUID
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from app.keycloak.addresses import AddressHolder
+from app.keycloak.addresses import AddressHolder, is_unclaimed, unproven
 from app.keycloak.admin import KEYCLOAK
-from app.keycloak.base import MARK
+from app.keycloak.base import MARK, attribute
 from app.keycloak.groups import Group
 from app.keycloak.users import Membership, User, has_password_link, send_password_link
 from app.messaging.smtp import SMTP
+from app.saga.errors import Clash, Permanent
 from app.saga.resource import Consequence, Difference, Fate, Resource
 from app.saga.run import Json
-from app.tenants import records
+from app.tenants import inventory, records
 from app.tenants.services import Services
+
+DOUBTFUL = "address"  # the key of the difference for an account that was tied on an unproven address
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,77 @@ class OwnerOfOrder(AddressHolder):
             return True
         return account.get("email") == self.email and await super().is_theirs(account)
 
+    async def is_doubtful(self, account: Json) -> bool:
+        """The inventory holds the proof, so the address may change afterwards. Older ties were made without one."""
+        entry = self.inventory_entry
+        return not (entry and entry.applied.get("proven")) and not await self.is_theirs(account)
+
+    async def existing(self) -> Json:
+        account = await super().existing()
+        if await self.is_doubtful(account):
+            raise unproven(self.realm, account, self.email)
+        return account
+
+    async def compare(self) -> list[Difference]:
+        account = await self.find()
+        if account is None or not await self.is_doubtful(account):
+            return await super().compare()
+        sentence = (
+            f"The tenant is tied to the account “{account['username']}” in realm {self.realm.name}, "
+            f"and nothing shows that its holder reads mail at {self.email}."
+        )
+        return [Difference(self.describe(), DOUBTFUL, "verified", "not verified", sentence=sentence)]
+
+    def is_tenantrys(self, account: Json) -> bool:
+        entry = self.inventory_entry
+        return bool(attribute(account, MARK) or (entry and entry.id == account["id"] and entry.applied.get("made")))
+
+    async def _known(self) -> Json | None:
+        account = await self.by_id()
+        return None if account is None or await self.is_doubtful(account) else account
+
+    def _applied_to(self, found: Json) -> Json:
+        return {"proven": self.email, "made": self.is_tenantrys(found)}
+
+    def _missing(self) -> Difference:
+        return _no_owner(self)
+
     async def _was_made_for_them(self, account: Json) -> bool:
-        with suppress(KeyError, ValueError):  # no mark of ours
-            made_for = UUID(account.get("attributes", {})[MARK][0])
+        with suppress(ValueError):  # no mark of ours
+            made_for = UUID(attribute(account, MARK) or "")
             async with self.db.connect() as db:
                 tenant = await records.find(db, id=made_for)
             # Where another installation made it, its user name tells, which nobody can edit in this realm.
             return tenant.order.owner_email == self.email if tenant else bool(account["username"] == self.username)
         return False
+
+
+@dataclass(frozen=True)
+class LocalOwner(AddressHolder):
+    """In the tenant's realm, even a verified account at the owner's address may be a successor's."""
+
+    shared: User = field(kw_only=True)
+
+    async def is_theirs(self, account: Json) -> bool:
+        links, shared = await self.realm.get("users", account["id"], "federated-identity"), await self.shared.existing()
+        return any(link["userId"] == shared["id"] for link in links) or await is_unclaimed(self.realm, account)
+
+    def _not_theirs(self, account: Json) -> Permanent:
+        return Clash(
+            f"The account at {self.email} in realm {self.realm.name} is in use, and is not the owner’s.",
+            "It was left untouched. Have the tenant change its address or delete it, then retry.",
+        )
+
+    def _applied_to(self, found: Json) -> Json:
+        return {"email": self.email}
+
+    def _missing(self) -> Difference:
+        return _no_owner(self)
+
+
+def _no_owner(account: User) -> Difference:
+    sentence = f"The tenant has no owner: the account of {account.email} is gone from realm {account.realm.name}."
+    return Difference(account.describe(), "", "present", "missing", sentence=sentence)
 
 
 @dataclass(frozen=True)
@@ -51,7 +117,7 @@ class SharedAccount(Resource):
     needs_undo = is_marked = True
 
     services: Services
-    user: User
+    user: OwnerOfOrder
     tie: Group
 
     def describe(self) -> str:
@@ -60,8 +126,11 @@ class SharedAccount(Resource):
     async def ensure(self) -> Json:
         await self.tie.ensure()
         async with self.services.lock(f"owner:{self.user.email}"):
+            former = self.user.account_id
             facts = await self.user.ensure()
-            await Membership(self.user.realm, self.user, self.tie).ensure()
+            if former not in (None, self.user.account_id):
+                await self.user.realm.delete("users", str(former), "groups", (await self.tie.existing())["id"])
+            await self._membership.ensure()
         return facts
 
     async def remove(self) -> None:
@@ -70,9 +139,13 @@ class SharedAccount(Resource):
             account = await self.user.find()
             if account and not await self._why_keep(account):
                 await self.user.realm.delete("users", account["id"])
+            # At once and not in the commit, or two tenants that end together would each keep it for the other.
+            async with self.services.db.begin() as db:
+                await inventory.forget(db, self._tenant_id, str(self.user.inventory_key))
 
     async def compare(self) -> list[Difference]:
-        return await self.user.compare() or await Membership(self.user.realm, self.user, self.tie).compare()
+        await self.tie.compare()  # enters it in the inventory; its name and mark give nobody anything
+        return await self.user.compare() or await self._membership.compare()
 
     async def preview_undo(self) -> list[Consequence]:
         lines = await self.tie.preview_undo()
@@ -81,11 +154,21 @@ class SharedAccount(Resource):
             lines.append(Consequence(Fate.KEPT if why else Fate.REMOVED, self.user.describe(), why))
         return lines
 
+    @property
+    def _membership(self) -> Membership:
+        return Membership(self.user.realm, self.user, self.tie)
+
+    @property
+    def _tenant_id(self) -> UUID:
+        return UUID(self.tie.owner)
+
     async def _why_keep(self, account: Json) -> str:
-        if MARK not in (account.get("attributes") or {}):
+        if not self.user.is_tenantrys(account):
             return "It existed before Tenantry needed it."
         groups = await self.user.realm.get("users", account["id"], "groups", briefRepresentation=False, max=2)
-        return "Another tenant shares it." if any(not self.tie.is_ours(group) for group in groups) else ""
+        async with self.services.db.connect() as db:
+            known = await inventory.is_in_another(db, self._tenant_id, str(self.user.inventory_key), account["id"])
+        return "Another tenant shares it." if known or any(not self.tie.is_ours(group) for group in groups) else ""
 
 
 @dataclass(frozen=True)

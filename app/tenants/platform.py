@@ -1,6 +1,6 @@
 """The two realms that exist before any tenant: the owners' and the operators'."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from app.keycloak.addresses import VerifiedChanges
 from app.keycloak.admin import Api
@@ -29,7 +29,7 @@ def owners_realm(services: Services) -> list[Resource]:
         Settings(realm, "Login settings", blueprint.realm.login | closed),
         VerifiedChanges(realm),
         *stored_events(realm, blueprint.realm.event_expiry_days),
-        mail_settings(realm, services.mailer),
+        mail_settings(realm, services.mailer, services.derive_secret),
         NamesAsTyped(realm),
         ProfileAttribute(realm, MARK, "Created by Tenantry for"),
     ]
@@ -52,12 +52,14 @@ def stored_events(realm: Api, days: int) -> list[Resource]:
     stored = {"eventsEnabled": True, "eventsExpiration": days * _DAY, "adminEventsEnabled": True}
     expiry = {"attributes": {"adminEventsExpiration": str(days * _DAY)}}
     return [
-        Events(realm, f"Login and admin events stored, login events for {days} days", stored),
-        Settings(realm, f"Admin events expiring after {days} days", expiry),
+        Events(realm, f"Login and admin events stored, login events for {days} days", stored, slot="settings:events"),
+        Settings(realm, f"Admin events expiring after {days} days", expiry, slot="settings:admin-events"),
     ]
 
 
-def mail_settings(realm: Api, mailer: Mailer) -> MailSettings:
+def mail_settings(
+    realm: Api, mailer: Mailer, keyed_hash: Callable[[str], str] | None = None, slot: str | None = None
+) -> MailSettings:
     server = {
         "host": mailer.host,
         "port": str(mailer.port),
@@ -67,4 +69,6 @@ def mail_settings(realm: Api, mailer: Mailer) -> MailSettings:
         "starttls": str(mailer.scheme == "smtp+starttls").lower(),
         "auth": str(bool(mailer.username)).lower(),
     } | ({"user": mailer.username} if mailer.username else {})
-    return MailSettings(realm, f"Mail through {mailer.host}:{mailer.port}", {"smtpServer": server}, mailer.password)
+    hashed = keyed_hash(f"smtp-password:{mailer.password}")[:16] if keyed_hash and mailer.password else ""
+    label = f"Mail through {mailer.host}:{mailer.port}"
+    return MailSettings(realm, label, {"smtpServer": server}, mailer.password, hashed, slot=slot)

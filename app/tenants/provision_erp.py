@@ -9,17 +9,16 @@ from app.saga.definition import Phase, Saga, step
 from app.saga.engine import Tx
 from app.saga.resource import Resource
 from app.saga.run import Json, Run
-from app.saga.state import State, Value
+from app.saga.state import Value
 from app.saga.status import RunStatus, StepStatus
 from app.tenants.erp_events import Published, SeedingCompleted
+from app.tenants.inventory import WithInventory
 from app.tenants.records import PROVISION_ERP
-from app.tenants.services import Services
 
 
-class Erp(State[Services]):
+class Erp(WithInventory):
     """Its input is the event that started it."""
 
-    tenant_id = Value[str]()
     sub_domain_name = Value[str]()
     id = Value[str]()
     name_en = Value[str]()
@@ -41,7 +40,7 @@ class Erp(State[Services]):
         return {"created_by": self.identity_id, "updated_by": self.identity_id}
 
     def schema(self, name: str) -> Schema:
-        return Schema(self.login, name, self.services.blueprint.erp.histories[name])
+        return Schema(self.login, name, self.services.blueprint.erp.histories[name], self.inventory)
 
     def row(self, label: str, table: str, **columns: object) -> Rows:
         return Rows(self.login, label, [Table(table=table, key="id", rows=[columns | self.by_owner])])
@@ -49,7 +48,7 @@ class Erp(State[Services]):
 
 @step("DatabaseMigration", "Create the database")
 def database_migration(e: Erp) -> list[Resource]:
-    return [e.services.tenant_database(e.sub_domain_name, e.tenant_id), e.schema("core")]
+    return [e.services.tenant_database(e.sub_domain_name, e.tenant_id, e.inventory), e.schema("core")]
 
 
 @step("ZatcaMigration", "Add the e-invoicing tables")

@@ -47,6 +47,7 @@ class Tenant:
     created_at: datetime
     activated_at: datetime | None
     released_at: datetime | None
+    has_inventory: bool = True
 
     @property
     def subdomain(self) -> str:
@@ -96,6 +97,11 @@ async def first_run(db: AsyncConnection, tenant: Tenant) -> Run:
 
 async def of_run(db: AsyncConnection, run: Run) -> Tenant | None:
     return await find(db, id=run.state["tenant_id"]) if run.saga in TENANT_SAGAS else None
+
+
+async def latest_run_after(db: AsyncConnection, run: Run) -> UUID | None:
+    tenant = await of_run(db, run)
+    return tenant.run_id if tenant else None
 
 
 async def provisioning_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | None:

@@ -11,7 +11,7 @@ from app.saga.actions import Request
 from app.saga.engine import Engine, Tx
 from app.saga.errors import Invalid, Refused
 from app.saga.run import Json, Run, Signal
-from app.saga.status import Action, RunStatus
+from app.saga.status import FINAL, Action, RunStatus
 from app.tenants import erp_link, payments, records
 from app.tenants.intake import Taken
 from app.tenants.order import LABELS, parse_field
@@ -30,6 +30,9 @@ async def act_in(tx: Tx, run_id: UUID, action: Action, request: Request) -> None
     parent_id = (await store.load(tx.db, run_id)).parent_id
     parent = await tx.lock(parent_id) if parent_id else None
     run = await actions.lock_for(tx, run_id, request)
+    actions.require(tx.engine.saga_of(run).rule(action), request)
+    if parent and parent.status in FINAL and run.status not in FINAL:
+        raise Refused("The run that this one is part of has ended. To give its tenant a database, repair the tenant.")
     if action is Action.RETRY and _failed_on_erp(run):
         await erp_link.retrigger(tx, run, request)
     elif action is Action.RETRY and parent and _failed_on_erp(parent) and run.status is RunStatus.FAILED:
@@ -40,13 +43,16 @@ async def act_in(tx: Tx, run_id: UUID, action: Action, request: Request) -> None
 
 async def retrigger_erp(engine: Engine, run_id: UUID, request: Request) -> None:
     async with engine.transaction() as tx:
-        await erp_link.retrigger(tx, await actions.lock_for(tx, run_id, request), request)
+        run = await actions.lock_for(tx, run_id, request)
+        actions.require(engine.saga_of(run).rule(Action.RETRY), request)
+        await erp_link.retrigger(tx, run, request)
 
 
 async def signal(engine: Engine, run_id: UUID, name: str, payload: Json, request: Request) -> None:
     async with engine.transaction() as tx:
         run = await actions.lock_for(tx, run_id, request)
         if run.saga == records.PROVISION_TENANT and name == PAYMENT.signal:
+            actions.admit_signal(engine, run, name, request)
             await payments.mark_as_paid(tx, run, request)
         else:
             await actions.signal(tx, run, Signal(name, payload), request)
@@ -56,8 +62,7 @@ async def correct(engine: Engine, run_id: UUID, given: Mapping[str, Any], reques
     """Changes inputs that no step has acted on, and retries."""
     async with engine.transaction() as tx:
         run = await actions.lock_for(tx, run_id, request)
-        if reason := actions.obstacle(engine, run, Action.CORRECT):
-            raise await actions.refusal(tx, run, reason)
+        await actions.admit(tx, run, Action.CORRECT, request)
         if run.saga != records.PROVISION_TENANT and "tenant_id" in run.state:
             raise Refused(f"The input of {run.saga} cannot be corrected. Compensate it and begin again.")
         is_tenant = run.saga == records.PROVISION_TENANT

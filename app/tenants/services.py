@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
+from functools import cached_property
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
@@ -12,6 +13,7 @@ from app.keycloak.admin import Admin
 from app.keycloak.brokering import Addresses
 from app.messaging.ledger import Ledger, Mail
 from app.messaging.smtp import Letter, Mailer
+from app.saga.inventory import Inventory
 from app.tenants.blueprint import Blueprint
 
 
@@ -31,12 +33,19 @@ class Services:
     def ledger(self) -> Ledger:
         return Ledger(self.db)
 
+    @cached_property
+    def digest(self) -> str:
+        """Changes with whatever a tenant is given: the blueprint, the mail server, Keycloak's address, the key."""
+        mail = self.mailer
+        given = (self.blueprint.digest, self.addresses, mail.scheme, mail.host, mail.port, mail.username, mail.password)
+        return self.derive_secret(f"digest:{given}")[:16]
+
     def mail(self, letter: Letter) -> Mail:
         return Mail(self.mailer, self.ledger, letter)
 
-    def tenant_database(self, subdomain: str, tenant_id: str) -> TenantDatabase:
+    def tenant_database(self, subdomain: str, tenant_id: str, inventory: Inventory | None = None) -> TenantDatabase:
         login = self.erp_login(subdomain, tenant_id)
-        return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password))
+        return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory or Inventory())
 
     def erp_login(self, subdomain: str, tenant_id: str) -> Login:
         return self.erp.login(database_name(subdomain), self.derive_secret(f"erp-password:{tenant_id}"))

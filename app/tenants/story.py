@@ -8,6 +8,7 @@ from uuid import UUID
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.saga import actions, audit, breaker, failures, messages, store, undo_plan, workers
+from app.saga.authority import Rule
 from app.saga.definition import Saga
 from app.saga.engine import Engine
 from app.saga.run import Json, Run, StepRun
@@ -17,6 +18,8 @@ from app.tenants.offboarding import DELETE_NOW, GRACE
 from app.tenants.outside_erp import ReportedStep, reported_steps
 from app.tenants.progress import progress
 from app.tenants.provision.invoice import PAYMENT
+
+SIGNALS = {"mark-paid": PAYMENT.signal, DELETE_NOW: DELETE_NOW}  # the offers that send one
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,14 @@ class Situation:
     @property
     def reported_steps(self) -> list[ReportedStep]:
         return [] if self.story.child else reported_steps(self.messages)
+
+    def rule(self, offer: str) -> Rule:
+        saga, signal = self.story.saga, SIGNALS.get(offer)
+        if saga is None:
+            return Rule()
+        return (
+            saga.signal_rule(signal) if signal else saga.rule(Action.RETRY if offer == "retry-erp" else Action(offer))
+        )
 
     @property
     def seen(self) -> int:

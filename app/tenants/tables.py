@@ -40,10 +40,24 @@ tenants = sa.Table(
     stamp("created_at"),
     moment("activated_at"),
     moment("released_at"),  # nothing of it is left, and its subdomain is free again
+    # False for a tenant from before the inventory, until its first check has taken stock.
+    required("has_inventory", sa.Boolean, server_default=sa.true()),
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index("tenants_one_database", "legacy_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),
     one_of("payment", ["offline", "online"]),
+)
+
+inventory = sa.Table(
+    "inventory",
+    metadata,
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id"), primary_key=True),
+    sa.Column("key", sa.Text, primary_key=True),
+    required("what", sa.Text),
+    sa.Column("id", sa.Text, index=True),  # in the other system
+    required("applied", JSONB),
+    required("step", sa.Text),
+    stamp("updated_at"),
 )
 
 # Not a sequence, which would leave gaps.
@@ -126,7 +140,7 @@ drift_checks = sa.Table(
     moment("checked_at"),
     required("due_at", sa.DateTime(timezone=True), index=True),
     sa.Index(None, "state", "created_at", "tenant_id"),
-    one_of("state", ["unchecked", "current", "behind", "unreadable"]),
+    one_of("state", ["unchecked", "current", "behind", "for_a_person", "unreadable"]),
 )
 
 migrated_users = sa.Table(
@@ -144,4 +158,7 @@ migrated_users = sa.Table(
     required("announced", sa.Boolean, server_default=sa.false()),
     required("rewritten", sa.Boolean, server_default=sa.false()),
     sa.Column("invited_by", sa.ForeignKey("runs.id")),
+    sa.Column("not_invited", sa.Text),  # why that run mailed no link
+    # For each column that named the user: how it spelled the old id, and in how many rows.
+    required("mentions", JSONB, server_default="{}"),
 )

@@ -9,7 +9,7 @@ from litestar import Response
 from litestar.exceptions import HTTPException, ValidationException
 
 from app.database.connect import is_database_trouble
-from app.saga.errors import Invalid, NotFound, Refused, StepError, TooLarge
+from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError, TooLarge
 from app.web.http import Req, is_api
 from app.web.respond import page, redirect
 from app.web.templating import link
@@ -42,6 +42,8 @@ def _describe(error: Exception) -> tuple[int, str, dict[str, str]]:
     match error:
         case Invalid():
             return 422, str(error), error.errors
+        case Forbidden():
+            return 403, str(error), {}
         case Refused():
             return 409, str(error), getattr(error, "errors", {})
         case TooLarge():

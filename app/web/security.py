@@ -66,7 +66,7 @@ def principal_of(request: Connection) -> Principal:
 
 
 def asked_by(request: Connection, reason: str = "", seen: int | None = None) -> actions.Request:
-    return actions.Request(principal_of(request).name, reason, seen)
+    return actions.Request(principal_of(request).name, reason, seen, principal_of(request).roles)
 
 
 def csrf_of(request: Connection) -> str:

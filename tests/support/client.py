@@ -49,6 +49,39 @@ class Client(httpx.Client):
         self.reaches(tenant, "completed")
         return self.tenant(tenant)
 
+    def drift(self, tenant):
+        return self.get(f"/api/tenants/{tenant['subdomain']}/drift").raise_for_status().json()["differences"]
+
+    def start(self, tenant, what, expect=202, **body):
+        """`what` is repair, offboard or invite."""
+        response = self.post(f"/api/tenants/{tenant['subdomain']}/{what}", json=body)
+        assert response.status_code == expect, response.text
+        return response.json()
+
+    def repair(self, tenant, **body):
+        return self.reaches(self.start(tenant, "repair", **body), "completed")
+
+    def delete(self, tenant):
+        run = self.reaches(self.start(tenant, "offboard"), "waiting")
+        return self.reaches(self.act(run, "signals/delete-now"), "completed")
+
+    def ask_for(self, tenant, email, role="sales", guest=False):
+        """Returns the request's id once it awaits approval."""
+        wish = {"kind": "role-promotion", "subdomain": tenant["subdomain"], "user_email": email, "role": role}
+        wish |= {"reason": "New duties", "requester_email": an_address()}
+        wish |= {"kind": "b2b-access", "user_name": "Guest", "ends_on": "2999-01-01"} if guest else {}
+        made = self.post("/api/access-requests", json=wish).raise_for_status().json()
+        return self.request_becomes(made["id"], "APPROVAL_REQUESTED")
+
+    def answer(self, request, action, expect=202):
+        response = self.post(f"/api/access-requests/{request}/{action}")
+        assert response.status_code == expect, response.text
+        return request
+
+    def request_becomes(self, request, status):
+        until(lambda: self.get(f"/api/access-requests/{request}").json()["status"] == status)
+        return request
+
     def act(self, of, action, expect=202, **body):
         response = self.post(f"/api/runs/{run_id(of)}/{action}", json=body)
         assert response.status_code == expect, response.text

@@ -88,6 +88,20 @@ class Lab:
         for saga in list(self.engine.sagas.values()):
             self.engine.register([faults.changed(saga, lambda step: replace(step, retry=retry, undo_retry=retry))])
 
+    def settle(self):
+        """Waits until nothing more will happen by itself soon."""
+        busy = """
+        SELECT FROM runs WHERE held OR due_at < now() + interval '2 minutes'
+        UNION ALL SELECT FROM outbox WHERE delivered_at IS NULL AND (tries > 0 OR due_at < now())
+        UNION ALL SELECT FROM batches WHERE finished_at IS NULL
+        """
+        until(lambda: not self.sql(busy))
+
+    def roll_out(self):
+        operator = self.browser("operator")
+        operator.post("/fleet/roll-out", data={"csrf": operator.csrf})
+        self.settle()
+
     def end_leases(self):
         """Stands for the ten seconds that a dead worker's lease has left."""
         self.sql("UPDATE runs SET due_at = now() WHERE held")

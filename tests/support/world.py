@@ -4,6 +4,7 @@ import json
 import re
 from email import message_from_bytes, policy
 from pathlib import Path
+from urllib.parse import quote
 
 import httpx
 
@@ -61,6 +62,25 @@ class World:
 
     def groups_of(self, realm, user):
         return sorted(group["path"] for group in self.get(realm, f"users/{user['id']}/groups"))
+
+    def add(self, realm, path, body):
+        """Returns the new thing's id."""
+        return self.send("POST", realm, path, body).headers["location"].rpartition("/")[2]
+
+    def add_user(self, realm, email, *groups, **values):
+        return self.add(realm, "users", {"username": email, "email": email, "enabled": True, "groups": groups} | values)
+
+    def group(self, realm, path):
+        found = self.keycloak.get(f"realms/{realm}/group-by-path/{quote(path)}")
+        return None if found.status_code == 404 else found.raise_for_status().json()
+
+    def change(self, realm, path, **values):
+        self.send("PUT", realm, path, self.get(realm, path) | values)
+
+    def roles_of(self, realm, user_id):
+        """Those that count, through groups too, without Keycloak's own."""
+        names = {role["name"] for role in self.get(realm, f"users/{user_id}/role-mappings/realm/composite")}
+        return {name for name in names - {"offline_access", "uma_authorization"} if not name.startswith("default-")}
 
     def set_password(self, realm, email, password):
         body = {"type": "password", "value": password, "temporary": False}

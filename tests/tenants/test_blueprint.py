@@ -22,6 +22,7 @@ def test_the_printed_blueprint_loads_as_windows_saves_it(tmp_path, encoding):
         ('price = "1200.00"', 'price = "-1"', "packages.basic.price"),
         ('sales = ["sales"]', 'sales = ["seller"]', "realm.groups: sales holds seller"),
         ('admin = ["tenant-admin"]', "", "realm.groups: needs a group admin"),
+        ("[realm.login]", '[realm.renamed]\nroles = {a = "b"}\n[realm.login]', "renamed.roles leads to b"),
         ("{app_url}/callback", "{app_url}/*", "clients.web.redirect_uris.0"),
         ("{app_url}/callback", "{app}/callback", "unknown placeholder {app}"),
         ("builtin:erp_core", "nowhere", "erp.core: there is no folder"),

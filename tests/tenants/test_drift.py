@@ -2,6 +2,7 @@ from playwright.sync_api import expect
 
 from app.tenants.blueprint import load_blueprint
 from tests.support.background import sql
+from tests.support.client import an_address
 from tests.support.faults import Fails
 from tests.support.sign_in import owner_signs_in
 from tests.support.stack import tenantry
@@ -16,18 +17,10 @@ def upgrade(): op.create_table("projects", sa.Column("id", sa.Integer, primary_k
 """
 
 
-def drift(lab, tenant):
-    return lab.api.get(f"/api/tenants/{tenant['subdomain']}/drift").raise_for_status().json()["differences"]
-
-
-def repair(lab, tenant):
-    return lab.api.post(f"/api/tenants/{tenant['subdomain']}/repair").raise_for_status().json()
-
-
 def test_additions_are_no_drift_and_a_repair_corrects_only_what_is_listed(lab, world, console):
     tenant = lab.api.provision()
     name, database = tenant["subdomain"], tenant["database"]
-    assert drift(lab, tenant) == []
+    assert lab.api.drift(tenant) == []
     for path, body in (
         ("users", {"username": "clerk"}),
         ("groups", {"name": "ours"}),
@@ -39,7 +32,7 @@ def test_additions_are_no_drift_and_a_repair_corrects_only_what_is_listed(lab, w
     world.sql(
         "INSERT INTO units (code, name_en, created_by, updated_by) VALUES ('DZ', 'Dozen', '', '')", database=database
     )
-    assert drift(lab, tenant) == []
+    assert lab.api.drift(tenant) == []
     clean = world.shape_of(tenant)
 
     world.send("PUT", name, body={"failureFactor": 99})
@@ -48,13 +41,13 @@ def test_additions_are_no_drift_and_a_repair_corrects_only_what_is_listed(lab, w
     drifted = world.shape_of(tenant)
     console.goto(f"{lab.url}/tenants/{name}")
     console.get_by_role("link", name="Check for drift").click()
-    expect(console.get_by_role("row", name="failureFactor")).to_contain_text("1099")
+    expect(console.get_by_role("row", name="failureFactor")).to_contain_text("should be 10, and is 99.")
     expect(console.get_by_role("row", name="code EUR")).to_contain_text("missing")
     assert world.shape_of(tenant) == drifted
     console.get_by_role("button", name="Repair").click()
 
     expect(console.locator("#says")).to_contain_text("Repair a tenant: completed")
-    assert (drift(lab, tenant), world.shape_of(tenant)) == ([], clean)
+    assert (lab.api.drift(tenant), world.shape_of(tenant)) == ([], clean)
     assert lab.api.step(lab.api.tenant(tenant), "CreateAngularClient")["status"] == "skipped"
     assert len(world.mail_to(tenant["owner_email"])) == 2
 
@@ -65,13 +58,17 @@ def test_a_tenant_that_lost_its_realm_account_and_password_works_again_after_a_r
     world.send("DELETE", OWNERS, f"users/{world.user(OWNERS, tenant['owner_email'])['id']}")
     world.sql(f"ALTER ROLE {tenant['database']} PASSWORD 'changed'")
 
-    lab.api.reaches(repair(lab, tenant), "completed")
+    lab.api.repair(tenant, restore_access=True)
 
-    assert drift(lab, tenant) == []
+    assert lab.api.drift(tenant) == []
     named = world.sql(
         "SELECT identity_id AS id FROM users UNION SELECT created_by FROM units", database=tenant["database"]
     )
     assert named == [{"id": owner_signs_in(world, tenant)["sub"]}]
+    assert [mail["subject"] for mail in world.mail_to(tenant["owner_email"])].count("Update Your Account") == 2
+    for realm in (tenant["subdomain"], OWNERS):
+        world.change_address(realm, tenant["owner_email"], an_address(), verified=True)
+    assert lab.api.drift(tenant) == []
 
 
 def test_after_a_change_of_the_secret_key_a_repair_renews_a_tenants_secrets(make_lab, world):
@@ -86,11 +83,11 @@ def test_after_a_change_of_the_secret_key_a_repair_renews_a_tenants_secrets(make
     old.stop_workers()
     lab = make_lab(secret_key="another key, of at least 32 characters").start_worker()
 
-    lab.api.reaches(repair(lab, tenant), "completed")
+    lab.api.repair(tenant)
 
     assert set(secrets_under(lab)).isdisjoint(before)
     assert owner_signs_in(world, tenant)["tenant_id"] == tenant["tenant_id"]
-    assert drift(lab, tenant) == []
+    assert lab.api.drift(tenant) == []
 
 
 def test_undoing_a_repair_deletes_nothing_and_only_one_run_changes_a_tenant(lab, world):
@@ -99,7 +96,7 @@ def test_undoing_a_repair_deletes_nothing_and_only_one_run_changes_a_tenant(lab,
     world.send("PUT", tenant["subdomain"], body={"enabled": False})
     world.sql(f"ALTER ROLE {tenant['database']} NOLOGIN")
     lab.inject("repair-tenant/DatabaseMigration", Fails())
-    run = lab.api.reaches(repair(lab, tenant), "failed")
+    run = lab.api.reaches(lab.api.start(tenant, "repair"), "failed")
     for action in ("repair", "offboard"):
         assert "Only one run" in lab.api.post(f"/api/tenants/{tenant['subdomain']}/{action}").json()["detail"]
 

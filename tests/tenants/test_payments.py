@@ -1,3 +1,4 @@
+import re
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -120,3 +121,19 @@ def test_a_second_payment_is_kept_and_shown_for_a_refund(lab, realm_gate):
     realm_gate.opened.set()
     lab.api.reaches(tenant, "compensated")
     assert lab.sql("SELECT status FROM payments") == [{"status": "refund_due"}] * 3
+
+
+def test_an_order_that_is_paid_after_a_bulk_preview_is_left(lab, realm_gate):
+    paid, unpaid, page = waiting(lab), waiting(lab), lab.browser("operator")
+    preview = page.get("/bulk/compensate?all=1&status=waiting").text
+    form = {"confirm": ["compensate 2"]}
+    for name, value in re.findall(r'type="hidden" name="([^"]+)" value="([^"]*)"', preview):
+        form.setdefault(name, []).append(value)
+    pay(lab, paid)
+
+    batch = page.post("/bulk/compensate", data=form).headers["location"]
+
+    lab.api.reaches(unpaid, "compensated")
+    until(lambda: "it has changed since the preview. The last action on it was “payment”" in page.get(batch).text)
+    assert lab.sql("SELECT status FROM payments") == [{"status": "accepted"}]
+    assert lab.api.run(paid)["status"] == "running"

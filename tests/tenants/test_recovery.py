@@ -179,3 +179,30 @@ def test_a_signed_webhook_tells_of_every_final_status_and_is_retried(make_lab):
         until(lambda: len(finished()) == 3)
 
     assert sorted(finished()) == ["abandoned", "compensated", "completed"]
+
+
+def test_nobody_but_the_erps_own_run_says_that_it_has_completed(lab, world):
+    lab.inject("provision-erp/DatabaseMigration", Fails(times=1), first=True)
+    tenant = lab.api.order()
+    lab.api.reaches(tenant, "failed")
+
+    assert "Re-trigger" in lab.api.act(tenant, "signals/erp-completed", 409, success=True)["detail"]
+    lab.api.act(tenant, "abandon")
+    lab.api.delete(tenant)
+    lab.api.act(lab.api.tenant(tenant)["erp_run_id"], "retry", 409)
+
+    assert not world.has_database(tenant["database"])
+
+
+def test_a_registered_saga_keeps_actions_and_signals_for_admins(lab):
+    name, operator = unique("s"), lab.client("operator")
+    definition = {"orchestrationName": name, "steps": [{"stepName": "go", "kind": "signal"}]}
+    assert lab.api.post("/api/orchestrations", json=definition | {"adminOnly": ["og"]}).status_code == 422
+    lab.api.post("/api/orchestrations", json=definition | {"adminOnly": ["go", "abandon"]}).raise_for_status()
+    run = lab.api.post("/api/orchestrations/execute", json={"orchestrationName": name}).json()["flowId"]
+    lab.api.reaches(run, "waiting")
+
+    for action, status in (("signals/go", 403), ("abandon", 403), ("pause", 202), ("resume", 202)):
+        operator.act(run, action, status)
+
+    lab.api.reaches(lab.api.act(run, "signals/go"), "completed")

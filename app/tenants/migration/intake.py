@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
 
 from sqlalchemy.dialects.postgresql import insert
 
-from app.erp import legacy
+from app.erp import identities, legacy
+from app.erp.server import Login
 from app.saga import audit
 from app.saga.actions import Request
 from app.saga.engine import Engine
@@ -59,11 +60,31 @@ async def dry_run(engine: Engine, wish: Wish) -> Plan:
             raise Invalid({"database": "Belongs to a tenant already."})
     if await engine.services.erp.is_tenantrys(wish.database):
         raise Invalid({"database": "Belongs to a tenant already."})
+    login = engine.services.erp.existing(wish.database)
     try:
-        found = await legacy.read(engine.services.erp.existing(wish.database))
+        found = await legacy.read(login)
     except Permanent as error:
         raise Invalid({"database": f"Cannot be read as an ERP database. {error.problem.cause}"}) from None
-    return await asyncio.to_thread(plan, found, wish.decisions, engine.services.blueprint.realm.groups)
+    planned = await asyncio.to_thread(plan, found, wish.decisions, engine.services.blueprint.realm.groups)
+    if planned.obstacles:
+        return planned
+    try:
+        await _try_rewriting(login, found)
+        return replace(planned, left=await legacy.other_columns_naming(login, found))
+    except Permanent as error:
+        return replace(planned, obstacles=[f"A trial of the rewrite failed. {error.problem.cause}"])
+
+
+async def _try_rewriting(login: Login, found: legacy.Legacy) -> None:
+    """For one user in each column, and rolled back. It meets whatever rule or constraint the run would."""
+    mentioned = await identities.mentions(login)
+    one_each = {
+        column: person
+        for person in found.people
+        for column in mentioned.get(identities.plain(person.identity_id or ""), ["none"])
+    }
+    changes = [identities.Identity(each.id, each.identity_id, str(uuid4())) for each in set(one_each.values())]
+    await identities.rewrite(login, changes, trial=True)
 
 
 async def start(engine: Engine, wish: Wish, request: Request) -> Run:

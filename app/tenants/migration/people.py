@@ -11,20 +11,23 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
 from app.erp import legacy
-from app.erp.identities import Identity, rewrite
+from app.erp.identities import Identity, mentions, plain, rewrite
 from app.erp.server import ERP_SERVER, Login
-from app.keycloak.admin import KEYCLOAK
-from app.keycloak.users import User, has_password_link, send_password_link
+from app.keycloak.addresses import AddressHolder, has_proven_address, import_accounts
+from app.keycloak.admin import KEYCLOAK, Api
+from app.keycloak.realms import Realm
+from app.keycloak.users import LinkNotSent, has_password_link, send_password_link
 from app.messaging.smtp import SMTP
 from app.saga.engine import Tx
 from app.saga.errors import NotYet, Permanent
 from app.saga.inbox import Receipt
-from app.saga.resource import Consequence, Fate, Resource
-from app.saga.run import Json
+from app.saga.resource import Consequence, Difference, Fate, Resource
+from app.saga.run import NOTE, Json
 from app.tenants.blueprint import ADMIN_GROUP
 from app.tenants.migration.plan import plan
 from app.tenants.services import Services
 from app.tenants.tables import migrated_users as users
+from app.wording import counted, some_of
 
 IDENTITY_UPDATED = "BoUserIdentityUpdatedIntegrationEvent"
 AT_ONCE = 4
@@ -115,12 +118,59 @@ class Accounts(Resource):
         return {}
 
     async def _create(self, row: Row) -> None:
-        groups = [*row.groups, *([f"/{ADMIN_GROUP}"] if row.is_admin else [])]
-        # The groups are joined in the creating request, so an account that exists has them.
-        extra = {"enabled": row.enabled, "groups": groups}
-        realm = self.people.services.keycloak.realm(self.realm)
-        account = User(realm, row.email or "", row.name, extra, fallback_name=f"user-{row.erp_id}", fact="id")
+        account = _account_of(self.people.services.keycloak.realm(self.realm), row)
         await self.people.note([row], new_id=(await account.ensure())["id"])
+
+
+def _account_of(realm: Api, row: Row) -> AddressHolder:
+    # The groups are joined in the creating request, so an account that exists has them.
+    extra = {"enabled": row.enabled, "groups": [*row.groups, *([f"/{ADMIN_GROUP}"] if row.is_admin else [])]}
+    return AddressHolder(realm, row.email or "", row.name, extra, fallback_name=f"user-{row.erp_id}", fact="id")
+
+
+@dataclass(frozen=True)
+class LostAccounts(Resource):
+    """Those that went with their realm. While that stands, who has an account is the tenant's business."""
+
+    needs = (KEYCLOAK,)
+    KEY = "realm/migrated-accounts"  # its id is that of the realm in which they were made
+
+    people: People
+    realm: Realm
+    first_realm_id: str
+
+    def describe(self) -> str:
+        return "The accounts of the migrated users"
+
+    async def compare(self) -> list[Difference]:
+        lost = [row.email or row.name for row in await self._lost()]
+        sentence = f"{counted(len(lost), 'migrated account')} went missing with the realm: {some_of(lost)}."
+        return [Difference(self.describe(), "", "present", "missing", sentence=sentence)] if lost else []
+
+    async def ensure(self) -> Json:
+        """Under their former ids, by which the ERP knows them."""
+        api, lost = self.realm.realm, await self._lost()
+        if portion := lost[:100]:
+            await import_accounts(api, [_account_of(api, row).representation() | {"id": row.new_id} for row in portion])
+            if taken := [row.email or row.name for row in await self._lost() if row in portion]:
+                cause = f"Other accounts now have the addresses or names of: {some_of(taken)}."
+                raise Permanent(cause, "They were left untouched. Have them changed or deleted, then retry.")
+        if lost[100:]:
+            total = len(await self.people.those())
+            raise NotYet((total - len(lost[100:]), total), at_once=True)
+        return {}
+
+    async def _lost(self) -> list[Row]:
+        api, found = self.realm.realm, await self.realm.find()
+        if found and found["id"] == (api.inventory.id_of(self.KEY) or self.first_realm_id):
+            return []
+        there: set[str] = set()
+        while found and (page := await api.get("users", briefRepresentation=True, first=len(there), max=500)):
+            there |= {account["id"] for account in page}
+        lost = [row for row in await self.people.those() if row.new_id not in there]
+        if found and not lost:
+            api.inventory.note(self.KEY, self.describe(), found["id"], {})
+        return lost
 
 
 @dataclass(frozen=True)
@@ -161,20 +211,55 @@ class Rewritten(Resource):
     async def ensure(self) -> Json:
         rows = await self.people.those(users.c.announced, ~users.c.rewritten, limit=500)
         if rows:
+            await self._note_mentions(rows)
             await rewrite(self.login, [Identity(row.erp_id, row.old_id, row.new_id) for row in rows])
             await self.people.note(rows, rewritten=True)
         await self.people.unless_all(users.c.rewritten, at_once=len(rows) == 500)
-        return {}
+        return await self._count()
 
     async def remove(self) -> None:
         rows = await self.people.those(users.c.announced)  # not only those noted: the note may have been lost
-        await rewrite(self.login, [Identity(row.erp_id, row.new_id, row.old_id) for row in rows])
+        await rewrite(self.login, [Identity(row.erp_id, row.new_id, row.old_id, _spellings(row)) for row in rows])
+
+    async def _note_mentions(self, rows: Sequence[Row]) -> None:
+        """Before the rewrite, after which nothing could tell how the old ids were spelled."""
+        found = await mentions(self.login)
+        noted = [
+            {"user": row.erp_id, "mentions": named | row.mentions}
+            for row in rows
+            if (named := found.get(plain(row.old_id or "")))
+        ]
+        ours = (users.c.tenant_id == self.people.tenant_id) & (users.c.erp_id == sa.bindparam("user"))
+        if noted:
+            async with self.people.services.db.begin() as db:
+                await db.execute(sa.update(users).where(ours), noted)
+
+    async def _count(self) -> Json:
+        """Each portion was counted in its own transaction. This finds what was written between them."""
+        found, rows = await mentions(self.login), await self.people.those()
+        if stale := [row for row in rows if plain(row.old_id or "") in found]:
+            await self.people.note(stale, rewritten=False)
+            raise Permanent(
+                f"{some_of(list(found[plain(stale[0].old_id)]))} names user {stale[0].erp_id} by the old id again.",
+                "Something is still writing to the database. Stop it, then retry, which rewrites those rows too.",
+            )
+        if lost := [row.erp_id for row in rows if "users.identity_id" not in found.get(row.new_id, ())]:
+            raise Permanent(
+                f"The database does not know these users by their new ids: {some_of(lost)}.",
+                "They were changed or deleted during the migration. Compensate, and begin again.",
+            )
+        return {"references": sum(sum(each.values()) for row in rows for each in found[row.new_id].values())}
 
     async def preview_undo(self) -> list[Consequence]:
         return [
             Consequence(Fate.REMOVED, self.describe(), "The old ids are put back."),
             Consequence(Fate.KEPT, f"Database {self.login.database}", "It existed before this run."),
         ]
+
+
+def _spellings(row: Row) -> dict[str, str]:
+    """Where one column spelled the id in several ways, the commonest."""
+    return {column: max(spellings, key=spellings.get) for column, spellings in row.mentions.items()}
 
 
 @dataclass(frozen=True)
@@ -194,21 +279,35 @@ class Invitations(Resource):
             await self.people.those(invitable, users.c.invited_by.is_distinct_from(self.run_id), limit=12), self._invite
         )
         await self.people.unless_all(dealt_with, invitable)
-        return {}
+        left = await self.people.those(dealt_with, users.c.not_invited.is_not(None))
+        if not left:
+            return {}
+        note = f"{counted(len(left), 'user')} got no link: {some_of([row.email for row in left])}."
+        return {NOTE + "not_invited": note, "not_invited": {row.email: row.not_invited for row in left[:1000]}}
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.IRREVERSIBLE, "The links that have been mailed", "They cannot be unsent.")]
 
     async def _invite(self, row: Row) -> None:
+        await self.people.note([row], invited_by=self.run_id, not_invited=await self._mail_link(row.new_id))
+
+    async def _mail_link(self, account_id: str) -> str | None:
+        """Why it was not mailed, where one was due."""
         services = self.people.services
         realm, lifespan = (
             services.keycloak.realm(self.realm),
             timedelta(hours=services.blueprint.mail.password_link_hours),
         )
-        account = await realm.find("users", row.new_id)
-        wanted = account and account["enabled"] and account.get("email")
-        if wanted and not (
-            await realm.get("users", row.new_id, "credentials") or await has_password_link(realm, row.new_id, lifespan)
-        ):
-            await send_password_link(realm, row.new_id, account["email"], lifespan)
-        await self.people.note([row], invited_by=self.run_id)
+        account = await realm.find("users", account_id)
+        if not (account and account["enabled"] and account.get("email")):
+            return None
+        if await realm.get("users", account_id, "credentials") or await has_password_link(realm, account_id, lifespan):
+            return None
+        if not await has_proven_address(realm, account):
+            return f"Someone uses this account, and its address {account['email']} is not verified."
+        try:
+            await send_password_link(realm, account_id, account["email"], lifespan)
+        except LinkNotSent as error:
+            await services.mailer.probe()  # Keycloak says the same of a mail server that is down
+            return f"{error.problem.cause} {error.problem.remedy}"
+        return None

@@ -1,9 +1,11 @@
 """What a migration would create, and which rows need a decision first. No I/O."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from app.erp.identities import plain
 from app.erp.legacy import Legacy, Person, Unit
 from app.keycloak.groups import group_name
 from app.saga.run import Json
@@ -48,6 +50,7 @@ class Plan:
     questions: list[Question]
     obstacles: list[str]  # what must be mended in the database itself
     columns: list[str]  # those that will be rewritten
+    left: list[str] = dataclasses.field(default_factory=list)  # those that seem to name users too, and will not
 
 
 def plan(legacy: Legacy, decisions: Mapping[str, Json], taken: Collection[str]) -> Plan:
@@ -77,7 +80,7 @@ def plan(legacy: Legacy, decisions: Mapping[str, Json], taken: Collection[str]) 
         for person, account in zip(legacy.people, accounts, strict=True)
         if addresses[account.email or ""] > 1
     ]
-    columns = [f"{column.table_name}.{column.name}" for column in legacy.columns]
+    columns = [str(column) for column in legacy.columns]
     return Plan([*companies, *branches], accounts, questions, _obstacles(legacy), columns)
 
 
@@ -115,13 +118,20 @@ def _details(person: Person, decided: Json) -> tuple[str | None, str, list[Quest
 
 
 def _obstacles(legacy: Legacy) -> list[str]:
-    shared = [old for old, times in Counter(p.identity_id for p in legacy.people if p.identity_id).items() if times > 1]
+    times = Counter(plain(person.identity_id) for person in legacy.people if person.identity_id)
+    shared = [old for old in times if times[old] > 1]
+    filtered = dict.fromkeys([*legacy.hidden, *(column.table_name for column in legacy.columns if column.is_filtered)])
     return [
-        *([] if legacy.companies else ["The table companies is empty."]),
-        *(f"Several users have the identity_id {old}, so their rows cannot be told apart." for old in shared[:10]),
         *(
-            f"{c.table_name}.{c.name} is of type {c.type}, which cannot hold a UUID."
-            for c in legacy.columns
-            if not c.fits
+            f"Row security hides rows of {table} from Tenantry’s role. For the time of the migration: "
+            f"ALTER TABLE {table} NO FORCE ROW LEVEL SECURITY."
+            for table in filtered
         ),
+        *(
+            f"Tenantry’s role does not own {table}."
+            for table in dict.fromkeys(c.table_name for c in legacy.columns if not c.is_ours)
+        ),
+        *([] if legacy.companies or filtered else ["The table companies is empty."]),
+        *(f"Several users have the identity_id {old}, so their rows cannot be told apart." for old in shared[:10]),
+        *(f"{c} is of type {c.type}, which cannot hold a UUID." for c in legacy.columns if not c.fits),
     ]

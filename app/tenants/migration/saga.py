@@ -4,11 +4,14 @@ from datetime import timedelta
 from typing import cast
 
 from app.erp.server import Login
+from app.keycloak.admin import Api
 from app.keycloak.groups import Group
+from app.saga.authority import Rule
 from app.saga.definition import Phase, Saga, step
 from app.saga.resource import Resource
 from app.saga.run import Json
 from app.saga.state import Value
+from app.saga.status import Action
 from app.tenants import records
 from app.tenants.migration.people import Accounts, Announced, Invitations, People, Rewritten, Snapshot
 from app.tenants.provision import groups, handover, users
@@ -39,19 +42,27 @@ def read_legacy_database(t: Migrating) -> list[Resource]:
 
 @step("CreateCompaniesAndBranches", "Create company and branch groups", timeout=LONG)
 def create_companies_and_branches(t: Migrating) -> list[Resource]:
-    return [
-        Group(
-            t.realm,
+    return legacy_groups(t.realm, t.groups)
+
+
+def legacy_groups(realm: Api, planned: list[Json]) -> list[Resource]:
+    """Companies come before their branches."""
+    companies: dict[str, Group] = {}
+    made: list[Resource] = []
+    for each in planned:
+        kind = "branch" if each["parent"] else "company"
+        attributes = {f"{kind}_id": each["id"], "name_en": each["name_en"], "name_ar": each["name_ar"]}
+        group = Group(
+            realm,
             each["name"],
-            {
-                "branch_id" if each["parent"] else "company_id": each["id"],
-                "name_en": each["name_en"],
-                "name_ar": each["name_ar"],
-            },
-            Group(t.realm, each["parent"]) if each["parent"] else None,
+            attributes,
+            companies.get(each["parent"]),
+            slot=f"{kind}:{each['id']}",
+            known_by=f"{kind}_id",
         )
-        for each in t.groups
-    ]
+        companies |= {} if each["parent"] else {each["name"]: group}
+        made.append(group)
+    return made
 
 
 @step("CreateKeycloakUsers", "Create the accounts and save their ids")
@@ -84,6 +95,12 @@ migrate_tenant: Saga[Migrating] = Saga(
     timeout=timedelta(hours=12),
     searchable=records.SEARCHABLE,
     on_status=follow_status,
+    actions={
+        Action.ABANDON: Rule(
+            means="The run ends for good. The realm stays, and so do the ids that were rewritten, which no later "
+            "offboarding puts back. To restore them, compensate instead."
+        )
+    },
     phases=[
         Phase("Legacy", read_legacy_database),
         *(cast(Phase[Migrating], _shared[title]) for title in ("Realm", "Clients", "Brokering")),
@@ -101,5 +118,12 @@ invite = Saga(
     state=Migrating,
     timeout=timedelta(hours=12),
     searchable=records.SEARCHABLE,
+    actions=dict.fromkeys(
+        (Action.COMPENSATE, Action.ABANDON),
+        Rule(
+            means="No more links are mailed. Those that were still work.",
+            afterwards="The links that were mailed still work.",
+        ),
+    ),
     phases=[Phase("Mail", invite_users)],
 )

@@ -1,5 +1,6 @@
 """Steps 12–15: the web and mobile clients."""
 
+from app.keycloak.base import BUILT_IN
 from app.keycloak.clients import ClientScope, DefaultScope, Mapper, fixed_claim, groups_claim
 from app.saga.definition import step
 from app.saga.resource import Resource
@@ -25,7 +26,8 @@ def create_authentication_flow(t: TenantState) -> list[Resource]:
 
 @step("CreateClientScopes", "Put tenant and groups into tokens")
 def create_client_scopes(t: TenantState) -> list[Resource]:
-    scope = ClientScope(t.realm, t.blueprint.realm.scope)
+    name = t.blueprint.realm.scope
+    scope = ClientScope(t.realm, name, slot=None if name in BUILT_IN else "scope")  # Keycloak's own is never renamed
     return [
         scope,
         Mapper(t.realm, scope, fixed_claim("tenant_id", t.tenant_id)),

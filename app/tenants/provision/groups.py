@@ -23,4 +23,5 @@ def create_company_and_branch(t: Provisioning) -> list[Resource]:
 
 @step("SyncUserToBusinessOwnerRealm", "Give the owner a shared account")
 def sync_user_to_business_owner_realm(t: Provisioning) -> list[Resource]:
-    return [SharedAccount(t.services, t.shared_account, Group(t.owners_realm, t.subdomain, owner=t.tenant_id))]
+    tie = Group(t.owners_realm, t.subdomain, owner=t.tenant_id, slot="tie")
+    return [SharedAccount(t.services, t.shared_account, tie)]

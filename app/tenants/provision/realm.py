@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from app.keycloak.realms import Events, NamesAsTyped, Realm, Settings, Themes
+from app.keycloak.realms import Events, NamesAsTyped, Settings, Themes
 from app.saga.definition import step
 from app.saga.resource import Resource
 from app.tenants.platform import mail_settings, stored_events
@@ -12,13 +12,14 @@ from app.tenants.provision.state import TenantState
 # With hundreds of realms, the first creation after a restart of Keycloak can take more than half a minute.
 @step("CreateRealm", "Create the realm", timeout=timedelta(minutes=3))
 def create_realm(t: TenantState) -> list[Resource]:
-    return [Realm(t.realm, t.company_name_en, owner=t.tenant_id, fact="realm_id")]
+    return [t.own_realm]
 
 
 @step("EnableEventListeners", "Enable event listeners")
 def enable_event_listeners(t: TenantState) -> list[Resource]:
     listeners = t.blueprint.realm.event_listeners
-    return [Events(t.realm, f"Event listeners: {', '.join(listeners) or 'none'}", {"eventsListeners": listeners})]
+    label = f"Event listeners: {', '.join(listeners) or 'none'}"
+    return [Events(t.realm, label, {"eventsListeners": listeners}, slot="settings:listeners")]
 
 
 @step("ConfigureRealmEvents", "Store login and admin events")
@@ -28,20 +29,21 @@ def configure_realm_events(t: TenantState) -> list[Resource]:
 
 @step("ConfigureLoginSettings", "Set login options")
 def configure_login_settings(t: TenantState) -> list[Resource]:
-    return [Settings(t.realm, "Login settings", t.blueprint.realm.login), NamesAsTyped(t.realm)]
+    return [Settings(t.realm, "Login settings", t.blueprint.realm.login, slot="settings:login"), NamesAsTyped(t.realm)]
 
 
 @step("ConfigureEmailSettings", "Set the mail server")
 def configure_email_settings(t: TenantState) -> list[Resource]:
-    return [mail_settings(t.realm, t.services.mailer)]
+    return [mail_settings(t.realm, t.services.mailer, t.services.derive_secret, slot="settings:mail")]
 
 
 @step("ConfigureSecurityHeaders", "Set security headers")
 def configure_security_headers(t: TenantState) -> list[Resource]:
-    return [Settings(t.realm, "Browser security headers", {"browserSecurityHeaders": t.blueprint.realm.headers})]
+    headers = {"browserSecurityHeaders": t.blueprint.realm.headers}
+    return [Settings(t.realm, "Browser security headers", headers, slot="settings:headers")]
 
 
 @step("UpdateTheme", "Apply the theme", optional=True)
 def update_theme(t: TenantState) -> list[Resource]:
     themes = {str(kind): name for kind, name in t.blueprint.realm.themes.items()}
-    return [Themes(t.realm, f"Themes: {', '.join(themes.values()) or 'none'}", themes)]
+    return [Themes(t.realm, f"Themes: {', '.join(themes.values()) or 'none'}", themes, slot="settings:themes")]

@@ -4,11 +4,12 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from app.saga.authority import Rule
 from app.saga.definition import OnFailure, Phase, Saga
 from app.saga.engine import Tx
 from app.saga.run import Run
-from app.saga.status import RunStatus
-from app.tenants import checks, payments, records
+from app.saga.status import Action, RunStatus
+from app.tenants import checks, inventory, payments, records
 from app.tenants.provision import brokering, clients, groups, handover, invoice, realm, users
 from app.tenants.provision.state import Provisioning
 
@@ -19,7 +20,12 @@ async def follow_status(tx: Tx, run: Run) -> None:
     if run.status is RunStatus.COMPENSATED:
         tenant_id = UUID(run.state["tenant_id"])
         await records.update(tx.db, tenant_id, released_at=sa.func.now())
+        await inventory.clear(tx.db, tenant_id)
         await payments.flag_for_refund(tx.db, tenant_id)
+
+
+def _erp_answers_itself(t: Provisioning) -> str | None:
+    return None if t.services.erp_is_outside else "Only the ERP’s own run can say that it has completed. Re-trigger it."
 
 
 provision_tenant: Saga[Provisioning] = Saga(
@@ -30,6 +36,14 @@ provision_tenant: Saga[Provisioning] = Saga(
     on_failure=OnFailure.HOLD,
     searchable=records.SEARCHABLE,
     on_status=follow_status,
+    actions={
+        Action.ABANDON: Rule(
+            means="The run ends for good. The tenant keeps its subdomain, all that was made, and its invoice, paid or "
+            "not. To remove those and void or credit the invoice, compensate instead.",
+            afterwards="What it had created is still there, and its invoice stands. Offboarding clears both away.",
+        )
+    },
+    signals={handover.ERP_ANSWER.signal: Rule(unless=_erp_answers_itself)},
     phases=[
         Phase(
             "Invoice",

@@ -8,20 +8,20 @@ from app.keycloak.base import MARK
 from app.keycloak.clients import Client, code_flow
 from app.keycloak.flows import Execution, Flow
 from app.keycloak.groups import Group, group_name
+from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.run import Json
-from app.saga.state import State, Value
+from app.saga.state import Value
 from app.tenants.blueprint import Blueprint
+from app.tenants.inventory import WithInventory
 from app.tenants.money import Quote
-from app.tenants.owner_account import OwnerOfOrder
+from app.tenants.owner_account import LocalOwner, OwnerOfOrder
 from app.tenants.platform import OWNERS_REALM
-from app.tenants.services import Services
 
 
-class TenantState(State[Services]):
+class TenantState(WithInventory):
     """Enough to build a tenant's realm."""
 
-    tenant_id = Value[str]()
     subdomain = Value[str]()
     company_name_en = Value[str]()
 
@@ -35,11 +35,15 @@ class TenantState(State[Services]):
 
     @cached_property
     def realm(self) -> Api:
-        return self.services.keycloak.realm(self.subdomain)
+        return self.services.keycloak.realm(self.subdomain, self.inventory)
 
     @cached_property
     def owners_realm(self) -> Api:
-        return self.services.keycloak.realm(OWNERS_REALM)
+        return self.services.keycloak.realm(OWNERS_REALM, self.inventory, "shared")
+
+    @property
+    def own_realm(self) -> Realm:
+        return Realm(self.realm, self.company_name_en, owner=self.tenant_id, fact="realm_id")
 
     @property
     def app_url(self) -> str:
@@ -89,6 +93,13 @@ class TenantState(State[Services]):
         # It runs only for someone who is not linked. Keycloak's default would give that person an account.
         return Flow(self.realm, "linked-owners-only", [Execution("deny-access-authenticator", "REQUIRED")])
 
+    async def load_memory(self, step: str = "") -> None:
+        await super().load_memory(step)
+        renamed = self.blueprint.realm.renamed
+        for kind, names in (("role", renamed.roles), ("group", renamed.groups)):
+            for old, new in names.items():
+                self.inventory.rename(f"{kind}:{old}", f"{kind}:{new}")
+
     def _addresses(self, templates: list[str]) -> list[str]:
         return [self.blueprint.address(template, subdomain=self.subdomain) for template in templates]
 
@@ -122,11 +133,12 @@ class Provisioning(TenantState):
 
     @property
     def company_group(self) -> Group:
-        name = group_name(self.company_name_en)
-        if name in self.blueprint.realm.groups:
+        name, entry = group_name(self.company_name_en), self.inventory.entries.get("realm/company")
+        # Decided once: a group that the blueprint gains later must not take over the name.
+        if (entry.applied["name"] != name) if entry else (name in self.blueprint.realm.groups):
             name += " (company)"
         names = {"name_en": self.company_name_en, "name_ar": self.company_name_ar}
-        return Group(self.realm, name, {"company_id": self.company_id} | names)
+        return Group(self.realm, name, {"company_id": self.company_id} | names, slot="company", known_by="company_id")
 
     @property
     def branch_group(self) -> Group:
@@ -136,10 +148,12 @@ class Provisioning(TenantState):
             group_name(self.branch_name),
             {"branch_id": self.branch_id} | names,
             self.company_group,
+            slot="branch",
+            known_by="branch_id",
         )
 
     @property
-    def shared_account(self) -> User:
+    def shared_account(self) -> OwnerOfOrder:
         mark = {"attributes": {MARK: [self.tenant_id]}}
         return OwnerOfOrder(
             self.owners_realm,
@@ -148,17 +162,20 @@ class Provisioning(TenantState):
             mark,
             fact="shared_account_id",
             known_id=self.run.state.get("shared_account_id"),
+            slot="owner",
             db=self.services.db,
         )
 
     @property
     def owner_account(self) -> User:
         verified = {"emailVerified": True}  # the only way in is through a link that was sent to this address
-        return User(
+        return LocalOwner(
             self.realm,
             self.owner_email,
             self.owner_name,
             verified,
             fact="user_id",
             known_id=self.run.state.get("user_id"),
+            slot="owner",
+            shared=self.shared_account,
         )

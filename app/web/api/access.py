@@ -24,7 +24,8 @@ from app.web.security import REQUEST, VIEW, principal_of, require
 )
 async def request_access(request: Req) -> AccessRequest:
     """`kind` is role-promotion, which needs `role`, or b2b-access, which needs `user_name` and `ends_on`."""
-    return await desk.submit(tenantry_of(request).engine, await json_object(request), principal_of(request).name)
+    asker = principal_of(request)
+    return await desk.submit(tenantry_of(request).engine, await json_object(request), asker.name, asker.id)
 
 
 @get("/api/access-requests/{request_id:uuid}", opt=VIEW, responses=errors(404))
@@ -51,7 +52,7 @@ async def answer(request: Req, request_id: UUID, action: str, reason: str) -> Ac
     tenantry = tenantry_of(request)
     if action != "withdraw":
         require(request, Permission.APPROVE)
-    word = desk.word_for(action, principal_of(request).name, reason)
+    word = desk.word_for(action, principal_of(request).name, reason, principal_of(request).id)
     return await desk.act(tenantry.engine, request_id, action, word, tenantry.settings.outside_participants)
 
 

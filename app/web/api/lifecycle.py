@@ -6,9 +6,11 @@ from uuid import UUID
 
 from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
+from litestar.openapi.spec import OpenAPIType, Schema
 from litestar.params import FromPath, FromQuery
 
 from app.saga.errors import Invalid
+from app.saga.resource import Kind
 from app.saga.run import Run
 from app.saga.status import RunStatus
 from app.saga.storable import storable
@@ -35,6 +37,9 @@ class Difference:
     key: str
     expected: Any
     found: Any
+    kind: Kind
+    sentence: str
+    caution: str
 
 
 @dataclass
@@ -87,11 +92,14 @@ async def get_drift(request: Req, subdomain: FromPath[str]) -> Drift:
     return Drift([Difference(**each) for each in found])
 
 
-@_starts("repair", REPAIR)
+@_starts("repair", REPAIR, restore_access=Schema(type=OpenAPIType.BOOLEAN))
 async def repair_tenant(request: Req, subdomain: FromPath[str]) -> Started:
-    """Checks the tenant, and starts a run that corrects what that finds."""
-    tenant = await tenant_named(request, subdomain)
-    return _started(await drift.repair(tenantry_of(request).engine, tenant, await operator_request(request)))
+    """Checks the tenant, and starts a run that corrects what that finds. Only an admin may choose `restore_access`."""
+    tenant, restore = await tenant_named(request, subdomain), (await json_object(request)).get("restore_access", False)
+    if not isinstance(restore, bool):
+        raise Invalid({"restore_access": "Must be true or false."})
+    asked = await operator_request(request)
+    return _started(await drift.repair(tenantry_of(request).engine, tenant, asked, restore_access=restore))
 
 
 @get("/api/tenants/{subdomain:str}/offboarding-plan", opt=ADMINISTER, responses=errors(404, 409, 503))

@@ -43,7 +43,9 @@ async def request_form(request: Req) -> Response[Any]:
 async def submit(request: Req) -> Response[Any]:
     values = {name: value for name, value in (await form(request)).items() if name in desk.FIELDS}
     try:
-        made = await desk.submit(tenantry_of(request).engine, values, principal_of(request).name)
+        made = await desk.submit(
+            tenantry_of(request).engine, values, principal_of(request).name, principal_of(request).id
+        )
     except Invalid as error:
         return _form(request, values, error.errors)
     return redirect(request, f"/access/{made.id}")
@@ -51,14 +53,14 @@ async def submit(request: Req) -> Response[Any]:
 
 @get("/access/{request_id:uuid}", opt=VIEW)
 async def request_page(request: Req, request_id: FromPath[UUID]) -> Response[Any]:
-    tenantry, name = tenantry_of(request), principal_of(request).name
+    tenantry, user = tenantry_of(request), principal_of(request)
 
     async def read() -> Context:
         async with tenantry.engine.snapshot() as db:
             asked, events = await store.load(db, request_id), await store.events_of(db, request_id)
             run = await runs.find(db, asked.kind, str(request_id))
         offers = {
-            action: desk.why_not(asked, action, name, tenantry.settings.outside_participants)
+            action: desk.why_not(asked, action, user.name, tenantry.settings.outside_participants, user.id)
             for action in desk.offered(asked)
         }
         return {"asked": asked, "events": events, "rules": RULES, "run": run, "offers": offers}

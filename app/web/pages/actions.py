@@ -7,9 +7,8 @@ from uuid import UUID
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.access.roles import Permission
-from app.saga import undo_plan
-from app.saga.errors import Invalid, NotFound, Refused, StepError
+from app.saga import actions, undo_plan
+from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError
 from app.saga.run import Run
 from app.saga.status import Action
 from app.tenants import records, recovery
@@ -20,7 +19,7 @@ from app.tenants.provision.invoice import PAYMENT
 from app.tenants.story import Situation, read_situation
 from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.respond import Context, page, redirect
-from app.web.security import REPAIR, asked_by, require
+from app.web.security import REPAIR, asked_by
 
 DONE = {
     "retry": "The run goes on.",
@@ -52,6 +51,8 @@ async def act(request: Req, run_id: FromPath[UUID], action: FromPath[str]) -> Re
     try:
         await _perform(request, await engine.load(run_id), action, values)
         notice, ok = DONE[action], True
+    except Forbidden:
+        raise
     except (Invalid, Refused) as error:
         if action in ASK_FIRST and isinstance(error, Invalid | Taken):
             return await _ask(request, run_id, action, values, error.errors)
@@ -63,8 +64,6 @@ async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str
     engine, seen = tenantry_of(request).engine, values.get("seen", "")
     reason = reason_in(values, required=action == "abandon")
     asked = asked_by(request, reason, int(seen[:18]) if seen.isdecimal() else None)
-    if action == DELETE_NOW:
-        require(request, Permission.ADMINISTER)
     if action in ("compensate", DELETE_NOW):
         require_typed(values, run.subject)
     if action == DELETE_NOW:
@@ -84,6 +83,7 @@ async def _ask(
 ) -> Response[Any]:
     situation = await read_situation(tenantry_of(request).engine, run_id)
     back = _back(request, situation.story.run)
+    actions.require(situation.rule(action), asked_by(request))
     if action not in situation.offers:
         return redirect(request, back, "That is no longer possible: the run has moved on.", ok=False)
     context = {"situation": situation, "action": action, "values": values, "errors": errors, "back": back}

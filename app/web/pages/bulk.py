@@ -14,7 +14,7 @@ from app.tenants import bulk
 from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.pages.lists import LISTERS, filter_in
 from app.web.respond import page, redirect
-from app.web.security import REPAIR, asked_by
+from app.web.security import REPAIR, asked_by, principal_of
 
 
 @get("/bulk/{name:str}", opt=REPAIR)
@@ -39,14 +39,17 @@ async def confirm(request: Req, name: FromPath[str]) -> Response[Any]:
             require_typed(values, f"compensate {len(run_ids)}")
     except Invalid as error:
         return await _preview(request, action, run_ids, values, error.errors)
-    runs = [line.run for line in await bulk.preview(engine, action, run_ids)]
-    return redirect(request, f"/batches/{await bulk.start(engine, action, runs, asked)}")
+    lines = await bulk.preview(engine, action, run_ids)
+    stamps = {line.run.id: values.get(f"stamp-{line.run.id}", line.stamp)[:200].replace("\0", "") for line in lines}
+    return redirect(
+        request, f"/batches/{await bulk.start(engine, action, [line.run for line in lines], asked, stamps)}"
+    )
 
 
 async def _preview(
     request: Req, action: Action, run_ids: list[UUID], values: Mapping[str, str], errors: Mapping[str, str]
 ) -> Response[Any]:
-    lines = await bulk.preview(tenantry_of(request).engine, action, run_ids)
+    lines = await bulk.preview(tenantry_of(request).engine, action, run_ids, principal_of(request).roles)
     context = {"action": action, "lines": lines, "values": values, "errors": errors, "most": bulk.MOST_RUNS}
     return page(request, "batches/preview.html", 422 if errors else 200, **context)
 

@@ -6,7 +6,7 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.saga import audit
-from app.saga.errors import Refused
+from app.saga.errors import Forbidden, Refused
 from app.tenants import checks, drift
 from app.web.http import Req, form, query, reason_in, tenant_named, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
@@ -17,7 +17,14 @@ from app.web.security import REPAIR, VIEW, asked_by, principal_of
 async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant = await tenant_named(request, subdomain)
     found = await drift.check(tenantry_of(request).engine, tenant)
-    return page(request, "drift/tenant.html", tenant=tenant, differences=found, digest=drift.digest_of(found))
+    return page(
+        request,
+        "drift/tenant.html",
+        tenant=tenant,
+        differences=found,
+        digest=drift.digest_of(found),
+        restoring=drift.RESTORING_ACCESS,
+    )
 
 
 @post("/tenants/{subdomain:str}/repair", opt=REPAIR)
@@ -25,7 +32,11 @@ async def repair(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant, values = await tenant_named(request, subdomain), await form(request)
     asked = asked_by(request, reason_in(values))
     try:
-        await drift.repair(tenantry_of(request).engine, tenant, asked, values.get("digest", ""))
+        await drift.repair(
+            tenantry_of(request).engine, tenant, asked, values.get("digest", ""), "restore_access" in values
+        )
+    except Forbidden:
+        raise
     except drift.Changed as refusal:
         return redirect(request, f"/tenants/{tenant.subdomain}/drift", str(refusal), ok=False)
     except Refused as refusal:
@@ -35,7 +46,7 @@ async def repair(request: Req, subdomain: FromPath[str]) -> Response[Any]:
 
 @get("/fleet", opt=VIEW)
 async def fleet(request: Req) -> Response[Any]:
-    states = ("behind", "unreadable", "unchecked", "current")
+    states = checks.STATES
     chosen = query(request, "state") if query(request, "state") in states else "behind"
 
     async def read() -> Context:

@@ -28,6 +28,7 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
             "invoice": invoice,
             "stage": lifecycle.stage_of(tenant, situation.story.run),
             "busy": lifecycle.why_busy(tenant, situation.story.run),
+            "inactive": lifecycle.why_not_active(tenant, situation.story.run),
             "app_url": tenantry.blueprint.address(subdomain=tenant.subdomain),
             "issuer": tenantry.services.addresses.issuer(tenant.subdomain),
         }

@@ -1,0 +1,128 @@
+"""Roles and groups that Tenantry made and the blueprint no longer gives."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from app.keycloak.admin import KEYCLOAK, Api
+from app.keycloak.base import BUILT_IN, first
+from app.saga.inventory import Entry
+from app.saga.resource import Difference, Kind, Resource
+from app.saga.run import NOTE, Json
+
+
+@dataclass(frozen=True)
+class Leftover(Resource):
+    """`ensure` removes it. A subclass says how it is found, and what would be lost with it."""
+
+    needs = (KEYCLOAK,)
+
+    realm: Api
+    entry: Entry
+    may_lose: bool  # a person has asked for it
+
+    def describe(self) -> str:
+        return f"Removal of: {self.entry.what}"
+
+    async def compare(self) -> list[Difference]:
+        found = await self._find()
+        if found is None:
+            self._forget()
+            return []
+        sentence = f"{self.entry.what} is no longer in the blueprint."
+        return [Difference(self.entry.what, "", "absent", "present", Kind.TO_REMOVE, sentence, await self._loss(found))]
+
+    async def ensure(self) -> Json:
+        if found := await self._find():
+            if not self.may_lose and (loss := await self._loss(found)):
+                return {NOTE + self.entry.key: f"{self.entry.what} was left for a person to remove. {loss}"}
+            await self._delete(found)
+        self._forget()
+        return {}
+
+    @property
+    @abstractmethod
+    def _place(self) -> tuple[str, ...]: ...
+
+    async def _find(self) -> Json | None:
+        found: Json | None = await self.realm.find(*self._place)
+        return found
+
+    async def _delete(self, found: Json) -> None:
+        await self.realm.delete(*self._place)
+
+    async def _loss(self, found: Json) -> str:
+        return ""
+
+    def _forget(self) -> None:
+        self.realm.inventory.drop(self.entry.key)
+
+
+class _GroupRole(Leftover):
+    @property
+    def _place(self) -> tuple[str, ...]:
+        return "groups", str(self.entry.id).partition("/")[0], "role-mappings", "realm"
+
+    async def _find(self) -> Json | None:
+        return first(await self.realm.find(*self._place), id=str(self.entry.id).partition("/")[2])
+
+    async def _delete(self, found: Json) -> None:
+        await self.realm.delete(*self._place, body=[found])
+
+
+class _Group(Leftover):
+    @property
+    def _place(self) -> tuple[str, ...]:
+        return "groups", str(self.entry.id)
+
+    async def _loss(self, found: Json) -> str:
+        held = [
+            name
+            for name, part in (("members", "members"), ("subgroups", "children"))
+            if await self.realm.get(*self._place, part, max=1)
+        ]
+        return f"It has {' and '.join(held)}, which would be lost with it." if held else ""
+
+
+class _Role(Leftover):
+    @property
+    def _place(self) -> tuple[str, ...]:
+        return "roles-by-id", str(self.entry.id)
+
+    async def _loss(self, found: Json) -> str:
+        ours = {entry.id for entry in self.realm.inventory.entries.values()}
+        groups = await self.realm.get("roles", found["name"], "groups", max=1000)
+        holders = {
+            "users": await self.realm.get("roles", found["name"], "users", max=1),
+            "groups": [group for group in groups if f"{group['id']}/{found['id']}" not in ours],
+            "other roles": await self._is_in_a_composite(found),
+        }
+        held = [name for name, some in holders.items() if some]
+        return f"It has been given to {' and '.join(held)}, which would lose it." if held else ""
+
+    async def _is_in_a_composite(self, role: Json) -> bool:
+        for each in await self.realm.get("roles"):
+            if each["composite"] and first(
+                await self.realm.get("roles-by-id", each["id"], "composites"), id=role["id"]
+            ):
+                return True
+        return False
+
+
+# In the order of removal.
+_KINDS: dict[str, type[Leftover]] = {"group:[^/]+/role:[^/]+": _GroupRole, "group:[^/]+": _Group, "role:[^/]+": _Role}
+
+
+def leftovers(realm: Api, step: str, wanted: Collection[str | None], may_lose: bool) -> list[Resource]:
+    """Of the entries that this step made, those whose keys are not wanted."""
+    built_in = {f"{realm.scope}/role:{name}" for name in BUILT_IN}
+    unwanted = [
+        e for key, e in sorted(realm.inventory.entries.items()) if e.step == step and key not in {*wanted, *built_in}
+    ]
+    return [
+        kind(realm, entry, may_lose)
+        for pattern, kind in _KINDS.items()
+        for entry in unwanted
+        if re.fullmatch(f"{realm.scope}/{pattern}", entry.key)
+    ]

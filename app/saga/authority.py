@@ -1,0 +1,28 @@
+"""Who may take which action on a saga's runs, and what it means there."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any, Literal
+
+_HOLDERS = {"operator": ("operator", "admin"), "admin": ("admin",)}
+
+
+@dataclass(frozen=True)
+class Rule:
+    """For one action or signal. Without one, an operator may, and pages use the engine's general words."""
+
+    role: Literal["operator", "admin"] = "operator"
+    means: str = ""  # what will happen, for previews
+    afterwards: str = ""  # what has happened, on the page of a run that ended so
+    unless: Callable[[Any], str | None] = lambda state: None  # why nobody may, given the run's state; no I/O
+    even_if_abandoned: bool = False  # for `compensate`
+
+    def forbids(self, roles: Collection[str] | None) -> str | None:
+        """None for roles stands for Tenantry itself, or a program that runs inside it."""
+        holders = _HOLDERS[self.role]
+        allowed = roles is None or any(role in roles for role in holders)
+        return None if allowed else f"This needs the role {' or '.join(holders)}."
+
+
+def never(reason: str) -> Rule:
+    return Rule(unless=lambda state: reason)

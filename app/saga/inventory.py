@@ -1,0 +1,110 @@
+"""What has been applied: for each thing a stable key, its id in the other system, and the values that it was given."""
+
+from abc import abstractmethod
+from collections.abc import Container
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from app.saga.resource import Converging, Difference, Kind, mismatches
+from app.saga.run import Json
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: str  # a path, such as `realm/group:sales/role:sales`
+    what: str
+    id: str | None  # the thing's own: a tie between two things does not borrow the id of either
+    applied: Json  # a secret only as a keyed hash
+    step: str
+
+
+@dataclass
+class Inventory:
+    """In memory, for one attempt or one check. Whoever loaded it stores `changes`."""
+
+    entries: dict[str, Entry] = field(default_factory=dict)
+    changes: dict[str, Entry | None] = field(default_factory=dict)
+    step: str = ""  # the one at work
+    # The descriptions of things that may be taken as ours by their name alone. While a tenant is being built and
+    # nobody else has a hand in it, all may: None.
+    adoptable: Container[str] | None = None
+
+    def id_of(self, key: str | None) -> str | None:
+        return self.entries[key].id if key and key in self.entries else None
+
+    def may_adopt(self, what: str, found_id: str | None) -> bool:
+        if self.adoptable is None:
+            return True
+        return what in self.adoptable and all(entry.id != found_id for entry in self.entries.values())
+
+    def note(self, key: str, what: str, found_id: str | None, applied: Json) -> None:
+        before = self.entries.get(key)
+        entry = Entry(key, what, found_id, applied, before.step if before else self.step)
+        if entry != before:
+            self.entries[key] = self.changes[key] = entry
+
+    def drop(self, key: str | None) -> None:
+        """With all that is in it."""
+        for each in [each for each in self.entries if key and f"{each}/".startswith(f"{key}/")]:
+            del self.entries[each]
+            self.changes[each] = None
+
+    def rename(self, old: str, new: str) -> None:
+        """Changes one part of the keys' paths, unless the new one is in use."""
+        paths = {key: key.split("/") for key in self.entries}
+        if any(new in path for path in paths.values()):
+            return
+        for key in [key for key, path in paths.items() if old in path]:
+            moved = "/".join(new if part == old else part for part in paths[key])
+            self.entries[moved] = self.changes[moved] = replace(self.entries.pop(key), key=moved)
+            self.changes[key] = None
+
+
+class Remembered(Converging):
+    """With a key, it enters itself in an inventory, and can tell a changed blueprint from a change by hand."""
+
+    @property
+    @abstractmethod
+    def inventory_key(self) -> str | None: ...
+
+    @property
+    @abstractmethod
+    def _inventory(self) -> Inventory: ...
+
+    @property
+    def inventory_entry(self) -> Entry | None:
+        return self._inventory.entries.get(self.inventory_key or "")
+
+    async def ensure(self) -> Json:
+        found = await self._converge()
+        self._remember(found)
+        return self.facts(found)
+
+    async def compare(self) -> list[Difference]:
+        """It also enters what is ours and not yet on record, as after a repair that was given up midway."""
+        found, entry = await self.find(), self.inventory_entry
+        if found is None:
+            return [self._missing()]
+        differences = self._differences(found)
+        if entry is None or not entry.applied or entry.id != self._id_in(found):
+            self._remember(found)
+        return differences
+
+    def _id_in(self, found: Json) -> str | None:
+        return found.get("id")
+
+    def _applied_to(self, found: Json) -> Json:
+        return self.wanted()
+
+    def _remember(self, found: Json) -> None:
+        if key := self.inventory_key:
+            self._inventory.note(key, self.describe(), self._id_in(found), self._applied_to(found))
+
+    def _missing(self) -> Difference:
+        is_new = self.inventory_key and not self.inventory_entry
+        return replace(super()._missing(), kind=Kind.BEHIND if is_new else Kind.DRIFT)
+
+    def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
+        entry = self.inventory_entry
+        changed = [each[0] for each in mismatches(self.wanted(), entry.applied)] if entry and entry.applied else []
+        return replace(super()._difference(key, expected, actual), kind=Kind.BEHIND if key in changed else Kind.DRIFT)
