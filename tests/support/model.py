@@ -1,0 +1,309 @@
+"""What people may do to tenants, and a model of what must be true in the real systems afterwards."""
+
+from dataclasses import dataclass, field
+
+from tests.support.client import an_address, unique
+from tests.support.payments import pay
+from tests.support.sign_in import PASSWORD
+from tests.support.waiting import until
+from tests.support.world import OWNERS
+
+SALES = 'sales = ["sales"]'
+COMPANY, OWN_GROUP = "Audit", "field"
+BLUEPRINTS = {
+    "default": [],
+    "a role taken from a group": [(SALES, "sales = []")],
+    "a group removed": [(SALES, "")],
+    "a group renamed": [(SALES, 'sellers = ["sales"]\n[realm.renamed]\ngroups = { sales = "sellers" }')],
+    "a group named like the company": [(SALES, f'{SALES}\n{COMPANY} = ["accountant"]')],
+    "a group named like the tenant's own": [(SALES, f'{SALES}\n{OWN_GROUP} = ["accountant"]')],
+    "other settings": [("failureFactor = 10", ""), ('"Main branch"', '"Head office"')],
+}
+
+
+@dataclass
+class Tenant:
+    order: dict
+    person: str  # whoever read mail at the owner's address when it was ordered
+    may_be_built: bool
+    stage: str = "provisioning"
+    realm_id: str | None = None
+    shared: list = field(default_factory=list)  # paths of what it has in the shared realm
+    owner_id: str | None = None
+    clerk: str | None = None  # the id of a user that the tenant added, to its company, to `sales` and to its own group
+    clerk_email: str = field(default_factory=an_address)
+    clerks_groups: set = field(default_factory=set)
+    sales_group: str | None = None
+    own_group: str | None = None
+    requests: dict = field(default_factory=dict)  # for each id, the guest's address, or None for the clerk's role
+
+    @property
+    def name(self):
+        return self.order["subdomain"]
+
+    @property
+    def is_live(self):
+        return self.stage not in ("deleted", "undone")
+
+
+class Model:
+    def __init__(self, lab, world, restart, dice):
+        self.lab, self.world, self.restart, self.dice = lab, world, restart, dice
+        self.tenants, self.log = [], []
+        self.readers = {}  # who reads mail at each address
+        self.holders = {}  # who holds each account in the shared realm
+        self.free_addresses = []  # left behind, or only claimed
+        self._staff()
+
+    def play(self):
+        """One move, and then the checks."""
+        live = [tenant for tenant in self.tenants if tenant.is_live]
+        tenant = self.dice.choice(live) if live else None
+        if tenant is None or (len(live) < 3 and self.dice.random() < 0.1):
+            move = self.order
+        else:
+            move = self.dice.choice(self._moves(tenant))
+        self.log.append(f"{move.__name__} {tenant and tenant.name}")
+        self.log[-1] += f": {move(tenant)}"
+        self.lab.settle()
+        self.verify(live)
+
+    def finish(self, tenant):
+        """Whatever has happened to it, an admin can get rid of it."""
+        self.log.append(f"finish {tenant.name}")
+        for action in ("pause", "abandon"):
+            self._post("admin", f"/api/runs/{self.lab.api.tenant(tenant.order)['run_id']}/{action}")
+        self.lab.api.delete(tenant.order)
+        self.lab.settle()
+        self.verify([tenant])
+        assert tenant.stage == "deleted"
+
+    def verify(self, tenants):
+        names = {realm["id"]: realm["realm"] for realm in self.world.get("", briefRepresentation=True)}
+        for tenant in [*tenants, *(each for each in self.tenants[-1:] if each not in tenants)]:
+            tenant.stage = self.lab.api.tenant(tenant.order)["stage"]
+            tenant.realm_id = tenant.realm_id or next((i for i, name in names.items() if name == tenant.name), None)
+            if not tenant.is_live:
+                self._verify_gone(tenant, names)
+            elif tenant.realm_id:
+                assert tenant.may_be_built, "built without a payment"
+                self._verify_access(tenant, names[tenant.realm_id])
+
+    def _moves(self, tenant):
+        if tenant.stage == "provisioning":
+            return [self.pay, self.pay, self.operate, self.operate, self.offboard]
+        if not tenant.clerk:
+            return [self.operate, self.delete_now, self.offboard]
+        by_hand = [self.rename, self.delete, self.change_address, self.lose_mark]
+        if tenant.stage == "offboarding":
+            return [
+                self.operate,
+                self.operate,
+                self.delete_now,
+                self.delete_now,
+                self.offboard,
+                self.grant,
+                self.repair,
+                *by_hand,
+            ]
+        often = [self.repair, self.change_blueprint, self.grant]
+        return [*often, *often, *by_hand, self.revoke, self.roll_out, self.operate, self.offboard]
+
+    # Through Tenantry. Any of these may be refused; none may meet an error.
+
+    def order(self, _):
+        earlier = [*self.free_addresses, *(tenant.order["owner_email"] for tenant in self.tenants[-2:])]
+        email = self.dice.choice([an_address(), *earlier])
+        payment = self.dice.choice(["offline", "offline", "online"])
+        order = self.lab.api.order(company_name_en=COMPANY, owner_email=email, payment=payment)
+        self.tenants.append(Tenant(order, self.readers.setdefault(email, email), payment == "offline"))
+        if payment == "offline" and self.dice.random() < 0.25:
+            midway = self.dice.randrange(10, 60)
+            until(lambda: (now := self.lab.api.tenant(order))["progress"] >= midway or now["status"] == "failed")
+            return f"{order['subdomain']} for {email}, and at {midway}% {self.operate(self.tenants[-1])}"
+        return f"{order['subdomain']} for {email}, {payment}"
+
+    def pay(self, tenant):
+        event = self.dice.choice(["payment.succeeded", "payment.succeeded", "payment.failed"])
+        tenant.may_be_built |= event == "payment.succeeded"
+        return event, pay(self.lab, tenant.order, event, unique()).status_code
+
+    def operate(self, tenant):
+        role = self.dice.choice(["operator", "admin"])
+        action = self.dice.choice(["pause", "resume", "retry", "compensate", "abandon", "signals/erp-completed"])
+        status = self._post(role, f"/api/runs/{self.lab.api.tenant(tenant.order)['run_id']}/{action}", success=True)
+        calls_it_off = tenant.stage == "offboarding" and action in ("pause", "compensate", "abandon")
+        assert status == 403 or not (calls_it_off and role == "operator")
+        return role, action, status
+
+    def offboard(self, tenant):
+        return self._post("admin", f"/api/tenants/{tenant.name}/offboard")
+
+    def delete_now(self, tenant):
+        return self._post("admin", f"/api/runs/{self.lab.api.tenant(tenant.order)['run_id']}/signals/delete-now")
+
+    def repair(self, tenant):
+        role, restore = self.dice.choice([("operator", False), ("operator", True), ("admin", False), ("admin", True)])
+        preview = self.lab.api.get(f"/api/tenants/{tenant.name}/drift").text
+        status = self._post(role, f"/api/tenants/{tenant.name}/repair", restore_access=restore)
+        self.lab.settle()
+        if status == 202:
+            assert tenant.stage == "active"
+            self.lab.api.reaches(self.lab.api.tenant(tenant.order), "completed")
+            left = {each["kind"] for each in self.lab.api.drift(tenant.order)}
+            assert left <= (set() if restore else {"access"}), left
+            if "It has members, which would be lost" in preview:
+                tenant.clerks_groups.discard(tenant.sales_group)
+            if restore and role == "admin":
+                tenant.owner_id = tenant.owner_id or self.world.user(tenant.name, tenant.order["owner_email"])["id"]
+        return role, restore, status
+
+    def change_blueprint(self, _):
+        name = self.dice.choice(list(BLUEPRINTS))
+        self.lab = self.restart(self.lab, *BLUEPRINTS[name])
+        self._staff()
+        return name
+
+    def roll_out(self, _):
+        for tenant in self.tenants:
+            if tenant.stage == "active":
+                self.lab.api.get(f"/api/tenants/{tenant.name}/drift")
+        self.lab.roll_out()
+
+    def grant(self, tenant):
+        guest = self.dice.choice([an_address(), None])
+        wish = (
+            {"kind": "b2b-access", "user_name": "Guest", "ends_on": "2999-01-01"}
+            if guest
+            else {"kind": "role-promotion"}
+        )
+        wish |= {"subdomain": tenant.name, "user_email": guest or tenant.clerk_email, "role": "accountant"}
+        reply = self.staff["operator"].post(
+            "/api/access-requests", json=wish | {"reason": "Audit", "requester_email": an_address()}
+        )
+        if reply.is_success:
+            assert tenant.stage == "active"
+            tenant.requests[reply.json()["id"]] = guest
+            self.lab.settle()
+            self._post("admin", f"/api/access-requests/{reply.json()['id']}/approve")
+        return guest, reply.status_code
+
+    def revoke(self, tenant):
+        return [self._post("admin", f"/api/access-requests/{request}/revoke") for request in list(tenant.requests)[-1:]]
+
+    # Directly in Keycloak.
+
+    def rename(self, tenant):
+        realm, new = self._realm_of(tenant), unique()
+        groups = self.world.get(realm, "groups")
+        path, key = self.dice.choice(
+            [
+                ("", "realm"),
+                (f"groups/{self.dice.choice([g for g in groups if g['id'] != tenant.own_group])['id']}", "name"),
+                *(
+                    (f"roles-by-id/{role['id']}", "name")
+                    for role in self.world.get(realm, "roles", search="accountant")
+                ),
+            ]
+        )
+        self.world.send("PUT", realm, path, (self.world.get(realm, path) if path else {}) | {key: new})
+        return path, new
+
+    def delete(self, tenant):
+        realm = self._realm_of(tenant)
+        path = self.dice.choice([f"users/{tenant.owner_id}", f"groups/{tenant.sales_group}"])
+        if self._exists(realm, path):
+            self.world.send("DELETE", realm, path)
+            if path.startswith("users"):
+                tenant.owner_id = None
+            else:
+                tenant.clerks_groups.discard(tenant.sales_group)
+        return path
+
+    def change_address(self, tenant):
+        """The owner takes a new address: their own, or with no proof someone else's. The old one passes on."""
+        old, new, verified = tenant.order["owner_email"], an_address(), self.dice.random() < 0.5
+        account = self.world.user(OWNERS, old)
+        if account and self.holders.get(account["id"]) == self.readers[old]:
+            self.world.set_password(OWNERS, old, PASSWORD)
+            self.world.change_address(OWNERS, old, new, verified)
+            if verified:
+                self.readers[new], self.readers[old] = self.readers[old], unique("successor")
+            self.free_addresses = [old, new]
+        return new, verified
+
+    def lose_mark(self, tenant):
+        if self.dice.random() < 0.5:
+            return self.world.send("PUT", self._realm_of(tenant), body={"attributes": {"another.tool": "1"}})
+        path = self.dice.choice(tenant.shared)
+        self.world.change(OWNERS, path, attributes={"tenantry.owner": ""} if path.startswith("clients") else {})
+        return path
+
+    # What must hold.
+
+    def _verify_gone(self, tenant, names):
+        assert tenant.realm_id not in names
+        assert not any(self._exists(OWNERS, path) for path in tenant.shared)
+        assert self.world.get(OWNERS, "clients", clientId=f"{tenant.name}-broker") == []
+        assert self.world.sql("SELECT FROM pg_roles WHERE rolname = $1", tenant.order["database"]) == []
+        assert not self.world.has_database(tenant.order["database"])
+        assert self._in_force(tenant) == []
+        kept = "SELECT FROM payments WHERE tenant_id = $1 AND status = 'accepted'"
+        assert tenant.clerk or not self.lab.sql(kept, tenant.order["tenant_id"]), "paid for, and never delivered"
+
+    def _verify_access(self, tenant, realm):
+        if tenant.stage == "active" and not tenant.clerk:
+            self._move_in(tenant)
+        users, granted = self.world.get(realm, "users"), self._in_force(tenant)
+        for user in users:
+            for link in self.world.get(realm, f"users/{user['id']}/federated-identity"):
+                assert self.holders.setdefault(link["userId"], tenant.person) == tenant.person, "someone else's account"
+        if not tenant.clerk:
+            return
+        guests = [user["id"] for user in users if user["email"] in granted]
+        assert {user["id"] for user in users} == {tenant.clerk, tenant.owner_id, *guests} - {None}
+        assert len(guests) == len([guest for guest in granted if guest])
+        mapped = self.world.get(realm, f"users/{tenant.clerk}/role-mappings/realm")
+        assert len([role for role in mapped if not role["name"].startswith("default-")]) == granted.count(None)
+        assert {group["id"] for group in self.world.get(realm, f"users/{tenant.clerk}/groups")} == tenant.clerks_groups
+        for group in tenant.clerks_groups - {tenant.sales_group}:
+            assert self.world.get(realm, f"groups/{group}")["realmRoles"] == []
+        own = self.world.get(realm, f"groups/{tenant.own_group}")
+        assert own["attributes"] == {"ours": ["yes"]}
+        run = self.lab.api.run(self.lab.api.tenant(tenant.order))
+        assert not (tenant.stage == "offboarding" and run["status"] == "waiting" and self.world.get(realm)["enabled"])
+
+    def _move_in(self, tenant):
+        """The tenant makes its own things."""
+        name, world = tenant.name, self.world
+        groups = {group["name"]: group for group in world.get(name, "groups", briefRepresentation=False)}
+        [company] = [group["id"] for group in groups.values() if "company_id" in group["attributes"]]
+        own_name = unique() if OWN_GROUP in groups else OWN_GROUP
+        tenant.own_group = world.add(name, "groups", {"name": own_name, "attributes": {"ours": ["yes"]}})
+        tenant.sales_group = (groups.get("sales") or groups.get("sellers") or {}).get("id")
+        tenant.owner_id = world.user(name, tenant.order["owner_email"])["id"]
+        tenant.clerk = world.add_user(name, tenant.clerk_email, emailVerified=True)
+        tenant.clerks_groups = {company, tenant.own_group, tenant.sales_group} - {None}
+        for group in tenant.clerks_groups:
+            world.send("PUT", name, f"users/{tenant.clerk}/groups/{group}")
+        [broker] = world.get(OWNERS, "clients", clientId=f"{name}-broker")
+        tenant.shared = [f"clients/{broker['id']}", f"groups/{world.group(OWNERS, name)['id']}"]
+
+    def _in_force(self, tenant):
+        statuses = {each: self.lab.api.get(f"/api/access-requests/{each}").json()["status"] for each in tenant.requests}
+        assert set(statuses.values()) <= {"PROVISIONED", "GRANTED", "CANCELLED"}, statuses
+        return [tenant.requests[each] for each, status in statuses.items() if status != "CANCELLED"]
+
+    def _staff(self):
+        self.staff = {"operator": self.lab.client("operator"), "admin": self.lab.api}
+
+    def _post(self, role, path, **body):
+        reply = self.staff[role].post(path, json=body)
+        assert reply.status_code < 500, reply.text
+        return reply.status_code
+
+    def _exists(self, realm, path):
+        return self.world.keycloak.get(f"realms/{realm}/{path}").status_code == 200
+
+    def _realm_of(self, tenant):
+        return next(r["realm"] for r in self.world.get("", briefRepresentation=True) if r["id"] == tenant.realm_id)
