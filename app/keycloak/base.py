@@ -143,7 +143,7 @@ class Marked(InRealm):
             )
         return Clash(
             f"{self.describe()} is wanted, but the tenant has something else of that name.",
-            "It was left untouched. Rename one of the two, in the blueprint or in Keycloak.",
+            "Rename one of the two, in the blueprint or in Keycloak.",
         )
 
 

@@ -26,7 +26,7 @@ class Leftover(Resource):
         return f"Removal of: {self.entry.what}"
 
     async def compare(self) -> list[Difference]:
-        found = await self._find()
+        found = await self._find_unless_wanted()
         if found is None:
             self._forget()
             return []
@@ -34,7 +34,7 @@ class Leftover(Resource):
         return [Difference(self.entry.what, "", "absent", "present", Kind.TO_REMOVE, sentence, await self._loss(found))]
 
     async def ensure(self) -> Json:
-        if found := await self._find():
+        if found := await self._find_unless_wanted():
             if not self.may_lose and (loss := await self._loss(found)):
                 return {NOTE + self.entry.key: f"{self.entry.what} was left for a person to remove. {loss}"}
             await self._delete(found)
@@ -44,6 +44,11 @@ class Leftover(Resource):
     @property
     @abstractmethod
     def _place(self) -> tuple[str, ...]: ...
+
+    async def _find_unless_wanted(self) -> Json | None:
+        """After a rename, the same role of the same group is in the inventory under a new key too."""
+        same = [each for each in self.realm.inventory.entries.values() if each.id == self.entry.id]
+        return None if same[1:] else await self._find()
 
     async def _find(self) -> Json | None:
         found: Json | None = await self.realm.find(*self._place)

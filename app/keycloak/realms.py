@@ -86,7 +86,9 @@ class Realm(Marked):
         difference = super()._difference(key, expected, actual)
         if key == "realm":
             return replace(difference, sentence=f"{self.describe()} has been renamed to “{actual}”.")
-        return replace(difference, caution="Its people can then sign in again.") if key == "enabled" else difference
+        return (
+            replace(difference, caution="A repair lets its people sign in again.") if key == "enabled" else difference
+        )
 
 
 @dataclass(frozen=True)

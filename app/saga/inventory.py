@@ -40,24 +40,20 @@ class Inventory:
     def note(self, key: str, what: str, found_id: str | None, applied: Json) -> None:
         before = self.entries.get(key)
         entry = Entry(key, what, found_id, applied, before.step if before else self.step)
+        if before and before.key != key:
+            self.changes[before.key] = None
         if entry != before:
             self.entries[key] = self.changes[key] = entry
 
     def drop(self, key: str | None) -> None:
         """With all that is in it."""
         for each in [each for each in self.entries if key and f"{each}/".startswith(f"{key}/")]:
-            del self.entries[each]
-            self.changes[each] = None
+            self.changes[self.entries.pop(each).key] = None
 
     def rename(self, old: str, new: str) -> None:
-        """Changes one part of the keys' paths, unless the new one is in use."""
-        paths = {key: key.split("/") for key in self.entries}
-        if any(new in path for path in paths.values()):
-            return
-        for key in [key for key, path in paths.items() if old in path]:
-            moved = "/".join(new if part == old else part for part in paths[key])
-            self.entries[moved] = self.changes[moved] = replace(self.entries.pop(key), key=moved)
-            self.changes[key] = None
+        """Stored once the thing is noted under its new key, so that a rename which is never applied leaves no trace."""
+        if old in self.entries and new not in self.entries:
+            self.entries[new] = self.entries.pop(old)
 
 
 class Remembered(Converging):

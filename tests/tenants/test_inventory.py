@@ -127,6 +127,9 @@ def test_a_rename_in_the_blueprint_is_followed(lab, world, restart):
     lab = restart(lab, *renames, ("[realm.login]", said))
 
     assert set(kinds(lab.api.drift(tenant))) == {"behind"}
+    lab = restart(lab)  # thought better of, before it was applied
+    assert lab.api.drift(tenant) == []
+    lab = restart(lab, *renames, ("[realm.login]", said))
     lab.api.repair(tenant)
 
     assert world.groups_of(name, {"id": clerk}) == ["/Acme Trading/Head office", "/sellers"]

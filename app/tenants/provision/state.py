@@ -98,7 +98,7 @@ class TenantState(WithInventory):
         renamed = self.blueprint.realm.renamed
         for kind, names in (("role", renamed.roles), ("group", renamed.groups)):
             for old, new in names.items():
-                self.inventory.rename(f"{kind}:{old}", f"{kind}:{new}")
+                self.inventory.rename(f"realm/{kind}:{old}", f"realm/{kind}:{new}")
 
     def _addresses(self, templates: list[str]) -> list[str]:
         return [self.blueprint.address(template, subdomain=self.subdomain) for template in templates]
