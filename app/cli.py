@@ -50,7 +50,7 @@ def demo(data_dir: Path) -> None:
 @click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True)
 def serve(host: str, port: int) -> None:
     """Run the console and the API."""
-    from app.web.server import serve
+    from app.server import serve
 
     _with_tenantry(lambda tenantry: serve(tenantry, host, port))
 
@@ -128,7 +128,7 @@ def login_link() -> None:
 @main.command()
 def blueprint() -> None:
     """Print the default blueprint."""
-    from app.tenants.blueprint import DEFAULT
+    from app.blueprint.loading import DEFAULT
 
     click.echo(DEFAULT.read_bytes(), nl=False)
 

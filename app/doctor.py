@@ -13,11 +13,11 @@ from app.erp.server import ERP_SERVER
 from app.keycloak import service_account
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Themes
-from app.saga import workers
 from app.saga.errors import Permanent, StepError, Transient
+from app.saga.running import workers
 from app.settings import ConfigError
-from app.tenants import checks
-from app.tenants.owner_account import DOUBTFUL
+from app.tenants.fleet import check_results
+from app.tenants.provision.owner_account import DOUBTFUL
 from app.wiring import Tenantry
 from app.wording import first_line, some_of
 
@@ -82,7 +82,7 @@ async def _realms(tenantry: Tenantry) -> None:
 
 async def _no_doubtful_owner(tenantry: Tenantry) -> None:
     async with tenantry.db.connect() as db:
-        if names := await checks.tenants_with(db, {"key": DOUBTFUL, "found": "not verified"}):
+        if names := await check_results.tenants_with(db, {"key": DOUBTFUL, "found": "not verified"}):
             raise Permanent(f"Their latest checks say so of: {some_of(names)}.", "See each one’s drift page.")
 
 

@@ -11,6 +11,8 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from app.access.sessions import Sessions
 from app.approvals import desk, identity
 from app.approvals.participants import Participants
+from app.blueprint.loading import load_blueprint
+from app.blueprint.model import Blueprint
 from app.database.connect import named_lock, pooled
 from app.erp.server import ERP_SERVER, Server
 from app.keycloak.admin import KEYCLOAK, Admin
@@ -28,24 +30,30 @@ from app.messaging.webhooks import Endpoint
 from app.orchestration import plugins
 from app.orchestration.build import Builder
 from app.orchestration.catalog import Catalog
-from app.saga import aftermath, batches, inbox
 from app.saga.definition import Saga
-from app.saga.engine import Dependency, Engine
-from app.saga.outbox import OUTSIDE, Route
+from app.saga.delivery import inbox
+from app.saga.delivery.outbox import OUTSIDE
+from app.saga.operating import batches
+from app.saga.running import finished_runs
+from app.saga.running.engine import Dependency, Engine
+from app.saga.storage.outgoing import Route
 from app.settings import Settings
-from app.tenants import bulk, drift, erp_link, offboarding, records
-from app.tenants.blueprint import Blueprint, load_blueprint
+from app.tenants import records
+from app.tenants.erp import erp_link
+from app.tenants.erp.outside import OutsideErp
+from app.tenants.erp.saga import provision_erp
 from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
+from app.tenants.fleet import drift
+from app.tenants.fleet.repair_saga import repair_tenant, repair_tenant_1
 from app.tenants.importing import imports
 from app.tenants.migration import people
 from app.tenants.migration.saga import invite, migrate_tenant
-from app.tenants.offboarding import offboard_tenant, offboard_tenant_1
+from app.tenants.offboard import resources, saga
+from app.tenants.offboard.saga import offboard_tenant, offboard_tenant_1
+from app.tenants.operating import bulk
 from app.tenants.order import LABELS
-from app.tenants.outside_erp import OutsideErp
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
-from app.tenants.provision_erp import provision_erp
-from app.tenants.repair import repair_tenant, repair_tenant_1
 from app.tenants.services import Services
 from app.wording import capitalised
 
@@ -109,7 +117,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         [saga.name for saga in BUILT_IN],
         provision_tenant,
         (*LABELS, "tenant_id"),
-        undone_by=offboarding.for_tenants_of,
+        undone_by=saga.for_tenants_of,
         heir_of=records.latest_run_after,
     )
     engine.discover = catalog.refresh
@@ -117,9 +125,9 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     erp_routes, erp_subscriptions = _erp(settings, engine, bus)
     routes = (
         {OUTSIDE: bus.send}
-        | aftermath.routes(engine)
+        | finished_runs.routes(engine)
         | participants.routes()
-        | {offboarding.TENANT_DELETED: inbox.route_to(engine, desk.on_tenant_deleted)}
+        | {resources.TENANT_DELETED: inbox.route_to(engine, desk.on_tenant_deleted)}
         | erp_routes
         | _notices(settings, services)
     )

@@ -12,7 +12,7 @@ import httpx
 from app.database.connect import Visitor, connection
 from app.local import ports
 from app.local.postgres import binaries
-from app.saga import tallies
+from app.saga.storage import tallies
 from benchmarks.history import clone_until
 from benchmarks.rig import percentile, whole_stack
 from tests.support.background import do, sql

@@ -12,7 +12,7 @@ from app.local.folder import locked
 from app.local.postgres import Postgres
 from app.local.small_servers import start_valkey
 from app.local.supervisor import Supervisor
-from app.tenants import checks
+from app.tenants import next_check
 from tests.support.background import do, sql
 from tests.support.lab import Lab, with_database
 from tests.support.stack import Stack, tenantry
@@ -64,7 +64,7 @@ def own_lab(stack: Stack) -> Iterator[Lab]:
     tenantry("migrate", env=env).check_returncode()
     lab = Lab(env)
     gc.freeze()  # as the `tenantry` command does
-    with patch.object(checks, "FIRST_AFTER", timedelta(days=1)):
+    with patch.object(next_check, "FIRST_AFTER", timedelta(days=1)):
         try:
             yield lab.start_worker()
         finally:

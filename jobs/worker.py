@@ -10,10 +10,14 @@ import structlog
 
 from app.approvals import desk
 from app.database.connect import UNREACHABLE, Line
-from app.saga import batches, breaker, outbox, pruning, store, tallies, workers
-from app.saga.runner import Runner
+from app.saga.delivery import outbox
+from app.saga.operating import batches
+from app.saga.running import breaker, workers
+from app.saga.running.runner import Runner
+from app.saga.storage import pruning, run_store, tallies
 from app.tasks import cancel_all
-from app.tenants import checks, drift
+from app.tenants import next_check
+from app.tenants.fleet import drift
 from app.wiring import Tenantry
 from app.wording import first_line
 
@@ -71,7 +75,7 @@ class Worker:
         async with self.engine.db.connect() as db:
             await self.tenantry.catalog.refresh(db)
             room = self.tenantry.settings.worker_concurrency - len(self._driving)
-            due = await store.due(db, self.engine.sagas, limit=max(room, 0))
+            due = await run_store.due(db, self.engine.sagas, limit=max(room, 0))
         for run_id in due:
             await self.tenantry.wakeups.remind(run_id)
 
@@ -88,7 +92,7 @@ class Worker:
         """One tenant at a time. A new blueprint or mail server makes every tenant's check due, once."""
         if not self._blueprint_noted:
             async with self.engine.db.begin() as db:
-                await checks.make_due(db, unless_blueprint=self.tenantry.services.digest)
+                await next_check.make_due(db, unless_blueprint=self.tenantry.services.digest)
             self._blueprint_noted = True
         while await drift.check_next(self.engine):
             pass

@@ -1,26 +1,23 @@
 """One real stack serves the whole run. A test that needs a Tenantry of its own gets a `lab` on its servers."""
 
 import os
-import secrets
 import shutil
 import signal
-import tempfile
 from pathlib import Path
 
 import pytest
-import redis
 from hypothesis import settings
 from playwright.sync_api import expect
 
 from app import logs
 from app.access.roles import Role
-from app.tenants.blueprint import DEFAULT
+from app.blueprint.loading import DEFAULT
 from tests.support.brokers import SERVERS
-from tests.support.client import unique
-from tests.support.lab import Lab, with_database
+from tests.support.lab import Lab
 from tests.support.proxy import Proxy
-from tests.support.stack import Stack, tenantry
-from tests.support.world import World
+from tests.support.servers import Labs, open_folder
+from tests.support.stack import Stack
+from tests.support.world import World, differing
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -45,44 +42,35 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("broker", metafunc.config.getoption("--brokers").split(","), indirect=True)
 
 
+def pytest_assertrepr_compare(op, left, right):
+    """Whole realms are compared, and pytest would cut their difference short."""
+    if op == "==" and isinstance(left, dict) and isinstance(right, dict):
+        return ["two that differ at:", *differing(left, right)[:40]]
+    return None
+
+
 @pytest.fixture(scope="session")
 def stack():
-    folder = Path(tempfile.mkdtemp(prefix="tenantry-tests-"))  # pytest's own is closed to the user `nobody`
-    folder.chmod(0o711)
-    running = Stack(folder / "stack").start()
-    yield running
-    running.stop()
-    shutil.rmtree(folder)
+    with open_folder() as folder:
+        running = Stack(folder / "stack").start()
+        yield running
+        running.stop()
 
 
 @pytest.fixture(scope="session")
 def world(stack):
-    world = World(stack.about)
-    for statement in ("ALTER SYSTEM SET fsync = off", "SELECT pg_reload_conf()"):  # no test cuts the power
-        world.sql(statement)
-    return world
+    return World(stack.about)
 
 
 @pytest.fixture(scope="session")
-def template_url(stack, world):
-    """A migrated database to clone. Its owner has the least rights that the docs ask for."""
-    password = secrets.token_hex(16)
-    world.sql(f"CREATE ROLE lab LOGIN CREATEDB CREATEROLE PASSWORD '{password}'")
-    world.sql("CREATE DATABASE lab_template OWNER lab")
-    url = with_database(world.postgres_url, "lab_template", username="lab", password=password)
-    migrated = tenantry("migrate", env=stack.env | {"TENANTRY_DATABASE_URL": url})
-    assert migrated.returncode == 0, migrated.stderr
-    return url
+def labs(stack):
+    return Labs(stack.env)
 
 
 @pytest.fixture
-def lab_env(stack, world, template_url):
-    name = unique("lab").replace("-", "_")
-    world.sql(f"CREATE DATABASE {name} TEMPLATE lab_template OWNER lab")
-    redis_url = stack.env["TENANTRY_REDIS_URL"].removesuffix("/0") + "/1"
-    redis.Redis.from_url(redis_url).flushdb()
-    yield stack.env | {"TENANTRY_DATABASE_URL": with_database(template_url, name), "TENANTRY_REDIS_URL": redis_url}
-    world.sql(f"DROP DATABASE {name} WITH (FORCE)")
+def lab_env(labs):
+    with labs.new_env() as env:
+        yield env
 
 
 @pytest.fixture
@@ -142,6 +130,11 @@ def blueprint_with(tmp_path):
 def acme(stack):
     """A finished tenant that tests may look at, and must not change."""
     return stack.client.provision(package="basic")
+
+
+@pytest.fixture(scope="session")
+def base_url():
+    """Tests give whole addresses. pytest-playwright's own fixture is in a form that pytest has deprecated."""
 
 
 @pytest.fixture(scope="session")

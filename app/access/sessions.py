@@ -13,8 +13,8 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from app.access.roles import Principal, known_roles
 from app.access.tables import hashed, sessions
 from app.keycloak.oidc import RelyingParty, Tokens
-from app.saga import audit
 from app.saga.errors import Permanent, StepError, Transient
+from app.saga.storage import audit
 
 LIFETIME = timedelta(hours=12)
 RECHECK_EVERY = timedelta(minutes=1)

@@ -10,8 +10,8 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.access.roles import Principal, Role, known_roles
 from app.access.tables import api_tokens, hashed
-from app.saga import audit
 from app.saga.errors import NotFound
+from app.saga.storage import audit
 
 
 def generate() -> str:

@@ -8,16 +8,17 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from app import parsing
 from app.approvals import store
 from app.approvals.events import Word, emit
 from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IN_FORCE, REQUESTER, RULES, UNDECIDED, Happening, Status
 from app.approvals.store import AccessRequest
-from app.saga import audit
-from app.saga.engine import Engine, Tx
+from app.saga.delivery.inbox import Receipt
 from app.saga.errors import Invalid, Refused
-from app.saga.inbox import Receipt
 from app.saga.run import Json
-from app.tenants import lifecycle, records, typed
+from app.saga.running.engine import Engine, Tx
+from app.saga.storage import audit
+from app.tenants import lifecycle, records
 
 FIELDS = ("kind", "subdomain", "user_email", "user_name", "role", "ends_on", "reason", "requester_email")
 ACTIONS = {
@@ -117,18 +118,18 @@ def _parse(given: Mapping[str, Any], roles: Collection[str]) -> dict[str, Any]:
     optional = {"role"} if is_guest else {"user_name", "ends_on"}
     parsers: dict[str, Callable[[str], Any]] = {
         "kind": lambda text: _one_of(text, FLOWS),
-        "subdomain": typed.dns_label,
-        "user_email": typed.email,
-        "requester_email": typed.email,
+        "subdomain": parsing.dns_label,
+        "user_email": parsing.email,
+        "requester_email": parsing.email,
         "role": lambda text: _one_of(text, roles),
         "ends_on": _end_of_day,
     }
 
     def parse(name: str, value: object) -> Any:
-        text = typed.paragraph(value) if name == "reason" else typed.line(value, 254)
-        return "" if name in optional and not text else parsers.get(name, str)(typed.required(text))
+        text = parsing.paragraph(value) if name == "reason" else parsing.line(value, 254)
+        return "" if name in optional and not text else parsers.get(name, str)(parsing.required(text))
 
-    values, errors = typed.fields(FIELDS, parse, given, "a request")
+    values, errors = parsing.fields(FIELDS, parse, given, "a request")
     if errors:
         raise Invalid(errors)
     return values
@@ -142,7 +143,7 @@ def _one_of(text: str, options: Collection[str]) -> str:
 
 def _end_of_day(text: str) -> datetime:
     try:
-        end = datetime.combine(date.fromisoformat(typed.code(text)), time(23, 59, 59), UTC)
+        end = datetime.combine(date.fromisoformat(parsing.code(text)), time(23, 59, 59), UTC)
     except ValueError:
         raise ValueError("Must be a date such as 2027-03-31.") from None
     if end < datetime.now(UTC):

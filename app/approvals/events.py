@@ -10,11 +10,11 @@ from pydantic import BaseModel, Field
 from app.approvals import store
 from app.approvals.flows import ENDED, IN_FORCE, RULES, UNDECIDED, Flow, Happening, Status
 from app.approvals.store import AccessRequest
-from app.saga import store as runs
-from app.saga.engine import Tx
+from app.saga.delivery.inbox import Receipt, ignored
 from app.saga.errors import NotYet, Refused
-from app.saga.inbox import Receipt, ignored
 from app.saga.run import Json
+from app.saga.running.engine import Tx
+from app.saga.storage import run_store as runs
 
 REACT = "tenantry.access.react"  # carries each event to the participants that Tenantry plays
 

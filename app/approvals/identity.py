@@ -15,16 +15,17 @@ from app.keycloak.groups import Role
 from app.keycloak.realms import ProfileAttribute, Realm
 from app.keycloak.users import User, UserRole
 from app.saga.authority import Rule
+from app.saga.commit import Commit
 from app.saga.definition import OnFailure, Phase, Saga, Skip, step
-from app.saga.engine import Tx
+from app.saga.delivery.inbox import Receipt
 from app.saga.errors import Permanent
-from app.saga.inbox import Receipt
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json, Run
+from app.saga.running.engine import Tx
 from app.saga.state import Value
 from app.saga.status import UNDOING, Action, RunStatus
 from app.tenants import lifecycle, records
-from app.tenants.owner_account import PasswordLink
+from app.tenants.provision.owner_account import PasswordLink
 from app.tenants.provision.state import TenantState
 
 RUN_CHANGED = "tenantry.access.run-changed"
@@ -179,7 +180,7 @@ def invite_guest(g: Granting) -> list[Resource]:
     return [PasswordLink(g.services, g.account)]
 
 
-async def _tell(tx: Tx, run: Run) -> None:
+async def _tell(tx: Commit, run: Run) -> None:
     """Through the outbox: others lock the request and then its run, so we must not lock the other way round."""
     if run.status in UNDOING | {RunStatus.COMPLETED, RunStatus.ABANDONED}:
         await tx.publish(RUN_CHANGED, {"request_id": run.key, "run_id": str(run.id)}, run.id)

@@ -10,14 +10,14 @@ from app.approvals.events import Word, emit
 from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IDENTITY, REQUESTER, RULES, Happening, Status
 from app.approvals.store import AccessRequest
 from app.messaging.smtp import Letter
-from app.saga import inbox
-from app.saga import store as runs
-from app.saga.engine import Engine, Tx
-from app.saga.events import Recalled
-from app.saga.inbox import Handler, Receipt
-from app.saga.outbox import Message, Route
+from app.saga.deciding.events import Recalled
+from app.saga.delivery import inbox
+from app.saga.delivery.inbox import Handler, Receipt
 from app.saga.run import Json
+from app.saga.running.engine import Engine, Tx
 from app.saga.status import UNDOING
+from app.saga.storage import run_store as runs
+from app.saga.storage.outgoing import Message, Route
 
 MAIL = "tenantry.access.mail"
 _H = Happening

@@ -11,10 +11,10 @@ from litestar.response import Redirect
 from app.keycloak.brokering import Addresses
 from app.keycloak.oidc import Challenge, RelyingParty
 from app.local.ports import HOST
+from app.parsing import dns_label
 from app.saga.errors import StepError
 from app.settings import Settings, load_settings
 from app.tenants.platform import OWNERS_REALM
-from app.tenants.typed import dns_label
 from app.web import security
 from app.web.templating import render, static_files
 

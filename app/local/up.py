@@ -14,6 +14,7 @@ from typing import Any
 from app import install
 from app.access import links, tokens
 from app.access.roles import Role
+from app.blueprint.loading import load_blueprint
 from app.keycloak import groups, users
 from app.local import keycloak_dist, ports
 from app.local.folder import Folder, locked, write_private
@@ -22,9 +23,8 @@ from app.local.postgres import Postgres
 from app.local.progress import doing, say
 from app.local.small_servers import start_mailbox, start_valkey
 from app.local.supervisor import Child, Supervisor
-from app.saga import workers
+from app.saga.running import workers
 from app.settings import PREFIX, ConfigError, Settings, load_settings
-from app.tenants.blueprint import load_blueprint
 from app.tenants.platform import OPERATORS_REALM
 from app.wiring import Tenantry, wired
 

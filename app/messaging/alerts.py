@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from app.messaging.ledger import Ledger, Mail
 from app.messaging.smtp import Letter, Mailer
-from app.saga.outbox import Message
+from app.saga.storage.outgoing import Message
 
 
 @dataclass(frozen=True)

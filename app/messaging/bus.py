@@ -9,9 +9,9 @@ from functools import partial
 import structlog
 
 from app.messaging.brokers.base import JSON, Broker
-from app.saga import inbox
-from app.saga.engine import Engine
-from app.saga.outbox import Message
+from app.saga.delivery import inbox
+from app.saga.running.engine import Engine
+from app.saga.storage.outgoing import Message
 from app.tasks import cancel_all
 
 log = structlog.get_logger()

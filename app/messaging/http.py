@@ -13,7 +13,7 @@ from typing import Any
 import httpx
 
 from app.saga.errors import Invalid, Permanent, Transient
-from app.saga.storable import storable
+from app.saga.storage.json_limits import storable
 
 LARGEST_REPLY = 1_000_000
 

@@ -10,7 +10,7 @@ from standardwebhooks import Webhook, WebhookVerificationError
 
 from app import http_client
 from app.saga.errors import Transient
-from app.saga.outbox import Message
+from app.saga.storage.outgoing import Message
 
 TIMEOUT = 8
 

@@ -18,12 +18,12 @@ from app.orchestration import remote
 from app.orchestration.build import Builder
 from app.orchestration.document import Definition, ExtraStep, StepDocument, order_errors
 from app.orchestration.scope import state_for
-from app.saga import audit
 from app.saga.definition import Saga
-from app.saga.engine import Engine, Tx
+from app.saga.delivery.inbox import Handler, Receipt, ignored
 from app.saga.errors import Invalid, NotFound, Transient
-from app.saga.inbox import Handler, Receipt, ignored
 from app.saga.run import Json, Run
+from app.saga.running.engine import Engine, Tx
+from app.saga.storage import audit
 from app.settings import ConfigError
 
 log = structlog.get_logger()

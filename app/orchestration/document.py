@@ -12,7 +12,7 @@ from app.orchestration.templates import references
 from app.saga.errors import Invalid
 from app.saga.run import Json
 from app.saga.status import Action
-from app.saga.storable import parse_object, storable
+from app.saga.storage.json_limits import parse_object, storable
 from app.wording import capitalised, fault_of, place_of
 
 # Names become parts of topics and addresses, so they hold no dot.

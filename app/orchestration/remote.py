@@ -14,13 +14,14 @@ from app.messaging.bus import Bus
 from app.orchestration.document import StepDocument
 from app.orchestration.scope import RESULT
 from app.orchestration.templates import filled
-from app.saga import store
-from app.saga.engine import Tx
+from app.saga.commit import Commit
+from app.saga.delivery.inbox import Receipt, ignored
 from app.saga.errors import NotFound, Refused, Transient
-from app.saga.inbox import Receipt, ignored
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json, Run, Signal
+from app.saga.running.engine import Tx
 from app.saga.status import FINAL
+from app.saga.storage import run_store
 
 REPLIES = "orchestrator.response.result"
 
@@ -59,17 +60,17 @@ class Command(Resource):
     async def remove(self) -> None:
         await self.bus.broker.probe()
 
-    async def record(self, tx: Tx) -> Json:
+    async def record(self, tx: Commit) -> Json:
         await self._send(tx, "DO")
         return {}
 
-    async def unrecord(self, tx: Tx) -> None:
+    async def unrecord(self, tx: Commit) -> None:
         await self._send(tx, "UNDO")
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, self.describe(), "By an UNDO command to that worker.")]
 
-    async def _send(self, tx: Tx, action: str) -> None:
+    async def _send(self, tx: Commit, action: str) -> None:
         headers = {
             "flowId": self.scope["flowId"],
             "stepName": self.step.step_name,
@@ -105,7 +106,7 @@ class Reply(BaseModel):
 async def on_reply(tx: Tx, message: Json, heir_of: Heir | None = None) -> Receipt:
     headers = Reply.model_validate(message).headers
     try:
-        run = await store.load(tx.db, UUID(headers.flow_id))
+        run = await run_store.load(tx.db, UUID(headers.flow_id))
     except (ValueError, NotFound):
         return ignored("No run has this flowId.")
     # An UNDO carries the flowId of its DO, even where a later run has sent it.

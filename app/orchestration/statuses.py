@@ -4,8 +4,8 @@ import sqlalchemy as sa
 
 from app.saga.run import Run, StepRun
 from app.saga.status import Direction, Ending, RunStatus, StepStatus
-from app.saga.store import Attempt
-from app.saga.tables import runs
+from app.saga.storage.run_store import Attempt
+from app.saga.storage.tables import runs
 
 OF_RUNS = {
     "PENDING": [RunStatus.PENDING],

@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from app.saga.errors import Permanent
 from app.saga.run import Json
-from app.saga.storable import leaves
+from app.saga.storage.json_limits import leaves
 
 _PLACEHOLDER = re.compile(r"\$\{([^{}]*)\}")
 

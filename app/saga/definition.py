@@ -6,16 +6,14 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from enum import StrEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from app.saga.authority import Rule
+from app.saga.commit import Commit
 from app.saga.resource import Consequence, Resource
 from app.saga.run import Json, Run
 from app.saga.state import State
 from app.saga.status import Action, Direction
-
-if TYPE_CHECKING:
-    from app.saga.engine import Tx
 
 S = TypeVar("S", bound=State[Any], contravariant=True)  # a step for a state also serves its subclasses
 T = TypeVar("T", bound=State[Any])
@@ -111,7 +109,7 @@ class Step(Generic[S]):
             facts |= await resource.ensure()
         return facts
 
-    async def record(self, state: S, tx: "Tx") -> Json:
+    async def record(self, state: S, tx: Commit) -> Json:
         facts: Json = {}
         for resource in self.resources(state):
             facts |= await resource.record(tx)
@@ -121,7 +119,7 @@ class Step(Generic[S]):
         for resource in reversed(self.resources(state)):
             await resource.remove()
 
-    async def unrecord(self, state: S, tx: "Tx") -> None:
+    async def unrecord(self, state: S, tx: Commit) -> None:
         for resource in reversed(self.resources(state)):
             await resource.unrecord(tx)
 
@@ -153,7 +151,7 @@ class Saga(Generic[T]):
     on_failure: OnFailure = OnFailure.HOLD
     timeout: timedelta = timedelta(minutes=30)  # of running and backing off; waits have their own
     searchable: Sequence[str] = ()  # the keys of the state by which people look for a run
-    on_status: Callable[["Tx", Run], Awaitable[None]] | None = None  # in the commit that changes the status
+    on_status: Callable[[Commit, Run], Awaitable[None]] | None = None  # in the commit that changes the status
     on_finish: Callable[[T], Awaitable[None]] | None = None  # through the outbox, at least once
     actions: Mapping[Action, Rule] = field(default_factory=dict)
     signals: Mapping[str, Rule] = field(default_factory=dict)  # of those that people send, by name

@@ -4,14 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
+from app.saga.commit import Commit
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
 from app.wording import shown
-
-if TYPE_CHECKING:
-    from app.saga.engine import Tx
 
 
 class Fate(StrEnum):
@@ -84,13 +82,13 @@ class Resource(ABC):
         """Makes it so, and returns facts for later steps."""
         return {}
 
-    async def record(self, tx: "Tx") -> Json:
+    async def record(self, tx: Commit) -> Json:
         return {}
 
     async def remove(self) -> None:
         return None
 
-    async def unrecord(self, tx: "Tx") -> None:
+    async def unrecord(self, tx: Commit) -> None:
         return None
 
     async def compare(self) -> list[Difference]:

@@ -1,11 +1,9 @@
 """A typed view of a run's state that notes what a step reads."""
 
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
+from app.saga.commit import Commit
 from app.saga.run import Json, Run
-
-if TYPE_CHECKING:
-    from app.saga.engine import Engine, Tx
 
 Services = TypeVar("Services")
 T = TypeVar("T")
@@ -17,7 +15,7 @@ class State(Generic[Services]):
     What a step read is shown as what it was given, and decides which inputs can still be corrected.
     """
 
-    def __init__(self, run: Run, engine: "Engine") -> None:
+    def __init__(self, run: Run, engine: Any) -> None:
         self.run = run
         self.engine = engine
         self.services: Services = engine.services
@@ -37,7 +35,7 @@ class State(Generic[Services]):
     def has_new_memory(self) -> bool:
         return False
 
-    async def store_memory(self, tx: "Tx") -> None:
+    async def store_memory(self, tx: Commit) -> None:
         """In the commit of a step that has succeeded."""
 
 

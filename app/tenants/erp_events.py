@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from pydantic.alias_generators import to_camel
 
 from app.messaging import masstransit
-from app.saga.engine import Tx
+from app.saga.commit import Commit
 from app.saga.resource import Resource
 from app.saga.run import Json
 
@@ -81,6 +81,6 @@ class Published(Resource):
     def describe(self) -> str:
         return f"{self.event.name} in the outbox"
 
-    async def record(self, tx: Tx) -> Json:
+    async def record(self, tx: Commit) -> Json:
         await tx.publish(self.event.topic, self.event.payload(), self.run_id)
         return {}

@@ -5,13 +5,12 @@ from uuid import uuid4
 
 from sqlalchemy.dialects.postgresql import insert
 
-from app.saga import audit
-from app.saga.engine import Tx
 from app.saga.errors import Refused
+from app.saga.running.engine import Tx
+from app.saga.storage import audit
 from app.tenants import records
-from app.tenants.money import quote
 from app.tenants.order import Order
-from app.tenants.provision.saga import provision_tenant
+from app.tenants.price import quote
 from app.tenants.records import Tenant
 from app.tenants.tables import tenants
 
@@ -36,7 +35,7 @@ async def submit(tx: Tx, order: Order, actor: str) -> tuple[Tenant, bool]:
         }
         state = asdict(order) | {name: str(value) for name, value in ids.items()}
         state["price"] = quote(tx.engine.services.blueprint, order.package).model_dump(mode="json")
-        run, _ = await tx.start(provision_tenant.name, str(tenant_id), state, subject=order.subdomain)
+        run, _ = await tx.start(records.PROVISION_TENANT, str(tenant_id), state, subject=order.subdomain)
         await records.update(tx.db, tenant_id, run_id=run.id)
         await audit.record(tx.db, actor, "submit", run)
     tenant = await records.by_subdomain(tx.db, order.subdomain)

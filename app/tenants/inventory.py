@@ -8,8 +8,9 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.saga.engine import Tx
+from app.saga.commit import Commit
 from app.saga.inventory import Entry, Inventory
+from app.saga.running.engine import Engine
 from app.saga.state import State, Value
 from app.tenants.services import Services
 from app.tenants.tables import inventory, tenants
@@ -32,6 +33,7 @@ class WithInventory(State[Services]):
     # Whether the tenant has been handed over, so that a thing which merely has the right name may be its own.
     is_handed_over = False
 
+    engine: Engine
     tenant_id = Value[str]()
     _is_on_record = False
 
@@ -56,7 +58,7 @@ class WithInventory(State[Services]):
     def has_new_memory(self) -> bool:
         return self._is_on_record and bool(self.inventory.changes)
 
-    async def store_memory(self, tx: Tx) -> None:
+    async def store_memory(self, tx: Commit) -> None:
         if not self.has_new_memory:
             return
         tenant_id, changes = UUID(self.run.state["tenant_id"]), sorted(self.inventory.changes.items())

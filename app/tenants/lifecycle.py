@@ -5,12 +5,13 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.saga import actions, audit, store
-from app.saga.actions import Request
-from app.saga.engine import Tx
 from app.saga.errors import Refused
+from app.saga.operating import actions
+from app.saga.operating.actions import Request
 from app.saga.run import NOTE, Json, Run
+from app.saga.running.engine import Tx
 from app.saga.status import FINAL, RunStatus
+from app.saga.storage import audit, run_store
 from app.tenants import records
 from app.tenants.records import Tenant
 from app.tenants.tables import tenants
@@ -36,14 +37,14 @@ def why_not_active(tenant: Tenant, latest: Run) -> str | None:
 
 async def require_idle(db: AsyncConnection, tenant: Tenant, *, active: bool = False) -> Run:
     """Returns its latest run."""
-    latest = await store.load(db, tenant.run_id)
+    latest = await run_store.load(db, tenant.run_id)
     if reason := why_busy(tenant, latest) or (active and why_not_active(tenant, latest)):
         raise Refused(reason)
     return latest
 
 
 async def is_active(db: AsyncConnection, tenant: Tenant) -> bool:
-    return why_not_active(tenant, await store.load(db, tenant.run_id)) is None
+    return why_not_active(tenant, await run_store.load(db, tenant.run_id)) is None
 
 
 async def hold(db: AsyncConnection, tenant_id: UUID) -> Tenant:

@@ -5,9 +5,9 @@ from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from typing import Any
 
+from app import parsing
+from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid
-from app.tenants import typed
-from app.tenants.blueprint import Blueprint
 from app.tenants.platform import OPERATORS_REALM, OWNERS_REALM
 
 # The last three are addresses in the console and the API.
@@ -54,21 +54,21 @@ def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
 
 def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:
     """The values that are good, and the errors of the rest."""
-    values, errors = typed.fields(LABELS, partial(parse_field, blueprint=blueprint), given, "a tenant")
+    values, errors = parsing.fields(LABELS, partial(parse_field, blueprint=blueprint), given, "a tenant")
     return {name: value for name, value in values.items() if value}, errors
 
 
 def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
     """None for an optional field that is empty. Raises ValueError."""
     # An address may come with a name in front of it.
-    text = typed.line(given, typed.LONGEST_NAME + (typed.LONGEST_EMAIL if name == "owner_email" else 0))
+    text = parsing.line(given, parsing.LONGEST_NAME + (parsing.LONGEST_EMAIL if name == "owner_email" else 0))
     if not text and name not in REQUIRED:
         return None
-    typed.required(text)
+    parsing.required(text)
     parsers: dict[str, Callable[[], str]] = {
         "subdomain": lambda: _subdomain(text, blueprint),
-        "owner_email": lambda: typed.email(text),
-        "phone": lambda: typed.phone(text, blueprint.phone_region),
+        "owner_email": lambda: parsing.email(text),
+        "phone": lambda: parsing.phone(text, blueprint.phone_region),
         "package": lambda: _choice(text, {key: each.title for key, each in blueprint.packages.items()}),
         "payment": lambda: _choice(text, {"offline": "offline", "online": "online"}),
     }
@@ -76,14 +76,14 @@ def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
 
 
 def _subdomain(text: str, blueprint: Blueprint) -> str:
-    label = typed.dns_label(text)
+    label = parsing.dns_label(text)
     if label in ALWAYS_RESERVED or label in blueprint.reserved:
         raise ValueError(f"“{label}” is reserved. Choose another subdomain.")
     return label
 
 
 def _choice(text: str, titles: dict[str, str]) -> str:
-    known = {typed.code(title): key for key, title in titles.items()} | {typed.code(key): key for key in titles}
-    if typed.code(text) not in known:
+    known = {parsing.code(title): key for key, title in titles.items()} | {parsing.code(key): key for key in titles}
+    if parsing.code(text) not in known:
         raise ValueError(f"Must be one of: {', '.join(titles)}." if titles else "None is on offer.")
-    return known[typed.code(text)]
+    return known[parsing.code(text)]

@@ -9,13 +9,13 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.erp.server import database_name
-from app.saga import store
-from app.saga.engine import Tx
+from app.saga.commit import Commit
 from app.saga.errors import NotFound
 from app.saga.resource import Resource
 from app.saga.run import Json, Run
-from app.tenants.money import Quote
+from app.saga.storage import run_store
 from app.tenants.order import Order
+from app.tenants.price import Quote
 from app.tenants.tables import tenants
 
 # The runs of these three are keyed by the tenant's id.
@@ -90,7 +90,7 @@ async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, Te
 
 
 async def first_run(db: AsyncConnection, tenant: Tenant) -> Run:
-    run = await store.find(db, MIGRATE_TENANT if tenant.legacy_database else PROVISION_TENANT, str(tenant.id))
+    run = await run_store.find(db, MIGRATE_TENANT if tenant.legacy_database else PROVISION_TENANT, str(tenant.id))
     assert run is not None  # it is created in the tenant's own transaction
     return run
 
@@ -105,11 +105,11 @@ async def latest_run_after(db: AsyncConnection, run: Run) -> UUID | None:
 
 
 async def provisioning_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | None:
-    return await store.find(db, PROVISION_TENANT, str(tenant_id))
+    return await run_store.find(db, PROVISION_TENANT, str(tenant_id))
 
 
 async def erp_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | None:
-    return await store.find(db, PROVISION_ERP, str(tenant_id))
+    return await run_store.find(db, PROVISION_ERP, str(tenant_id))
 
 
 def quote_of(run: Run) -> Quote:
@@ -135,9 +135,9 @@ class OnRecord(Resource):
     def describe(self) -> str:
         return self.label
 
-    async def record(self, tx: Tx) -> Json:
+    async def record(self, tx: Commit) -> Json:
         await update(tx.db, self.tenant_id, **self.values)
         return {}
 
-    async def unrecord(self, tx: Tx) -> None:
+    async def unrecord(self, tx: Commit) -> None:
         await update(tx.db, self.tenant_id, **dict.fromkeys(self.values))

@@ -7,6 +7,7 @@ from functools import cached_property
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
+from app.blueprint.model import Blueprint
 from app.erp.database import TenantDatabase
 from app.erp.server import Login, Server, database_name
 from app.keycloak.admin import Admin
@@ -14,7 +15,6 @@ from app.keycloak.brokering import Addresses
 from app.messaging.ledger import Ledger, Mail
 from app.messaging.smtp import Letter, Mailer
 from app.saga.inventory import Inventory
-from app.tenants.blueprint import Blueprint
 
 
 @dataclass(frozen=True)

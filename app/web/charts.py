@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import pairwise
 
-from app.saga.store import Attempt
-from app.tenants.story import RunStory
+from app.queries.run_details import RunStory
+from app.saga.storage.run_store import Attempt
 
 LONGEST_GAP = timedelta(seconds=5)
 

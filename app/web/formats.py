@@ -8,7 +8,7 @@ from typing import Any
 
 from markupsafe import Markup, escape
 
-from app.tenants.money import money
+from app.tenants.price import money
 from app.wiring import DEPENDENCIES
 from app.wording import counted
 

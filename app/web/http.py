@@ -8,10 +8,11 @@ from litestar import Request
 from litestar.connection import ASGIConnection
 from multidict import MultiDict
 
+from app import parsing
 from app.saga.errors import Invalid
 from app.saga.run import Json
-from app.saga.storable import parse_object
-from app.tenants import records, typed
+from app.saga.storage.json_limits import parse_object
+from app.tenants import records
 from app.wiring import Tenantry
 
 Req: TypeAlias = Request[Any, Any, Any]
@@ -53,12 +54,12 @@ async def json_object(request: Req) -> Json:
 
 
 def reason_in(given: Any, *, required: bool = False) -> str:
-    reason = typed.field("reason", typed.paragraph, given)
+    reason = parsing.field("reason", parsing.paragraph, given)
     if required and not reason:
         raise Invalid({"reason": "Is required."})
     return reason
 
 
 def require_typed(values: Mapping[str, str], expected: str) -> None:
-    if typed.code(values.get("confirm", "")).strip() != typed.code(expected):
+    if parsing.code(values.get("confirm", "")).strip() != parsing.code(expected):
         raise Invalid({"confirm": f"Type “{expected}” to confirm."})

@@ -10,8 +10,8 @@ from uuid import UUID
 import structlog
 
 from app.database.connect import UNREACHABLE
-from app.saga.changes import changes
 from app.saga.errors import NotFound
+from app.saga.storage.notifications import changes
 
 log = structlog.get_logger()
 

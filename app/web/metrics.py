@@ -10,9 +10,10 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, ge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from app.saga import stats, store, tallies
+from app.queries.overview import read_health
+from app.saga.operating import stats
 from app.saga.status import RunStatus
-from app.tenants.overview import read_health
+from app.saga.storage import run_store, tallies
 from app.web.http import Req, tenantry_of
 from app.web.security import VIEW
 
@@ -30,7 +31,7 @@ async def metrics(request: Req) -> Response[bytes]:
     engine = tenantry_of(request).engine
     async with engine.snapshot() as db:
         counts, totals, steps = await tallies.by_status(db), await tallies.moves(db), await stats.of_steps(db)
-        today, health = await tallies.moves(db, await store.clock(db) - timedelta(days=1)), await read_health(db)
+        today, health = await tallies.moves(db, await run_store.clock(db) - timedelta(days=1)), await read_health(db)
     sagas = sorted({name for name, _ in engine.sagas} | {saga for saga, _ in counts})
     down = {outage.dependency for outage in health.outages}
     moves = CounterMetricFamily("tenantry_run_moves", "Changes of status", labels=["saga", "before", "after"])

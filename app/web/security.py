@@ -13,7 +13,7 @@ from litestar.types import Message, Scope
 from app.access import tokens
 from app.access.roles import Permission, Principal
 from app.access.sessions import csrf_token
-from app.saga import actions
+from app.saga.operating import actions
 from app.web.http import Connection, Req, form, is_api, tenantry_of
 
 OPEN: dict[str, Any] = {"needs": "nothing"}

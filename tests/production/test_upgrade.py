@@ -1,9 +1,12 @@
 """What the released commit has stored opens whole in this one, and every run goes on."""
 
+import ast
 import json
+from importlib import import_module
 
 import pytest
 
+from app.moved import MOVED
 from app.wiring import BUILT_IN
 from tests.support.client import an_address, unique
 from tests.support.lab import with_database
@@ -52,6 +55,25 @@ def test_no_released_list_of_steps_or_migration_has_changed(released_tree, reque
         assert ours[name, version] == stages
     for path in (released_tree / "migrations").glob("*/0*.py"):
         assert (request.config.rootpath / path.relative_to(released_tree)).read_bytes() == path.read_bytes()
+
+
+def test_every_released_name_can_be_imported(released_tree):
+    missing = []
+    for path in (path for folder in ("app", "jobs") for path in (released_tree / folder).rglob("*.py")):
+        name = ".".join(path.relative_to(released_tree).with_suffix("").parts).removesuffix(".__init__")
+        if name != "app.__main__":
+            module = import_module(name)
+            missing += [f"{name}.{each}" for each in public_names(path) if not hasattr(module, each)]
+
+    assert missing == []
+    assert all(import_module(old) is import_module(new[0]) for old, new in MOVED.items())
+
+
+def public_names(path):
+    for node in ast.parse(path.read_text()).body:
+        targets = getattr(node, "targets", [getattr(node, "target", None)])
+        names = [each.id for target in targets if target for each in ast.walk(target) if isinstance(each, ast.Name)]
+        yield from (name for name in [getattr(node, "name", "_"), *names] if name[0] != "_" and name != "log")
 
 
 def test_every_run_goes_on(released, make_lab, blueprint_with, world):

@@ -7,7 +7,7 @@ import signal
 import sys
 from pathlib import Path
 
-from app.saga import inbox
+from app.saga.delivery import inbox
 from app.settings import load_settings
 from app.wiring import wired
 from jobs.worker import Worker

@@ -19,8 +19,8 @@ from app.access.sessions import csrf_token
 from app.database.connect import dsn
 from app.local import ports
 from app.saga.definition import Retry
+from app.server import Server
 from app.settings import PREFIX, Settings
-from app.web.server import Server
 from app.wiring import wired
 from jobs.worker import Worker
 from tests.support import faults

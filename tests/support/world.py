@@ -104,7 +104,12 @@ class World:
     def realm(self, name):
         export = "partial-export?exportClients=true&exportGroupsAndRoles=true"
         users = [self._whole(name, user) for user in self.get(name, "users", max=5000)]
-        return self.send("POST", name, export).json() | {"users": users, "profile": self.get(name, "users/profile")}
+        exported = self.send("POST", name, export).json()
+        for mapper in (each for scope in exported["clientScopes"] for each in scope.get("protocolMappers", ())):
+            # Issuing a token writes this into Keycloak's cached copy, where it shows until the realm is loaded anew.
+            if mapper["protocolMapper"] == "oidc-group-membership-mapper":
+                mapper["config"].pop("multivalued", None)
+        return exported | {"users": users, "profile": self.get(name, "users/profile")}
 
     def database(self, name):
         columns = self.sql(
@@ -158,3 +163,22 @@ def canonical(value, without=()):
 
 def text_of(mail):
     return mail.get_body(("plain",)).get_content()
+
+
+def differing(one, other, path=""):
+    """Where two values differ, a line for each place."""
+    if isinstance(one, list) and isinstance(other, list) and one != other:
+        one, other = (_by_name([each for each in a if each not in b]) for a, b in ((one, other), (other, one)))
+    if isinstance(one, dict) and isinstance(other, dict):
+        keys = sorted(one.keys() | other.keys())
+        return [line for key in keys for line in differing(one.get(key), other.get(key), f"{path}/{key}")]
+    return [] if one == other else [f"{path}: {one!r:.300} against {other!r:.300}"]
+
+
+def _by_name(items):
+    def name(item):
+        return isinstance(item, dict) and next((item[key] for key in ("clientId", "alias", "name") if key in item), "")
+
+    return {
+        f"{name(item) or ''}[{number}]": item for number, item in enumerate(sorted(items, key=lambda i: str(name(i))))
+    }

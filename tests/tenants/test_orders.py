@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from app.blueprint.loading import load_blueprint
 from app.saga.errors import Invalid
-from app.tenants.blueprint import load_blueprint
 from app.tenants.order import LABELS, parse_order
 from tests.support.client import an_order, unique
 from tests.support.sign_in import owner_signs_in

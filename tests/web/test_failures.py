@@ -10,7 +10,7 @@ from standardwebhooks import Webhook
 
 from app.saga.definition import Wait
 from app.saga.errors import Transient
-from app.saga.fingerprint import pattern_of
+from app.saga.storage.cause_patterns import pattern_of
 from jobs.worker import Worker
 from tests.support.background import do
 from tests.support.client import unique

@@ -5,7 +5,7 @@ import re
 
 from playwright.sync_api import expect
 
-from app.saga import batches
+from app.saga.operating import batches
 from tests.support.background import do
 from tests.support.client import unique
 from tests.support.faults import Fails, Gate, toy_saga, toy_step

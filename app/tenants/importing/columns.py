@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from app.tenants import typed
+from app import parsing
 from app.tenants.importing.grid import HEADER_WITHIN, Cell, Line, unreadable
 from app.tenants.order import LABELS, REQUIRED
 
@@ -22,7 +22,7 @@ _ALSO = {
 
 
 def _key(heading: str) -> str:
-    return re.sub(r"\b(optional|required|in)\b|['’]s\b|[\W_]", "", typed.code(heading[:100]))
+    return re.sub(r"\b(optional|required|in)\b|['’]s\b|[\W_]", "", parsing.code(heading[:100]))
 
 
 _FIELDS = {_key(heading): name for name, label in LABELS.items() for heading in (name, label, *_ALSO[name].split(","))}

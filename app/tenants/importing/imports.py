@@ -7,11 +7,11 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
-from app.saga import batches
-from app.saga.actions import Request
-from app.saga.engine import Engine, Tx
 from app.saga.errors import Invalid, NotFound, Refused
+from app.saga.operating import batches
+from app.saga.operating.actions import Request
 from app.saga.run import Json
+from app.saga.running.engine import Engine, Tx
 from app.tenants import intake, records
 from app.tenants.importing.reading import Reading, read_file
 from app.tenants.order import parse_order

@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 
+from app import parsing
+from app.blueprint.model import Blueprint
 from app.saga.errors import TooLarge
 from app.saga.run import Json
-from app.tenants import typed
-from app.tenants.blueprint import Blueprint
 from app.tenants.importing import columns, delimited, workbook
 from app.tenants.importing.grid import MOST_BYTES, MOST_ROWS, Cell, Choice, Line, too_many_rows, unreadable
 from app.tenants.order import LABELS, REQUIRED, parse_fields
@@ -105,7 +105,7 @@ def _phone(text: str, blueprint: Blueprint) -> str:
     if digits.isdecimal():
         for written in (digits, f"+{digits}"):
             with suppress(ValueError):
-                return typed.phone(written, blueprint.phone_region, must_exist=True)
+                return parsing.phone(written, blueprint.phone_region, must_exist=True)
     return digits
 
 

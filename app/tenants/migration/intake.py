@@ -8,14 +8,15 @@ from uuid import uuid4
 
 from sqlalchemy.dialects.postgresql import insert
 
+from app import parsing
 from app.erp import identities, legacy
 from app.erp.server import Login
-from app.saga import audit
-from app.saga.actions import Request
-from app.saga.engine import Engine
 from app.saga.errors import Invalid, Permanent, Refused
+from app.saga.operating.actions import Request
 from app.saga.run import Json, Run
-from app.tenants import lifecycle, records, typed
+from app.saga.running.engine import Engine
+from app.saga.storage import audit
+from app.tenants import lifecycle, records
 from app.tenants.migration.plan import Plan, plan
 from app.tenants.order import parse_field
 from app.tenants.records import Tenant
@@ -35,11 +36,11 @@ class Wish:
 def parse_wish(engine: Engine, given: Mapping[str, Any]) -> Wish:
     parsers: dict[str, Callable[[Any], Any]] = {
         "subdomain": lambda value: parse_field("subdomain", value, engine.services.blueprint),
-        "company_name_en": typed.line,
-        "database": lambda value: typed.required(typed.line(value)),
+        "company_name_en": parsing.line,
+        "database": lambda value: parsing.required(parsing.line(value)),
         "decisions": lambda value: _decisions(value or {}),
     }
-    values, errors = typed.fields(parsers, lambda name, value: parsers[name](value), given, "a migration")
+    values, errors = parsing.fields(parsers, lambda name, value: parsers[name](value), given, "a migration")
     if errors:
         raise Invalid(errors)
     return Wish(**values)

@@ -10,6 +10,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
+from app.blueprint.model import ADMIN_GROUP
 from app.erp import legacy
 from app.erp.identities import Identity, mentions, plain, rewrite
 from app.erp.server import ERP_SERVER, Login
@@ -18,12 +19,12 @@ from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.realms import Realm
 from app.keycloak.users import LinkNotSent, has_password_link, send_password_link
 from app.messaging.smtp import SMTP
-from app.saga.engine import Tx
+from app.saga.commit import Commit
+from app.saga.delivery.inbox import Receipt
 from app.saga.errors import NotYet, Permanent
-from app.saga.inbox import Receipt
 from app.saga.resource import Consequence, Difference, Fate, Resource
 from app.saga.run import NOTE, Json
-from app.tenants.blueprint import ADMIN_GROUP
+from app.saga.running.engine import Tx
 from app.tenants.migration.plan import plan
 from app.tenants.services import Services
 from app.tenants.tables import migrated_users as users
@@ -182,7 +183,7 @@ class Announced(Resource):
     def describe(self) -> str:
         return f"One {IDENTITY_UPDATED} for each user in the outbox"
 
-    async def record(self, tx: Tx) -> Json:
+    async def record(self, tx: Commit) -> Json:
         rows = await tx.db.execute(sa.select(users).where(users.c.tenant_id == self.people.tenant_id))
         tenant = {"subdomainId": str(self.people.tenant_id), "subDomainName": self.subdomain}
         events = [tenant | {"userId": r.erp_id, "oldIdentityId": r.old_id, "newIdentityId": r.new_id} for r in rows]

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
+from app import parsing
 from app.erp.identities import plain
 from app.erp.legacy import Legacy, Person, Unit
 from app.keycloak.groups import group_name
 from app.saga.run import Json
-from app.tenants import typed
 
 NO_ADDRESS = "none"  # as a decision: the account gets a user name only
 
@@ -103,15 +103,15 @@ def _groups(units: list[Unit], parent: str | None, taken: Collection[str]) -> li
 def _details(person: Person, decided: Json) -> tuple[str | None, str, list[Question]]:
     email, name, problems = None, "", {}
     try:
-        written = typed.line(decided.get("email", person.email), 500)
+        written = parsing.line(decided.get("email", person.email), 500)
         if "email" not in decided and not written:
             problems["email"] = "Has no e-mail address."
         elif written and not ("email" in decided and written.lower() == NO_ADDRESS):
-            email = typed.email(written)
+            email = parsing.email(written)
     except ValueError as error:
         problems["email"] = f"Keycloak would refuse this address. {error}"
     try:
-        name = typed.line(decided.get("name", person.name), 255)
+        name = parsing.line(decided.get("name", person.name), 255)
     except ValueError as error:
         problems["name"] = f"Keycloak would refuse this name. {error}"
     return email, name, [Question(person.id, person.name, person.email, *problem) for problem in problems.items()]

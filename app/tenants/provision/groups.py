@@ -3,7 +3,7 @@
 from app.keycloak.groups import Group, GroupRole, Role
 from app.saga.definition import step
 from app.saga.resource import Resource
-from app.tenants.owner_account import SharedAccount
+from app.tenants.provision.owner_account import SharedAccount
 from app.tenants.provision.state import Provisioning, TenantState
 
 

@@ -9,14 +9,14 @@ from uuid import UUID
 import sqlalchemy as sa
 from pydantic import ValidationError
 
-from app.saga.child import Children
 from app.saga.definition import Wait, step
 from app.saga.errors import Permanent
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
+from app.saga.running.child_runs import Children
 from app.tenants.erp_events import Published, SeedingCompleted, SubdomainCreated
-from app.tenants.owner_account import PasswordLink
 from app.tenants.provision import letters
+from app.tenants.provision.owner_account import PasswordLink
 from app.tenants.provision.state import Provisioning, TenantState
 from app.tenants.records import OnRecord
 

@@ -5,12 +5,15 @@ from uuid import UUID
 
 from app.saga.definition import OnFailure, Skip, Wait, step
 from app.saga.resource import Resource
-from app.tenants.billing import Invoice, Owner, Subscription
+from app.tenants.invoicing.issue_and_void import Invoice
+from app.tenants.invoicing.owners import Owner
+from app.tenants.invoicing.payments import PAID
+from app.tenants.invoicing.subscriptions import Subscription
 from app.tenants.provision import letters
 from app.tenants.provision.state import Provisioning
 
 PAYMENT = Wait[Provisioning](
-    "payment",
+    PAID,
     "payment",
     timeout=lambda t: timedelta(days=t.blueprint.billing.pay_within_days),
     on_timeout=OnFailure.UNDO,

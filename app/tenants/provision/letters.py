@@ -1,7 +1,7 @@
 """The mail that an owner gets."""
 
 from app.messaging.smtp import Letter
-from app.tenants.money import money
+from app.tenants.price import money
 from app.tenants.provision.state import Provisioning
 
 

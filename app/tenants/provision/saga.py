@@ -5,18 +5,19 @@ from uuid import UUID
 import sqlalchemy as sa
 
 from app.saga.authority import Rule
+from app.saga.commit import Commit
 from app.saga.definition import OnFailure, Phase, Saga
-from app.saga.engine import Tx
 from app.saga.run import Run
 from app.saga.status import Action, RunStatus
-from app.tenants import checks, inventory, payments, records
+from app.tenants import inventory, next_check, records
+from app.tenants.invoicing import payments
 from app.tenants.provision import brokering, clients, groups, handover, invoice, realm, users
 from app.tenants.provision.state import Provisioning
 
 
-async def follow_status(tx: Tx, run: Run) -> None:
+async def follow_status(tx: Commit, run: Run) -> None:
     """For the run that creates a tenant."""
-    await checks.first_when_completed(tx, run)
+    await next_check.first_when_completed(tx, run)
     if run.status is RunStatus.COMPENSATED:
         tenant_id = UUID(run.state["tenant_id"])
         await records.update(tx.db, tenant_id, released_at=sa.func.now())

@@ -3,6 +3,7 @@
 from functools import cached_property
 from uuid import UUID
 
+from app.blueprint.model import Blueprint
 from app.keycloak.admin import Api
 from app.keycloak.base import MARK
 from app.keycloak.clients import Client, code_flow
@@ -12,11 +13,10 @@ from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.run import Json
 from app.saga.state import Value
-from app.tenants.blueprint import Blueprint
 from app.tenants.inventory import WithInventory
-from app.tenants.money import Quote
-from app.tenants.owner_account import LocalOwner, OwnerOfOrder
 from app.tenants.platform import OWNERS_REALM
+from app.tenants.price import Quote
+from app.tenants.provision.owner_account import LocalOwner, OwnerOfOrder
 
 
 class TenantState(WithInventory):

@@ -1,5 +1,6 @@
 """Steps 22–24: the owner's account in the tenant's realm, and the mobile client's last settings."""
 
+from app.blueprint.model import ADMIN_GROUP
 from app.keycloak.clients import Mapper, attribute_claim
 from app.keycloak.flows import BrowserFlowBinding
 from app.keycloak.groups import Group
@@ -7,7 +8,6 @@ from app.keycloak.realms import ProfileAttribute
 from app.keycloak.users import IdentityLink, Membership
 from app.saga.definition import step
 from app.saga.resource import Resource
-from app.tenants.blueprint import ADMIN_GROUP
 from app.tenants.provision.state import Provisioning, TenantState
 
 

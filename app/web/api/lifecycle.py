@@ -13,9 +13,10 @@ from app.saga.errors import Invalid
 from app.saga.resource import Kind
 from app.saga.run import Run
 from app.saga.status import RunStatus
-from app.saga.storable import storable
-from app.tenants import drift, offboarding
+from app.saga.storage.json_limits import storable
+from app.tenants.fleet import drift
 from app.tenants.migration import intake, plan
+from app.tenants.offboard import offboarding
 from app.web.api.runs import Plan, operator_request
 from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, tenant_named, tenantry_of

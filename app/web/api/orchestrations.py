@@ -9,15 +9,16 @@ from litestar import Response, get, post
 from litestar.openapi.spec import OpenAPIType, Schema
 from litestar.params import FromPath, FromQuery
 
+from app import parsing
 from app.orchestration import document, statuses
 from app.orchestration.scope import RESULT
-from app.saga import audit
+from app.queries import lists
+from app.queries.run_details import read_story
 from app.saga.errors import Invalid
 from app.saga.run import Run
 from app.saga.status import Direction
-from app.saga.storable import storable
-from app.tenants import lists, typed
-from app.tenants.story import read_story
+from app.saga.storage import audit
+from app.saga.storage.json_limits import storable
 from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, query, tenantry_of
 from app.web.security import ADMINISTER, SUBMIT, VIEW, principal_of
@@ -95,8 +96,8 @@ async def register(request: Req) -> Response[Registered]:
 async def execute(request: Req) -> Response[Executed]:
     """Starts a saga, once for each `sagaId`."""
     tenantry, given = tenantry_of(request), storable(await json_object(request))
-    name = typed.field("orchestrationName", lambda value: typed.required(typed.line(value)), given)
-    saga_id, payload = typed.field("sagaId", typed.line, given), given.get("payload") or {}
+    name = parsing.field("orchestrationName", lambda value: parsing.required(parsing.line(value)), given)
+    saga_id, payload = parsing.field("sagaId", parsing.line, given), given.get("payload") or {}
     if not isinstance(payload, dict):
         raise Invalid({"payload": "Must be an object."})
     async with tenantry.engine.transaction() as tx:

@@ -14,7 +14,7 @@ from pydantic import AliasChoices, BaseModel, Field, ValidationError
 from app.messaging.webhooks import is_signed
 from app.saga.errors import Invalid
 from app.saga.run import Json
-from app.tenants import payments
+from app.tenants.invoicing import payments
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, tenantry_of
 from app.web.security import OPEN

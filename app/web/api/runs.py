@@ -8,14 +8,14 @@ from litestar import get, post
 from litestar.handlers import HTTPRouteHandler
 from litestar.params import FromPath
 
-from app.saga import undo_plan
-from app.saga.actions import Request
+from app.queries.run_details import StepStory, read_story
 from app.saga.errors import Invalid, Problem
+from app.saga.operating.actions import Request
 from app.saga.resource import Consequence
+from app.saga.running import undo_plan
 from app.saga.status import Action, Direction, Ending, RunStatus, StepStatus
-from app.saga.storable import storable
-from app.tenants import recovery
-from app.tenants.story import StepStory, read_story
+from app.saga.storage.json_limits import storable
+from app.tenants.operating import run_actions
 from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, reason_in, tenantry_of
 from app.web.security import REPAIR, VIEW, asked_by
@@ -109,7 +109,7 @@ async def get_compensation_plan(request: Req, run_id: FromPath[UUID]) -> Plan:
 
 def _action_route(action: Action, description: str) -> HTTPRouteHandler:
     async def act(request: Req, run_id: FromPath[UUID]) -> Accepted:
-        await recovery.act(tenantry_of(request).engine, run_id, action, await operator_request(request))
+        await run_actions.act(tenantry_of(request).engine, run_id, action, await operator_request(request))
         return await accepted(request, run_id)
 
     return post(
@@ -135,7 +135,7 @@ async def correct_run(request: Req, run_id: FromPath[UUID]) -> Accepted:
     given = (await json_object(request)).get("input")
     if not isinstance(given, dict):
         raise Invalid({"input": "Must be an object with the values to change."})
-    await recovery.correct(
+    await run_actions.correct(
         tenantry_of(request).engine, run_id, storable(given, "input"), await operator_request(request)
     )
     return await accepted(request, run_id)
@@ -152,7 +152,7 @@ async def send_signal(request: Req, run_id: FromPath[UUID], name: FromPath[str])
     """Delivers a signal with this body. It counts even if the run has not begun to wait for it."""
     payload = storable(await json_object(request))
     reason = reason_in(payload) if isinstance(payload.get("reason"), str) else ""
-    await recovery.signal(tenantry_of(request).engine, run_id, name, payload, asked_by(request, reason))
+    await run_actions.signal(tenantry_of(request).engine, run_id, name, payload, asked_by(request, reason))
     return await accepted(request, run_id)
 
 

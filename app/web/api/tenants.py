@@ -7,11 +7,12 @@ from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
 from litestar.params import FromPath
 
-from app.saga import store
+from app.queries.progress import progress
 from app.saga.status import Action, RunStatus
-from app.tenants import intake, lifecycle, records, recovery
+from app.saga.storage import run_store
+from app.tenants import intake, lifecycle, records
+from app.tenants.operating import run_actions
 from app.tenants.order import LABELS, REQUIRED, Order, parse_order
-from app.tenants.progress import progress
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, json_object, tenant_named, tenantry_of
@@ -74,7 +75,7 @@ async def get_tenant(request: Req, subdomain: FromPath[str]) -> Tenant:
 async def retry_tenant(request: Req, subdomain: FromPath[str]) -> Accepted:
     """Retries the tenant's latest run."""
     run_id = (await tenant_named(request, subdomain)).run_id
-    await recovery.act(tenantry_of(request).engine, run_id, Action.RETRY, await operator_request(request))
+    await run_actions.act(tenantry_of(request).engine, run_id, Action.RETRY, await operator_request(request))
     return await accepted(request, run_id)
 
 
@@ -88,14 +89,14 @@ async def retry_tenant(request: Req, subdomain: FromPath[str]) -> Accepted:
 async def retry_erp(request: Req, subdomain: FromPath[str]) -> Accepted:
     """Publishes the tenant's ERP event again."""
     run_id = (await tenant_named(request, subdomain)).run_id
-    await recovery.retrigger_erp(tenantry_of(request).engine, run_id, await operator_request(request))
+    await run_actions.retrigger_erp(tenantry_of(request).engine, run_id, await operator_request(request))
     return await accepted(request, run_id)
 
 
 async def _described(request: Req, tenant: records.Tenant) -> Tenant:
     tenantry = tenantry_of(request)
     async with tenantry.engine.snapshot() as db:
-        run = await store.load(db, tenant.run_id)
+        run = await run_store.load(db, tenant.run_id)
         first = await records.provisioning_run(db, tenant.id)
         erp = await records.erp_run(db, tenant.id)
     quote = records.quote_of(first) if first else None

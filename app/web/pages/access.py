@@ -9,8 +9,8 @@ from litestar.params import FromPath
 
 from app.approvals import desk, store
 from app.approvals.flows import ENDED, FLOWS, IN_FORCE, ROLE_PROMOTION, RULES, UNDECIDED
-from app.saga import store as runs
 from app.saga.errors import Invalid, NotFound, Refused
+from app.saga.storage import run_store as runs
 from app.web.api.access import answer
 from app.web.http import Req, form, query, reason_in, tenantry_of
 from app.web.respond import Context, live_page, page, redirect

@@ -7,16 +7,18 @@ from uuid import UUID
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.saga import actions, undo_plan
+from app.queries.run_details import Situation, read_situation
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError
+from app.saga.operating import actions
 from app.saga.run import Run
+from app.saga.running import undo_plan
 from app.saga.status import Action
-from app.tenants import records, recovery
+from app.tenants import records
 from app.tenants.intake import Taken
-from app.tenants.offboarding import DELETE_NOW
+from app.tenants.offboard.saga import DELETE_NOW
+from app.tenants.operating import run_actions
 from app.tenants.order import LABELS
 from app.tenants.provision.invoice import PAYMENT
-from app.tenants.story import Situation, read_situation
 from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.respond import Context, page, redirect
 from app.web.security import REPAIR, asked_by
@@ -67,15 +69,15 @@ async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str
     if action in ("compensate", DELETE_NOW):
         require_typed(values, run.subject)
     if action == DELETE_NOW:
-        await recovery.signal(engine, run.id, DELETE_NOW, {}, asked)
+        await run_actions.signal(engine, run.id, DELETE_NOW, {}, asked)
     elif action == "retry-erp":
-        await recovery.retrigger_erp(engine, run.id, asked)
+        await run_actions.retrigger_erp(engine, run.id, asked)
     elif action == "mark-paid":
-        await recovery.signal(engine, run.id, PAYMENT.signal, {}, asked)
+        await run_actions.signal(engine, run.id, PAYMENT.signal, {}, asked)
     elif action == "correct":
-        await recovery.correct(engine, run.id, {name: values[name] for name in LABELS if name in values}, asked)
+        await run_actions.correct(engine, run.id, {name: values[name] for name in LABELS if name in values}, asked)
     else:
-        await recovery.act(engine, run.id, Action(action), asked)
+        await run_actions.act(engine, run.id, Action(action), asked)
 
 
 async def _ask(
@@ -94,7 +96,7 @@ async def _ask(
 async def _particulars(request: Req, situation: Situation, action: str) -> Context:
     engine, story = tenantry_of(request).engine, situation.story
     if action == "correct":
-        return {"fields": {name: LABELS[name] for name in recovery.correctable(engine, story.run, story.attempts)}}
+        return {"fields": {name: LABELS[name] for name in run_actions.correctable(engine, story.run, story.attempts)}}
     if action == "mark-paid":
         return {"quote": records.quote_of(story.run)}
     if action == "compensate":

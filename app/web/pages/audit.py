@@ -4,7 +4,7 @@ from typing import Any
 
 from litestar import Response, get
 
-from app.saga import audit
+from app.saga.storage import audit
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import page
 from app.web.security import VIEW

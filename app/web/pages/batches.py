@@ -7,7 +7,7 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.access.roles import Permission
-from app.saga import batches
+from app.saga.operating import batches
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REQUEST, VIEW, principal_of, require

@@ -10,7 +10,7 @@ from litestar.params import FromPath
 
 from app.saga.errors import Invalid, NotFound
 from app.saga.status import Action
-from app.tenants import bulk
+from app.tenants.operating import bulk
 from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.pages.lists import LISTERS, filter_in
 from app.web.respond import page, redirect

@@ -5,9 +5,10 @@ from typing import Any
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.saga import audit
 from app.saga.errors import Forbidden, Refused
-from app.tenants import checks, drift
+from app.saga.storage import audit
+from app.tenants import next_check
+from app.tenants.fleet import check_results, drift
 from app.web.http import Req, form, query, reason_in, tenant_named, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REPAIR, VIEW, asked_by, principal_of
@@ -46,13 +47,13 @@ async def repair(request: Req, subdomain: FromPath[str]) -> Response[Any]:
 
 @get("/fleet", opt=VIEW)
 async def fleet(request: Req) -> Response[Any]:
-    states = checks.STATES
+    states = check_results.STATES
     chosen = query(request, "state") if query(request, "state") in states else "behind"
 
     async def read() -> Context:
         async with tenantry_of(request).engine.snapshot() as db:
-            found = await checks.listed(db, chosen, query(request, "after"))
-            return {"counts": await checks.counts(db), "page": found, "chosen": chosen, "states": states}
+            found = await check_results.listed(db, chosen, query(request, "after"))
+            return {"counts": await check_results.counts(db), "page": found, "chosen": chosen, "states": states}
 
     return await live_page(request, "drift/fleet", read)
 
@@ -60,7 +61,7 @@ async def fleet(request: Req) -> Response[Any]:
 @post("/fleet/check", opt=REPAIR)
 async def check_all(request: Req) -> Response[Any]:
     async with tenantry_of(request).db.begin() as db:
-        await checks.make_due(db)
+        await next_check.make_due(db)
         await audit.record(db, principal_of(request).name, "check-fleet", "all tenants")
     return redirect(request, "/fleet", "Every tenant is being checked, one after another.")
 

@@ -5,8 +5,8 @@ from typing import Any
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.saga import audit, failures
-from app.tenants import typed
+from app import parsing
+from app.saga.storage import audit, failures
 from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import Context, live_page, redirect
 from app.web.security import REPAIR, VIEW, principal_of
@@ -34,7 +34,7 @@ async def cause_page(request: Req, cause_id: FromPath[str]) -> Response[Any]:
 
 @post("/failures/{cause_id:str}/note", opt=REPAIR)
 async def save_note(request: Req, cause_id: FromPath[str]) -> Response[Any]:
-    note = typed.field("note", typed.paragraph, await form(request))
+    note = parsing.field("note", parsing.paragraph, await form(request))
     async with tenantry_of(request).db.begin() as db:
         cause = await failures.by_id(db, cause_id)
         await failures.set_note(db, cause.id, note)

@@ -5,7 +5,7 @@ from typing import Any
 from litestar import Response, get
 from litestar.params import FromPath
 
-from app.tenants import invoices
+from app.queries import invoices
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import page
 from app.web.security import VIEW

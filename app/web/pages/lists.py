@@ -6,8 +6,8 @@ from typing import Any
 from litestar import Response, get
 
 from app.database.paging import PAGE_SIZE
+from app.queries import lists
 from app.saga.status import RunStatus
-from app.tenants import lists
 from app.tenants.order import LABELS
 from app.web import export
 from app.web.http import Req, query, tenantry_of

@@ -6,8 +6,8 @@ from uuid import UUID
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.saga import inbox, messages
-from app.tenants.overview import read_health
+from app.queries.overview import read_health
+from app.saga.delivery import inbox, message_log
 from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import REPAIR, VIEW, principal_of
@@ -22,9 +22,9 @@ async def message_list(request: Req) -> Response[Any]:
     async with tenantry.db.connect() as db:
         await tenantry.catalog.refresh(db)
         if chosen in ("outbox", "waiting"):
-            found = await messages.sent(db, after, only_waiting=chosen == "waiting")
+            found = await message_log.sent(db, after, only_waiting=chosen == "waiting")
         else:
-            found = await messages.received(db, typed, "" if chosen == "inbox" else chosen, after)
+            found = await message_log.received(db, typed, "" if chosen == "inbox" else chosen, after)
         health = await read_health(db)
     triggers = {name: each.trigger_topic for name, each in tenantry.catalog.latest.items()}
     context = {"tabs": TABS, "chosen": chosen, "q": typed, "triggers": triggers, "health": health}
@@ -40,7 +40,7 @@ async def replay(request: Req) -> Response[Any]:
 
 @post("/messages/{message_id:uuid}/send", opt=REPAIR)
 async def send_again(request: Req, message_id: FromPath[UUID]) -> Response[Any]:
-    await messages.send_again(tenantry_of(request).engine, message_id, principal_of(request).name)
+    await message_log.send_again(tenantry_of(request).engine, message_id, principal_of(request).name)
     return redirect(request, "/messages?tab=outbox", "It is being sent again.")
 
 

@@ -6,9 +6,9 @@ from typing import Any
 from litestar import Response, get, post
 from litestar.params import FromPath
 
-from app.saga import undo_plan
 from app.saga.errors import Invalid
-from app.tenants import offboarding
+from app.saga.running import undo_plan
+from app.tenants.offboard import offboarding
 from app.tenants.records import Tenant
 from app.web.http import Req, form, reason_in, require_typed, tenant_named, tenantry_of
 from app.web.respond import page, redirect

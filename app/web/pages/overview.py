@@ -4,7 +4,7 @@ from typing import Any
 
 from litestar import Response, get
 
-from app.tenants.overview import SPANS, read_overview
+from app.queries.overview import SPANS, read_overview
 from app.web.charts import axis_top
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import Context, live_page

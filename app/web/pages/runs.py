@@ -6,8 +6,8 @@ from uuid import UUID
 from litestar import Response, get
 from litestar.params import FromPath
 
+from app.queries.run_details import read_situation, read_story
 from app.saga.errors import NotFound
-from app.tenants.story import read_situation, read_story
 from app.web.charts import waterfall
 from app.web.http import Req, tenantry_of
 from app.web.respond import Context, live_page

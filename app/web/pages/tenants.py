@@ -5,8 +5,9 @@ from typing import Any
 from litestar import Response, get
 from litestar.params import FromPath
 
-from app.tenants import invoices, lifecycle, records
-from app.tenants.story import read_situation
+from app.queries import invoices
+from app.queries.run_details import read_situation
+from app.tenants import lifecycle, records
 from app.web.http import Req, tenant_named, tenantry_of
 from app.web.respond import Context, live_page
 from app.web.security import VIEW

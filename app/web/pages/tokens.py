@@ -6,9 +6,9 @@ from typing import Any
 from litestar import Response, get, post
 from litestar.params import FromPath
 
+from app import parsing
 from app.access import tokens
 from app.access.roles import known_roles
-from app.tenants import typed
 from app.web.http import Req, form, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import ADMINISTER, principal_of
@@ -25,7 +25,7 @@ async def create_token(request: Req) -> Response[Any]:
     roles = known_roles(values)
     errors = {} if roles else {"roles": "Choose at least one role."}
     try:
-        name = typed.required(typed.line(values.get("name"), 60))
+        name = parsing.required(parsing.line(values.get("name"), 60))
     except ValueError as error:
         errors = {"name": str(error)} | errors
     if errors:

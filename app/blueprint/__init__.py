@@ -1,0 +1,1 @@
+"""The blueprint: what differs between companies, as data."""

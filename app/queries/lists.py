@@ -1,0 +1,76 @@
+"""The lists of tenants and runs."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+from app.database import words
+from app.database.paging import PAGE_SIZE, AnySelect, Page, page_of
+from app.saga.status import NEEDS_A_PERSON
+from app.saga.storage import failures, run_store
+from app.saga.storage.tables import run_words, runs
+from app.tenants.tables import tenants
+
+ATTENTION = "attention"  # as a status: any that needs a person
+
+
+@dataclass(frozen=True)
+class Filter:
+    q: str = ""
+    status: str = ""
+    saga: str = ""
+    cause: str = ""
+
+    def conditions(self) -> list[sa.ColumnElement[bool]]:
+        found: list[sa.ColumnElement[bool]] = []
+        if self.status:
+            found.append(
+                runs.c.status.in_(NEEDS_A_PERSON) if self.status == ATTENTION else runs.c.status == self.status
+            )
+        if self.cause:
+            found.append(runs.c.id.in_(failures.held_up_by(self.cause)))
+        if self.saga:
+            found.append(runs.c.saga == self.saga)
+        elif not self.q:  # a run that is part of another shows only when it is asked for
+            found.append(runs.c.parent_id.is_(None))
+        return found
+
+    def found_by_words(self) -> AnySelect | None:
+        return sa.select(run_words.c.run_id).where(words.matches(run_words.c.words, self.q)) if self.q else None
+
+
+Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
+
+
+async def of_tenants(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+    query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.blocked_on)
+    query = query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
+    # By the latest run, so that one index serves a filter on its status and the order.
+    return await page_of(db, query, runs.c.created_at, runs.c.id, after, size, wanted.found_by_words())
+
+
+async def of_runs(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+    names = ("subject", "saga", "version", "status", "step", "blocked_on", "created_at", "finished_at")
+    query = sa.select(runs.c.id.label("run_id"), *(runs.c[name] for name in names))
+    return await page_of(
+        db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words()
+    )
+
+
+async def of_saga(db: AsyncConnection, saga: str, condition: sa.ColumnElement[bool], after: str) -> Page:
+    query = run_store.select_runs.where(condition, *Filter(saga=saga).conditions())
+    found = await page_of(db, query, runs.c.created_at, runs.c.id, after)
+    return Page(list(map(run_store.as_run, found.rows)), found.next)
+
+
+async def every(database: AsyncEngine, lister: Lister, wanted: Filter) -> AsyncIterator[list[Any]]:
+    """All the rows, in pages, with no connection held between them."""
+    after: str | None = ""
+    while after is not None:
+        async with database.connect() as db:
+            page = await lister(db, wanted, after, 1000)
+        yield page.rows
+        after = page.next

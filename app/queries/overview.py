@@ -1,0 +1,90 @@
+"""How everything stands, for the overview and the metrics."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.queries import lists
+from app.saga.operating import stats
+from app.saga.running import breaker, workers
+from app.saga.running.engine import Engine
+from app.saga.status import NEEDS_A_PERSON, RunStatus
+from app.saga.storage import failures, run_store, tallies
+from app.tenants import records
+
+SPANS = {"day": ("hour", timedelta(hours=1), 24), "month": ("day", timedelta(days=1), 30)}
+
+
+@dataclass(frozen=True)
+class Bucket:
+    start: datetime
+    completed: int
+    failed: int
+
+
+@dataclass(frozen=True)
+class Health:
+    outages: list[breaker.Outage]
+    workers: list[workers.Worker]
+    outbox: stats.Backlog
+    troubles: dict[str, str | None]  # for each dependency that a worker has checked, what is wrong with it
+
+
+@dataclass(frozen=True)
+class Overview:
+    now: datetime
+    health: Health
+    causes: list[failures.Cause]
+    counts: Counter[str]
+    buckets: list[Bucket]
+    time_to_provision: tuple[float | None, float | None]
+    slowest: list[stats.StepStats]
+    most_failing: list[stats.StepStats]
+    newest: list[object]
+
+
+async def read_health(db: AsyncConnection) -> Health:
+    outages, alive = await breaker.outages(db), await workers.alive(db)
+    troubles: dict[str, str | None] = {}
+    for name, trouble in (each for worker in alive for each in worker.health.items()):
+        troubles[name] = troubles.get(name) or trouble
+    troubles |= {outage.dependency: outage.cause for outage in outages}
+    return Health(outages, alive, await stats.of_outbox(db), troubles)
+
+
+async def read_overview(engine: Engine, span: str) -> Overview:
+    async with engine.snapshot() as db:
+        now = await run_store.clock(db)
+        counts: Counter[str] = Counter()
+        for (_, status), count in (await tallies.by_status(db)).items():
+            counts[status] += count
+        steps = await stats.of_steps(db)
+        waits = {(s.name, name) for s in engine.sagas.values() for name, step in s.steps.items() if step.wait}
+        working = [each for each in steps if each.p95 is not None and (each.saga, each.step) not in waits]
+        return Overview(
+            now=now,
+            health=await read_health(db),
+            causes=await failures.listed(db, is_open=True, limit=5),
+            counts=counts,
+            buckets=await _buckets(db, now, span),
+            time_to_provision=await stats.time_to_complete(db, records.PROVISION_TENANT),
+            slowest=sorted(working, key=lambda each: -(each.p95 or 0))[:5],
+            most_failing=sorted((each for each in steps if each.failed), key=lambda each: -each.failed)[:5],
+            newest=(await lists.of_tenants(db, lists.Filter(), "", 5)).rows,
+        )
+
+
+async def _buckets(db: AsyncConnection, now: datetime, span: str) -> list[Bucket]:
+    grain, width, count = SPANS[span]
+    last = now.replace(minute=0, second=0, microsecond=0, hour=now.hour if grain == "hour" else 0)
+    starts = [last - width * back for back in reversed(range(count))]
+    completed: Counter[datetime] = Counter()
+    failed: Counter[datetime] = Counter()
+    for move in await tallies.moves(db, starts[0], grain):
+        if move.after == RunStatus.COMPLETED:
+            completed[move.at] += move.times
+        elif move.after in NEEDS_A_PERSON:
+            failed[move.at] += move.times
+    return [Bucket(start, completed[start], failed[start]) for start in starts]

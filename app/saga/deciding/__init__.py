@@ -1,0 +1,1 @@
+"""What comes next for a run, worked out with no I/O."""

@@ -1,0 +1,134 @@
+"""What comes next: a function of the definition, the run and what happened, with no I/O.
+
+Every event is handled in two moves. The first notes what happened to a step (`turn`). The second, the same
+for all events, looks at the steps and works out where the run now stands (`advance`).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from app.saga.deciding.advance import advance
+from app.saga.deciding.events import Claimed, Commanded, Event, Recalled, Released, Renewed, Settled
+from app.saga.deciding.turn import Decision, Turn
+from app.saga.definition import Saga
+from app.saga.errors import Problem, Refused
+from app.saga.run import Run, Signal
+from app.saga.status import DONE, FINAL, UNDOING, Action, Ending, RunStatus, StepStatus, actions_from
+
+MOST_SIGNALS = 100
+
+WORKER_LOST = Problem(
+    "The worker stopped answering in the middle of this step.",
+    "If this step does it every time, look in the worker's log for a crash or a lack of memory.",
+)
+
+
+def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
+    """Raises Refused for an event that does not fit. Leaves `run` as it is."""
+    turn = Turn(saga, run)
+    by_worker = isinstance(event, Claimed | Renewed)
+    match event:
+        case Claimed():
+            _claim(turn)
+        case Renewed():
+            if not run.held:
+                raise Refused("No step is in flight.")
+        case Settled(name, outcome):
+            if not run.steps[name].in_flight:
+                raise Refused(f"{name} is not in flight.")
+            turn.settle(name, outcome)
+            by_worker = not isinstance(outcome, Released)
+        case Signal():
+            _receive(turn, event)
+        case Commanded():
+            _obey(turn, event)
+        case Recalled():
+            _recall(turn)
+    advance(turn, by_worker)
+    return turn.decision
+
+
+def why_not(saga: Saga[Any], run: Run, action: Action) -> str | None:
+    """None if an operator may do this now. Pages offer their buttons by it."""
+    if action not in _moves(saga, run):
+        return f"Cannot {action} a run whose status is {run.status.replace('_', ' ')}."
+    if action is Action.SKIP and not saga.steps[run.step].optional:
+        return f"{run.step} is not optional, so it cannot be skipped."
+    if action is Action.CORRECT and run.held:
+        return f"{run.step} is still at work. Try again when it has ended."
+    begun = (name for name, step in run.steps.items() if step.status is not StepStatus.PENDING)
+    if action is Action.COMPENSATE and (past := next((name for name in begun if saga.steps[name].no_return), None)):
+        return f"{past} has begun, so this run can no longer be undone."
+    backing_off = run.current.tries and run.current.not_before
+    if action is Action.RETRY and run.status is RunStatus.COMPENSATING and not backing_off:
+        return "The undo is under way, so there is nothing to retry."
+    return None
+
+
+def _moves(saga: Saga[Any], run: Run) -> dict[Action, RunStatus]:
+    if run.status is RunStatus.ABANDONED and saga.rule(Action.COMPENSATE).even_if_abandoned:
+        return {Action.COMPENSATE: RunStatus.COMPENSATING}
+    return actions_from(run.status)
+
+
+def _claim(turn: Turn) -> None:
+    run = turn.run
+    if run.due_at is None or run.due_at > turn.now:
+        raise Refused("The run is not due.")
+    run.fence += 1
+    for name, step in turn.steps.items():
+        if step.in_flight:
+            turn.fail(name, WORKER_LOST, Ending.LOST)
+        elif step.blocked_on:  # the run is made due when the breaker closes
+            turn.steps[name] = replace(step, not_before=None)
+
+
+def _receive(turn: Turn, signal: Signal) -> None:
+    run = turn.run
+    takers = [name for name in turn.steps if _takes(turn, name, signal)]
+    if not takers or run.status in FINAL:
+        raise Refused(f"No step of this run is waiting, or going to wait, for the signal {signal.name!r}.")
+    if len(run.signals) >= MOST_SIGNALS:
+        raise Refused(f"This run holds {MOST_SIGNALS} unused signals already.")
+    if signal not in run.signals:
+        run.signals.append(signal)
+    # A late answer, or a better one, gives the step that failed for want of it another go.
+    for name in takers:
+        if turn.steps[name].status is StepStatus.FAILED:
+            turn.try_again(name)
+            run.spent = 0
+            if run.status is RunStatus.FAILED:
+                run.status = RunStatus.PENDING
+
+
+def _takes(turn: Turn, name: str, signal: Signal) -> bool:
+    step, wait = turn.steps[name], turn.wait_of(name)
+    if wait is None or wait.signal != signal.name:
+        return False
+    if wait.is_reply:
+        return step.wait_until is not None and turn.signal_for(name) is None
+    return step.status not in DONE and turn.run.status not in UNDOING
+
+
+def _obey(turn: Turn, command: Commanded) -> None:
+    run, action = turn.run, command.action
+    if reason := why_not(turn.saga, run, action):
+        raise Refused(reason)
+    undo_again = run.status in (RunStatus.COMPENSATION_FAILED, RunStatus.ABANDONED) and action is Action.COMPENSATE
+    run.status, run.finished_at = _moves(turn.saga, run)[action], None
+    if action is Action.SKIP:
+        turn.finish(run.step, StepStatus.SKIPPED, Ending.CANCELLED)
+    if undo_again or action in (Action.RETRY, Action.CORRECT, Action.SKIP):
+        run.state, run.spent = run.state | command.changes, 0
+        going_back = run.status is RunStatus.COMPENSATING
+        for name, step in turn.steps.items():
+            if not (going_back and step.status is StepStatus.FAILED):
+                turn.try_again(name)
+
+
+def _recall(turn: Turn) -> None:
+    run = turn.run
+    if run.status is RunStatus.COMPLETED:
+        run.status, run.finished_at = RunStatus.COMPENSATING, None
+    else:
+        _obey(turn, Commanded(Action.COMPENSATE))

@@ -1,0 +1,120 @@
+"""A message takes effect once, in the transaction that notes its arrival."""
+
+import asyncio
+import json
+import re
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from uuid import UUID
+
+import sqlalchemy as sa
+import structlog
+from pydantic import ValidationError
+from sqlalchemy.dialects.postgresql import insert
+
+from app.database import words
+from app.database.connect import is_database_trouble
+from app.saga.errors import Invalid, NotFound, NotYet, Problem, Refused
+from app.saga.run import Json
+from app.saga.running.engine import Engine, Tx
+from app.saga.storage import audit
+from app.saga.storage.json_limits import parse_object, storable
+from app.saga.storage.outgoing import Message, Route
+from app.saga.storage.tables import inbox
+from app.wording import listed, unexpected
+
+log = structlog.get_logger()
+
+LARGEST = 1_000_000
+PATIENCE = 6  # tries, half a second apart, for a message that has overtaken the one it follows
+
+
+@dataclass(frozen=True)
+class Receipt:
+    result: str  # what came of the message, in a sentence
+    run_id: UUID | None = None  # the run that it was for
+    status: str = "handled"
+
+
+def ignored(why: str, run_id: UUID | None = None) -> Receipt:
+    return Receipt(why, run_id, "ignored")
+
+
+Handler = Callable[[Tx, Json], Awaitable[Receipt]]
+
+
+async def receive(tx: Tx, message: Message, handler: Handler) -> None:
+    """For a message of our own. An error is the sender's to retry."""
+    if await _arrive(tx, message.id, message.topic, json.dumps(message.payload, ensure_ascii=False)):
+        await _note(tx, message.id, await handler(tx, message.payload))
+
+
+def route_to(engine: Engine, handler: Handler) -> Route:
+    """Lets the outbox deliver straight to this installation's inbox."""
+
+    async def deliver(message: Message) -> None:
+        async with engine.transaction() as tx:
+            await receive(tx, message, handler)
+
+    return deliver
+
+
+async def take(engine: Engine, message_id: str, topic: str, body: bytes, handler: Handler) -> None:
+    """For a message from a broker. One that cannot be used is set aside, so that it holds up no other."""
+    text = body[:LARGEST].decode(errors="replace").replace("\0", "\ufffd").lstrip("\ufeff")
+    message_id = message_id.replace("\0", "")[:500]
+    for tries_left in reversed(range(PATIENCE)):
+        try:
+            async with engine.transaction() as tx:
+                if await _arrive(tx, message_id, topic, text):
+                    await _note(tx, message_id, await _handle(tx, body, handler, patient=tries_left > 0))
+            return
+        except NotYet:
+            await asyncio.sleep(0.5)
+
+
+async def replay(engine: Engine, message_id: str, handlers: Mapping[str, Handler], actor: str) -> Receipt:
+    """Handles a message again that was set aside or ignored."""
+    async with engine.transaction() as tx:
+        row = (await tx.db.execute(sa.select(inbox).where(inbox.c.id == message_id).with_for_update())).first()
+        if row is None:
+            raise NotFound("There is no such message.")
+        if row.status == "handled" or row.topic not in handlers:
+            raise Refused("It has taken effect already." if row.status == "handled" else f"Nothing reads {row.topic}.")
+        receipt = await _handle(tx, row.body.encode(), handlers[row.topic], patient=False)
+        await _note(tx, message_id, receipt)
+        await audit.record(tx.db, actor, "replay", row.topic, detail={"message": message_id})
+    return receipt
+
+
+async def _handle(tx: Tx, body: bytes, handler: Handler, patient: bool) -> Receipt:
+    try:
+        if len(body) > LARGEST:
+            raise Invalid({"message": "Is larger than 1 MB."})
+        async with tx.db.begin_nested():
+            return await handler(tx, storable(parse_object(body, "message"), "message"))
+    except NotYet:
+        if patient:
+            raise
+        why = "It came before the message that it should follow."
+    except ValidationError as error:
+        why = listed(error.errors())
+    except (Invalid, Refused, NotFound) as error:
+        why = str(error)
+    except Exception as error:
+        if is_database_trouble(error):
+            raise  # ours, not the message's: it stays with the broker
+        log.exception("message not handled")
+        why = unexpected(error)
+    return Receipt(Problem(why).scrubbed(tx.engine.secrets).cause, status="set_aside")
+
+
+async def _arrive(tx: Tx, message_id: str, topic: str, body: str) -> bool:
+    """False for a duplicate."""
+    found_by = words.indexed(topic, *re.findall(r'"([^"\\]{1,100})"', body[:3000]))
+    arrival = insert(inbox).values(id=message_id, topic=topic, body=body, words=found_by)
+    return (await tx.db.execute(arrival.on_conflict_do_nothing().returning(inbox.c.id))).first() is not None
+
+
+async def _note(tx: Tx, message_id: str, receipt: Receipt) -> None:
+    await tx.db.execute(sa.update(inbox).where(inbox.c.id == message_id).values(vars(receipt)))

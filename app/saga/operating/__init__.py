@@ -1,0 +1,1 @@
+"""What operators do to runs, and how runs have fared."""

@@ -1,0 +1,1 @@
+"""Carrying runs through their steps."""

@@ -1,0 +1,109 @@
+"""Performs one attempt of one step, and reduces whatever happens to one outcome."""
+
+import asyncio
+import traceback
+from contextlib import AsyncExitStack
+from dataclasses import replace
+from datetime import datetime
+
+import structlog
+
+from app.saga.deciding.events import Blocked, Deferred, Failed, Outcome, Skipped, Succeeded
+from app.saga.errors import NotYet, Problem, StepError
+from app.saga.run import Run
+from app.saga.running import breaker
+from app.saga.running.engine import Engine, Tx
+from app.saga.status import Direction
+from app.saga.storage.checkpoint import Report
+from app.wording import unexpected
+
+log = structlog.get_logger()
+
+
+class Attempt:
+    def __init__(self, engine: Engine, run: Run, step: str) -> None:
+        self.engine = engine
+        self.run = run
+        self.step = engine.saga_of(run).steps[step]
+        self.direction = run.steps[step].direction
+        self.wait = self.step.wait_in(self.direction)
+        self.signal = run.signal(self.wait.signal) if self.wait and run.steps[step].wait_until else None
+        self.state = engine.state_of(run)
+        self.report = Report(step, given=self.state.read)
+        self.needs: list[str] = []
+
+    async def perform(self) -> Outcome:
+        """The part that calls other systems, with no transaction open."""
+        limit = asyncio.timeout(None)
+        try:
+            async with AsyncExitStack() as places:
+                if not self.signal:
+                    await self.state.load_memory(self.step.name)
+                    self.needs = self.step.needs(self.state)
+                for name in self.needs:  # sorted, so that two steps cannot each hold what the other waits for
+                    await places.enter_async_context(self.engine.dependencies[name].place(self._queues_since))
+                async with limit:
+                    limit.reschedule(asyncio.get_running_loop().time() + self.step.timeout.total_seconds())
+                    return await self._act()
+        except NotYet as more:
+            return Deferred(more.progress, more.at_once)
+        except Exception as error:
+            failed = self._timed_out() if limit.expired() else self.failure(error)
+        if not failed.problem.permanent and (down := await breaker.open_if_down(self.engine, self.needs)):
+            return Blocked(down, failed.problem)
+        return failed
+
+    @property
+    def _queues_since(self) -> datetime:
+        """A step that works in portions queues anew for each, or a few long ones would keep all later runs out."""
+        return self.run.now() if self.run.steps[self.step.name].progress else self.run.created_at
+
+    @property
+    def has_records(self) -> bool:
+        return self.signal is None and (self.state.has_new_memory or self.step.has_records(self.state))
+
+    async def record(self, tx: Tx, outcome: Succeeded) -> Succeeded:
+        """The part that writes to Tenantry's own database, inside the commit."""
+        await self.state.store_memory(tx)
+        if self.signal is None and self.direction is Direction.UNDO:
+            await self.step.unrecord(self.state, tx)
+        elif self.signal is None:
+            outcome = replace(outcome, facts=outcome.facts | await self.step.record(self.state, tx))
+        self.report.made = outcome.facts
+        return outcome
+
+    def log(self, outcome: Outcome) -> None:
+        cause = {"cause": outcome.problem.cause} if isinstance(outcome, Failed) else {}
+        where = {"run": str(self.run.id), "step": self.step.name, "action": self.direction}
+        log.info("attempt ended", **where, outcome=type(outcome).__name__.lower(), **cause)
+
+    def failure(self, error: Exception) -> Failed:
+        if isinstance(error, StepError):
+            problem = error.problem
+        else:
+            problem = Problem(
+                unexpected(error, "The step"),
+                "If retrying does not help, give the details to your platform engineer.",
+                "".join(traceback.format_exception(error, limit=-8, chain=False)),
+            )
+        return Failed(problem.scrubbed(self.engine.secrets))
+
+    async def _act(self) -> Outcome:
+        step, state = self.step, self.state
+        if self.wait and self.signal:
+            self.report.given[f"signal {self.signal.name}"] = self.signal.payload
+            return Succeeded(self.wait.read(self.signal.payload))
+        self.report.summary = step.describe(state)
+        if down := await breaker.first_open(self.engine, self.needs):
+            return Blocked(down)
+        wait = self.wait.timeout(state) if self.wait else None
+        if self.direction is Direction.UNDO:
+            await step.undo(state)
+            return Succeeded(wait=wait)
+        if step.is_skipped(state):
+            return Skipped()
+        return Succeeded(await step.do(state), wait)
+
+    def _timed_out(self) -> Failed:
+        cause = f"The step did not finish within {self.step.timeout.total_seconds():g} s."
+        return Failed(Problem(cause, "Check how busy the system that it calls is."))

@@ -1,0 +1,36 @@
+"""The preview of an undo, from the steps' own descriptions and a look at the real systems."""
+
+import asyncio
+
+from app.saga.errors import Transient
+from app.saga.resource import Consequence, Fate
+from app.saga.run import Run
+from app.saga.running.engine import Engine
+
+TIMEOUT = 20
+
+
+async def plan(engine: Engine, run: Run) -> list[Consequence]:
+    """In the order of undoing. Raises StepError if a system cannot be looked at."""
+    saga = engine.saga_of(run)
+    try:
+        async with asyncio.timeout(TIMEOUT):
+            state = await engine.loaded_state_of(run)
+            return [line for name in run.to_undo() for line in await saga.steps[name].preview_undo(state)]
+    except TimeoutError:
+        raise Transient(f"The systems did not answer within {TIMEOUT} s.") from None
+
+
+def by_fate(lines: list[Consequence]) -> dict[str, list[Consequence]]:
+    return {fate: [line for line in lines if line.fate is fate] for fate in Fate}
+
+
+def remains(engine: Engine, run: Run, children: list[Run]) -> list[str]:
+    """What an undo has yet to deal with. It looks at no other system, since that may be the one that failed."""
+    return [
+        resource.describe()
+        for each in (*filter(engine.knows, children), run)
+        for name in each.to_undo()
+        for resource in engine.saga_of(each).steps[name].resources(engine.state_of(each))
+        if resource.needs_undo
+    ]

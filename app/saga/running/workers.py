@@ -1,0 +1,48 @@
+"""Which workers are alive and which definitions they have, so that the console can explain a still run."""
+
+import os
+import socket
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.saga.run import Run
+from app.saga.running.engine import Engine
+from app.saga.storage.tables import workers
+
+SILENT_AFTER = timedelta(seconds=15)
+
+
+@dataclass(frozen=True)
+class Worker:
+    name: str
+    definitions: list[list[str | int]]
+    health: dict[str, str | None]  # what it found wrong with each dependency
+    seen_at: datetime
+
+    def can_run(self, run: Run) -> bool:
+        return [run.saga, run.version] in self.definitions
+
+
+async def check_in(engine: Engine, worker_id: UUID, health: dict[str, str | None]) -> None:
+    news = {"definitions": list(engine.sagas), "health": health, "seen_at": sa.func.now()}
+    new = insert(workers).values(id=worker_id, name=f"{socket.gethostname()}:{os.getpid()}", **news)
+    async with engine.db.begin() as db:
+        await db.execute(new.on_conflict_do_update("workers_pkey", set_=news))
+
+
+async def check_out(engine: Engine, worker_id: UUID) -> None:
+    long_dead = workers.c.seen_at < sa.func.now() - timedelta(days=1)
+    async with engine.db.begin() as db:
+        await db.execute(sa.delete(workers).where((workers.c.id == worker_id) | long_dead))
+
+
+async def alive(db: AsyncConnection) -> list[Worker]:
+    query = sa.select(workers.c.name, workers.c.definitions, workers.c.health, workers.c.seen_at).order_by(
+        workers.c.name
+    )
+    return [Worker(*row) for row in await db.execute(query.where(workers.c.seen_at > sa.func.now() - SILENT_AFTER))]

@@ -1,0 +1,1 @@
+"""The engine's tables, and what reads and writes them."""

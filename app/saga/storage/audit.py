@@ -1,0 +1,52 @@
+"""Who did what, when and why. An entry is written in the transaction of the action itself."""
+
+from dataclasses import dataclass, fields
+from datetime import datetime
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.database import words
+from app.database.paging import Page, page_of
+from app.saga.run import Json, Run
+from app.saga.storage.tables import audit
+
+
+@dataclass(frozen=True)
+class Entry:
+    id: int
+    at: datetime
+    actor: str
+    action: str
+    subject: str
+    run_id: UUID | None
+    reason: str
+    detail: Json
+
+
+_select = sa.select(*(audit.c[each.name] for each in fields(Entry)))
+
+
+async def record(
+    db: AsyncConnection, actor: str, action: str, on: Run | str, reason: str = "", detail: Json | None = None
+) -> None:
+    target: Json = {"subject": on.subject, "run_id": on.id} if isinstance(on, Run) else {"subject": on}
+    entry = {"actor": actor, "action": action, "reason": reason} | target
+    await db.execute(sa.insert(audit).values(**entry, detail=detail or {}, words=words.indexed(*entry.values())))
+
+
+async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list[Entry]:
+    """Newest first."""
+    query = _select.where(audit.c.run_id.in_(run_ids)).order_by(audit.c.id.desc()).limit(limit)
+    return [Entry(*row) for row in await db.execute(query)]
+
+
+async def newest_of_each(db: AsyncConnection, run_ids: list[UUID]) -> dict[UUID, int]:
+    query = sa.select(audit.c.run_id, sa.func.max(audit.c.id)).where(audit.c.run_id.in_(run_ids))
+    return dict((await db.execute(query.group_by(audit.c.run_id))).all())
+
+
+async def search(db: AsyncConnection, typed: str, after: str) -> Page:
+    found = sa.select(audit.c.id).where(words.matches(audit.c.words, typed)) if typed else None
+    return await page_of(db, _select, audit.c.at, audit.c.id, after, among=found)

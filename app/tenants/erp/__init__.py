@@ -1,0 +1,1 @@
+"""The ERP's side of provisioning: our own saga, or an outside service."""

@@ -1,0 +1,131 @@
+"""provision-erp: a tenant's database, from nothing to ready for its first entry."""
+
+import json
+
+from app.erp.schema import Schema
+from app.erp.seed import Rows, Table
+from app.erp.server import Login
+from app.saga.commit import Commit
+from app.saga.definition import Phase, Saga, step
+from app.saga.resource import Resource
+from app.saga.run import Json, Run
+from app.saga.state import Value
+from app.saga.status import RunStatus, StepStatus
+from app.tenants.erp_events import Published, SeedingCompleted
+from app.tenants.inventory import WithInventory
+from app.tenants.records import PROVISION_ERP
+
+
+class Erp(WithInventory):
+    """Its input is the event that started it."""
+
+    sub_domain_name = Value[str]()
+    id = Value[str]()
+    name_en = Value[str]()
+    name_ar = Value[str | None]()
+    branch_id = Value[str]()
+    branch_name_en = Value[str]()
+    branch_name_ar = Value[str | None]()
+    identity_id = Value[str]()
+    owner_name = Value[str]()
+    owner_email = Value[str]()
+    phone = Value[str | None]()
+
+    @property
+    def login(self) -> Login:
+        return self.services.erp_login(self.sub_domain_name, self.tenant_id)
+
+    @property
+    def by_owner(self) -> Json:
+        return {"created_by": self.identity_id, "updated_by": self.identity_id}
+
+    def schema(self, name: str) -> Schema:
+        return Schema(self.login, name, self.services.blueprint.erp.histories[name], self.inventory)
+
+    def row(self, label: str, table: str, **columns: object) -> Rows:
+        return Rows(self.login, label, [Table(table=table, key="id", rows=[columns | self.by_owner])])
+
+
+@step("DatabaseMigration", "Create the database")
+def database_migration(e: Erp) -> list[Resource]:
+    return [e.services.tenant_database(e.sub_domain_name, e.tenant_id, e.inventory), e.schema("core")]
+
+
+@step("ZatcaMigration", "Add the e-invoicing tables")
+def zatca_migration(e: Erp) -> list[Resource]:
+    return [e.schema("zatca")]
+
+
+@step("ImportMigration", "Add the import tables")
+def import_migration(e: Erp) -> list[Resource]:
+    return [e.schema("import")]
+
+
+@step("SeedCompany", "Add the company")
+def seed_company(e: Erp) -> list[Resource]:
+    return [e.row(f"Company {e.name_en}", "companies", id=e.id, name_en=e.name_en, name_ar=e.name_ar)]
+
+
+@step("SeedBranch", "Add the branch")
+def seed_branch(e: Erp) -> list[Resource]:
+    names = {"name_en": e.branch_name_en, "name_ar": e.branch_name_ar}
+    return [e.row(f"Branch {e.branch_name_en}", "branches", id=e.branch_id, company_id=e.id, **names)]
+
+
+@step("SeedUser", "Add the owner")
+def seed_user(e: Erp) -> list[Resource]:
+    person = {"name": e.owner_name, "email": e.owner_email, "phone": e.phone, "is_admin": True}
+    place = {"company_id": e.id, "branch_id": e.branch_id}
+    return [e.row(f"User {e.owner_email}", "users", id=e.identity_id, identity_id=e.identity_id, **person, **place)]
+
+
+@step("SeedBusinessData", "Add accounts, currencies and rates")
+def seed_business_data(e: Erp) -> list[Resource]:
+    values = {"company_id": e.id, "branch_id": e.branch_id, "year": str(e.run.created_at.year)}
+    tables = [table.filled(values, **e.by_owner) for table in e.services.blueprint.erp.seed_tables]
+    return [Rows(e.login, f"Rows in {', '.join(table.table for table in tables)}", tables)]
+
+
+@step("Completed", "Report back")
+def completed(e: Erp) -> list[Resource]:
+    return [Published(e.run.id, outcome_of(e.run, success=True))]
+
+
+def outcome_of(run: Run, success: bool) -> SeedingCompleted:
+    problem = None if success else run.problem
+    details = [
+        {"stepName": name, "success": success or each.status is StepStatus.SUCCEEDED}
+        | ({"errorMessage": each.error.cause, "remedy": each.error.remedy} if each.error and not success else {})
+        for name, each in run.steps.items()
+        if each.status is not StepStatus.PENDING
+    ]
+    return SeedingCompleted(
+        subdomain_id=run.state["subdomain_id"],
+        sub_domain_name=run.state["sub_domain_name"],
+        success=success,
+        error_message=problem.cause if problem else None,
+        completed_at=run.as_of,
+        total_steps_attempted=len(details),
+        failed_at_step=None if success else run.step,
+        step_details_json=json.dumps(details),
+    )
+
+
+async def report_failure(tx: Commit, run: Run) -> None:
+    """Through Tenantry's own outbox, so that it works when the tenant's database is what is broken."""
+    if run.status is RunStatus.FAILED:
+        await Published(run.id, outcome_of(run, success=False)).record(tx)
+
+
+provision_erp = Saga(
+    PROVISION_ERP,
+    "Provision the ERP",
+    version=1,
+    state=Erp,
+    on_status=report_failure,
+    phases=[
+        Phase("Schema", database_migration, zatca_migration, import_migration),
+        Phase("Data", seed_company, seed_branch, seed_user, seed_business_data),
+        Phase("Done", completed),
+    ],
+)

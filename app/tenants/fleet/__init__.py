@@ -1,0 +1,1 @@
+"""Keeping tenants as the blueprint says: checks, repairs and roll-outs."""

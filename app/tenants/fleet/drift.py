@@ -1,0 +1,132 @@
+"""Checks tenants for drift, and starts repairs and roll-outs."""
+
+import asyncio
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.saga.authority import Rule
+from app.saga.errors import Refused, StepError, Transient
+from app.saga.operating import actions, batches
+from app.saga.operating.actions import Request
+from app.saga.resource import Kind
+from app.saga.run import NOTE, Json, Run
+from app.saga.running.engine import Engine, Tx
+from app.saga.storage import audit
+from app.tenants import lifecycle, next_check, records
+from app.tenants.fleet import check_results, comparing
+from app.tenants.fleet.repair_saga import Repairing
+from app.tenants.records import Tenant
+from app.wording import counted
+
+KIND = "repair"
+TIMEOUT = 60
+TRIAL = 2  # how many tenants a roll-out tries before the others
+MOST_IN_A_ROLLOUT = 10_000
+RESTORING_ACCESS = Rule("admin")
+
+
+class Changed(Refused):
+    pass
+
+
+async def check(engine: Engine, tenant: Tenant) -> list[Json]:
+    """Changes nothing of the tenant's. Raises StepError where a system cannot be looked at."""
+    async with engine.snapshot() as db:
+        tenant = await records.by_id(db, tenant.id)
+        await lifecycle.require_idle(db, tenant, active=True)
+        first = await records.first_run(db, tenant)
+        state = Repairing(replace(first, state=first.state | await _more_state(db, tenant)), engine)
+    await state.load_memory()
+    try:
+        async with asyncio.timeout(TIMEOUT):
+            found = await comparing.differences(state)
+    except TimeoutError:
+        raise Transient(f"The check did not finish within {TIMEOUT} s.") from None
+    blueprint = engine.services.blueprint
+    async with engine.transaction() as tx:
+        if (await lifecycle.hold(tx.db, tenant.id)).run_id != tenant.run_id:
+            raise Refused("Only one run changes a tenant at a time, and one has begun during the check.")
+        await state.store_memory(tx)
+        if not tenant.has_inventory:
+            await records.update(tx.db, tenant.id, has_inventory=True)
+        await check_results.save(
+            tx.db, tenant.id, found, engine.services.digest, timedelta(hours=blueprint.drift_check_hours)
+        )
+    return found
+
+
+async def check_next(engine: Engine) -> bool:
+    """The scheduled check of one tenant. False if none is due."""
+    async with engine.db.begin() as db:
+        tenant_id = await next_check.take_due(db)
+        if tenant_id is None:
+            return False
+        tenant = await records.by_id(db, tenant_id)
+    try:
+        await check(engine, tenant)
+    except Refused:
+        pass  # another run is changing it; it is due again in a while
+    except StepError as error:
+        async with engine.db.begin() as db:
+            await check_results.save_error(db, tenant_id, error.problem.scrubbed(engine.secrets).cause)
+    return True
+
+
+def digest_of(differences: Sequence[Json]) -> str:
+    return hashlib.sha256(json.dumps(differences, sort_keys=True).encode()).hexdigest()[:16]
+
+
+async def repair(
+    engine: Engine, tenant: Tenant, request: Request, seen: str | None = None, restore_access: bool = False
+) -> Run:
+    """`seen` is the digest of the list that the operator was shown."""
+    if restore_access:
+        actions.require(RESTORING_ACCESS, request)
+    differences = await check(engine, tenant)
+    if seen is not None and seen != digest_of(differences):
+        raise Changed("Nothing was done, because the differences have changed. Here they are as they stand now.")
+    if clash := next((each for each in differences if each["kind"] == Kind.CLASH), None):
+        raise Refused(f"Nothing was done, because of a clash. {clash['sentence']} {clash['caution']}")
+    async with engine.transaction() as tx:
+        return await _start_repair(
+            tx, tenant.id, {"differences": differences, "restore_access": restore_access}, request
+        )
+
+
+async def roll_out(engine: Engine, request: Request) -> UUID:
+    """Repairs what the latest checks listed: a few tenants first, and no more once one fails."""
+    async with engine.db.begin() as db:
+        behind = (await check_results.listed(db, "behind", "", MOST_IN_A_ROLLOUT)).rows
+        items = [(row.subdomain, {"tenant_id": str(row.tenant_id), "differences": row.differences}) for row in behind]
+        title = f"Roll-out to {counted(len(items), 'tenant')}"
+        return await batches.create(db, KIND, title, items, request, trial=TRIAL)
+
+
+async def repair_item(tx: Tx, item: Json, request: Request) -> UUID:
+    routine = check_results.routine(item["differences"])
+    extra: Json = {"differences": routine, "unattended": True}
+    if left := len(item["differences"]) - len(routine):
+        extra[NOTE + "left"] = f"The roll-out leaves {counted(left, 'difference')} to a person. A check lists them."
+    return (await _start_repair(tx, UUID(item["tenant_id"]), extra, request)).id
+
+
+async def _start_repair(tx: Tx, tenant_id: UUID, extra: Json, request: Request) -> Run:
+    extra |= await _more_state(tx.db, await records.by_id(tx.db, tenant_id))
+    run = await lifecycle.start(tx, tenant_id, records.REPAIR_TENANT, extra, request)
+    if extra.get("restore_access"):
+        await audit.record(tx.db, request.actor, "restore-access", run, request.reason)
+    return run
+
+
+async def _more_state(db: AsyncConnection, tenant: Tenant) -> dict[str, Any]:
+    if tenant.legacy_database:  # a repair may note a new `realm_id`
+        return {"first_realm_id": (await records.first_run(db, tenant)).state["realm_id"]}
+    erp = await records.erp_run(db, tenant.id)
+    return {"erp": erp.state, "erp_started_at": erp.created_at.isoformat()} if erp else {}

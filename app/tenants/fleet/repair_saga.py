@@ -1,0 +1,239 @@
+"""repair-tenant: the steps that built a tenant, each narrowed to the resources that were listed as different."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
+
+from app.erp.identities import Identity, identity_of, rewrite
+from app.erp.server import ERP_SERVER, Login
+from app.keycloak.admin import KEYCLOAK
+from app.keycloak.leftovers import leftovers
+from app.keycloak.realms import Realm
+from app.keycloak.users import User
+from app.saga.authority import Rule
+from app.saga.definition import Phase, Saga, Skip, Step, step
+from app.saga.inventory import Remembered
+from app.saga.resource import Difference, Kind, Resource, Wrapper
+from app.saga.run import Json
+from app.saga.state import Value
+from app.saga.status import Action
+from app.tenants import next_check, records
+from app.tenants.erp.saga import Erp, completed, provision_erp, seed_user
+from app.tenants.migration.people import LostAccounts, People
+from app.tenants.migration.saga import create_companies_and_branches, create_keycloak_users, legacy_groups
+from app.tenants.provision import groups, handover, realm, users
+from app.tenants.provision.built_tenant import Later
+from app.tenants.provision.owner_account import PasswordLink
+from app.tenants.provision.saga import provision_tenant
+
+ERP_OWNER = "database/owner"  # in the inventory: the id by which Tenantry last had the ERP know the owner
+
+
+class _ErpAsItIsNow(Erp):
+    @property
+    def by_owner(self) -> Json:
+        return dict.fromkeys(super().by_owner, self.inventory.id_of(ERP_OWNER) or self.identity_id)
+
+
+class Repairing(Later):
+    differences = Value[list[Json]]()
+    restore_access = Value[bool | None]()  # an admin has chosen it
+    unattended = Value[bool | None]()  # it is part of a roll-out
+    erp = Value[Json | None]()  # the state of the ERP's run, where Tenantry made the database
+    erp_started_at = Value[str]()
+
+    @property
+    def as_erp(self) -> Erp | None:
+        if self.erp is None:
+            return None
+        run = replace(self.run, state=self.erp, created_at=datetime.fromisoformat(self.erp_started_at))
+        erp = _ErpAsItIsNow(run, self.engine)
+        erp.inventory = self.inventory
+        return erp
+
+    def was_built_by(self, name: str) -> bool:
+        return self.first is not None and name in self.first.steps
+
+
+@dataclass(frozen=True)
+class ErpKnowsAccount(Resource):
+    """An owner's account that was made again has a new id. A row that names anyone else is the tenant's business."""
+
+    needs = (KEYCLOAK, ERP_SERVER)
+
+    login: Login
+    erp_id: str
+    account: User
+
+    def describe(self) -> str:
+        return f"The ERP’s link to the account of {self.account.email}"
+
+    async def compare(self) -> list[Difference]:
+        if await self._due() is None:
+            return []
+        sentence = f"The ERP still knows {self.account.email} by a former account."
+        return [Difference(self.describe(), "", "the present account", "a former one", sentence=sentence)]
+
+    async def ensure(self) -> Json:
+        if change := await self._due():
+            await rewrite(self.login, [change])
+            await self._due()
+        return {}
+
+    async def _due(self) -> Identity | None:
+        inventory, account = self.account.realm.inventory, await self.account.find()
+        known = await identity_of(self.login, self.erp_id) if account else None
+        if account and known == account["id"]:
+            inventory.note(ERP_OWNER, self.describe(), known, {})
+        elif account and known and known in (self.erp_id, inventory.id_of(ERP_OWNER)):
+            return Identity(self.erp_id, known, account["id"])
+        return None
+
+
+@step("LinkErpUser", "Link the owner in the ERP")
+def link_erp_user(t: Repairing) -> list[Resource]:
+    erp = t.as_erp
+    return [ErpKnowsAccount(erp.login, erp.identity_id, t.owner_account)] if erp else []
+
+
+@step("ApplyOwnSteps", "Apply the blueprint’s own steps")
+def apply_own_steps(t: Repairing) -> list[Resource]:
+    return [each for own in t.own_steps for each in own.resources(t.as_first_run)]
+
+
+@step("RemoveLeftovers", "Remove what the blueprint no longer gives")
+def remove_leftovers(t: Repairing) -> list[Resource]:
+    giver = groups.create_groups_and_admin
+    wanted = [each.inventory_key for each in giver.resources(t) if isinstance(each, Remembered)]
+    return leftovers(t.realm, giver.name, wanted, may_lose=not t.unattended)
+
+
+@step("SendPasswordLink", "Mail the owner a password link", optional=True)
+def send_password_link(t: Repairing) -> list[Resource] | Skip:
+    if not (
+        t.restore_access and groups.sync_user_to_business_owner_realm.name in [each["step"] for each in t.differences]
+    ):
+        return Skip("The owner’s shared account was not restored.")
+    return [Mended(PasswordLink(t.services, t.shared_account))]
+
+
+def _in_realm(original: Step[Any], wants: Callable[[Repairing], Sequence[Resource]] | None = None) -> Step[Repairing]:
+    resources = wants or original.resources
+    return replace(original, wants=lambda t: resources(t) if t.was_built_by(original.name) else [])
+
+
+def _in_erp(original: Step[Erp]) -> Step[Repairing]:
+    return Step(original.name, original.title, lambda t: original.resources(erp) if (erp := t.as_erp) else [])
+
+
+_names = list(provision_tenant.steps)
+_REALM_STEPS = _names[_names.index(realm.create_realm.name) : _names.index(handover.trigger_erp_provisioning.name)]
+
+# What a tenant should hold, by phase. Invoices, events and mail are things that happened, not things to compare.
+_OF_AN_ORDER: dict[str, list[Step[Repairing]]] = {
+    phase.title: [_in_realm(each) for each in phase.steps if each.name in _REALM_STEPS]
+    for phase in provision_tenant.phases
+    if phase.steps[0].name in _REALM_STEPS
+}
+_OF_AN_ORDER["ERP"] = [
+    *(_in_erp(each) for each in provision_erp.steps.values() if each is not completed),
+    link_erp_user,
+]
+DESCRIBED = _OF_AN_ORDER | {
+    "Migrated": [
+        _in_realm(create_companies_and_branches, lambda t: legacy_groups(t.realm, t.get("groups"))),
+        _in_realm(
+            create_keycloak_users,
+            lambda t: [LostAccounts(People(t.services, t.id), t.own_realm, t.get("first_realm_id"))],
+        ),
+    ],
+    "Blueprint": [apply_own_steps, remove_leftovers],
+}
+
+# These give a person a way in.
+ACCESS_STEPS = frozenset(
+    each.name
+    for each in (
+        groups.sync_user_to_business_owner_realm,
+        users.create_keycloak_user,
+        create_keycloak_users,
+        seed_user,
+        link_erp_user,
+    )
+)
+
+
+class Mended(Wrapper):
+    """It can only be made so. Having no removal of its own is what keeps an undo off a live tenant."""
+
+    async def ensure(self) -> Json:
+        return await self.inner.ensure()
+
+
+@dataclass(frozen=True)
+class StillOurs(Resource):
+    """The list may be a day old, and a failed repair can be retried at any time."""
+
+    needs = (KEYCLOAK,)
+
+    realm: Realm
+
+    def describe(self) -> str:
+        return f"{self.realm.describe()} is still this tenant’s"
+
+    async def ensure(self) -> Json:
+        await self.realm.existing()
+        return {}
+
+
+def _narrowed(original: Step[Repairing], in_realm: bool) -> Step[Repairing]:
+    def wants(t: Repairing) -> Sequence[Resource] | Skip:
+        listed = {each["resource"] for each in t.differences if each["step"] == original.name}
+        if original.name in ACCESS_STEPS and t.restore_access:  # all of it: a new account needs what the old one had
+            due = original.resources(t) if any(each["step"] in ACCESS_STEPS for each in t.differences) else []
+        elif original.name in ACCESS_STEPS and listed:
+            return Skip("Only an admin restores access.")
+        else:
+            due = [each for each in original.resources(t) if each.describe() in listed] if listed else []
+        if not due:
+            return Skip("No difference was listed.")
+        return [*([StillOurs(t.own_realm)] if in_realm else []), *map(Mended, due)]
+
+    return replace(original, wants=wants)
+
+
+def _phases(described: dict[str, list[Step[Repairing]]]) -> list[Phase[Repairing]]:
+    return [
+        Phase(title, *(_narrowed(each, title != "ERP" and each.name != realm.create_realm.name) for each in steps))
+        for title, steps in described.items()
+    ]
+
+
+def as_listed(step_name: str, resource: Resource, difference: Difference) -> dict[str, Any]:
+    is_access = step_name in ACCESS_STEPS and difference.kind is not Kind.CLASH
+    return {"step": step_name, "resource": resource.describe()} | vars(
+        replace(difference, kind=Kind.ACCESS) if is_access else difference
+    )
+
+
+repair_tenant: Saga[Repairing] = Saga(
+    records.REPAIR_TENANT,
+    "Repair a tenant",
+    version=2,
+    state=Repairing,
+    searchable=records.SEARCHABLE,
+    on_status=next_check.again_when_finished,
+    actions={
+        Action.COMPENSATE: Rule(
+            means="The repair is given up. What it has set right stays so, and nothing is removed.",
+            afterwards="The repair was given up. Its undo removed nothing.",
+        ),
+        Action.ABANDON: Rule(
+            means="The repair ends here. The next check lists what is left.",
+            afterwards="The next check lists what is left.",
+        ),
+    },
+    phases=[*_phases(DESCRIBED), Phase("Done", send_password_link)],
+)
+repair_tenant_1 = replace(repair_tenant, version=1, phases=_phases(_OF_AN_ORDER))

@@ -1,0 +1,1 @@
+"""Owners, invoices, subscriptions and payments."""

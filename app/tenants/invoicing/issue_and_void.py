@@ -1,0 +1,90 @@
+"""Issuing an invoice, and voiding or crediting it, inside a step's commit."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
+
+from app.saga.commit import Commit
+from app.saga.resource import Consequence, Fate, Resource
+from app.saga.run import Json
+from app.tenants.price import Line, Quote
+from app.tenants.tables import counters, invoice_lines, invoices, payments
+
+
+@dataclass(frozen=True)
+class Invoice(Resource):
+    needs_undo = True
+
+    db: AsyncEngine
+    tenant_id: UUID
+    owner_id: UUID
+    billed_to: str
+    quote: Quote
+
+    def describe(self) -> str:
+        return f"One invoice to {self.billed_to}"
+
+    async def record(self, tx: Commit) -> Json:
+        number = await _invoice_number(tx.db, self.tenant_id)
+        if number is None:
+            number = await _next_number(tx.db, "INV")
+            await tx.db.execute(
+                sa.insert(invoices).values(
+                    number=number,
+                    tenant_id=self.tenant_id,
+                    owner_id=self.owner_id,
+                    billed_to=self.billed_to,
+                    currency=self.quote.currency,
+                    vat_percent=self.quote.vat_percent,
+                )
+            )
+            await add_line(tx.db, number, 1, self.quote.setup)
+        return {"invoice_number": number}
+
+    async def unrecord(self, tx: Commit) -> None:
+        await reverse_invoice(tx.db, self.tenant_id)
+
+    async def preview_undo(self) -> list[Consequence]:
+        async with self.db.connect() as db:
+            number, paid = await _invoice_number(db, self.tenant_id), await _is_paid(db, self.tenant_id)
+        why = "It was paid, so it gets a credit note, flagged “refund due”." if paid else "It is voided, never deleted."
+        return [Consequence(Fate.KEPT, f"Invoice {number}", why)] if number else []
+
+
+async def reverse_invoice(db: AsyncConnection, tenant_id: UUID) -> None:
+    """A credit note if it was paid. Otherwise it is voided."""
+    standing = (invoices.c.tenant_id == tenant_id) & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None)
+    if not await db.scalar(sa.select(sa.exists().where(standing))):
+        return
+    if await _is_paid(db, tenant_id):
+        change = {"credit_note": await _next_number(db, "CN"), "credited_at": sa.func.now()}
+    else:
+        change = {"voided_at": sa.func.now()}
+    await db.execute(sa.update(invoices).where(standing).values(change))
+
+
+async def _invoice_number(db: AsyncConnection, tenant_id: UUID) -> str | None:
+    number: str | None = await db.scalar(sa.select(invoices.c.number).where(invoices.c.tenant_id == tenant_id))
+    return number
+
+
+async def _is_paid(db: AsyncConnection, tenant_id: UUID) -> bool:
+    paid = sa.exists().where(payments.c.tenant_id == tenant_id, payments.c.status != "refused")
+    return bool(await db.scalar(sa.select(paid)))
+
+
+async def add_line(db: AsyncConnection, number: str, position: int, line: Line) -> None:
+    new = insert(invoice_lines).values(invoice=number, position=position, **line.model_dump())
+    await db.execute(new.on_conflict_do_nothing())
+
+
+async def _next_number(db: AsyncConnection, prefix: str) -> str:
+    """Such as INV-2026-000042: without gaps, and starting again each year."""
+    name = sa.func.concat(f"{prefix}-", sa.func.to_char(sa.func.timezone("UTC", sa.func.now()), "YYYY"))
+    counted = insert(counters).values(name=name, value=1)
+    counted = counted.on_conflict_do_update("counters_pkey", set_={"value": counters.c.value + 1})
+    series, value = (await db.execute(counted.returning(counters.c.name, counters.c.value))).one()
+    return f"{series}-{value:06}"

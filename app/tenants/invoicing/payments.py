@@ -1,0 +1,121 @@
+"""Online payments: from the provider's webhook, or an operator's word. Money that is not owed is kept on record."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from enum import StrEnum
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import insert
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.saga.errors import NotFound, Refused
+from app.saga.operating.actions import Request
+from app.saga.run import Run, Signal
+from app.saga.running.engine import Tx
+from app.saga.status import FINAL, UNDOING
+from app.saga.storage import audit, run_store
+from app.tenants import records
+from app.tenants.price import money
+from app.tenants.tables import payments
+
+WEBHOOK = "webhook"
+PAID = "payment"  # the signal
+
+
+class Result(StrEnum):
+    ACCEPTED = "accepted"
+    REFUND_DUE = "refund_due"
+    REFUSED = "refused"
+    DUPLICATE = "duplicate"
+    IGNORED = "ignored"  # the notice reports no payment
+
+
+async def take_notice(
+    tx: Tx, checkout_id: UUID, amount: Decimal, currency: str, reference: str | None = None
+) -> tuple[Result, str]:
+    """A payment whose signature is good. Returns what came of it, and why. A repeat has the same `reference`."""
+    run = await _run_of(tx, checkout_id)
+    if run is None:
+        raise NotFound(f"There is no checkout {checkout_id}.")
+    quote = records.quote_of(run)
+    if (amount, currency) != (quote.total, quote.currency):
+        paid, due = f"{amount:f} {currency}", money(quote.total, quote.currency)
+        result, why = Result.REFUSED, f"The payment was {paid}, but {due} is due."
+    else:
+        result, why = await _settle(tx, run, Request(WEBHOOK), reference)
+    if result is Result.REFUSED:
+        await _refuse(tx, run, why)
+    return result, why
+
+
+async def note_bad_signature(tx: Tx, checkout_id: UUID) -> None:
+    """Shown on the run, so that a wrong secret is noticed. Nothing else in the notice is trusted."""
+    if run := await _run_of(tx, checkout_id):
+        await _refuse(tx, run, "The webhook’s signature was wrong or too old.")
+
+
+async def note_other_event(tx: Tx, checkout_id: UUID, event: str) -> None:
+    if run := await _run_of(tx, checkout_id):
+        await _refuse(tx, run, f"The provider reported “{event}”, which pays nothing.")
+
+
+async def mark_as_paid(tx: Tx, run: Run, request: Request) -> Result:
+    """The run is locked by the caller."""
+    result, why = await _settle(tx, run, request)
+    if result in (Result.DUPLICATE, Result.REFUSED):
+        raise Refused(why)
+    return result
+
+
+async def flag_for_refund(db: AsyncConnection, tenant_id: UUID, why: str = "The run was undone.") -> None:
+    accepted = (payments.c.tenant_id == tenant_id) & (payments.c.status == Result.ACCEPTED)
+    await db.execute(sa.update(payments).where(accepted).values(status=Result.REFUND_DUE, note=why))
+
+
+async def _settle(tx: Tx, run: Run, request: Request, reference: str | None = None) -> tuple[Result, str]:
+    """The run's lock puts a tenant's payments in order."""
+    if run.state["payment"] != "online":
+        return Result.REFUSED, "This tenant pays offline, so its run waits for no payment."
+    tenant_id, quote = run.state["tenant_id"], records.quote_of(run)
+    query = sa.select(payments).where(payments.c.tenant_id == tenant_id, payments.c.status != Result.REFUSED)
+    earlier = (await tx.db.execute(query.order_by(payments.c.id))).all()
+    if earlier and (reference is None or reference in [each.reference for each in earlier]):
+        return Result.DUPLICATE, f"This invoice is paid already, as reported by {earlier[0].source}."
+    why = _why_not_owed(run, earlier)
+    result = Result.REFUND_DUE if why else Result.ACCEPTED
+    row = {"status": result, "source": request.actor, "note": why, "reference": reference}
+    await tx.db.execute(
+        sa.insert(payments).values(tenant_id=tenant_id, amount=quote.total, currency=quote.currency, **row)
+    )
+    if why:
+        await run_store.announce(tx.db, run.id)
+    else:
+        await tx.apply(run, Signal(PAID, {"by": request.actor}))
+    await audit.record(tx.db, request.actor, "payment", run, request.reason, {"result": result, "step": run.step})
+    return result, why
+
+
+def _why_not_owed(run: Run, earlier: Sequence[sa.Row[Any]]) -> str:
+    if not earlier:
+        return "It came after the run was given up." if run.status in UNDOING | FINAL else ""
+    if earlier[0].reference is None and len(earlier) == 1:
+        return f"{earlier[0].source} had reported the invoice as paid. Unless that was this payment, refund it."
+    return "A second payment: the invoice was paid already."
+
+
+async def _refuse(tx: Tx, run: Run, why: str) -> None:
+    new = insert(payments).values(tenant_id=run.state["tenant_id"], status=Result.REFUSED, source=WEBHOOK, note=why)
+    again = {"times": payments.c.times + 1, "at": sa.func.now()}
+    refused = sa.text("status = 'refused'")
+    await tx.db.execute(
+        new.on_conflict_do_update(index_elements=["tenant_id", "note"], index_where=refused, set_=again)
+    )
+    await run_store.announce(tx.db, run.id)
+
+
+async def _run_of(tx: Tx, checkout_id: UUID) -> Run | None:
+    tenant = await records.find(tx.db, checkout_id=checkout_id)
+    run = tenant and await records.provisioning_run(tx.db, tenant.id)
+    return await tx.lock(run.id) if run else None

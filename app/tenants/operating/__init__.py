@@ -1,0 +1,1 @@
+"""What operators' actions mean for a tenant, singly and in bulk."""

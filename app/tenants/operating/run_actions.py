@@ -1,0 +1,115 @@
+"""Operators' actions, with what they mean for a tenant beyond what they mean to the engine."""
+
+from collections.abc import Mapping
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from app.saga.errors import Invalid, Refused
+from app.saga.operating import actions
+from app.saga.operating.actions import Request
+from app.saga.run import Json, Run, Signal
+from app.saga.running.engine import Engine, Tx
+from app.saga.status import FINAL, Action, RunStatus
+from app.saga.storage import run_store
+from app.tenants import records
+from app.tenants.erp import erp_link
+from app.tenants.intake import Taken
+from app.tenants.invoicing import payments
+from app.tenants.order import LABELS, parse_field
+from app.tenants.provision.invoice import PAYMENT
+
+# The package and the way of payment are part of the price, which is fixed at intake.
+CORRECTABLE = [name for name in LABELS if name not in ("package", "payment")]
+
+
+async def act(engine: Engine, run_id: UUID, action: Action, request: Request) -> None:
+    async with engine.transaction() as tx:
+        await act_in(tx, run_id, action, request)
+
+
+async def act_in(tx: Tx, run_id: UUID, action: Action, request: Request) -> None:
+    parent_id = (await run_store.load(tx.db, run_id)).parent_id
+    parent = await tx.lock(parent_id) if parent_id else None
+    run = await actions.lock_for(tx, run_id, request)
+    actions.require(tx.engine.saga_of(run).rule(action), request)
+    if parent and parent.status in FINAL and run.status not in FINAL:
+        raise Refused("The run that this one is part of has ended. To give its tenant a database, repair the tenant.")
+    if action is Action.RETRY and _failed_on_erp(run):
+        await erp_link.retrigger(tx, run, request)
+    elif action is Action.RETRY and parent and _failed_on_erp(parent) and run.status is RunStatus.FAILED:
+        await erp_link.retrigger(tx, parent, request)
+    else:
+        await actions.command(tx, run, action, request)
+
+
+async def retrigger_erp(engine: Engine, run_id: UUID, request: Request) -> None:
+    async with engine.transaction() as tx:
+        run = await actions.lock_for(tx, run_id, request)
+        actions.require(engine.saga_of(run).rule(Action.RETRY), request)
+        await erp_link.retrigger(tx, run, request)
+
+
+async def signal(engine: Engine, run_id: UUID, name: str, payload: Json, request: Request) -> None:
+    async with engine.transaction() as tx:
+        run = await actions.lock_for(tx, run_id, request)
+        if run.saga == records.PROVISION_TENANT and name == PAYMENT.signal:
+            actions.admit_signal(engine, run, name, request)
+            await payments.mark_as_paid(tx, run, request)
+        else:
+            await actions.signal(tx, run, Signal(name, payload), request)
+
+
+async def correct(engine: Engine, run_id: UUID, given: Mapping[str, Any], request: Request) -> None:
+    """Changes inputs that no step has acted on, and retries."""
+    async with engine.transaction() as tx:
+        run = await actions.lock_for(tx, run_id, request)
+        await actions.admit(tx, run, Action.CORRECT, request)
+        if run.saga != records.PROVISION_TENANT and "tenant_id" in run.state:
+            raise Refused(f"The input of {run.saga} cannot be corrected. Compensate it and begin again.")
+        is_tenant = run.saga == records.PROVISION_TENANT
+        values = _order_values(tx, given) if is_tenant else _known_values(run, given)
+        changes = {name: value for name, value in values.items() if value != run.state.get(name)}
+        if not changes:
+            raise Refused("No value was changed. To go on with the same ones, retry.")
+        if is_tenant:
+            run.subject = changes.get("subdomain", run.subject)
+        await actions.command(tx, run, Action.CORRECT, request, changes)
+        if is_tenant:
+            try:
+                await records.update(tx.db, UUID(run.key), **changes)
+            except sa.exc.IntegrityError:
+                raise Taken(changes["subdomain"]) from None
+
+
+def correctable(engine: Engine, run: Run, attempts: list[run_store.Attempt]) -> list[str]:
+    if run.saga != records.PROVISION_TENANT:
+        return []
+    used = actions.used_inputs(engine, run, attempts)
+    return [name for name in CORRECTABLE if name not in used]
+
+
+def _failed_on_erp(run: Run) -> bool:
+    return run.status is RunStatus.FAILED and run.saga == records.PROVISION_TENANT and run.step == erp_link.WAIT_STEP
+
+
+def _order_values(tx: Tx, given: Mapping[str, Any]) -> Json:
+    values: Json = {}
+    errors: dict[str, str] = {}
+    for name, value in given.items():
+        try:
+            if name not in CORRECTABLE:
+                raise ValueError("Cannot be corrected.")
+            values[name] = parse_field(name, value, tx.engine.services.blueprint)
+        except ValueError as error:
+            errors[name] = str(error)
+    if errors:
+        raise Invalid(errors)
+    return values
+
+
+def _known_values(run: Run, given: Mapping[str, Any]) -> Json:
+    if unknown := {name: "Is not an input of this run." for name in given if name not in run.state}:
+        raise Invalid(unknown)
+    return dict(given)

@@ -1,0 +1,17 @@
+"""The engine's tests start no Keycloak."""
+
+import pytest
+
+from tests.support.servers import Labs, without_keycloak
+
+
+@pytest.fixture(scope="session")
+def engine_labs():
+    with without_keycloak() as env:
+        yield Labs(env)
+
+
+@pytest.fixture
+def lab_env(engine_labs):
+    with engine_labs.new_env() as env:
+        yield env
