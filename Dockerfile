@@ -1,7 +1,7 @@
 FROM python:3.11-slim AS build
 COPY . /src
 RUN python -m venv /opt/tenantry
-RUN /opt/tenantry/bin/pip install --quiet --disable-pip-version-check "/src[rabbitmq,kafka]"
+RUN /opt/tenantry/bin/pip install --quiet --disable-pip-version-check "/src[rabbitmq,kafka,otel]"
 
 FROM python:3.11-slim
 RUN useradd --system --uid 10001 tenantry

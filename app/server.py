@@ -6,6 +6,7 @@ import socket
 import uvicorn
 from litestar import Litestar
 from litestar.datastructures import State
+from litestar_htmx import HTMXRequest
 
 from app.settings import ConfigError
 from app.web import api, errors, health, metrics, pages, security
@@ -20,6 +21,7 @@ LARGEST_BODY = 1_000_000
 def create_app(tenantry: Tenantry, hub: Hub) -> Litestar:
     return Litestar(
         [*health.routes, metrics.metrics, api.router(), pages.router(), static_files()],
+        request_class=HTMXRequest,
         guards=[security.guard],
         before_send=[security.add_headers],
         exception_handlers={Exception: errors.handle, 500: errors.handle},

@@ -1,11 +1,15 @@
 """The one place that builds things and connects them."""
 
+import asyncio
+import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+from uuid import UUID
 
+import structlog
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.access.sessions import Sessions
@@ -36,7 +40,7 @@ from app.saga.delivery.outbox import OUTSIDE
 from app.saga.operating import batches
 from app.saga.running import finished_runs
 from app.saga.running.engine import Dependency, Engine
-from app.saga.storage.outgoing import Route
+from app.saga.storage.outgoing import Message, Route
 from app.settings import Settings
 from app.tenants import records
 from app.tenants.erp import erp_link
@@ -76,6 +80,7 @@ DEPENDENCIES = {
     BROKER: "the broker",
 }
 FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
+TRACE_ENDED = "tenantry.trace-ended"
 
 
 @dataclass(frozen=True)
@@ -136,6 +141,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     async with AsyncExitStack() as stack:
         for close in (services.db.dispose, services.keycloak.close, wakeups.close, bus.broker.close, caller.close):
             stack.push_async_callback(close)
+        routes |= _tracing(engine, stack)
         sessions = Sessions(services.db, _console_client(settings, services))
         yield Tenantry(
             settings, services, engine, wakeups, bus, catalog, sessions, routes, subscriptions, batch_handlers
@@ -216,3 +222,22 @@ def _notices(settings: Settings, services: Services) -> dict[str, Route]:
         recipients = settings.alert_email.replace(",", " ").split()
         routes[ALERT_MAIL] = MailAlerts(services.mailer, services.ledger, recipients, settings.console_url).deliver
     return routes
+
+
+def _tracing(engine: Engine, stack: AsyncExitStack) -> dict[str, Route]:
+    """OpenTelemetry's own variables configure it."""
+    if not (os.environ.get("OTEL_EXPORTER_OTLP_ENDPOINT") or os.environ.get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")):
+        return {}
+    try:
+        from app.messaging.otel import Exporter
+    except ModuleNotFoundError:  # the variable may be meant for other programs
+        structlog.get_logger().warning("no traces are exported: install Tenantry with its extra `otel`")
+        return {}
+    engine.tracer = exporter = Exporter(engine.secrets)
+    engine.finish_topics = [*engine.finish_topics, TRACE_ENDED]
+    stack.push_async_callback(asyncio.to_thread, exporter.close)
+
+    async def end_trace(message: Message) -> None:
+        exporter.run_ended(await engine.load(UUID(message.payload["run_id"])))
+
+    return {TRACE_ENDED: end_trace}

@@ -25,8 +25,10 @@ INSERT INTO attempts (run_id, step, action, started_at, finished_at, ending, err
 SELECT p.id, step, action, started_at + shift, finished_at + shift, ending, error, given, made, summary
 FROM pairs p JOIN attempts a ON a.run_id = p.model ORDER BY p.n DESC, a.id;
 
-INSERT INTO tenants (id, subdomain, company_name_en, owner_name, owner_email, payment, checkout_id, run_id, created_at)
-SELECT tenant, name, 'Company ' || n, 'Owner ' || n, name || '@example.com', 'offline', gen_random_uuid(), run, at
+INSERT INTO tenants (id, subdomain, company_name_en, owner_name, owner_email, payment, checkout_id, run_id, created_at,
+                     activated_at)
+SELECT tenant, name, 'Company ' || n, 'Owner ' || n, name || '@example.com', 'offline', gen_random_uuid(), run, at,
+       CASE WHEN status = 'completed' THEN at END
 FROM clones;
 
 INSERT INTO invoices (number, tenant_id, owner_id, billed_to, currency, vat_percent, issued_at)

@@ -1,50 +1,35 @@
-// Keeps #live current. The page's own address answers with a stream of that part, or with the part once.
+// When #live is connected, and to what. htmx does the swapping: see #stream in templates/console.html.
 //
 // A browser allows six connections to a host over all its tabs. So only a few visible tabs hold a stream,
-// and the others poll.
+// and the others poll. The page's own address answers with either.
 
 const STREAMS = 3;
 const POLL_MS = 1500;
 const SILENCE_MS = 25000; // the server speaks every ten seconds
 
-const region = document.getElementById("live");
+const swapper = document.getElementById("stream");
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+
+// What htmx's SSE extension listens to. It outlasts the real connections, so the extension never reconnects by itself.
+const updates = Object.assign(new EventTarget(), { close() {} });
+htmx.createEventSource = () => updates;
 
 function showConnected(connected) {
   document.getElementById("connection").hidden = connected;
 }
 
-function show(html) {
-  const fresh = document.createElement("template");
-  fresh.innerHTML = html;
-  localiseTimes(fresh.content); // before the morph, so that text which has not changed is not touched
-  Idiomorph.morph(region, [...fresh.content.childNodes], {
-    morphStyle: "innerHTML",
-    callbacks: {
-      // What the viewer has typed, ticked or opened is theirs.
-      beforeNodeMorphed: (node, next) =>
-        !node.isEqualNode(next) && !node.matches?.("input:not([type=hidden]), textarea, select"),
-      beforeAttributeUpdated: (name) => name !== "open",
-    },
-  });
-  showConnected(true);
-}
+document.addEventListener("htmx:afterRequest", ({ detail: { xhr, elt } }) => {
+  if (xhr.status === 401 || (xhr.status === 403 && elt === swapper)) location.reload(); // to sign-in, or to why not
+  else if (xhr.status) showConnected(xhr.status < 400 || Boolean(xhr.getResponseHeader("HX-Retarget")));
+});
+for (const name of ["htmx:sendError", "htmx:timeout"]) document.addEventListener(name, () => showConnected(false));
 
-async function poll() {
-  try {
-    const response = await fetch(location.href, {
-      headers: { "HX-Request": "true" },
-      signal: AbortSignal.timeout(SILENCE_MS),
-    });
-    if ([401, 403].includes(response.status)) location.reload(); // which leads to sign-in, or says why not
-    else if (response.ok) show(await response.text());
-    else showConnected(false);
-  } catch {
-    showConnected(false);
-  }
-}
+// A poll that a filter has overtaken is of the list as it was.
+document.addEventListener("htmx:beforeSwap", ({ detail }) => {
+  if (detail.requestConfig?.elt === swapper && detail.xhr.responseURL !== location.href.split("#")[0]) detail.shouldSwap = false;
+});
 
-// Resolves when the stream breaks or falls silent, or the tab is hidden.
+// Resolves when the stream breaks or falls silent, the tab is hidden, or its address changes.
 function stream() {
   return new Promise((resolve) => {
     const source = new EventSource(location.href);
@@ -60,12 +45,17 @@ function stream() {
       clearTimeout(silence);
       silence = setTimeout(end, SILENCE_MS);
     };
-    source.addEventListener("update", (event) => (heard(), show(JSON.parse(event.data))));
+    source.addEventListener("update", (event) => {
+      heard();
+      updates.dispatchEvent(new MessageEvent("update", { data: JSON.parse(event.data) }));
+      showConnected(true);
+    });
     source.addEventListener("trouble", () => (heard(), showConnected(false)));
     source.addEventListener("alive", heard);
     source.addEventListener("error", end);
-    document.addEventListener("visibilitychange", end, { signal: listeners.signal });
-    addEventListener("pagehide", end, { signal: listeners.signal });
+    for (const name of ["visibilitychange", "pagehide", "htmx:replacedInHistory"]) {
+      addEventListener(name, end, { signal: listeners.signal });
+    }
     heard();
   });
 }
@@ -89,9 +79,9 @@ async function keepCurrent() {
     await streamIfThereIsRoom();
     if (document.hidden) continue;
     await sleep(200); // leaving the page also breaks the stream, and is no reason to show a warning
-    await poll();
+    await htmx.ajax("GET", location.href, { source: swapper }).catch(() => showConnected(false));
     await sleep(POLL_MS);
   }
 }
 
-if (region) keepCurrent();
+if (swapper) document.addEventListener("DOMContentLoaded", keepCurrent); // after htmx has begun to listen

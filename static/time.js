@@ -6,12 +6,14 @@ const STYLES = {
 };
 
 function localiseTimes(root) {
-  for (const time of root.querySelectorAll("time[data-style]")) {
+  if (!root.querySelectorAll) return; // text
+  for (const time of root.querySelectorAll("time[data-style]:not([data-local])")) {
+    time.dataset.local = "";
     const date = new Date(time.dateTime);
     const year = date.getFullYear() === new Date().getFullYear() ? undefined : "numeric";
     time.textContent = date.toLocaleString(undefined, { ...STYLES[time.dataset.style], year, hourCycle: "h23" });
   }
-  for (const span of root.querySelectorAll("[data-elapsed]")) {
+  for (const span of root.querySelectorAll("[data-elapsed]:not([data-moment])")) {
     span.dataset.moment = performance.now() - span.dataset.elapsed * 1000;
   }
 }
@@ -32,4 +34,5 @@ function tick() {
 }
 
 localiseTimes(document);
+document.addEventListener("htmx:afterSwap", ({ target }) => localiseTimes(target));
 setInterval(tick, 1000);

@@ -28,6 +28,7 @@ DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
 
 def pytest_configure():
     logs.configure("WARNING")
+    expect.set_options(timeout=120_000)
     os.environ["JAVA_OPTS_APPEND"] = f'-XX:+UnlockDiagnosticVMOptions "-XX:CompilerDirectivesFile={DIRECTIVES}"'
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the servers are stopped then too
 
@@ -154,7 +155,6 @@ def page(page):
     problems = []
     page.on("pageerror", lambda error: problems.append(error.message))
     page.on("console", lambda line: "Content Security Policy" in line.text and problems.append(line.text))
-    expect.set_options(timeout=120_000)
     page.context.set_default_timeout(120_000)
     yield page
     assert problems == []
@@ -164,6 +164,19 @@ def page(page):
 def console(lab, page):
     """A browser that is signed in to the lab as admin."""
     page.context.add_cookies([lab.session_cookie(Role.ADMIN)])
+    return page
+
+
+@pytest.fixture(params=["with scripts", "without scripts"])
+def either(request, lab, new_context):
+    """`console`, and then the same without JavaScript. Its `catch_up` reloads a page that is not live."""
+    if request.param == "with scripts":
+        page = request.getfixturevalue("console")
+        page.has_scripts, page.catch_up = True, lambda: None
+    else:
+        page = new_context(java_script_enabled=False).new_page()
+        page.context.add_cookies([lab.session_cookie(Role.ADMIN)])
+        page.has_scripts, page.catch_up = False, page.reload
     return page
 
 

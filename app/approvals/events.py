@@ -114,5 +114,6 @@ async def _apply(tx: Tx, request: AccessRequest, happening: Happening, word: Wor
     said = {"source": word.source, "actor": word.actor, "reason": word.reason}
     await tx.db.execute(sa.insert(store.events).values(request_id=request.id, happening=happening, **said))
     await tx.publish(REACT, {"request_id": str(request.id), "happening": happening, "reason": word.reason})
-    await runs.announce(tx.db, request.id)
+    for page in (request.id, request.tenant_id):
+        await runs.announce(tx.db, page)
     return replace(request, status=rule.after, due_at=due_at)

@@ -19,7 +19,7 @@ requests = sa.Table(
     sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.func.gen_random_uuid()),
     required("kind", sa.Text),
     required("status", sa.Text),
-    required("tenant_id", sa.ForeignKey("tenants.id")),
+    required("tenant_id", sa.ForeignKey("tenants.id"), index=True),
     required("subdomain", sa.Text),
     required("requester", sa.Text),
     required("requester_email", sa.Text),
@@ -120,3 +120,8 @@ async def due(db: AsyncConnection) -> list[UUID]:
 async def open_in(db: AsyncConnection, tenant_id: UUID) -> list[UUID]:
     live = (requests.c.tenant_id == tenant_id) & requests.c.status.not_in(ENDED)
     return list(await db.scalars(sa.select(requests.c.id).where(live).order_by(requests.c.id)))
+
+
+async def newest_open_in(db: AsyncConnection, tenant_id: UUID, limit: int) -> list[AccessRequest]:
+    live = sa.select(requests).where(requests.c.tenant_id == tenant_id, requests.c.status.not_in(ENDED))
+    return [AccessRequest(*row) for row in await db.execute(live.order_by(requests.c.created_at.desc()).limit(limit))]

@@ -59,10 +59,12 @@ class History:
 
         return await db.run_sync(read)
 
-    async def upgrade(self, db: AsyncConnection) -> None:
-        """Upgrades to head and commits."""
+    async def upgrade(self, db: AsyncConnection) -> str | None:
+        """Upgrades to head and commits. Returns the revision that it found."""
+        found: list[str] = []
 
         def steps(current: Any, _context: MigrationContext) -> list[RevisionStep]:
+            found.extend(current)
             missing = self._script.iterate_revisions("head", current, implicit_base=True)
             return [MigrationStep.upgrade_from_script(self._script.revision_map, each) for each in missing][::-1]
 
@@ -74,6 +76,7 @@ class History:
         async with _turns.setdefault(asyncio.get_running_loop(), asyncio.Lock()), db.begin():
             await take_turn(db, self.table)
             await db.run_sync(run)
+        return next(iter(found), None)
 
 
 @cache

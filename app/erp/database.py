@@ -16,6 +16,7 @@ import asyncpg
 
 from app.database.connect import quoted
 from app.erp.server import ERP_SERVER, MARK, Server
+from app.saga import calls
 from app.saga.errors import Clash, Permanent
 from app.saga.inventory import Inventory, Remembered
 from app.saga.resource import Consequence, Difference, Fate, Resource
@@ -119,6 +120,7 @@ class TenantDatabase(Remembered):
                 await self._drop(admin, found)
             if found["our_role"]:
                 await admin.execute(f"DROP ROLE IF EXISTS {quoted(found['role_name'])}")
+                calls.note(self.describe(), calls.Effect.REMOVED)
         self.inventory.drop(self.inventory_key)
 
     async def preview_undo(self) -> list[Consequence]:

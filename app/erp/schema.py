@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from app.database.migrate import History
 from app.erp.server import ERP_SERVER, Login
+from app.saga import calls
 from app.saga.inventory import Inventory, Remembered
 from app.saga.run import Json
 
@@ -47,4 +48,6 @@ class Schema(Remembered):
 
     async def create(self) -> None:
         async with self.login.connect() as db:
-            await self.history.upgrade(db)
+            before = await self.history.upgrade(db)
+        changed = calls.Effect.CORRECTED if before else calls.Effect.CREATED
+        calls.note(self.describe(), calls.Effect.ALREADY_SO if before == self.history.head else changed)

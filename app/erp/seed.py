@@ -14,6 +14,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.database.connect import quoted, take_turn
 from app.erp.server import ERP_SERVER, Login
 from app.files import read_toml
+from app.saga import calls
 from app.saga.resource import Difference, Resource
 from app.saga.run import Json
 from app.wording import listed
@@ -71,6 +72,7 @@ class Rows(Resource):
         return self.label
 
     async def ensure(self) -> Json:
+        added = 0
         async with self.login.connect() as db, db.begin():
             await take_turn(db, "tenantry.seed")
             for table in self.tables:
@@ -79,7 +81,9 @@ class Rows(Resource):
                     shapes.setdefault(tuple(row), []).append(row)
                 for columns, rows in shapes.items():
                     names = ", ".join(map(quoted, columns))
-                    await _missing(db, table, rows, f"INSERT INTO {quoted(table.table)} ({names}) SELECT {names}")
+                    insert = f"INSERT INTO {quoted(table.table)} ({names}) SELECT {names}"
+                    added += (await _missing(db, table, rows, insert)).rowcount
+        calls.note(self.describe(), calls.Effect.CREATED if added else calls.Effect.ALREADY_SO)
         return {}
 
     async def compare(self) -> list[Difference]:

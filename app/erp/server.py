@@ -2,14 +2,17 @@
 
 import hashlib
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import asyncpg
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.connect import UNREACHABLE, Visitor, connection, quoted
+from app.erp import statements
+from app.saga import calls
 from app.saga.errors import Permanent, Transient
 from app.wording import first_line
 
@@ -18,6 +21,7 @@ ERP_SERVER = "erp"  # its name as a dependency
 MARK = "tenantry.owner="  # how the comment on a tenant's role begins
 
 _LONGEST_NAME = 63
+T = TypeVar("T")
 # SQLSTATE classes and codes that pass: connection, rollback, resources, in use, lock timeout, shutdown, internal.
 _PASSING = ("08", "40", "53", "55006", "55P03", "57", "58", "XX")
 
@@ -38,7 +42,8 @@ class Server:
     @asynccontextmanager
     async def as_admin(self) -> AsyncIterator[asyncpg.Connection]:
         with explained():
-            async with connection(self.url, lock_timeout="20s") as admin:
+            async with _opened(connection(self.url, lock_timeout="20s"), sa.make_url(self.url)) as admin:
+                statements.watch_driver(admin)
                 yield admin
 
     def login(self, name: str, password: str) -> "Login":
@@ -81,7 +86,7 @@ class Login:
     async def works(self) -> bool:
         with explained():
             try:
-                async with connection(self.url):
+                async with _opened(connection(self.url), self.url):
                     return True
             except asyncpg.InvalidPasswordError:
                 return False
@@ -89,8 +94,17 @@ class Login:
     @asynccontextmanager
     async def connect(self) -> AsyncIterator[AsyncConnection]:
         with explained():
-            async with self.visitor.connect(self.url) as db:
-                yield db
+            async with _opened(self.visitor.connect(self.url), self.url) as db:
+                with statements.watching(db):
+                    yield db
+
+
+@asynccontextmanager
+async def _opened(opening: AbstractAsyncContextManager[T], url: sa.URL) -> AsyncIterator[T]:
+    async with AsyncExitStack() as stack:
+        with calls.call(statements.SYSTEM, f"Connect to {url.database} as {url.username}"):
+            opened = await stack.enter_async_context(opening)
+        yield opened
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from app.keycloak.admin import Api
 from app.keycloak.base import InRealm, merged
 from app.keycloak.users import User
+from app.saga import calls
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
 
@@ -54,6 +55,7 @@ class AddressHolder(User):
 
     async def ensure(self) -> Json:
         account = await self._known() or await self._made_or_proven()
+        calls.note(self.describe(), calls.Effect.ALREADY_SO)  # unless it was just made
         self._remember(account)
         return self.facts(account)
 
@@ -79,6 +81,7 @@ class AddressHolder(User):
             # an import give it to another account, and at sign-in it looks at addresses first.
             username = f"{secrets.token_hex(4)}.{self.username}"[:255]
             await import_accounts(self.realm, [self.representation() | {"username": username}])
+        calls.note(self.describe(), calls.Effect.CREATED)
         return made
 
 

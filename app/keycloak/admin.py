@@ -9,12 +9,13 @@ import json
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import httpx
 from keycloak import KeycloakOpenIDConnection
 from keycloak.exceptions import KeycloakError
 
+from app.saga import calls
 from app.saga.errors import Permanent, StepError, Transient
 from app.saga.inventory import Inventory
 from app.saga.run import Json
@@ -72,20 +73,28 @@ class Admin:
         await self._sign_in()
         send = getattr(self._connection, f"a_raw_{method.lower()}")
         data = {"data": json.dumps(body)} if method in ("POST", "PUT") or body is not None else {}
-        try:
-            response: httpx.Response = await send(path, **data, **params)
-        except KeycloakError as error:
-            raise self._failure(error) from error
+        with calls.call(KEYCLOAK, f"{method} /{path}?{urlencode(params, safe='@/')}".removesuffix("?")) as call:
+            try:
+                response: httpx.Response = await send(path, **data, **params)
+            except KeycloakError as error:
+                raise self._failure(error) from error
+            missed = method == "GET" and response.status_code == 404  # an answer, and no refusal
+            call.end(
+                response.status_code, "" if response.is_success or missed else response.text or response.reason_phrase
+            )
         return response
 
     async def _sign_in(self, again: bool = False) -> None:
         async with self._signing_in:  # python-keycloak would have every waiting task fetch its own token
             expires_at = self._connection.expires_at
             if again or expires_at is None or expires_at <= datetime.now(UTC):
-                try:
-                    await self._connection.a_get_token()
-                except KeycloakError as error:
-                    raise self._failure(error) from error
+                with calls.call(KEYCLOAK, "POST /realms/master/protocol/openid-connect/token") as call:
+                    try:
+                        await self._connection.a_get_token()
+                    except KeycloakError as error:
+                        call.end(error.response_code, str(error))
+                        raise self._failure(error) from error
+                    call.end(200)
 
     def _failure(self, error: KeycloakError) -> StepError:
         if error.response_code in (400, 401):

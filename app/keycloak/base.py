@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from app.keycloak.admin import KEYCLOAK, Api
+from app.saga import calls
 from app.saga.errors import Clash, Permanent, Transient
 from app.saga.inventory import Inventory, Remembered
 from app.saga.resource import Consequence, Fate
@@ -103,6 +104,7 @@ class Marked(InRealm):
             if (left := await self.look()) and left.get("id") == found.get("id"):
                 cause = f"{self.describe()} is still there after it was deleted."
                 raise Transient(cause, "Look in Keycloak’s log, then retry.")
+            calls.note(self.describe(), calls.Effect.REMOVED)
         if self.owner:
             self._inventory.drop(self.inventory_key)
 
@@ -140,6 +142,7 @@ class Marked(InRealm):
             return Clash(
                 f"{self.describe()} already exists, and this run did not create it.",
                 "It was left untouched. Correct the subdomain, or have its owner remove it and retry.",
+                action="correct",
             )
         return Clash(
             f"{self.describe()} is wanted, but the tenant has something else of that name.",

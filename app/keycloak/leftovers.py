@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.base import BUILT_IN, first
+from app.saga import calls
 from app.saga.inventory import Entry
 from app.saga.resource import Difference, Kind, Resource
 from app.saga.run import NOTE, Json
@@ -38,6 +39,7 @@ class Leftover(Resource):
             if not self.may_lose and (loss := await self._loss(found)):
                 return {NOTE + self.entry.key: f"{self.entry.what} was left for a person to remove. {loss}"}
             await self._delete(found)
+            calls.note(self.describe(), calls.Effect.REMOVED)
         self._forget()
         return {}
 

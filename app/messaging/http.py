@@ -12,6 +12,7 @@ from typing import Any
 
 import httpx
 
+from app.saga import calls
 from app.saga.errors import Invalid, Permanent, Transient
 from app.saga.storage.json_limits import storable
 
@@ -46,6 +47,13 @@ class Caller:
         """Follows no redirect, which could lead to a host that is not allowed. The step limits the time."""
         if reason := self.why_not(url):
             raise Permanent(reason, "Change the setting or the definition.", clean=True)
+        with calls.call("http", f"{method} {url}") as call:
+            reply = await self._exchange(method, url, {**calls.trace_headers(call), **headers}, body)
+            said = reply.body if isinstance(reply.body, str) else json.dumps(reply.body, ensure_ascii=False)
+            call.end(reply.status, "" if 200 <= reply.status < 300 else said or "The reply was empty.")
+        return reply
+
+    async def _exchange(self, method: str, url: str, headers: Mapping[str, str], body: Any) -> Reply:
         host, received = httpx.URL(url).netloc.decode(), b""
         try:
             async with self._client.stream(method, url, headers=headers, json=body) as response:

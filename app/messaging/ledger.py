@@ -9,6 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.database.schema import metadata, required, stamp
 from app.messaging.smtp import SMTP, Letter, Mailer
+from app.saga import calls
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
 
@@ -53,6 +54,8 @@ class Mail(Resource):
         if not await self.ledger.has(self.letter.key):
             await self.mailer.send(self.letter)
             await self.ledger.note(self.letter.key, self.letter.to, self.letter.subject)
+            calls.note(self.describe(), calls.Effect.CREATED)
+        calls.note(self.describe(), calls.Effect.ALREADY_SO)  # unless it was just sent
         return {}
 
     async def preview_undo(self) -> list[Consequence]:

@@ -10,7 +10,8 @@ from urllib.parse import unquote, urlsplit
 
 import aiosmtplib
 
-from app.saga.errors import Permanent, Transient
+from app.saga import calls
+from app.saga.errors import Permanent, StepError, Transient
 
 SMTP = "smtp"  # its name as a dependency
 TIMEOUT = 20
@@ -62,8 +63,15 @@ class Mailer:
         message["Message-ID"] = self.message_id(letter.key)
         message["Auto-Submitted"] = "auto-generated"
         message.set_content(letter.text, cte="quoted-printable")
-        async with self._session() as client:
-            await client.send_message(message, sender=self.sender, recipients=[letter.to])
+        with calls.call(SMTP, f"Send “{message['Subject']}” to {letter.to}") as call:
+            try:
+                async with self._session() as client:
+                    await client.send_message(message, sender=self.sender, recipients=[letter.to])
+            except StepError as error:
+                answer = getattr(error.__cause__, "recipients", [error.__cause__])[0]
+                call.end(getattr(answer, "code", None), getattr(answer, "message", str(answer)))
+                raise
+            call.end(250)
 
     async def probe(self) -> None:
         async with self._session() as client:

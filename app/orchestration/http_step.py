@@ -38,6 +38,7 @@ class HttpCall(Resource):
             raise Permanent(
                 f"{self.step.step_name} may have taken effect, but its reply never came, and its undo needs that.",
                 f"Look in that service for Idempotency-Key {self._key('do')}, undo it there, then abandon this run.",
+                action="abandon",
             )
         reply = await self._send("undo")
         if reply.status not in (404, 410):  # already gone

@@ -14,6 +14,7 @@ from app.messaging.bus import Bus
 from app.orchestration.document import StepDocument
 from app.orchestration.scope import RESULT
 from app.orchestration.templates import filled
+from app.saga import calls
 from app.saga.commit import Commit
 from app.saga.delivery.inbox import Receipt, ignored
 from app.saga.errors import NotFound, Refused, Transient
@@ -54,11 +55,11 @@ class Command(Resource):
     # The command itself goes through the outbox. While the broker is down, these two make the run wait, which
     # would otherwise count the reply as lost.
     async def ensure(self) -> Json:
-        await self.bus.broker.probe()
+        await self._probe()
         return {}
 
     async def remove(self) -> None:
-        await self.bus.broker.probe()
+        await self._probe()
 
     async def record(self, tx: Commit) -> Json:
         await self._send(tx, "DO")
@@ -70,6 +71,10 @@ class Command(Resource):
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, self.describe(), "By an UNDO command to that worker.")]
 
+    async def _probe(self) -> None:
+        with calls.call(BROKER, "Ask whether it is up"):
+            await self.bus.broker.probe()
+
     async def _send(self, tx: Commit, action: str) -> None:
         headers = {
             "flowId": self.scope["flowId"],
@@ -77,7 +82,7 @@ class Command(Resource):
             "action": action,
             "seq": self.seq,
             "orchestrationName": self.saga,
-        }
+        } | calls.trace_headers()
         payload = self.scope["input"] if self.step.payload is None else filled(self.step.payload, self.scope)
         topic = topics_of(self.saga, self.step)[action]
         await tx.publish(topic, {"headers": headers, "payload": payload}, UUID(self.scope["flowId"]), outside=True)

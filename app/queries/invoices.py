@@ -77,6 +77,12 @@ async def of_tenant(db: AsyncConnection, tenant_id: UUID) -> sa.Row[Any] | None:
     return (await db.execute(_select.where(invoices.c.tenant_id == tenant_id))).first()
 
 
+async def of_tenants(db: AsyncConnection, tenant_ids: list[UUID]) -> list[sa.Row[Any]]:
+    return list(
+        await db.execute(_select.where(invoices.c.tenant_id.in_(tenant_ids)).order_by(invoices.c.issued_at.desc()))
+    )
+
+
 async def lines_of(db: AsyncConnection, number: str) -> list[sa.Row[Any]]:
     query = sa.select(invoice_lines).where(invoice_lines.c.invoice == number)
     return list(await db.execute(query.order_by(invoice_lines.c.position)))

@@ -9,12 +9,25 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from app.database import words
 from app.database.paging import PAGE_SIZE, AnySelect, Page, page_of
-from app.saga.status import NEEDS_A_PERSON
+from app.saga.status import FINAL, NEEDS_A_PERSON, RunStatus
 from app.saga.storage import failures, run_store
 from app.saga.storage.tables import run_words, runs
+from app.tenants import records
 from app.tenants.tables import tenants
 
 ATTENTION = "attention"  # as a status: any that needs a person
+
+
+# As `lifecycle.stage_of` has them, each written so that an index finds it where it is rare.
+_leaving = (runs.c.saga == records.OFFBOARD_TENANT) & (runs.c.status != RunStatus.COMPENSATED)
+_live, _released = tenants.c.released_at.is_(None), tenants.c.released_at.is_not(None)
+_STAGES = {
+    "provisioning": _live & tenants.c.activated_at.is_(None) & ~_leaving,
+    "active": _live & tenants.c.activated_at.is_not(None) & ~_leaving,
+    "offboarding": _live & _leaving,
+    "deleted": _released & _leaving,
+    "undone": _released & (runs.c.status == RunStatus.COMPENSATED),
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +36,8 @@ class Filter:
     status: str = ""
     saga: str = ""
     cause: str = ""
+    step: str = ""  # of a run that has not ended
+    stage: str = ""  # only for tenants
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found: list[sa.ColumnElement[bool]] = []
@@ -30,6 +45,8 @@ class Filter:
             found.append(
                 runs.c.status.in_(NEEDS_A_PERSON) if self.status == ATTENTION else runs.c.status == self.status
             )
+        if self.step:
+            found += [runs.c.step == self.step, runs.c.status.in_(set(RunStatus) - FINAL)]
         if self.cause:
             found.append(runs.c.id.in_(failures.held_up_by(self.cause)))
         if self.saga:
@@ -46,7 +63,10 @@ Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
 
 
 async def of_tenants(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
-    query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.blocked_on)
+    stage = sa.case(*((condition, name) for name, condition in _STAGES.items())).label("stage")
+    query = sa.select(tenants, stage, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on)
+    if wanted.stage:
+        query = query.where(_STAGES.get(wanted.stage, sa.false()))
     query = query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
     # By the latest run, so that one index serves a filter on its status and the order.
     return await page_of(db, query, runs.c.created_at, runs.c.id, after, size, wanted.found_by_words())

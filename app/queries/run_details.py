@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 from typing import Any
 from uuid import UUID
 
@@ -10,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.queries import invoices
 from app.queries.progress import progress
 from app.saga.authority import Rule
+from app.saga.calls import Effect
 from app.saga.definition import Saga
 from app.saga.delivery import message_log
 from app.saga.operating import actions
@@ -48,6 +50,16 @@ class StepStory:
         ours = [attempt for attempt in self.attempts if attempt.action is self.now.direction]
         spans = [attempt.finished_at - attempt.started_at for attempt in ours if attempt.finished_at]
         return sum(spans, timedelta()) if spans else None
+
+    @cached_property
+    def effects(self) -> Json:
+        """What became of each thing. What one attempt created, the next finds already so."""
+        found: Json = {}
+        for attempt in self.attempts:
+            found |= {
+                what: how for what, how in attempt.effects.items() if how != Effect.ALREADY_SO or what not in found
+            }
+        return found
 
     @property
     def skip_reason(self) -> str:
@@ -129,10 +141,10 @@ class Situation:
         return next((entry.id for entry in self.history if entry.run_id == self.story.run.id), 0)
 
 
-async def run_story(engine: Engine, db: AsyncConnection, run: Run) -> RunStory:
+async def run_story(engine: Engine, db: AsyncConnection, run: Run, with_calls: bool = False) -> RunStory:
     await engine.learn(db, run)
     saga = engine.sagas.get((run.saga, run.version))
-    attempts = await run_store.attempts_of(db, run.id)
+    attempts = await run_store.attempts_of(db, run.id, with_calls=with_calls)
     steps = {}
     for number, (name, now) in enumerate(run.steps.items(), start=1):
         step = saga.steps[name] if saga else None
@@ -146,7 +158,7 @@ async def run_story(engine: Engine, db: AsyncConnection, run: Run) -> RunStory:
 
 async def read_story(engine: Engine, run_id: UUID) -> RunStory:
     async with engine.snapshot() as db:
-        return await run_story(engine, db, await run_store.load(db, run_id))
+        return await run_story(engine, db, await run_store.load(db, run_id), with_calls=True)
 
 
 async def read_situation(engine: Engine, run_id: UUID) -> Situation:

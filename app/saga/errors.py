@@ -2,8 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 _LONGEST = 4000
+
+Remedial = Literal["retry", "retry-erp", "correct", "compensate", "abandon"]
 
 
 @dataclass(frozen=True)
@@ -14,26 +17,35 @@ class Problem:
     permanent: bool = False
     clean: bool = False  # the attempt is known to have left nothing behind
     retry_after: float | None = None  # seconds, if the other system asked for them
+    action: Remedial = "retry"  # the one that the remedy leads to
 
     def scrubbed(self, secrets: Iterable[str]) -> "Problem":
-        """Fit to be stored and shown: no secret, no NUL, of bounded length."""
+        cause, remedy, detail = (scrub(text, secrets) for text in (self.cause, self.remedy, self.detail))
+        return replace(self, cause=cause, remedy=remedy, detail=detail)
 
-        def clean(text: str) -> str:
-            for secret in secrets:
-                text = text.replace(secret, "[secret]")
-            return text.replace("\0", "").encode(errors="replace").decode()[:_LONGEST]
 
-        return replace(self, cause=clean(self.cause), remedy=clean(self.remedy), detail=clean(self.detail))
+def scrub(text: str, secrets: Iterable[str], longest: int = _LONGEST) -> str:
+    """Fit to be stored and shown: no secret, no NUL, of bounded length."""
+    for secret in secrets:
+        text = text.replace(secret, "[secret]")
+    return text.replace("\0", "").encode(errors="replace").decode()[:longest]
 
 
 class StepError(Exception):
     permanent: bool
 
     def __init__(
-        self, cause: str, remedy: str = "", detail: str = "", *, clean: bool = False, retry_after: float | None = None
+        self,
+        cause: str,
+        remedy: str = "",
+        detail: str = "",
+        *,
+        clean: bool = False,
+        retry_after: float | None = None,
+        action: Remedial = "retry",
     ) -> None:
         super().__init__(cause)
-        self.problem = Problem(cause, remedy, detail, self.permanent, clean, retry_after)
+        self.problem = Problem(cause, remedy, detail, self.permanent, clean, retry_after, action)
 
 
 class Transient(StepError):

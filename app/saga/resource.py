@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, ClassVar
 
+from app.saga import calls
 from app.saga.commit import Commit
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
@@ -144,11 +145,13 @@ class Converging(Resource):
 
     async def _converge(self) -> Json:
         found = await self.find()
+        effect = calls.Effect.CREATED if found is None else calls.Effect.ALREADY_SO
         if found is None:
             await self.create()
             found = await self._read_back()
         if self._differences(found):
             await self.correct(found)
+            effect = calls.Effect.CORRECTED if effect is calls.Effect.ALREADY_SO else effect
             found = await self._read_back()
         if left := self._differences(found):
             raise Permanent(
@@ -156,6 +159,7 @@ class Converging(Resource):
                 "Check that the server supports this setting and value, then retry.",
                 "\n".join(f"{d.key}: expected {d.expected!r}, found {d.found!r}" for d in left),
             )
+        calls.note(self.describe(), effect)
         return found
 
     async def _read_back(self) -> Json:

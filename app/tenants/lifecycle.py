@@ -16,6 +16,8 @@ from app.tenants import records
 from app.tenants.records import Tenant
 from app.tenants.tables import tenants
 
+STAGES = ("provisioning", "active", "offboarding", "deleted", "undone")
+
 
 def why_busy(tenant: Tenant, latest: Run) -> str | None:
     if tenant.released_at:
@@ -65,6 +67,7 @@ async def start(tx: Tx, tenant_id: UUID, saga: str, extra: Json, request: Reques
     )
     await records.update(tx.db, tenant.id, run_id=run.id)
     await audit.record(tx.db, request.actor, saga, run, request.reason)
+    await run_store.announce(tx.db, tenant.id)
     return run
 
 

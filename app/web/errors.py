@@ -5,13 +5,13 @@ from http import HTTPStatus
 from typing import Any
 
 import structlog
-from litestar import Response
+from litestar import Request, Response
 from litestar.exceptions import HTTPException, ValidationException
 
 from app.database.connect import is_database_trouble
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError, TooLarge
 from app.web.http import Req, is_api
-from app.web.respond import page, redirect
+from app.web.respond import NOTICE, page, redirect, say
 from app.web.templating import link
 
 log = structlog.get_logger()
@@ -23,7 +23,8 @@ _PLAIN = {
 }
 
 
-def handle(request: Req, error: Exception) -> Response[Any]:
+def handle(failed: Request[Any, Any, Any], error: Exception) -> Response[Any]:
+    request = Req(failed.scope)  # before routing, Litestar has made a plain request
     status, detail, errors = _describe(error)
     headers = dict(getattr(error, "headers", None) or {})
     if is_api(request):
@@ -31,10 +32,12 @@ def handle(request: Req, error: Exception) -> Response[Any]:
         body = json.dumps({"detail": detail, "errors": errors}).encode()  # escaped, so any text can be sent
         return Response(body, media_type="application/json", status_code=status, headers=headers)
     if status == 401:
-        if request.headers.get("hx-request") or "text/event-stream" in request.headers.get("accept", ""):
+        if request.htmx or "text/event-stream" in request.headers.get("accept", ""):
             return Response("Sign in again.", status_code=401, media_type="text/plain")
         back = request.url.path + (f"?{request.url.query}" if request.url.query else "")
         return redirect(request, link("/login", next=back if request.method == "GET" and back != "/" else ""))
+    if request.htmx.target == NOTICE:
+        return say(detail, status)
     return page(request, "error.html", status, title=HTTPStatus(status).phrase, detail=detail)
 
 

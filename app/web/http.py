@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 from urllib.parse import parse_qsl
 
-from litestar import Request
 from litestar.connection import ASGIConnection
+from litestar_htmx import HTMXRequest
 from multidict import MultiDict
 
 from app import parsing
@@ -15,7 +15,7 @@ from app.saga.storage.json_limits import parse_object
 from app.tenants import records
 from app.wiring import Tenantry
 
-Req: TypeAlias = Request[Any, Any, Any]
+Req: TypeAlias = HTMXRequest
 Connection: TypeAlias = ASGIConnection[Any, Any, Any, Any]
 
 

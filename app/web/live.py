@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections.abc import AsyncIterator, Awaitable, Callable, Hashable
 from contextlib import suppress
+from dataclasses import dataclass
 from time import monotonic
 from uuid import UUID
 
@@ -21,11 +22,18 @@ RUN_PAUSE = 0.05  # between readings of one run's page
 LIST_PAUSE = 1  # and of a page about many
 
 
+@dataclass(frozen=True)
+class Rendering:
+    html: str
+    watched: frozenset[str] = frozenset()  # further ids whose changes it shows
+
+
 class Feed:
     """The newest rendering of one page, for as long as anyone watches it."""
 
-    def __init__(self, run_id: UUID | None, read: Callable[[], Awaitable[str]]) -> None:
+    def __init__(self, run_id: UUID | None, read: Callable[[], Awaitable[Rendering]]) -> None:
         self.topic = str(run_id) if run_id else None
+        self.watched: frozenset[str] = frozenset()
         self.latest: bytes | None = None
         self.watchers: set[asyncio.Event] = set()
         self.stale = asyncio.Event()
@@ -36,7 +44,11 @@ class Feed:
         while self.watchers:
             self.stale.clear()
             try:
-                message = _event("update", await self._read())
+                rendering = await self._read()
+                message = _event("update", rendering.html)
+                if rendering.watched != self.watched:  # one of the new ones may have changed during the reading
+                    self.watched = rendering.watched
+                    self.stale.set()
             except Exception as error:
                 log.warning(
                     "page not read", cause=repr(error), exc_info=not isinstance(error, (*UNREACHABLE, NotFound))
@@ -60,7 +72,7 @@ class Hub:
     async def listen(self) -> None:
         async for changed in changes(self._database_url):
             for feed in self._feeds.values():
-                if not changed or feed.topic in (None, changed):
+                if not changed or feed.topic in (None, changed) or changed in feed.watched:
                     feed.stale.set()
 
     def close(self) -> None:
@@ -74,7 +86,7 @@ class Hub:
         self,
         key: Hashable,
         run_id: UUID | None,
-        read: Callable[[], Awaitable[str]],
+        read: Callable[[], Awaitable[Rendering]],
         still_allowed: Callable[[], Awaitable[bool]],
     ) -> AsyncIterator[bytes]:
         news = asyncio.Event()
@@ -97,7 +109,7 @@ class Hub:
                 feed.stale.set()
 
     def _join(
-        self, key: Hashable, news: asyncio.Event, run_id: UUID | None, read: Callable[[], Awaitable[str]]
+        self, key: Hashable, news: asyncio.Event, run_id: UUID | None, read: Callable[[], Awaitable[Rendering]]
     ) -> Feed:
         feed = self._feeds.get(key)
         if feed is None:

@@ -107,6 +107,6 @@ def test_two_consoles_and_two_workers_behind_a_proxy_with_keycloak_under_a_prefi
     tenant = Client(outside.url, page.locator("#new-token").inner_text()).order()
     page.goto(f"{outside.url}/tenants/{tenant['subdomain']}")
 
-    expect(page.locator("#meter")).to_have_text("100%")
+    expect(page.locator("#heading .badge")).to_have_text("Active")
     assert f"{outside.url}/auth/realms/business-owners/" in text_of(world.mail_to(tenant["owner_email"])[0])
     assert owner_signs_in(world, tenant)["iss"] == f"{outside.url}/auth/realms/{tenant['subdomain']}"

@@ -16,7 +16,8 @@ def receiver(statuses=(), answer=lambda path: {}):
         def do_POST(self):
             body = self.rfile.read(int(self.headers["content-length"] or 0))
             status, headers = first.pop(0) if first else (200, {})
-            server.calls.append((self.command, self.path, self.headers, json.loads(body or "null"), time.monotonic()))
+            read = body if "protobuf" in self.headers.get("content-type", "") else json.loads(body or "null")
+            server.calls.append((self.command, self.path, self.headers, read, time.monotonic()))
             if status == 200:
                 server.accepted.append((dict(self.headers), body))
             self.send_response(status)

@@ -41,6 +41,9 @@ def tour(page, api):
         "mailbox": "/mailbox",
         "sagas": "/sagas",
         "saga": "/sagas/tour",
+        "saga in code": "/sagas/provision-tenant",
+        "start a run": "/sagas/tour/start",
+        "search": "/search?q=najd",
         "register": "/definitions/new?from=tour",
         "messages": "/messages",
         "why not started": "/messages?q=order-404",
@@ -65,6 +68,15 @@ def tour(page, api):
         visit(path)
         visit(page.locator(link).first.get_attribute("href"))
         yield name
+    visit(f"/runs/{erp_failed['run_id']}")
+    page.get_by_role("link", name="Compensate").click()
+    page.get_by_label("to confirm").wait_for()
+    yield "dialog"
+    visit("/")
+    page.keyboard.press("/")
+    page.get_by_label("Find a tenant").fill("najd")
+    page.locator("#found a").first.wait_for()
+    yield "search dialog"
     for name, path, button in (
         ("form with errors", "/tenants/new", "Create tenant"),
         ("batch", f"/bulk/retry?run={failed['run_id']}", "Retry 1 run"),

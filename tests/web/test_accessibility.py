@@ -1,5 +1,6 @@
 """axe-core on every page, and the main paths by keyboard and without JavaScript. The demo supplies the tenants."""
 
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -75,9 +76,9 @@ def test_ordering_and_repairing_by_keyboard(lab, browser, scripts):
     page, name = context.new_page(), unique()
     fault = lab.inject("CreateInvoice", Fails())
 
-    def press(label):
+    def press(label, stays=False):
         tab_to(page, label)
-        with page.expect_navigation():
+        with nullcontext() if stays and scripts else page.expect_navigation():
             page.keyboard.press("Enter")
 
     page.goto(lab.url)
@@ -97,13 +98,14 @@ def test_ordering_and_repairing_by_keyboard(lab, browser, scripts):
     lab.api.reaches(tenant, "failed")
     fault.mend()
     page.reload()
-    press('"Retry"')
-    lab.api.reaches(tenant, "waiting")
+    press('"Retry"', stays=True)
+    until(lambda: lab.api.run(tenant)["status"] == "waiting")
     page.reload()
-    press("Compensate")
+    press("Compensate", stays=True)
+    expect(page.get_by_label("to confirm")).to_be_visible()
     tab_to(page, "to confirm")
     page.keyboard.type(name)
-    press('button "Compensate"')
+    press('button "Compensate"', stays=True)
 
     expect(page.get_by_text("The undo has begun.")).to_be_visible()
     lab.api.reaches(tenant, "compensated")

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from standardwebhooks import Webhook
 
 from app.saga.definition import Wait
-from app.saga.errors import Transient
+from app.saga.errors import Permanent, Transient
 from app.saga.storage.cause_patterns import pattern_of
 from jobs.worker import Worker
 from tests.support.background import do
@@ -75,6 +75,7 @@ def test_a_group_has_a_note_and_retry_all_and_recovers_only_once_the_step_has_pa
     console.get_by_role("link", name="Retry all").click()
     console.get_by_role("button", name="Retry 2 runs").click()
 
+    expect(console.locator("#results")).to_be_visible()
     until(lambda: gate.done == 2)
     console.goto(group)
     expect(console.locator("tbody .badge")).to_have_text(["Running", "Running"])
@@ -82,6 +83,26 @@ def test_a_group_has_a_note_and_retry_all_and_recovers_only_once_the_step_has_pa
     gate.opened.set()
     expect(console.locator("tbody .badge")).to_have_text(["Recovered", "Recovered"])
     expect(console.get_by_label("Note")).to_have_value("Left over from the pilot.")
+
+
+def test_a_cause_offers_the_action_that_its_remedy_leads_to(lab, world, either):
+    lost = toy_saga(toy_step("A", Fails(Permanent("It is gone for good.", "Undo the run.", action="compensate"))))
+    run = lab.api.reaches(lab.start(lost), "failed")
+    world.send("POST", "", body={"realm": (name := unique())})
+    lab.api.reaches(lab.api.order(subdomain=name), "failed")
+    either.goto(f"{lab.url}/failures")
+
+    expect(either.locator("#open .button")).to_have_count(2)
+    assert sorted(either.locator("#open .button").all_inner_texts()) == ["Compensate all", "Correct the input"]
+    either.get_by_role("link", name="Compensate all").click()
+    either.get_by_label("to confirm").fill("compensate 1")
+    either.get_by_role("button", name="Compensate 1 run").click()
+    until(lambda: lab.api.run(run)["status"] == "compensated")
+    expect(either.locator("#results")).to_be_visible()
+    either.goto(f"{lab.url}/failures")
+    either.get_by_role("link", name="Correct the input").click()
+    either.get_by_role("row", name=name).get_by_role("link", name="Correct the input").click()
+    expect(either.get_by_label("Subdomain")).to_have_value(name)
 
 
 def test_one_alert_for_each_cause_and_each_outage(make_lab, lab_env, proxy, world):
@@ -127,6 +148,7 @@ def test_the_overview_and_the_metrics_count_what_happened(lab, console):
     expect(console.locator("#attention")).to_contain_text("It hiccuped.")
     expect(console.locator("#outcomes")).to_contain_text("2 completed")
     expect(console.locator("#steps")).to_contain_text("6 of 7")
+    expect(console.locator("#steps li", has_text="6 of 7")).to_contain_text("toy")
     families = text_string_to_metric_families(lab.api.get("/metrics").text)
     found = {
         (s.name.removeprefix("tenantry_"), *sorted(s.labels.values())): s.value for f in families for s in f.samples

@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.client import unique
@@ -23,10 +24,12 @@ def test_from_the_form_to_the_owners_first_sign_in(stack, page):
     expect(page.get_by_role("heading", name=name)).to_be_visible()
     page.evaluate("window.notReloaded = true")
     assert page.locator("progress").evaluate("bar => bar.value") < 100
-    expect(page.locator("#meter")).to_have_text("100%")
-    expect(page.locator(".nested .step.succeeded")).to_have_count(8)
+    expect(page.locator("#heading .badge")).to_have_text("Active")
     expect(page.locator("#addresses")).to_contain_text(f"{name}-mobile-client")
     assert page.evaluate("window.notReloaded")
+    page.get_by_role("link", name="Provision a tenant").click()
+    expect(page.locator("#meter")).to_have_text("100%")
+    expect(page.locator(".nested .step.succeeded")).to_have_count(8)
 
     def open_mail(subject):
         page.goto(f"{stack.about['console_url']}/mailbox")
@@ -72,10 +75,27 @@ def test_the_form_shows_errors_in_place_and_keeps_what_was_typed(lab, console):
     expect(console.get_by_label("Company name", exact=True)).to_have_value('"Quoted" <Co>')
 
 
+def test_the_form_shows_the_price_that_is_then_invoiced_and_its_rows_are_evenly_spaced(lab, either):
+    either.goto(f"{lab.url}/tenants/new")
+    expect(either.locator("#price tr").last).to_contain_text("575.00 SAR")
+    tops = [
+        either.locator(f"#{name}").bounding_box()["y"] for name in ("subdomain", "company_name_en", "branch_name_en")
+    ]
+    assert tops[1] - tops[0] == pytest.approx(tops[2] - tops[1], abs=1)
+
+    either.get_by_label("Package").select_option("basic")
+
+    expect(either.locator("#price tr" if either.has_scripts else "#package :checked").last).to_contain_text("1,955.00")
+    tenant = lab.api.order(package="basic", payment="online")
+    lab.api.reaches(tenant, "waiting")
+    assert "1,955.00" in lab.browser("viewer").get(f"/invoices/{lab.api.tenant(tenant)['invoice']}").text
+
+
 def test_a_steps_page_shows_what_it_was_given_and_made(stack, acme, world, page):
     page.goto(stack.login_link())
     page.goto(f"{stack.about['console_url']}/runs/{acme['run_id']}")
 
+    page.locator("summary", has_text="Users").click()
     page.get_by_role("link", name="CreateKeycloakUser").click()
 
     expect(page.locator("#given")).to_contain_text(acme["owner_email"])

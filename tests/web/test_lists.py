@@ -2,6 +2,7 @@ import csv
 import html
 import io
 import re
+from unittest.mock import ANY
 
 from playwright.sync_api import expect
 
@@ -38,6 +39,74 @@ def test_tenants_and_runs_are_found_by_what_people_know(lab):
         for typed in ("zzz", "%", "gulf' | 'acme", "\\", "x\0y", "foods acme"):
             assert "Nothing matches" in browser.get(path, params={"q": typed}).text, typed
         assert run_ids(browser.get(path, params={"status": "failed"})) == []
+
+
+def test_a_list_narrows_and_its_address_follows(lab, either):
+    gulf, najd = (lab.api.order(subdomain=unique(name), payment="online") for name in ("gulf", "najd"))
+    lab.api.reaches(gulf, "waiting")
+    lab.api.reaches(lab.api.act(lab.api.reaches(najd, "waiting"), "compensate"), "compensated")
+    rows = either.locator("tbody tr")
+
+    def narrowed(to, query):
+        if not either.has_scripts:
+            either.get_by_role("button", name="Search").click()
+        expect(rows).to_contain_text([to])
+        expect(rows).to_have_count(1)
+        expect(either).to_have_url(re.compile(query))
+
+    either.goto(f"{lab.url}/tenants")
+    either.get_by_role("searchbox").press_sequentially("gulf")
+    narrowed("Mail the invoice and await payment", "q=gulf")
+    if either.has_scripts:
+        expect(either.get_by_role("searchbox")).to_be_focused()
+        lab.api.order(subdomain=unique("other"), payment="online")
+        lab.api.act(gulf, "pause")
+        narrowed("Paused", "q=gulf")  # the stream is of the narrowed list
+    either.get_by_role("searchbox").fill("")
+    either.get_by_label("Stage").select_option("undone")
+    narrowed(najd["subdomain"], "stage=undone")
+    either.reload()
+    expect(rows).to_have_count(1)
+    either.goto(f"{lab.url}/audit")
+    either.get_by_role("searchbox").press_sequentially("compensate")
+    narrowed(najd["subdomain"], "q=compensate")
+
+
+def test_one_search_jumps_to_a_tenant_a_run_or_an_invoice(lab, either):
+    tenant = lab.api.order(payment="online")
+    lab.api.reaches(tenant, "waiting")
+    name, run, invoice = tenant["subdomain"], tenant["run_id"], lab.api.tenant(tenant)["invoice"]
+    either.goto(lab.url)
+
+    for typed, path in ((name, f"tenants/{name}"), (run[:13], f"runs/{run}"), (invoice, f"invoices/{invoice}")):
+        if either.has_scripts:
+            either.keyboard.press("/")
+        else:
+            either.get_by_role("link", name="Search").click()
+        expect(either.get_by_label("Find a tenant")).to_be_focused()
+        either.keyboard.type(typed)
+        either.keyboard.press("Enter")
+        if not either.has_scripts:
+            either.locator("#found a").first.click()
+
+        either.wait_for_url(f"{lab.url}/{path}")
+
+
+def test_the_api_lists_tenants_and_runs_a_page_at_a_time(make_lab):
+    lab = make_lab()
+    tenants = [lab.api.order(company_name_en=name) for name in ("Gulf Foods", "Najd Coffee")]
+    saga, viewer = toy_saga(toy_step("A")), lab.client("viewer")
+    started = [str(lab.start(saga)) for _ in range(60)]
+
+    first = viewer.get("/api/runs?saga=toy&status=pending")
+    second = viewer.get(first.links["next"]["url"])
+
+    assert [run["id"] for page in (first, second) for run in page.json()["items"]] == started[::-1]
+    assert "next" not in second.links
+    assert first.json()["items"][0] | {"steps": ANY} == lab.api.run(started[-1])
+    assert viewer.get("/api/tenants?stage=provisioning&q=najd").json() == {"items": [lab.api.tenant(tenants[1])]}
+    assert viewer.get("/api/tenants?stage=active").json() == {"items": []}
+    assert "Must be one of" in viewer.get("/api/tenants?stage=live").json()["errors"]["stage"]
 
 
 def test_paging_shows_each_run_once_while_others_are_added(make_lab):
@@ -92,7 +161,7 @@ def test_a_bulk_retry_is_previewed_paced_and_has_a_result_for_each_run(lab, cons
     assert len(lab.sql("SELECT FROM batch_items WHERE state = 'queued'")) == 4
     gate.opened.set()
     expect(console.locator("#results")).to_contain_text("Completed 7")
-    expect(console.locator("#items")).to_contain_text("Cannot retry a run whose status is abandoned.")
+    expect(console.locator("#items")).to_contain_text("it has changed since the preview")
     assert len(lab.sql("SELECT FROM audit WHERE action = 'retry' AND actor = 'nora'")) == 7
 
 

@@ -17,12 +17,17 @@ def test_an_erp_failure_its_cause_the_retrigger_and_success(lab, world, console)
     console.goto(f"{lab.url}/tenants/{lab.api.order(subdomain=name)['subdomain']}")
     expect(console.locator("#says")).to_contain_text(f"A database named {database} already exists")
     expect(console.locator(".nested .step.failed")).to_contain_text("Create the database")
+    console.reload()
+    expect(console.locator(".nested .step.failed")).to_be_in_viewport()
+    expect(console.locator("#timeline details[open] > summary .title")).to_have_text(["ERP"])
+    console.evaluate("window.notReloaded = true")
 
     world.sql(f"DROP DATABASE {database}")
     console.get_by_label("Reason").fill("Dropped the stray database")
     console.get_by_role("button", name="Re-trigger the ERP").dblclick()
 
-    expect(console.locator("#meter")).to_have_text("100%")
+    expect(console.locator("#heading .badge")).to_have_text("Active")
+    assert console.evaluate("window.notReloaded")
     assert lab.sql("SELECT actor, reason FROM audit WHERE action = 'retry-erp'") == [
         {"actor": "nora", "reason": "Dropped the stray database"}
     ]
@@ -53,10 +58,10 @@ def test_marking_as_paid(lab, console):
     console.goto(f"{lab.url}/tenants/{tenant['subdomain']}")
 
     console.get_by_role("link", name="Mark as paid").click()
-    expect(console.get_by_text("575.00 SAR")).to_be_visible()
+    expect(console.get_by_role("dialog").get_by_text("575.00 SAR")).to_be_visible()
     console.get_by_role("button", name="Mark as paid").click()
 
-    expect(console.locator("#meter")).to_have_text("100%")
+    expect(console.locator("#heading .badge")).to_have_text("Active")
     console.get_by_role("link", name="INV-").click()
     expect(console.locator(".heading .badge")).to_have_text("Paid")
     expect(console.get_by_text("Reported by nora")).to_be_visible()
@@ -71,20 +76,3 @@ def test_a_backoff_shows_its_attempt_its_cause_and_the_time_to_the_next(lab, con
     console.get_by_role("button", name="Retry now").click()
 
     expect(console.locator("#meter")).to_have_text("100%")
-
-
-def test_an_operator_whose_page_is_out_of_date_is_told_who_acted(lab, browser):
-    fault = Fails()
-    run = lab.api.reaches(lab.start(toy_saga(toy_step("A", fault))), "failed")
-    context = browser.new_context(java_script_enabled=False)
-    context.add_cookies([lab.session_cookie("operator")])
-    page = context.new_page()
-    page.goto(f"{lab.url}/runs/{run['id']}")
-    lab.api.act(run, "retry")
-    lab.api.reaches(run, "failed")
-
-    page.get_by_role("button", name="Retry").click()
-
-    expect(page.get_by_role("alert")).to_contain_text("“retry”, by admin (token)")
-    assert fault.done == 2
-    context.close()

@@ -1,16 +1,20 @@
 """How runs and steps have fared lately. Each figure is over a bounded number of the newest rows."""
 
+from collections import Counter
 from dataclasses import dataclass
 from datetime import timedelta
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.saga.status import Ending, RunStatus
+from app.saga.status import FINAL, Ending, RunStatus
 from app.saga.storage.tables import attempts, outbox, runs
 
 RECENT_ATTEMPTS = 3000
 RECENT_RUNS = 200
+UNFINISHED_RUNS = 2000
+
+_MEASURED = [attempts.c[name] for name in ("run_id", "step", "action", "started_at", "finished_at", "ending", "error")]
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Backlog:
 
 
 async def of_steps(db: AsyncConnection) -> list[StepStats]:
-    a = sa.select(attempts).order_by(attempts.c.id.desc()).limit(RECENT_ATTEMPTS).subquery()
+    a = sa.select(*_MEASURED).order_by(attempts.c.id.desc()).limit(RECENT_ATTEMPTS).subquery()
     saga = sa.select(runs.c.saga).where(runs.c.id == a.c.run_id).scalar_subquery().label("saga")
     failed = a.c.ending.in_([Ending.FAILED, Ending.EXHAUSTED, Ending.LOST])
     transient = failed & ~a.c.error["permanent"].as_boolean()
@@ -64,6 +68,13 @@ async def of_steps(db: AsyncConnection) -> list[StepStats]:
         *(sa.func.percentile_disc(share).within_group(each.c.took) for share in (0.5, 0.95)),
     )
     return [StepStats(*row) for row in await db.execute(query.group_by(each.c.saga, each.c.step))]
+
+
+async def runs_at_steps(db: AsyncConnection, saga: str) -> Counter[str]:
+    unfinished = sa.select(runs.c.step).where(runs.c.saga == saga, runs.c.status.in_(set(RunStatus) - FINAL))
+    some = unfinished.limit(UNFINISHED_RUNS).subquery()
+    await db.execute(sa.text("SET LOCAL plan_cache_mode = force_custom_plan"))
+    return Counter(dict((await db.execute(sa.select(some.c.step, sa.func.count()).group_by(some.c.step))).all()))
 
 
 async def time_to_complete(db: AsyncConnection, saga: str) -> tuple[float | None, float | None]:

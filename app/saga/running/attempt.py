@@ -2,14 +2,16 @@
 
 import asyncio
 import traceback
-from contextlib import AsyncExitStack
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager
 from dataclasses import replace
 from datetime import datetime
 
 import structlog
 
+from app.saga.calls import Recording
 from app.saga.deciding.events import Blocked, Deferred, Failed, Outcome, Skipped, Succeeded
-from app.saga.errors import NotYet, Problem, StepError
+from app.saga.errors import NotYet, Problem, StepError, scrub
 from app.saga.run import Run
 from app.saga.running import breaker
 from app.saga.running.engine import Engine, Tx
@@ -31,6 +33,7 @@ class Attempt:
         self.state = engine.state_of(run)
         self.report = Report(step, given=self.state.read)
         self.needs: list[str] = []
+        self.recording = Recording(trace_id=(run.parent_id or run.id).hex if engine.tracer else None)
 
     async def perform(self) -> Outcome:
         """The part that calls other systems, with no transaction open."""
@@ -44,7 +47,8 @@ class Attempt:
                     await places.enter_async_context(self.engine.dependencies[name].place(self._queues_since))
                 async with limit:
                     limit.reschedule(asyncio.get_running_loop().time() + self.step.timeout.total_seconds())
-                    return await self._act()
+                    with self._recorded():
+                        return await self._act()
         except NotYet as more:
             return Deferred(more.progress, more.at_once)
         except Exception as error:
@@ -65,10 +69,11 @@ class Attempt:
     async def record(self, tx: Tx, outcome: Succeeded) -> Succeeded:
         """The part that writes to Tenantry's own database, inside the commit."""
         await self.state.store_memory(tx)
-        if self.signal is None and self.direction is Direction.UNDO:
-            await self.step.unrecord(self.state, tx)
-        elif self.signal is None:
-            outcome = replace(outcome, facts=outcome.facts | await self.step.record(self.state, tx))
+        with self._recorded():
+            if self.signal is None and self.direction is Direction.UNDO:
+                await self.step.unrecord(self.state, tx)
+            elif self.signal is None:
+                outcome = replace(outcome, facts=outcome.facts | await self.step.record(self.state, tx))
         self.report.made = outcome.facts
         return outcome
 
@@ -76,6 +81,8 @@ class Attempt:
         cause = {"cause": outcome.problem.cause} if isinstance(outcome, Failed) else {}
         where = {"run": str(self.run.id), "step": self.step.name, "action": self.direction}
         log.info("attempt ended", **where, outcome=type(outcome).__name__.lower(), **cause)
+        if self.engine.tracer:
+            self.engine.tracer.attempt_ended(self.run, self.step.name, self.recording, cause.get("cause"))
 
     def failure(self, error: Exception) -> Failed:
         if isinstance(error, StepError):
@@ -87,6 +94,16 @@ class Attempt:
                 "".join(traceback.format_exception(error, limit=-8, chain=False)),
             )
         return Failed(problem.scrubbed(self.engine.secrets))
+
+    @contextmanager
+    def _recorded(self) -> Iterator[None]:
+        try:
+            with self.recording.on():
+                yield
+        finally:
+            hidden = self.engine.secrets
+            self.report.calls = [call.as_json(hidden) for call in self.recording.calls] or None
+            self.report.effects = {scrub(what, hidden): how for what, how in self.recording.effects.items()} or None
 
     async def _act(self) -> Outcome:
         step, state = self.step, self.state

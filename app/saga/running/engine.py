@@ -9,6 +9,7 @@ from uuid import UUID, uuid4
 
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
+from app.saga import calls
 from app.saga.deciding.decide import decide
 from app.saga.deciding.events import Event
 from app.saga.definition import Saga
@@ -32,6 +33,10 @@ class Waker(Protocol):
     async def wake_outbox(self) -> None: ...
 
 
+class Tracer(Protocol):
+    def attempt_ended(self, run: Run, step: str, recording: calls.Recording, error: str | None) -> None: ...
+
+
 @dataclass(frozen=True)
 class Dependency:
     title: str
@@ -52,6 +57,7 @@ class Engine:
     sagas: dict[tuple[str, int], Saga[Any]] = field(default_factory=dict)
     newest: dict[str, int] = field(default_factory=dict)  # the version that a new run gets
     discover: Callable[[AsyncConnection], Awaitable[None]] | None = None  # registers definitions stored since
+    tracer: Tracer | None = None
 
     def register(self, sagas: Iterable[Saga[Any]]) -> None:
         for saga in sagas:
@@ -80,6 +86,11 @@ class Engine:
         state = self.state_of(run)
         await state.load_memory()
         return state
+
+    def title_of(self, saga_name: str, step: str, version: int | None = None) -> str:
+        """A step's, or its name where this release lacks it."""
+        saga = self.sagas.get((saga_name, version or self.newest.get(saga_name, 0)))
+        return saga.steps[step].title if saga and step in saga.steps else step
 
     async def load(self, run_id: UUID) -> Run:
         async with self.db.connect() as db:
@@ -173,10 +184,12 @@ class Tx:
     ) -> outgoing.Message:
         """With `outside` it goes to the broker, and otherwise to whatever is wired to its topic."""
         self.published = True
+        calls.begin("broker" if outside else "outbox", f"Publish on {topic}").end("queued")
         return await outgoing.add(self.db, topic, payload, run_id, delay, outside)
 
     async def publish_many(self, topic: str, payloads: Sequence[Json], run_id: UUID) -> None:
         self.published = True
+        calls.begin("outbox", f"Publish {len(payloads):,} on {topic}").end("queued")
         await outgoing.add_many(self.db, topic, payloads, run_id)
 
     async def alert(self, title: str, cause: str, remedy: str, path: str, run_id: UUID | None = None) -> None:

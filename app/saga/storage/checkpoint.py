@@ -11,6 +11,7 @@ from pydantic_core import to_json
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.connect import Line
+from app.saga import calls
 from app.saga.deciding.turn import Decision
 from app.saga.run import Json, Run
 from app.saga.storage.run_store import CHANNEL, as_row
@@ -40,12 +41,14 @@ WITH given AS (
     SELECT won.id AS run_id, c.*,
            (SELECT id FROM attempts WHERE run_id = won.id AND step = c.step AND finished_at IS NULL) AS open
     FROM won, json_to_recordset(won.attempts) AS c (
-        change text, step text, action text, ending text, error jsonb, given jsonb, made jsonb, summary jsonb)
+        change text, step text, action text, ending text, error jsonb, given jsonb, made jsonb, summary jsonb,
+        calls jsonb, effects jsonb)
 ), updated AS (
     UPDATE attempts AS a SET
         finished_at = CASE WHEN c.ending IS NOT NULL THEN clock_timestamp() END, ending = c.ending, error = c.error,
         given = a.given || coalesce(c.given, '{{}}'), made = a.made || coalesce(c.made, '{{}}'),
-        summary = coalesce(c.summary, a.summary)
+        summary = coalesce(c.summary, a.summary), effects = coalesce(c.effects, '{{}}') || a.effects,
+        calls = jsonb_path_query_array(a.calls || coalesce(c.calls, '[]'), '$[last - {calls.MOST - 1} to last]')
     FROM changes AS c
     WHERE a.id = ANY (ARRAY(SELECT open FROM changes)) AND a.id = c.open AND c.change = 'update'
     RETURNING 1
@@ -69,6 +72,8 @@ class Report:
     given: Json = field(default_factory=dict)
     made: Json = field(default_factory=dict)
     summary: list[str] | None = None
+    calls: list[Json] | None = None
+    effects: Json | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Failures, grouped by cause. One stays open until its step has passed, however often it is retried."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import datetime
 from uuid import UUID
 
@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.paging import Page, page_of
+from app.database.paging import AnySelect, Page, page_of
 from app.saga.errors import NotFound
 from app.saga.run import Run
 from app.saga.status import FINAL, NEEDS_A_PERSON, Direction, StepStatus
@@ -28,6 +28,7 @@ class Cause:
     first_seen: datetime
     last_seen: datetime
     open: int
+    action: str = "retry"
 
 
 async def track(db: AsyncConnection, before: Run, run: Run) -> str | None:
@@ -51,7 +52,7 @@ async def _open(db: AsyncConnection, run: Run) -> str | None:
     pattern = pattern_of(run.problem.cause, [run.subject, run.key, run.state])
     cause_id = hashlib.sha256(pattern.encode()).hexdigest()[:16]
     # The title is the message itself while all the runs' messages agree. The row's lock orders racing failures.
-    seen = {"remedy": run.problem.remedy, "last_seen": sa.func.clock_timestamp()}
+    seen = {"remedy": run.problem.remedy, "action": run.problem.action, "last_seen": sa.func.clock_timestamp()}
     title = sa.case((causes.c.title == run.problem.cause, causes.c.title), else_=pattern)
     new = insert(causes).values(id=cause_id, title=run.problem.cause, **seen)
     await db.execute(new.on_conflict_do_update("causes_pkey", set_=seen | {"title": title}))
@@ -68,17 +69,17 @@ async def listed(db: AsyncConnection, *, is_open: bool, limit: int = 100) -> lis
     counts = sa.select(failures.c.cause_id, sa.func.count().label("open")).where(_is_open)
     counted = counts.group_by(failures.c.cause_id).subquery()
     if is_open:
-        query = sa.select(causes, counted.c.open).join(counted, counted.c.cause_id == causes.c.id)
+        query = _select(counted.c.open).join(counted, counted.c.cause_id == causes.c.id)
         query = query.order_by(counted.c.open.desc(), causes.c.last_seen.desc())
     else:
-        query = sa.select(causes, sa.literal(0)).where(~sa.exists().where(failures.c.cause_id == causes.c.id, _is_open))
+        query = _select(sa.literal(0)).where(~sa.exists().where(failures.c.cause_id == causes.c.id, _is_open))
         query = query.order_by(causes.c.last_seen.desc())
     return [Cause(*row) for row in await db.execute(query.limit(limit))]
 
 
 async def by_id(db: AsyncConnection, cause_id: str) -> Cause:
     count = sa.select(sa.func.count()).where(failures.c.cause_id == causes.c.id, _is_open).scalar_subquery()
-    query = sa.select(causes, count).where(causes.c.id == cause_id)
+    query = _select(count).where(causes.c.id == cause_id)
     row = (await db.execute(query)).first() if cause_id.isalnum() else None
     if row is None:
         raise NotFound("There is no such cause.")
@@ -86,7 +87,9 @@ async def by_id(db: AsyncConnection, cause_id: str) -> Cause:
 
 
 async def runs_of(db: AsyncConnection, cause_id: str, after: str) -> Page:
-    query = sa.select(failures, runs.c.subject, runs.c.saga, runs.c.status).join(runs, runs.c.id == failures.c.run_id)
+    query = sa.select(failures, runs.c.subject, runs.c.saga, runs.c.version, runs.c.status).join(
+        runs, runs.c.id == failures.c.run_id
+    )
     return await page_of(db, query.where(failures.c.cause_id == cause_id), failures.c.failed_at, failures.c.id, after)
 
 
@@ -101,6 +104,10 @@ def held_up_by(cause_id: str) -> sa.Select[UUID]:
 
 async def set_note(db: AsyncConnection, cause_id: str, note: str) -> None:
     await db.execute(sa.update(causes).where(causes.c.id == cause_id).values(note=note))
+
+
+def _select(held_up: sa.ColumnElement[int]) -> AnySelect:
+    return sa.select(*(held_up if each.name == "open" else causes.c[each.name] for each in fields(Cause)))
 
 
 def _of(run: Run, step: str) -> sa.ColumnElement[bool]:

@@ -1,7 +1,7 @@
 """Reads and writes runs and their attempts. Losing a race is a result, not an exception."""
 
 from collections.abc import Collection
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -44,6 +44,8 @@ class Attempt:
     given: Json
     made: Json
     summary: list[str]
+    calls: list[Json] = field(default_factory=list)
+    effects: Json = field(default_factory=dict)
 
     @property
     def in_doubt(self) -> bool:
@@ -70,8 +72,9 @@ async def children(db: AsyncConnection, run_id: UUID) -> list[Run]:
     return [as_run(row) for row in rows]
 
 
-async def attempts_of(db: AsyncConnection, run_id: UUID) -> list[Attempt]:
-    rows = await db.execute(sa.select(attempts).where(attempts.c.run_id == run_id).order_by(attempts.c.id))
+async def attempts_of(db: AsyncConnection, run_id: UUID, *, with_calls: bool = False) -> list[Attempt]:
+    columns = [column for column in attempts.c if with_calls or column.name not in ("calls", "effects")]
+    rows = await db.execute(sa.select(*columns).where(attempts.c.run_id == run_id).order_by(attempts.c.id))
     return [_as_attempt(row) for row in rows]
 
 

@@ -67,6 +67,8 @@ attempts = sa.Table(
     required("given", JSONB, server_default="{}"),
     required("made", JSONB, server_default="{}"),
     required("summary", JSONB, server_default="[]"),
+    required("calls", JSONB, server_default="[]"),
+    required("effects", JSONB, server_default="{}"),
     sa.Index("attempts_one_open", "run_id", "step", unique=True, postgresql_where=sa.text("finished_at IS NULL")),
     one_of("action", Direction),
     one_of("ending", Ending),
@@ -164,6 +166,7 @@ causes = sa.Table(
     required("note", sa.Text, server_default=""),
     stamp("first_seen"),
     stamp("last_seen"),
+    required("action", sa.Text, server_default="retry"),  # the one that the remedy leads to
     sa.Index(None, "last_seen"),
 )
 

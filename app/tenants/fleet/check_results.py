@@ -41,6 +41,10 @@ async def _update(db: AsyncConnection, tenant_id: UUID, **values: Any) -> None:
     await run_store.announce(db, tenant_id)
 
 
+async def latest(db: AsyncConnection, tenant_id: UUID) -> sa.Row[Any] | None:
+    return (await db.execute(sa.select(checks).where(checks.c.tenant_id == tenant_id))).first()
+
+
 async def counts(db: AsyncConnection) -> Counter[str]:
     """Without those that are current, of which there may be very many."""
     query = sa.select(checks.c.state, sa.func.count()).where(checks.c.state.in_(STATES[:-1]))

@@ -248,6 +248,7 @@ class Rewritten(Resource):
             raise Permanent(
                 f"The database does not know these users by their new ids: {some_of(lost)}.",
                 "They were changed or deleted during the migration. Compensate, and begin again.",
+                action="compensate",
             )
         return {"references": sum(sum(each.values()) for row in rows for each in found[row.new_id].values())}
 

@@ -61,7 +61,9 @@ def read_erp_answer(payload: Json) -> Json:
     try:
         answer = SeedingCompleted.model_validate(payload)
     except ValidationError as error:
-        raise Permanent("The ERP’s answer cannot be read.", "Re-trigger the ERP.", str(error)) from None
+        raise Permanent(
+            "The ERP’s answer cannot be read.", "Re-trigger the ERP.", str(error), action="retry-erp"
+        ) from None
     if answer.success:
         return {}
     remedy = "Mend the cause, then re-trigger the ERP."
@@ -69,7 +71,7 @@ def read_erp_answer(payload: Json) -> Json:
         remedy = str(json.loads(answer.step_details_json or "")[-1]["remedy"]) or remedy
     where = f" at {answer.failed_at_step}" if answer.failed_at_step else ""
     cause = f"The ERP failed{where}: {answer.error_message or 'it gave no cause.'}"
-    raise Permanent(cause, remedy, answer.step_details_json or "")
+    raise Permanent(cause, remedy, answer.step_details_json or "", action="retry-erp")
 
 
 ERP_ANSWER = Wait[Provisioning](

@@ -4,21 +4,35 @@ from dataclasses import dataclass
 from datetime import datetime
 from uuid import UUID
 
-from litestar import get, post
+from litestar import Response, get, post
 from litestar.handlers import HTTPRouteHandler
-from litestar.params import FromPath
+from litestar.params import FromPath, FromQuery
 
+from app.queries import lists
+from app.queries.progress import progress
 from app.queries.run_details import StepStory, read_story
+from app.saga import run as runs
 from app.saga.errors import Invalid, Problem
 from app.saga.operating.actions import Request
 from app.saga.resource import Consequence
 from app.saga.running import undo_plan
 from app.saga.status import Action, Direction, Ending, RunStatus, StepStatus
+from app.saga.storage import run_store
 from app.saga.storage.json_limits import storable
 from app.tenants.operating import run_actions
+from app.web.api.paging import linked, one_of
 from app.web.api.spec import OBJECT, TEXT, errors, takes
-from app.web.http import Req, json_object, reason_in, tenantry_of
+from app.web.http import Req, json_object, query, reason_in, tenantry_of
 from app.web.security import REPAIR, VIEW, asked_by
+
+
+@dataclass
+class Call:
+    system: str
+    request: str
+    status: int | str | None  # null where no answer came
+    seconds: float
+    reply: str  # of a refusal
 
 
 @dataclass
@@ -28,6 +42,8 @@ class Attempt:
     finished_at: datetime | None
     outcome: Ending | None
     error: str | None
+    calls: list[Call]
+    effects: dict[str, str]
 
 
 @dataclass
@@ -42,7 +58,7 @@ class Step:
 
 
 @dataclass
-class Run:
+class RunSummary:
     id: UUID
     saga: str
     version: int
@@ -55,8 +71,17 @@ class Run:
     blocked_on: str | None
     created_at: datetime
     finished_at: datetime | None
-    steps: list[Step]
     notes: list[str]  # what it has left to a person
+
+
+@dataclass
+class Run(RunSummary):
+    steps: list[Step]
+
+
+@dataclass
+class Runs:
+    items: list[RunSummary]
 
 
 @dataclass
@@ -80,21 +105,42 @@ class Plan:
 async def get_run(request: Req, run_id: FromPath[UUID]) -> Run:
     """A run with every attempt of every step."""
     story = await read_story(tenantry_of(request).engine, run_id)
-    run = story.run
-    return Run(
+    return Run(**vars(_summary(story.run, story.progress)), steps=[_step(step) for step in story.steps.values()])
+
+
+@get("/api/runs", opt=VIEW, responses=errors(422))
+async def list_runs(
+    request: Req,
+    status: FromQuery[str] = "",
+    saga: FromQuery[str] = "",
+    q: FromQuery[str] = "",
+    after: FromQuery[str] = "",
+) -> Response[Runs]:
+    """Newest first, 50 at a time. The `Link` header leads to the next page."""
+    statuses = [*RunStatus, lists.ATTENTION]
+    wanted = lists.Filter(query(request, "q"), one_of(request, "status", statuses), query(request, "saga"))
+    async with tenantry_of(request).engine.snapshot() as db:
+        page, items = await lists.of_runs(db, wanted, query(request, "after")), []
+        for run in reversed(await run_store.whole_runs(db, [row.run_id for row in page.rows])):
+            children = [] if run.status is RunStatus.COMPLETED else await run_store.children(db, run.id)
+            items.append(_summary(run, progress(run, *children[:1])))
+    return linked(request, Runs(items), page, wanted)
+
+
+def _summary(run: runs.Run, percent: int) -> RunSummary:
+    return RunSummary(
         id=run.id,
         saga=run.saga,
         version=run.version,
         subject=run.subject,
         parent_id=run.parent_id,
         status=run.status,
-        progress=story.progress,
+        progress=percent,
         error=_cause(run.problem),
         remedy=run.problem.remedy if run.problem else None,
         blocked_on=run.current.blocked_on,
         created_at=run.created_at,
         finished_at=run.finished_at,
-        steps=[_step(step) for step in story.steps.values()],
         notes=run.notes,
     )
 
@@ -165,7 +211,18 @@ async def accepted(request: Req, run_id: UUID) -> Accepted:
 
 
 def _step(step: StepStory) -> Step:
-    attempts = [Attempt(a.action, a.started_at, a.finished_at, a.ending, _cause(a.error)) for a in step.attempts]
+    attempts = [
+        Attempt(
+            a.action,
+            a.started_at,
+            a.finished_at,
+            a.ending,
+            _cause(a.error),
+            [Call(**each) for each in a.calls],
+            a.effects,
+        )
+        for a in step.attempts
+    ]
     backoff = step.now.not_before if step.now.tries and not step.now.blocked_on else None
     done, total = step.now.progress or (None, None)
     return Step(step.name, step.title, step.now.status, backoff, done, total, attempts)
@@ -176,6 +233,7 @@ def _cause(problem: Problem | None) -> str | None:
 
 
 routes = [
+    list_runs,
     get_run,
     get_compensation_plan,
     _action_route(Action.RETRY, "Goes on from the failed step, or ends a backoff now."),

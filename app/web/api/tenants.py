@@ -5,17 +5,19 @@ from uuid import UUID
 
 from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
-from litestar.params import FromPath
+from litestar.params import FromPath, FromQuery
 
+from app.queries import lists
 from app.queries.progress import progress
 from app.saga.status import Action, RunStatus
 from app.saga.storage import run_store
 from app.tenants import intake, lifecycle, records
 from app.tenants.operating import run_actions
 from app.tenants.order import LABELS, REQUIRED, Order, parse_order
+from app.web.api.paging import linked, one_of
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
-from app.web.http import Req, json_object, tenant_named, tenantry_of
+from app.web.http import Req, json_object, query, tenant_named, tenantry_of
 from app.web.security import REPAIR, SUBMIT, VIEW, principal_of
 
 
@@ -43,6 +45,11 @@ class Submitted(Tenant):
     is_new: bool
 
 
+@dataclass
+class Tenants:
+    items: list[Tenant]
+
+
 @post(
     "/api/tenants",
     opt=SUBMIT,
@@ -57,6 +64,18 @@ async def submit_tenant(request: Req) -> Response[Submitted]:
         tenant, is_new = await intake.submit(tx, order, principal_of(request).name)
     reply = Submitted(**asdict(await _described(request, tenant)), is_new=is_new)
     return Response(reply, status_code=201 if is_new else 200, headers={"location": f"/api/tenants/{order.subdomain}"})
+
+
+@get("/api/tenants", opt=VIEW, responses=errors(422))
+async def list_tenants(
+    request: Req, stage: FromQuery[str] = "", q: FromQuery[str] = "", after: FromQuery[str] = ""
+) -> Response[Tenants]:
+    """By their latest run, newest first, 50 at a time. The `Link` header leads to the next page."""
+    wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", lifecycle.STAGES))
+    async with tenantry_of(request).db.connect() as db:
+        page = await lists.of_tenants(db, wanted, query(request, "after"))
+    items = [await _described(request, records.as_tenant(row)) for row in page.rows]
+    return linked(request, Tenants(items), page, wanted)
 
 
 @get("/api/tenants/{subdomain:str}", opt=VIEW, responses=errors(404))
@@ -120,4 +139,4 @@ async def _described(request: Req, tenant: records.Tenant) -> Tenant:
     )
 
 
-routes = [submit_tenant, get_tenant, retry_tenant, retry_erp]
+routes = [submit_tenant, list_tenants, get_tenant, retry_tenant, retry_erp]

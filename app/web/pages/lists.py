@@ -8,11 +8,13 @@ from litestar import Response, get
 from app.database.paging import PAGE_SIZE
 from app.queries import lists
 from app.saga.status import RunStatus
+from app.tenants.lifecycle import STAGES
 from app.tenants.order import LABELS
 from app.web import export
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import Context, live_page
 from app.web.security import VIEW
+from app.web.templating import link
 
 LISTERS: dict[str, lists.Lister] = {"tenants": lists.of_tenants, "runs": lists.of_runs}
 
@@ -27,10 +29,11 @@ async def _list(request: Req, kind: str) -> Response[Any]:
     async def read() -> Context:
         async with tenantry.db.connect() as db:
             page = await LISTERS[kind](db, wanted, query(request, "after"), PAGE_SIZE)
-        sagas = {saga.name: saga.title for saga in tenantry.engine.sagas.values()}
-        return {"kind": kind, "page": page, "filters": asdict(wanted), "statuses": list(RunStatus), "sagas": sagas}
+        sagas = sorted(tenantry.engine.newest)
+        choices = {"statuses": list(RunStatus), "stages": STAGES, "sagas": sagas}
+        return {"kind": kind, "page": page, "filters": asdict(wanted)} | choices
 
-    return await live_page(request, "lists/list", read)
+    return await live_page(request, "lists/list", read, address=link(f"/{kind}", **asdict(wanted)))
 
 
 @get("/tenants", opt=VIEW)
@@ -46,7 +49,7 @@ async def run_list(request: Req) -> Response[Any]:
 @get("/tenants.csv", opt=VIEW)
 async def export_tenants(request: Req) -> Response[Any]:
     pages = lists.every(tenantry_of(request).db, lists.of_tenants, filter_in(request))
-    return export.download("tenants", [*LABELS, "status", "created_at", "id", "run_id"], pages)
+    return export.download("tenants", [*LABELS, "status", "created_at", "id", "run_id", "stage"], pages)
 
 
 @get("/runs.csv", opt=VIEW)

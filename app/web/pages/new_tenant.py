@@ -8,7 +8,8 @@ from litestar import Response, get, post
 from app.saga.errors import Invalid
 from app.tenants import intake, records
 from app.tenants.order import LABELS, parse_field, parse_order
-from app.web.http import Req, form, tenantry_of
+from app.tenants.price import quote
+from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import html, page, redirect
 from app.web.security import SUBMIT, principal_of
 from app.web.templating import render
@@ -37,7 +38,7 @@ async def submit(request: Req) -> Response[Any]:
 @post("/tenants/new/check", opt=SUBMIT, status_code=200)
 async def check_field(request: Req) -> Response[Any]:
     """The line under the field that the browser names, while the form is being filled in."""
-    tenantry, name = tenantry_of(request), request.headers.get("hx-trigger-name", "")
+    tenantry, name = tenantry_of(request), request.htmx.trigger_name or ""
     typed = (await form(request)).get(name, "")
     error = good = ""
     try:
@@ -55,9 +56,19 @@ async def check_field(request: Req) -> Response[Any]:
     return html(render("tenants/field_note.html", error=error, good=good))
 
 
+@get("/tenants/new/price", opt=SUBMIT)
+async def price(request: Req) -> Response[Any]:
+    blueprint, package = tenantry_of(request).blueprint, query(request, "package")
+    return html(
+        render("tenants/price.html", quote=quote(blueprint, package if package in blueprint.packages else None))
+    )
+
+
 def _form(request: Req, status: int, values: Mapping[str, str], errors: Mapping[str, str]) -> Response[Any]:
     blueprint = tenantry_of(request).blueprint
-    return page(request, "tenants/new.html", status, values=values, errors=errors, labels=LABELS, blueprint=blueprint)
+    quotes = {package: quote(blueprint, package) for package in ("", *blueprint.packages)}
+    context = {"values": values, "errors": errors, "labels": LABELS, "blueprint": blueprint, "quotes": quotes}
+    return page(request, "tenants/new.html", status, **context)
 
 
-routes = [new_tenant, submit, check_field]
+routes = [new_tenant, submit, check_field, price]

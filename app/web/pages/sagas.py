@@ -1,16 +1,22 @@
 """The sagas that are known, drawn; and registering one."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
+from uuid import uuid4
 
 from litestar import Response, get, post
 from litestar.params import FromPath
 
+from app import parsing
 from app.orchestration import document
 from app.saga.errors import Invalid, NotFound
+from app.saga.operating import stats
+from app.saga.storage import audit
+from app.saga.storage.json_limits import parse_object, storable
 from app.web.http import Req, form, query, tenantry_of
-from app.web.respond import page, redirect
-from app.web.security import ADMINISTER, VIEW, principal_of
+from app.web.respond import Context, live_page, page, redirect
+from app.web.security import ADMINISTER, SUBMIT, VIEW, principal_of
 
 
 @get("/sagas", opt=VIEW)
@@ -34,7 +40,39 @@ async def saga_page(request: Req, name: FromPath[str]) -> Response[Any]:
     saga = known.get(query(request, "version")) or known[str(tenantry.engine.newest[name])]
     row = stored.get(saga.version)
     definition = document.Definition.model_validate(row.document) if row and name in tenantry.catalog.latest else None
-    return page(request, "sagas/saga.html", saga=saga, versions=known, row=row, definition=definition)
+
+    async def read() -> Context:
+        async with tenantry.engine.snapshot() as db:
+            here, steps = await stats.runs_at_steps(db, name), await stats.of_steps(db)
+        figures = {each.step: each for each in steps if each.saga == name}
+        about = {"saga": saga, "versions": known, "row": row, "definition": definition}
+        return about | {"here": here, "figures": figures, "can_start": name not in tenantry.catalog.built_in}
+
+    return await live_page(request, "sagas/saga", read)
+
+
+@get("/sagas/{name:str}/start", opt=SUBMIT)
+async def start_form(request: Req, name: FromPath[str]) -> Response[Any]:
+    return _start_form(request, name, {}, {})
+
+
+@post("/sagas/{name:str}/start", opt=SUBMIT)
+async def start(request: Req, name: FromPath[str]) -> Response[Any]:
+    tenantry, values = tenantry_of(request), await form(request)
+    try:
+        saga_id = parsing.field("saga_id", parsing.line, values)
+        payload = storable(parse_object(values.get("payload", "").strip() or "{}", "payload"), "payload")
+    except Invalid as error:
+        return _start_form(request, name, values, error.errors)
+    async with tenantry.engine.transaction() as tx:
+        run, is_new = await tenantry.catalog.start(tx, name, saga_id or str(uuid4()), payload)
+        if is_new:
+            await audit.record(tx.db, principal_of(request).name, "execute", run)
+    return redirect(request, f"/runs/{run.id}", "" if is_new else "A run with this id had been started already.")
+
+
+def _start_form(request: Req, name: str, values: Mapping[str, str], errors: Mapping[str, str]) -> Response[Any]:
+    return page(request, "sagas/start.html", 422 if errors else 200, name=name, values=values, errors=errors)
 
 
 @get("/definitions/new", opt=ADMINISTER)
@@ -56,4 +94,4 @@ async def register(request: Req) -> Response[Any]:
     return redirect(request, f"/sagas/{definition.orchestration_name}", notice)
 
 
-routes = [saga_list, saga_page, definition_form, register]
+routes = [saga_list, saga_page, start_form, start, definition_form, register]

@@ -5,9 +5,7 @@ from typing import Any
 from litestar import Response, get
 from litestar.params import FromPath
 
-from app.queries import invoices
-from app.queries.run_details import read_situation
-from app.tenants import lifecycle, records
+from app.queries.tenant_home import read_home
 from app.web.http import Req, tenant_named, tenantry_of
 from app.web.respond import Context, live_page
 from app.web.security import VIEW
@@ -19,22 +17,17 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     opened = await tenant_named(request, subdomain)
 
     async def read() -> Context:
-        async with tenantry.db.connect() as db:
-            tenant = await records.by_id(db, opened.id)
-            invoice = await invoices.of_tenant(db, tenant.id)
-        situation = await read_situation(tenantry.engine, tenant.run_id)
+        home = await read_home(tenantry.engine, opened.id)
         return {
-            "situation": situation,
-            "tenant": situation.tenant,
-            "invoice": invoice,
-            "stage": lifecycle.stage_of(tenant, situation.story.run),
-            "busy": lifecycle.why_busy(tenant, situation.story.run),
-            "inactive": lifecycle.why_not_active(tenant, situation.story.run),
-            "app_url": tenantry.blueprint.address(subdomain=tenant.subdomain),
-            "issuer": tenantry.services.addresses.issuer(tenant.subdomain),
+            "home": home,
+            "tenant": home.tenant,
+            "packages": tenantry.blueprint.packages,
+            "app_url": tenantry.blueprint.address(subdomain=home.tenant.subdomain),
+            "issuer": tenantry.services.addresses.issuer(home.tenant.subdomain),
+            "watched": [home.latest.id],
         }
 
-    return await live_page(request, "tenants/tenant", read, opened.run_id)
+    return await live_page(request, "tenants/tenant", read, opened.id)
 
 
 routes = [tenant_page]

@@ -46,7 +46,7 @@ def test_additions_are_no_drift_and_a_repair_corrects_only_what_is_listed(lab, w
     assert world.shape_of(tenant) == drifted
     console.get_by_role("button", name="Repair").click()
 
-    expect(console.locator("#says")).to_contain_text("Repair a tenant: completed")
+    expect(console.locator("#history li", has_text="Repair a tenant")).to_contain_text("Completed")
     assert (lab.api.drift(tenant), world.shape_of(tenant)) == ([], clean)
     assert lab.api.step(lab.api.tenant(tenant), "CreateAngularClient")["status"] == "skipped"
     assert len(world.mail_to(tenant["owner_email"])) == 2

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 
 from playwright.sync_api import expect
@@ -91,13 +92,13 @@ def test_from_the_form_to_invitations_and_a_users_sign_in(lab, world, console):
     for label, value in (("(user 2)", "none"), ("(user 4)", "four@example.com"), ("(user 5)", "Five")):
         console.get_by_label(label).fill(value)
     console.get_by_role("button", name="Start the migration").click()
-    expect(console.locator("#meter")).to_have_text("100%")
+    expect(console.locator("#heading .badge")).to_have_text("Active")
     assert world.mail_to(addresses[0]) == []
     assert lab.api.get(f"/api/tenants/{wish['subdomain']}/drift").json() == {"differences": []}
 
     console.get_by_role("link", name="Invite users").click()
     console.get_by_role("button", name="Send the invitations").click()
-    expect(console.locator("#says")).to_contain_text("users: completed")
+    expect(console.locator("#history li").first).to_contain_text(re.compile("Invite.*Completed", re.S))
     lab.api.reaches(lab.api.post(f"/api/tenants/{wish['subdomain']}/invite").json(), "completed")
 
     assert [len(world.mail_to(addresses[index])) for index in (0, 5, 9)] == [1, 1, 0]  # the tenth is disabled

@@ -1,0 +1,128 @@
+"""Everything that a tenant's page shows."""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+from urllib.parse import quote
+from uuid import UUID
+
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app.approvals import store as requests
+from app.queries import invoices, lists
+from app.queries.run_details import Situation, read_situation
+from app.saga.run import Run
+from app.saga.running.engine import Engine
+from app.saga.status import FINAL, RunStatus
+from app.saga.storage import audit, run_store
+from app.tenants import lifecycle, records
+from app.tenants.fleet import check_results
+from app.tenants.platform import OWNERS_REALM
+from app.tenants.tables import inventory
+
+MOST = 30  # runs, audit entries, and requests for access
+MOST_THINGS = 80
+
+# For the keys of things that are shown: what each is, and its page in Keycloak's console.
+_THINGS = {
+    "realm": ("Realm", "realm-settings"),
+    "realm/client:[^/]+": ("Clients", "clients/{id}/settings"),
+    "realm/scope(:[^/]+)?": ("Client scopes", "client-scopes/{id}/settings"),
+    "realm/role:[^/]+": ("Roles", "roles/{id}/details"),
+    "realm/(group:[^/]+|company(:.*)?|branch(:.*)?)": ("Groups", "groups/{id}"),
+    "realm/(owner|guest:[^/]+)": ("Accounts", "users/{id}/settings"),
+    "realm/flow:[^/]+": ("Flows", "authentication/{id}"),
+    "realm/provider:[^/]+": ("Identity providers", "identity-providers"),
+    "shared/client:[^/]+": ("In the shared realm", "clients/{id}/settings"),
+    "shared/tie": ("In the shared realm", "groups/{id}"),
+    "shared/owner": ("In the shared realm", "users/{id}/settings"),
+    "database/schema:[^/]+": ("Schemas", None),
+}
+_NOUN = re.compile(
+    r"^(Realm|Client scope|Client|Role|Group|Account of|Authentication flow|Identity provider) | in realm \S+$"
+)
+
+
+@dataclass(frozen=True)
+class Thing:
+    name: str
+    link: str | None
+
+
+@dataclass(frozen=True)
+class Happening:
+    at: datetime
+    run: Any = None  # a row of the list of runs
+    entry: audit.Entry | None = None
+
+
+@dataclass(frozen=True)
+class Home:
+    tenant: records.Tenant
+    latest: Run
+    situation: Situation | None  # of the latest run, while that has anything to say
+    check: sa.Row[Any] | None
+    holds: dict[str, list[Thing]]
+    invoices: list[Any]
+    requests: list[requests.AccessRequest]
+    history: list[Happening]
+
+    @property
+    def stage(self) -> str:
+        return lifecycle.stage_of(self.tenant, self.latest)
+
+    @property
+    def why_busy(self) -> str | None:
+        return lifecycle.why_busy(self.tenant, self.latest)
+
+    @property
+    def why_not_active(self) -> str | None:
+        return self.why_busy or lifecycle.why_not_active(self.tenant, self.latest)
+
+    @property
+    def is_moving(self) -> bool:
+        return self.latest.status not in FINAL
+
+
+async def read_home(engine: Engine, tenant_id: UUID) -> Home:
+    async with engine.snapshot() as db:
+        tenant = await records.by_id(db, tenant_id)
+        latest = await run_store.load(db, tenant.run_id)
+        check, holds = (
+            await check_results.latest(db, tenant_id),
+            await _holds(db, tenant, engine.services.addresses.public),
+        )
+        billed, asked = await invoices.of_tenants(db, [tenant_id]), await requests.newest_open_in(db, tenant_id, MOST)
+        history = await _history(db, tenant_id)
+    has_a_say = (
+        latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
+    )
+    situation = await read_situation(engine, latest.id) if has_a_say else None
+    return Home(tenant, latest, situation, check, holds, billed, asked, history)
+
+
+async def _holds(db: AsyncConnection, tenant: records.Tenant, keycloak: str) -> dict[str, list[Thing]]:
+    shown = inventory.c.key.regexp_match(f"^({'|'.join(_THINGS)})$")
+    query = sa.select(inventory).where(inventory.c.tenant_id == tenant.id, shown)
+    rows = (await db.execute(query.order_by(sa.func.length(inventory.c.key)).limit(MOST_THINGS))).all()
+    holds: dict[str, list[Thing]] = {}
+    for pattern, (title, page) in _THINGS.items():
+        realm = OWNERS_REALM if pattern.startswith("shared") else tenant.subdomain
+        for row in sorted((row for row in rows if re.fullmatch(pattern, row.key)), key=lambda row: row.what):
+            link = page and f"{keycloak}/admin/master/console/#/{realm}/{page.format(id=quote(row.id or ''))}"
+            name = _NOUN.sub("", row.what) if page else f"{row.key.partition(':')[2]} at {row.applied.get('revision')}"
+            holds.setdefault(title, []).append(Thing(name, link))
+    return holds
+
+
+async def _history(db: AsyncConnection, tenant_id: UUID) -> list[Happening]:
+    """Newest first. The entry that started a run is told with that run."""
+    found = (await lists.of_runs(db, lists.Filter(q=str(tenant_id)), "", MOST)).rows
+    runs = {row.run_id: row for row in found if row.saga in records.TENANT_SAGAS - {records.PROVISION_ERP}}
+    entries = await audit.of_runs(db, *(row.run_id for row in found), limit=MOST * 2)
+    starts = {each.run_id: each for each in entries if each.action in ("submit", "migrate", *records.TENANT_SAGAS)}
+    history = [Happening(row.created_at, row, starts.get(run_id)) for run_id, row in runs.items()]
+    history += [Happening(each.at, entry=each) for each in entries if starts.get(each.run_id) is not each]
+    return sorted(history, key=lambda each: each.at, reverse=True)[:MOST]

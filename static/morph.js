@@ -1,0 +1,24 @@
+// What a live update leaves alone: whatever the viewer has typed, ticked, opened or closed, and what answers them.
+
+const KEPT = "input:not([type=hidden]), textarea, select, [data-keep]";
+const toggled = new WeakSet();
+
+document.addEventListener("click", ({ target }) => {
+  const summary = target.closest("summary");
+  if (summary) toggled.add(summary.parentElement);
+});
+
+Object.assign(Idiomorph.defaults.callbacks, {
+  beforeNodeAdded: (node) => void localiseTimes(node),
+  beforeNodeMorphed(node, next) {
+    localiseTimes(next); // first, so that text which has not changed is not touched
+    return !node.isEqualNode(next) && !node.matches?.(KEPT);
+  },
+  beforeAttributeUpdated(name, node, change) {
+    if (name === "open") return change === "update" && !toggled.has(node); // it may open a phase, and closes none
+    return name !== "aria-busy";
+  },
+});
+
+// The step that the run is at, which for one with a run of its own is the innermost.
+if (!location.hash && !scrollY) [...document.querySelectorAll("[aria-current=step]")].at(-1)?.scrollIntoView({ block: "nearest" });
