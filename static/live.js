@@ -29,7 +29,7 @@ document.addEventListener("htmx:beforeSwap", ({ detail }) => {
   if (detail.requestConfig?.elt === swapper && detail.xhr.responseURL !== location.href.split("#")[0]) detail.shouldSwap = false;
 });
 
-// Resolves when the stream breaks or falls silent, the tab is hidden, or its address changes.
+// Resolves when the stream breaks or falls silent, the tab is hidden, its address changes, or a request fails.
 function stream() {
   return new Promise((resolve) => {
     const source = new EventSource(location.href);
@@ -53,7 +53,7 @@ function stream() {
     source.addEventListener("trouble", () => (heard(), showConnected(false)));
     source.addEventListener("alive", heard);
     source.addEventListener("error", end);
-    for (const name of ["visibilitychange", "pagehide", "htmx:replacedInHistory"]) {
+    for (const name of ["visibilitychange", "pagehide", "htmx:replacedInHistory", "htmx:sendError"]) {
       addEventListener(name, end, { signal: listeners.signal });
     }
     heard();

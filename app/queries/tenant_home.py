@@ -33,7 +33,7 @@ _THINGS = {
     "realm/role:[^/]+": ("Roles", "roles/{id}/details"),
     "realm/(group:[^/]+|company(:.*)?|branch(:.*)?)": ("Groups", "groups/{id}"),
     "realm/(owner|guest:[^/]+)": ("Accounts", "users/{id}/settings"),
-    "realm/flow:[^/]+": ("Flows", "authentication/{id}"),
+    "realm/flow:[^/]+": ("Flows", "authentication/flows"),
     "realm/provider:[^/]+": ("Identity providers", "identity-providers"),
     "shared/client:[^/]+": ("In the shared realm", "clients/{id}/settings"),
     "shared/tie": ("In the shared realm", "groups/{id}"),

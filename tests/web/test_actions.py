@@ -61,6 +61,7 @@ def test_a_button_whose_request_gets_no_answer_says_so_and_can_be_pressed_again(
     console.get_by_role("button", name="Pause").click()
 
     expect(console.locator("#answer")).to_contain_text("did not answer")
+    expect(console.locator("#connection")).to_be_hidden()
     console.get_by_role("button", name="Pause").click()
     expect(console.locator("#heading .badge")).to_have_text("Paused")
 
