@@ -28,6 +28,7 @@ class Grid:
     lines: list[Line]
     read_as: str
     choices: list[Choice] = field(default_factory=list)
+    hidden: set[int] = field(default_factory=set)  # lines that the file's author may not have seen
 
 
 def unreadable(sentence: str) -> Invalid:

@@ -2,15 +2,15 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from app import parsing
 from app.blueprint.model import Blueprint
 from app.saga.errors import TooLarge
 from app.saga.run import Json
-from app.tenants.importing import columns, delimited, workbook
-from app.tenants.importing.grid import MOST_BYTES, MOST_ROWS, Cell, Choice, Line, too_many_rows, unreadable
+from app.tenants.importing import columns, delimited, to_xlsx, workbook
+from app.tenants.importing.grid import MOST_BYTES, MOST_ROWS, Cell, Choice, Grid, Line, too_many_rows, unreadable
 from app.tenants.order import LABELS, REQUIRED, parse_fields
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|#{3,})")
@@ -23,6 +23,7 @@ class Row:
     values: Json  # as they would be submitted; one that has an error stays as it was read
     errors: dict[str, str]
     status: str  # new, exists, repeated or invalid
+    hidden: bool = False  # in the spreadsheet, as by a filter
 
 
 @dataclass
@@ -36,9 +37,7 @@ class Reading:
 def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str = "") -> Reading:
     if len(data) > MOST_BYTES:
         raise TooLarge(f"The file is larger than {MOST_BYTES >> 20} MB.")
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise unreadable("This is an old xls workbook, or one with a password. Save it as a plain xlsx or CSV.")
-    grid = workbook.read(data, sheet) if data.startswith(b"PK\x03\x04") else delimited.read(data, encoding)
+    grid = _grid(data, encoding, sheet)
     at = columns.header_among(grid.lines)
     if at is None:
         wanted = ", ".join(LABELS[name] for name in REQUIRED)
@@ -48,9 +47,22 @@ def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str 
     if len(lines) > MOST_ROWS:
         raise too_many_rows()
     rows = [_row(line, header, fields, blueprint) for line in lines]
+    for row in rows:
+        row.hidden = row.line in grid.hidden
     _mark_repeats(rows)
     ignored = [str(cell).strip()[:60] for index, cell in enumerate(header) if index not in fields and str(cell).strip()]
     return Reading(rows, grid.read_as, grid.choices, ignored[:50])
+
+
+def _grid(data: bytes, encoding: str, sheet: str) -> Grid:
+    is_zip = data.startswith(b"PK\x03\x04")
+    if not (data.startswith(b"\xd0\xcf\x11\xe0") or (is_zip and b"opendocument.spreadsheet" in data[:200])):
+        return workbook.read(data, sheet) if is_zip else delimited.read(data, encoding)
+    kind = "ods" if is_zip else "old xls"
+    if (as_xlsx := to_xlsx.converted(data)) is None:
+        raise unreadable(f"This {kind} workbook has a password, is damaged or is too large. Save it as xlsx or CSV.")
+    grid = workbook.read(as_xlsx, sheet)
+    return replace(grid, read_as=grid.read_as.replace("xlsx", kind, 1) + ", hidden rows too, and errors as empty cells")
 
 
 def _row(line: Line, header: list[Cell], fields: dict[int, str], blueprint: Blueprint) -> Row:

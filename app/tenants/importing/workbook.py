@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 import openpyxl
-from openpyxl.utils import range_boundaries
+from openpyxl.utils import column_index_from_string, range_boundaries
 
 from app.saga.errors import Invalid, TooLarge
 from app.tenants.importing import columns
@@ -29,6 +29,10 @@ from app.tenants.importing.grid import (
 MOST_UNPACKED = 50 * 1024 * 1024
 MOST_COLUMNS = 200
 LAST_ROW = 1_048_576
+_WITHOUT_A_RESULT = re.compile(
+    rb"<(?:\w+:)?c( [^<>]*)><(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</(?:\w+:)?f>)"  # a cell with a formula
+    rb"(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></(?:\w+:)?v>)?</"
+)
 
 
 def read(data: bytes, sheet: str = "") -> Grid:
@@ -53,11 +57,12 @@ def _read(book: Any, archive: zipfile.ZipFile, asked: str) -> Grid:
     xml = archive.read(book[title]._worksheet_path)
     if len(re.findall(rb"</(?:\w+:)?(?:v|is)></(?:\w+:)?c></(?:\w+:)?row>", xml)) > 2 * MOST_ROWS:
         raise too_many_rows()  # known at once, where reading up to the limit takes a second
-    lines = list(filled(_lines(book[title])))
+    lines = list(filled(_with_unworked_formulas(_lines(book[title]), xml)))
+    _refuse_split_headings(lines, xml)
     _spread_merged(dict(lines), xml)
     options = {name: " ".join(str(cell) for cell in rows[0][1][:3]) for name, rows in with_rows.items()}
     choices = [Choice("sheet", title, options, is_guess=not asked)] if len(options) > 1 else []
-    return Grid(lines, f"xlsx, sheet “{title}”", choices)
+    return Grid(lines, f"xlsx, sheet “{title}”", choices, _hidden_rows(xml))
 
 
 def _below_header(lines: list[Line]) -> list[Line]:
@@ -83,11 +88,45 @@ def _cell(value: object) -> Cell:
     return "" if value is None else re.sub("_x(00[01][0-9A-F])_", lambda code: chr(int(code[1], 16)), str(value))
 
 
+def _with_unworked_formulas(lines: Iterator[Line], xml: bytes) -> Iterator[Line]:
+    """A program that writes a formula stores no result, and such a cell would read as empty."""
+    unworked: dict[int, list[int]] = {}
+    for attributes in _WITHOUT_A_RESULT.findall(xml):
+        if (place := re.search(rb'\br="([A-Z]{1,3})(\d+)"', attributes)) and b't="str"' not in attributes:
+            unworked.setdefault(int(place[2]), []).append(column_index_from_string(place[1].decode()))
+    for number, cells in lines:
+        for column in (each for each in unworked.get(number, ()) if each <= len(cells)):
+            cells[column - 1] = ValueError("Holds a formula with no stored result. Open the file and save it again.")
+        yield number, cells
+
+
+def _hidden_rows(xml: bytes) -> set[int]:
+    tags = (tag for tag in re.findall(rb"<(?:\w+:)?row [^<>]*>", xml) if re.search(rb'hidden="(1|true)"', tag))
+    return {int(number[1]) for tag in tags if (number := re.search(rb'\br="(\d+)"', tag))}
+
+
+def _merged(xml: bytes) -> Iterator[tuple[int, ...]]:
+    """Left, top, right and bottom, from 1."""
+    for area in re.findall(rb'mergeCell ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"', xml):
+        yield tuple(bound or 0 for bound in range_boundaries(area.decode()))
+
+
+def _refuse_split_headings(lines: list[Line], xml: bytes) -> None:
+    if (at := columns.header_among(lines)) is None:
+        return
+    number, header = lines[at]
+    known = columns.known(header)
+    for left, right in {left: right for left, top, right, _ in _merged(xml) if top == number}.items():
+        if left - 1 in known and any(any(cells[left:right]) for _, cells in lines[at + 1 :]):
+            raise unreadable(
+                f"The heading “{header[left - 1]}” is merged over several columns. Give each a heading of its own."
+            )
+
+
 def _spread_merged(rows: dict[int, list[Cell]], xml: bytes) -> None:
     """A cell that is merged down over several rows holds for each of them."""
     budget = 20 * MOST_ROWS
-    for area in re.findall(rb'mergeCell ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"', xml):
-        column, top, _, bottom = (bound or 0 for bound in range_boundaries(area.decode()))
+    for column, top, _, bottom in _merged(xml):
         if column > len(rows.get(top, ())) or columns.known([rows[top][column - 1]]):
             continue
         budget -= bottom - top

@@ -52,7 +52,7 @@ async def check_field(request: Req) -> Response[Any]:
             else:
                 good = f"{value}.{tenantry.blueprint.base_domain} is available."
     elif value and value != typed.strip():
-        good = f"Read as {value}"
+        good = f"Read as {value}" + (". The owner signs in with this spelling." if "xn--" in value else "")
     return html(render("tenants/field_note.html", error=error, good=good))
 
 

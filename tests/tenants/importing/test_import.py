@@ -1,10 +1,12 @@
 import csv
+import html
 import io
 import zipfile
 from datetime import date
 
 import openpyxl
 import pytest
+import xlwt
 from playwright.sync_api import expect
 
 from app.blueprint.loading import load_blueprint
@@ -217,3 +219,77 @@ def test_upload_choose_confirm_and_follow(lab, world, console):
 
     expect(console.locator("#results")).to_contain_text("Completed 1")
     assert world.get(name)["displayName"] == "Acme ب"
+
+
+def test_a_formula_without_a_stored_result_is_an_error_on_its_row():
+    data = as_xlsx([[*HEADER, "package", "payment"], [*PLAIN, "=LOWER(X1)", "=X2"], [*WESTERN, "basic", "online"]])
+
+    first, second = read_file(data, BLUEPRINT).rows
+
+    assert (set(first.errors), second.errors) == ({"package", "payment"}, {})
+    assert "formula" in first.errors["package"]
+
+
+def test_a_heading_that_is_merged_over_two_languages_is_refused_with_the_cause():
+    rows = [
+        ["subdomain", "Company", None, "owner", "e-mail"],
+        [None, "Arabic", "English"],
+        ["nour", "النور", "Nour", *PLAIN[2:4]],
+    ]
+
+    with pytest.raises(Invalid, match="“Company” is merged over several columns"):
+        read_file(as_xlsx(rows, edit=lambda sheet: sheet.merge_cells("B1:C1")), BLUEPRINT)
+
+
+def test_the_preview_marks_hidden_rows_and_an_address_that_is_spelled_anew(make_lab):
+    rows = [HEADER, PLAIN, [*WESTERN[:3], "jose@müller.de"]]
+    data = as_xlsx(rows, edit=lambda sheet: setattr(sheet.row_dimensions[3], "hidden", True))
+    browser = make_lab().browser("admin")
+
+    page = browser.post("/tenants/import", data={"csrf": browser.csrf}, files={"file": data}, follow_redirects=True)
+
+    assert [row.hidden for row in read_file(data, BLUEPRINT).rows] == [False, True]
+    assert [page.text.count(said) for said in ("Hidden in the sheet", "signs in with this spelling")] == [1, 1]
+
+
+def as_xls(rows):
+    book, saved = xlwt.Workbook(), io.BytesIO()
+    sheet = book.add_sheet("Tenants")
+    for number, row in enumerate(rows):
+        for column, value in enumerate(row):
+            sheet.write(number, column, value)
+    book.save(saved)
+    return saved.getvalue()
+
+
+def as_ods(rows, repeated=1):
+    cell = '<table:table-cell table:number-columns-repeated="{}" office:value-type="string">'
+    cell += "<text:p>{}</text:p></table:table-cell>"
+    body = "".join(
+        f'<table:table-row table:number-rows-repeated="{repeated}">'
+        f"{''.join(cell.format(repeated, html.escape(value)) for value in row)}</table:table-row>"
+        for row in rows
+    )
+    names = " ".join(f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table", "text"))
+    saved = io.BytesIO()
+    with zipfile.ZipFile(saved, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr(
+            "content.xml",
+            f'<office:document-content {names}><office:body><office:spreadsheet><table:table table:name="Tenants">'
+            f"{body}</table:table></office:spreadsheet></office:body></office:document-content>",
+        )
+    return saved.getvalue()
+
+
+@pytest.mark.parametrize("save", [as_xls, as_ods])
+def test_xls_and_ods_are_read(save):
+    rows = [PLAIN, WESTERN, ARABIC, ["equal", "=A1 & Sons", *PLAIN[2:]]]
+
+    assert values(save([HEADER, *rows])) == rows
+
+
+def test_an_ods_that_unfolds_without_end_is_refused():
+    with pytest.raises(Invalid, match="too large"):
+        read_file(as_ods([["x"]], repeated=16_000), BLUEPRINT)
