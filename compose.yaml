@@ -1,8 +1,8 @@
 # Tenantry with its servers, on one host and without TLS. docs/deployment.md says how to make the .env that it needs.
 
 x-tenantry: &tenantry
-  build: .
   image: tenantry
+  pull_policy: never # `migrate` builds it
   environment: &settings
     TENANTRY_SECRET_KEY: ${SECRET_KEY:?}
     TENANTRY_DATABASE_URL: postgresql://tenantry:${DATABASE_PASSWORD:?}@postgres/tenantry
@@ -31,6 +31,8 @@ services:
 
   migrate:
     <<: *tenantry
+    build: .
+    pull_policy: build
     command: [migrate]
     depends_on:
       postgres: { condition: service_healthy }

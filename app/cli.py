@@ -83,14 +83,15 @@ def migrate() -> None:
 def setup_keycloak(admin: str | None) -> None:
     """Set up an existing Keycloak: the service account, and the owners' and operators' realms.
 
-    The administrator's password is asked for, or read from KEYCLOAK_ADMIN_PASSWORD. It is not kept.
+    The administrator's password is asked for, or read from KEYCLOAK_ADMIN_PASSWORD. It is not kept, and
+    it is used only while the service account does not work.
     """
     from app import install
 
     password = admin and (os.environ.get("KEYCLOAK_ADMIN_PASSWORD") or click.prompt("Password", hide_input=True))
 
     async def set_up(tenantry: "Tenantry") -> None:
-        if admin and password:
+        if admin and password and not await install.account_works(tenantry):
             await install.create_account(tenantry, admin, password)
         await install.create_realms(tenantry)
 
@@ -137,13 +138,13 @@ def blueprint() -> None:
 @click.argument("subdomain")
 def erp_url(subdomain: str) -> None:
     """Print the address, with its password, at which a tenant's own role reaches its database."""
-    from app.database.connect import dsn
+    from app.database.urls import for_others
     from app.tenants import records
 
     async def show(tenantry: "Tenantry") -> None:
         async with tenantry.db.connect() as db:
             tenant = await records.by_subdomain(db, subdomain)
-        click.echo(dsn(tenantry.services.erp_login(tenant.subdomain, str(tenant.id)).url))
+        click.echo(for_others(tenantry.services.erp_login(tenant.subdomain, str(tenant.id)).url))
 
     _with_tenantry(show)
 

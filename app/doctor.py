@@ -1,4 +1,4 @@
-"""`tenantry doctor`: tries every dependency and permission, and says what to fix. It changes nothing."""
+"""`tenantry doctor`: tries every dependency and permission, and says what to fix. It clears up after itself."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -7,12 +7,13 @@ from functools import partial
 import httpx
 import sqlalchemy as sa
 
-from app import http_client, install
+from app import http_client, install, trials
 from app.database.connect import UNREACHABLE
 from app.erp.server import ERP_SERVER
 from app.keycloak import service_account
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Themes
+from app.messaging.brokers.base import BROKER
 from app.saga.errors import Permanent, StepError, Transient
 from app.saga.running import workers
 from app.settings import ConfigError
@@ -28,6 +29,7 @@ Check = Callable[[], Awaitable[object]]
 
 async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
     """Yields each thing that was tried, with what is wrong with it. What depends on a failure is not tried."""
+    addresses = tenantry.services.addresses
     first: dict[str, tuple[str, Check]] = {
         "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db)),
         **{name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()},
@@ -41,12 +43,17 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
             "The blueprint’s themes are installed": partial(_themes, tenantry),
             "The owners’ and operators’ realms are set up": partial(_realms, tenantry),
             "Keycloak’s issuer is its public address": partial(_issuer, tenantry),
+            "Its addresses will do for an identity provider": partial(
+                trials.require_https_unless_private, addresses.public, addresses.internal
+            ),
+            "Keycloak can send mail": partial(trials.have_keycloak_send_a_mail, tenantry.services),
         },
-        ERP_SERVER: {"Its role may create databases and roles": tenantry.services.erp.require_rights},
+        ERP_SERVER: {"A new tenant’s role can create a table": partial(trials.make_a_database, tenantry.services)},
         "database": {
             "Tenants’ roles cannot connect to it": partial(_closed_to_others, tenantry),
             "No tenant is tied to an account whose address is unproven": partial(_no_doubtful_owner, tenantry),
             "A worker is running": partial(_a_worker, tenantry),
+            "The workers read every subscription": partial(_consumers, tenantry),
         },
     }
     for name, (title, probe) in first.items():
@@ -109,3 +116,11 @@ async def _a_worker(tenantry: Tenantry) -> None:
     async with tenantry.db.connect() as db:
         if not await workers.alive(db):
             raise Permanent("None has checked in lately.", "Start `tenantry worker`.")
+
+
+async def _consumers(tenantry: Tenantry) -> None:
+    """By their own report: a second reader would take their messages."""
+    async with tenantry.db.connect() as db:
+        for worker in await workers.alive(db):
+            if trouble := worker.health.get(BROKER):
+                raise Permanent(f"{worker.name} says: {trouble}")

@@ -9,7 +9,8 @@ from app.database.connect import quoted
 from app.database.migrate import control_history
 from app.keycloak.admin import Admin
 from app.keycloak.realms import Settings as RealmSettings
-from app.keycloak.service_account import create_service_account
+from app.keycloak.service_account import create_service_account, require_lightweight, require_role
+from app.saga.errors import Permanent
 from app.saga.resource import Resource
 from app.settings import ConfigError
 from app.tenants import platform
@@ -62,6 +63,21 @@ async def create_realms(tenantry: Tenantry) -> None:
     """Through the service account, which thereby gains the rights to them."""
     for resource in platform_resources(tenantry):
         await resource.ensure()
+
+
+async def account_works(tenantry: Tenantry) -> bool:
+    """With a token of its own, which would lack what the account may be given next."""
+    settings = tenantry.settings
+    login = {"client_id": settings.keycloak_client_id, "client_secret_key": settings.keycloak_client_secret}
+    account = Admin(settings.keycloak_url, **login)
+    try:
+        await require_role(account)
+        await require_lightweight(account)
+    except Permanent:
+        return False
+    finally:
+        await account.close()
+    return True
 
 
 async def create_account(tenantry: Tenantry, username: str, password: str) -> None:

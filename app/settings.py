@@ -12,6 +12,7 @@ from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from standardwebhooks import Webhook
 
+from app.database import urls
 from app.wording import fault_of
 
 PREFIX = "TENANTRY_"
@@ -44,8 +45,15 @@ def _signing_key(value: str) -> str:
 
 
 def _broker(value: str) -> str:
-    if urlsplit(value).scheme not in ("redis", "rediss", "amqp", "amqps", "kafka"):
-        raise ValueError("must start with redis://, rediss://, amqp://, amqps:// or kafka://")
+    if urlsplit(value).scheme not in ("redis", "rediss", "amqp", "amqps", "kafka", "kafkas"):
+        raise ValueError("must start with redis://, rediss://, amqp://, amqps://, kafka:// or kafkas://")
+    return value
+
+
+def _postgres(value: str) -> str:
+    if urlsplit(value).scheme not in ("postgresql", "postgres", "postgresql+asyncpg"):
+        raise ValueError("must start with postgresql://")
+    urls.driver_options(value)
     return value
 
 
@@ -57,7 +65,7 @@ def _split(value: Any) -> Any:
     return value.lower().replace(",", " ").split() if isinstance(value, str) else value
 
 
-PostgresUrl = Annotated[str, _url("postgresql", "postgres", "postgresql+asyncpg")]
+PostgresUrl = Annotated[str, AfterValidator(_postgres)]
 HttpUrl = Annotated[str, _url("http", "https")]
 BaseUrl = Annotated[HttpUrl, AfterValidator(lambda url: url.rstrip("/"))]
 SigningKey = Annotated[str, AfterValidator(_signing_key)]
@@ -86,6 +94,7 @@ class Settings(BaseSettings):
     broker_url: Annotated[str, AfterValidator(_broker)] | None = None  # by default, streams on `redis_url`
     erp_service: str = Field(default="builtin", pattern=r"^(builtin|json|masstransit:[A-Za-z_][\w.]*)$")
     outside_participants: Annotated[list[Literal["approval", "identity"]], NoDecode, BeforeValidator(_split)] = []
+    register_by_message: bool = False  # whoever can publish to the broker may then define sagas
     http_allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     http_secrets: Annotated[dict[str, Annotated[str, Field(min_length=8)]], NoDecode, BeforeValidator(_json)] = {}
     worker_concurrency: int = Field(default=50, ge=1)
@@ -110,8 +119,11 @@ class Settings(BaseSettings):
 
     def secrets(self) -> list[str]:
         """Those worth scrubbing from errors. A very short one would blank out ordinary words."""
-        urls = (self.database_url, self.erp_database_url, self.redis_url, self.smtp_url, self.broker_url)
-        passwords = [urlsplit(url).password or "" for url in urls if url]
+        databases = [url for url in (self.database_url, self.erp_database_url) if url]
+        passwords = [
+            urlsplit(url).password or "" for url in (*databases, self.redis_url, self.smtp_url, self.broker_url or "")
+        ]
+        passwords += [urls.parsed(url).password or "" for url in databases]
         keys = (
             self.secret_key,
             self.keycloak_client_secret,

@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 from uuid import UUID
@@ -24,7 +24,7 @@ from app.keycloak.brokering import Addresses
 from app.keycloak.oidc import RelyingParty
 from app.messaging.alerts import MailAlerts
 from app.messaging.brokers import broker_at
-from app.messaging.brokers.base import BROKER
+from app.messaging.brokers.base import BROKER, Reading
 from app.messaging.bus import Bus
 from app.messaging.http import Caller
 from app.messaging.limits import Limits
@@ -33,7 +33,7 @@ from app.messaging.wakeups import REDIS, Wakeups
 from app.messaging.webhooks import Endpoint
 from app.orchestration import plugins
 from app.orchestration.build import Builder
-from app.orchestration.catalog import Catalog
+from app.orchestration.catalog import REGISTRATIONS, Catalog
 from app.saga.definition import Saga
 from app.saga.delivery import inbox
 from app.saga.delivery.outbox import OUTSIDE
@@ -95,6 +95,7 @@ class Tenantry:
     routes: dict[str, Route]  # where the outbox delivers each topic
     fixed_subscriptions: dict[str, inbox.Handler]
     batch_handlers: dict[str, batches.Handler]
+    fixed_readings: dict[str, Reading] = field(default_factory=dict)
 
     @property
     def db(self) -> AsyncEngine:
@@ -107,6 +108,9 @@ class Tenantry:
     def subscriptions(self) -> dict[str, inbox.Handler]:
         """What is read from the broker."""
         return self.catalog.subscriptions() | self.fixed_subscriptions
+
+    def reading_of(self, topic: str) -> Reading:
+        return (self.catalog.readings | self.fixed_readings).get(topic, Reading())
 
 
 @asynccontextmanager
@@ -138,13 +142,15 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     )
     batch_handlers = bulk.HANDLERS | {imports.KIND: imports.submit_row, drift.KIND: drift.repair_item}
     subscriptions = participants.subscriptions() | erp_subscriptions
+    subscriptions |= {REGISTRATIONS: catalog.on_registration} if settings.register_by_message else {}
+    readings = participants.readings()
     async with AsyncExitStack() as stack:
         for close in (services.db.dispose, services.keycloak.close, wakeups.close, bus.broker.close, caller.close):
             stack.push_async_callback(close)
         routes |= _tracing(engine, stack)
         sessions = Sessions(services.db, _console_client(settings, services))
         yield Tenantry(
-            settings, services, engine, wakeups, bus, catalog, sessions, routes, subscriptions, batch_handlers
+            settings, services, engine, wakeups, bus, catalog, sessions, routes, subscriptions, batch_handlers, readings
         )
 
 
@@ -210,7 +216,13 @@ def _erp(settings: Settings, engine: Engine, bus: Bus) -> tuple[dict[str, Route]
         return routes, {}
     namespace = settings.erp_service.partition(":")[2] or None
     outside = OutsideErp(bus, namespace, has_exchanges=(settings.broker_url or "").startswith("amqp"))
-    return routes | {SubdomainCreated.topic: outside.send}, {outside.answer_topic: erp_link.on_seeding_completed}
+
+    async def here_and_there(message: Message) -> None:
+        await outside.send(message)
+        await routes[people.IDENTITY_UPDATED](message)
+
+    theirs = {SubdomainCreated.topic: outside.send, people.IDENTITY_UPDATED: here_and_there}
+    return routes | theirs, {outside.answer_topic: erp_link.on_seeding_completed}
 
 
 def _notices(settings: Settings, services: Services) -> dict[str, Route]:

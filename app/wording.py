@@ -51,3 +51,14 @@ def shown(value: object) -> str:
 
 def some_of(names: Sequence[str], most: int = 10) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def trouble_with(subject: str, error: BaseException) -> str:
+    """Says “did not answer” only of silence. Libraries wrap the real reason, so it is looked for innermost."""
+    chain = [error]
+    while (inner := chain[-1].__cause__ or chain[-1].__context__) and inner not in chain:
+        chain.append(inner)
+    if any(isinstance(each, ConnectionRefusedError | TimeoutError) for each in chain):
+        return f"{subject} did not answer."
+    reason = next((each for each in reversed(chain) if str(each)), error)
+    return f"{subject} cannot be used: {first_line(reason)[:300].rstrip('.')}."

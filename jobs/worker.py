@@ -10,7 +10,8 @@ import structlog
 
 from app.approvals import desk
 from app.database.connect import UNREACHABLE, Line
-from app.saga.delivery import outbox
+from app.messaging.brokers.base import BROKER
+from app.saga.delivery import inbox, outbox
 from app.saga.operating import batches
 from app.saga.running import breaker, workers
 from app.saga.running.runner import Runner
@@ -24,6 +25,7 @@ from app.wording import first_line
 log = structlog.get_logger()
 
 SWEEP_EVERY = 1
+OVERTAKEN_EVERY = 2
 BATCHES_EVERY = 0.5
 CHECK_EVERY = 20
 KEEP_HOUSE_EVERY = 60
@@ -45,10 +47,12 @@ class Worker:
         self._health: dict[str, str | None] = {}
 
     async def run(self, stop: asyncio.Event) -> None:
+        tenantry = self.tenantry
         async with asyncio.TaskGroup() as group:
             loops = [
                 group.create_task(self.tenantry.wakeups.listen(self._on_run_due, self._on_messages_due)),
-                group.create_task(self.tenantry.bus.listen(self.engine, self.tenantry.subscriptions)),
+                group.create_task(tenantry.bus.listen(self.engine, tenantry.subscriptions, tenantry.reading_of)),
+                group.create_task(_repeat(self.retry_overtaken, OVERTAKEN_EVERY)),
                 group.create_task(_repeat(lambda: desk.expire_due(self.engine), SWEEP_EVERY)),
                 group.create_task(_repeat(self.sweep, SWEEP_EVERY)),
                 group.create_task(_repeat(lambda: breaker.close_recovered(self.engine), SWEEP_EVERY)),
@@ -69,15 +73,19 @@ class Worker:
         log.info("worker stopped")
 
     async def sweep(self) -> None:
-        """Wakes whatever is due or has lost its lease."""
+        """Takes up whatever is due or has lost its lease. It needs nothing but the database."""
         self._messages_due.set()
-        await workers.check_in(self.engine, self.id, self._health)
+        await workers.check_in(self.engine, self.id, self._health | self._stopped_consumer())
         async with self.engine.db.connect() as db:
             await self.tenantry.catalog.refresh(db)
             room = self.tenantry.settings.worker_concurrency - len(self._driving)
             due = await run_store.due(db, self.engine.sagas, limit=max(room, 0))
         for run_id in due:
-            await self.tenantry.wakeups.remind(run_id)
+            if not self._slots.locked():
+                await self._on_run_due(None, str(run_id))
+
+    async def retry_overtaken(self) -> None:
+        await inbox.retry_overtaken(self.engine, self.tenantry.subscriptions())
 
     async def advance_batches(self) -> None:
         await batches.advance_all(self.engine, self.tenantry.batch_handlers)
@@ -101,6 +109,10 @@ class Worker:
         async with self.engine.db.begin() as db:
             await tallies.merge(db)
         await pruning.prune(self.engine.db, timedelta(days=self.tenantry.settings.keep_details_days))
+
+    def _stopped_consumer(self) -> dict[str, str | None]:
+        stopped = list(self.tenantry.bus.stopped.values())
+        return {BROKER: stopped[0]} if stopped and not self._health.get(BROKER) else {}
 
     async def _deliver_when_due(self) -> None:
         """Each topic by itself, so that a slow receiver or a flood holds up no other."""

@@ -26,7 +26,8 @@ settings.load_profile("seeded")
 DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
 
 
-def pytest_configure():
+def pytest_configure(config):
+    config.addinivalue_line("markers", "only(broker): it is about that broker")
     logs.configure("WARNING")
     expect.set_options(timeout=120_000)
     os.environ["JAVA_OPTS_APPEND"] = f'-XX:+UnlockDiagnosticVMOptions "-XX:CompilerDirectivesFile={DIRECTIVES}"'
@@ -35,12 +36,21 @@ def pytest_configure():
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
+    parser.addoption("--pooler", action="store_true", help="also reach PostgreSQL through PgBouncer")
     parser.addoption("--brokers", default="redis", help="of redis, rabbitmq and kafka, with commas between them")
 
 
 def pytest_generate_tests(metafunc):
     if "broker" in metafunc.fixturenames:
         metafunc.parametrize("broker", metafunc.config.getoption("--brokers").split(","), indirect=True)
+    if "way_in" in metafunc.fixturenames:
+        metafunc.parametrize("way_in", ["two hosts", *(["pgbouncer"] if metafunc.config.getoption("--pooler") else [])])
+
+
+def pytest_collection_modifyitems(config, items):
+    """A test that is marked for one broker is chosen by `--brokers`, like the others."""
+    chosen = config.getoption("--brokers").split(",")
+    items[:] = [item for item in items if all(mark.args[0] in chosen for mark in item.iter_markers("only"))]
 
 
 def pytest_assertrepr_compare(op, left, right):

@@ -10,6 +10,8 @@ from pydantic import BaseModel, Field
 from app.approvals import store
 from app.approvals.flows import ENDED, IN_FORCE, RULES, UNDECIDED, Flow, Happening, Status
 from app.approvals.store import AccessRequest
+from app.messaging import envelopes
+from app.messaging.envelopes import AnyCase
 from app.saga.delivery.inbox import Receipt, ignored
 from app.saga.errors import NotYet, Refused
 from app.saga.run import Json
@@ -37,6 +39,7 @@ async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word)
     topic = request.flow.topic(happening)
     data = {
         "requestId": str(request.id),
+        "sagaId": str(request.id),
         "status": moved.status,
         "tenantId": str(request.tenant_id),
         "realm": request.subdomain,
@@ -66,11 +69,16 @@ async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word)
     return moved
 
 
-class Data(BaseModel):
-    request_id: UUID = Field(alias="requestId")
+class Data(AnyCase):
+    request_id: UUID
     actor: str | None = Field(default=None, max_length=200)
-    actor_id: str | None = Field(default=None, max_length=200, alias="actorId")
+    actor_id: str | None = Field(default=None, max_length=200)
     reason: str | None = Field(default=None, max_length=1000)
+
+    @classmethod
+    def _content(cls, given: Json) -> Json:
+        given = envelopes.spelled_as(("requestId", "sagaId"), given)
+        return given | {"requestId": given["sagaId"]} if "sagaId" in given and not given.get("requestId") else given
 
 
 class CloudEvent(BaseModel):
@@ -83,7 +91,7 @@ class CloudEvent(BaseModel):
 
 async def on_event(flow: Flow, happening: Happening, tx: Tx, message: Json) -> Receipt:
     """An event from a participant that another service plays."""
-    event = CloudEvent.model_validate(message)
+    event = CloudEvent.model_validate(message | {"data": envelopes.data_of(message)})
     request = await store.load(tx.db, event.data.request_id, lock=True)
     if request.flow is not flow:
         raise Refused(f"That request is a {request.kind}.")

@@ -9,6 +9,7 @@ from app.approvals import events, identity, store
 from app.approvals.events import Word, emit
 from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IDENTITY, REQUESTER, RULES, Happening, Status
 from app.approvals.store import AccessRequest
+from app.messaging.brokers.base import Reading
 from app.messaging.smtp import Letter
 from app.saga.deciding.events import Recalled
 from app.saga.delivery import inbox
@@ -21,6 +22,7 @@ from app.saga.storage.outgoing import Message, Route
 
 MAIL = "tenantry.access.mail"
 _H = Happening
+_REACTS_TO = {APPROVAL: (_H.REQUESTED, _H.REVOKED), IDENTITY: (_H.APPROVED, _H.COMPENSATE)}
 _NEWS = {_H.REJECTED: "was rejected", _H.PROVISIONED: "is approved and in force", _H.CANCELLED: "has ended"}
 
 
@@ -45,6 +47,13 @@ class Participants:
             for happening in flow.events
             if set(RULES[happening].senders) & set(self.outside)
         }
+
+    def readings(self) -> dict[str, Reading]:
+        """A topic's own queue is left to the outside participant that reacts to it."""
+        theirs = [
+            (flow, happening) for name in self.outside for flow in FLOWS.values() for happening in _REACTS_TO[name]
+        ]
+        return {flow.topic(each): Reading(queue=f"tenantry.{flow.topic(each)}") for flow, each in theirs}
 
     async def _react(self, tx: Tx, message: Json) -> Receipt:
         request = await store.load(tx.db, UUID(message["request_id"]), lock=True)

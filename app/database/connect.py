@@ -10,6 +10,9 @@ import asyncpg
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine, create_async_engine
 
+from app.database.urls import driver_options
+from app.database.urls import dsn as dsn
+
 CONNECT_TIMEOUT = 10
 LINE_TIMEOUT = 4  # a firewall drops an idle connection without a word, and a run's lease must outlast finding out
 
@@ -25,6 +28,7 @@ UNREACHABLE = (
 # SQLSTATE classes: bad data, a broken constraint, a value too large. With asyncpg, SQLAlchemy raises no DataError.
 _BAD_VALUES = ("22", "23", "54")
 
+_SET = "SELECT set_config(name, value, false) FROM unnest($1::text[], $2::text[]) AS given (name, value)"
 _SESSION = {
     "application_name": "tenantry",
     "jit": "off",
@@ -41,13 +45,17 @@ def is_database_trouble(error: Exception) -> bool:
     return isinstance(error, UNREACHABLE) and not code.startswith(_BAD_VALUES)
 
 
-def dsn(url: str | sa.URL) -> str:
-    """The URL as libpq and asyncpg read it, so that `?sslmode=` and the like work."""
-    return sa.make_url(url).set(drivername="postgresql").render_as_string(hide_password=False)
-
-
 async def connect(url: str | sa.URL, **server_settings: str) -> asyncpg.Connection:
-    return await asyncpg.connect(dsn(url), timeout=CONNECT_TIMEOUT, server_settings=server_settings)
+    """The settings follow in a statement, since a pooler refuses most of them at the start."""
+    options = {"timeout": CONNECT_TIMEOUT} | driver_options(url)
+    opened = await asyncpg.connect(**options)
+    try:
+        if server_settings:
+            await opened.execute(_SET, list(server_settings), list(server_settings.values()), timeout=CONNECT_TIMEOUT)
+    except BaseException:
+        opened.terminate()
+        raise
+    return opened
 
 
 @asynccontextmanager

@@ -64,6 +64,11 @@ class TenantDatabase(Remembered):
     def facts(self, found: Json) -> Json:
         return {"database": self.name}
 
+    async def ensure(self) -> Json:
+        facts = await super().ensure()
+        await self.server.open_public_schema(self.name)
+        return facts
+
     async def look(self) -> Json:
         async with self.server.as_admin() as admin:
             return await self._look(admin)

@@ -11,19 +11,21 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.connect import UNREACHABLE, Visitor, connection, quoted
+from app.database.urls import parsed
 from app.erp import statements
 from app.saga import calls
 from app.saga.errors import Permanent, Transient
-from app.wording import first_line
+from app.wording import first_line, trouble_with
 
 ERP_SERVER = "erp"  # its name as a dependency
 
 MARK = "tenantry.owner="  # how the comment on a tenant's role begins
 
+_LACKS_PUBLIC = "SELECT NOT has_schema_privilege($1::name, oid, 'CREATE') FROM pg_namespace WHERE nspname = 'public'"
 _LONGEST_NAME = 63
 T = TypeVar("T")
-# SQLSTATE classes and codes that pass: connection, rollback, resources, in use, lock timeout, shutdown, internal.
-_PASSING = ("08", "40", "53", "55006", "55P03", "57", "58", "XX")
+# SQLSTATE classes and codes that pass: connection, read-only, rollback, resources, in use, lock, shutdown, internal.
+_PASSING = ("08", "25006", "40", "53", "55006", "55P03", "57", "58", "XX")
 
 
 def database_name(subdomain: str) -> str:
@@ -42,21 +44,30 @@ class Server:
     @asynccontextmanager
     async def as_admin(self) -> AsyncIterator[asyncpg.Connection]:
         with explained():
-            async with _opened(connection(self.url, lock_timeout="20s"), sa.make_url(self.url)) as admin:
+            async with _opened(connection(self.url, lock_timeout="20s"), parsed(self.url)) as admin:
                 statements.watch_driver(admin)
                 yield admin
 
     def login(self, name: str, password: str) -> "Login":
-        return Login(sa.make_url(self.url).set(username=name, password=password, database=name), self.visitor)
+        return Login(parsed(self.url).set(username=name, password=password, database=name), self.visitor)
 
     def existing(self, database: str) -> "Login":
         """A database that Tenantry did not create, entered with Tenantry's own role."""
-        return Login(sa.make_url(self.url).set(database=database), self.visitor)
+        return Login(parsed(self.url).set(database=database), self.visitor)
 
     async def is_tenantrys(self, database: str) -> bool:
         mark = "SELECT shobj_description(datdba, 'pg_authid') FROM pg_database WHERE datname = $1"
         async with self.as_admin() as admin:
             return str(await admin.fetchval(mark, database)).startswith(MARK)
+
+    async def open_public_schema(self, name: str) -> None:
+        """Some managed servers keep it for a role of their own, of which Tenantry's is a member."""
+        url = self.existing(name).url
+        with explained():
+            async with _opened(connection(url, lock_timeout="20s"), url) as admin:
+                statements.watch_driver(admin)
+                if await admin.fetchval(_LACKS_PUBLIC, name):
+                    await admin.execute(f"GRANT ALL ON SCHEMA public TO {quoted(name)}")
 
     async def require_rights(self) -> None:
         rights = "SELECT rolcreatedb OR rolsuper, rolcreaterole OR rolsuper, rolname FROM pg_roles WHERE rolname = user"
@@ -69,7 +80,8 @@ class Server:
 
     async def probe(self) -> None:
         async with self.as_admin() as admin:
-            await admin.execute("SELECT 1")
+            if await admin.fetchval("SHOW transaction_read_only") == "on":
+                raise Transient("The ERP's database server is read-only.", "Its address must lead to the primary.")
 
 
 @dataclass(frozen=True)
@@ -120,7 +132,7 @@ def explained() -> Iterator[None]:
             raise Permanent(f"The database driver refused: {said}.", "Give this to your platform engineer.") from error
         if not code:
             remedy = "Check that it is running and that the worker can reach it."
-            raise Transient("The ERP's database server did not answer.", remedy, said) from error
+            raise Transient(trouble_with("The ERP's database server", cause), remedy, said) from error
         kind = Transient if code.startswith(_PASSING) else Permanent
         remedy = "Mend it in the ERP's database or its server, then retry."
         raise kind(f"PostgreSQL said: {said}.", remedy, f"SQLSTATE {code}\n{cause}") from error

@@ -19,6 +19,7 @@ from app.saga import calls
 from app.saga.errors import Permanent, StepError, Transient
 from app.saga.inventory import Inventory
 from app.saga.run import Json
+from app.wording import trouble_with
 
 KEYCLOAK = "keycloak"  # its name as a dependency
 TIMEOUT = 180  # steps have shorter ones of their own
@@ -101,8 +102,11 @@ class Admin:
             if name := self._connection.username:
                 return Permanent(f"Keycloak did not accept the password of {name}.", detail=str(error))
             return Permanent("Keycloak did not accept Tenantry's credentials.", _REMEDIES[401], str(error))
+        if error.response_code:
+            remedy = "If it is not just starting, check the path in TENANTRY_KEYCLOAK_URL: some servers have /auth."
+            return Transient(f"Keycloak at {self.url} answered {error.response_code} to a sign-in.", remedy, str(error))
         return Transient(
-            f"Keycloak at {self.url} did not answer.",
+            trouble_with(f"Keycloak at {self.url}", error),
             "Check that Keycloak is running and that the worker can reach it.",
             repr(error.__cause__) if error.__cause__ else str(error),
         )

@@ -3,55 +3,89 @@
 import asyncio
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import timedelta
 from functools import partial
 
 import structlog
 
-from app.messaging.brokers.base import JSON, Broker
+from app.database.connect import UNREACHABLE
+from app.messaging.brokers.base import JSON, Broker, Handle, Reading, Sending
 from app.saga.delivery import inbox
+from app.saga.errors import StepError, scrub
 from app.saga.running.engine import Engine
 from app.saga.storage.outgoing import Message
 from app.tasks import cancel_all
+from app.wording import trouble_with
 
 log = structlog.get_logger()
+
+EVENTS_LAST = timedelta(days=30)
+STEADY_AFTER = 10  # seconds for which a consumer has run again, and longer than a broker's timeout
 
 
 @dataclass
 class Bus:
     broker: Broker
-    _declared: set[str] = field(default_factory=set)
+    _declared: set[tuple[str, str | None]] = field(default_factory=set)
+    stopped: dict[str, str] = field(default_factory=dict)  # topics whose consumers have stopped, each with why
 
     async def declare(self, topic: str, queue: str | None = None) -> None:
-        if topic not in self._declared:
+        if (topic, queue) not in self._declared:
             await self.broker.declare(topic, queue)
-            self._declared.add(topic)
+            self._declared.add((topic, queue))
 
     async def send(self, message: Message, queue: str | None = None, content_type: str = JSON) -> None:
         """The outbox's route for whatever is meant for other services."""
+        body = json.dumps(message.payload, ensure_ascii=False).encode()
+        # A run awaits what it sends. Anything else is an event, which may have no reader.
+        how = Sending(key=str(message.run_id)) if message.run_id else Sending(lasts=EVENTS_LAST)
         await self.declare(message.topic, queue)
         try:
-            await self.broker.publish(message.topic, message.id, json.dumps(message.payload).encode(), content_type)
+            await self.broker.publish(message.topic, message.id, body, content_type, how)
         except Exception:
-            self._declared.discard(message.topic)  # perhaps someone has deleted it
+            self._declared.discard((message.topic, queue))  # perhaps someone has deleted it
             raise
 
-    async def listen(self, engine: Engine, subscriptions: Callable[[], Mapping[str, inbox.Handler]]) -> None:
-        """Consumes each subscribed topic until cancelled. Subscriptions may be added meanwhile."""
+    async def listen(
+        self,
+        engine: Engine,
+        subscriptions: Callable[[], Mapping[str, inbox.Handler]],
+        reading_of: Callable[[str], Reading] = lambda _: Reading(),
+    ) -> None:
+        """Consumes each subscribed topic until cancelled. Subscriptions may be added or changed meanwhile."""
 
-        async def handle(topic: str, message_id: str, body: bytes) -> None:
-            await inbox.take(engine, f"{topic}:{message_id}", topic, body, subscriptions()[topic])
+        async def handle(topic: str, message_id: str, body: bytes) -> bool:
+            return await inbox.take(engine, f"{topic}:{message_id}", topic, body, subscriptions()[topic])
 
-        consumers: dict[str, asyncio.Task[None]] = {}
+        consumers: dict[tuple[str, Reading], asyncio.Task[None]] = {}
         try:
             while True:
-                for topic in subscriptions():
-                    ended = consumers.get(topic)
-                    if ended and not ended.done():
-                        continue
-                    if ended and not ended.cancelled():
-                        log.warning("consumer stopped", topic=topic, cause=repr(ended.exception()))
-                    consumers[topic] = asyncio.create_task(self.broker.consume(topic, partial(handle, topic)))
+                wanted = {(topic, reading_of(topic)) for topic in subscriptions()}
+                await cancel_all([consumers.pop(each) for each in consumers.keys() - wanted])
+                for topic, how in wanted - consumers.keys():
+                    consuming = self._keep_consuming(engine, topic, partial(handle, topic), how)
+                    consumers[topic, how] = asyncio.create_task(consuming)
                 await asyncio.sleep(1)
         finally:
             await cancel_all(consumers.values())
+
+    async def _keep_consuming(self, engine: Engine, topic: str, handle: Handle, how: Reading) -> None:
+        while True:
+            steady = asyncio.get_running_loop().call_later(STEADY_AFTER, self.stopped.pop, topic, None)
+            try:
+                await self.broker.consume(topic, handle, how)
+            except Exception as error:
+                steady.cancel()
+                said = error.problem.cause if isinstance(error, StepError) else trouble_with("The broker", error)
+                await self._note_stop(engine, topic, scrub(f"Nothing reads {topic}. {said}", engine.secrets))
+            await asyncio.sleep(1)
+
+    async def _note_stop(self, engine: Engine, topic: str, cause: str) -> None:
+        log.warning("consumer stopped", topic=topic, cause=cause)
+        is_first, self.stopped[topic] = not self.stopped, cause
+        if is_first:
+            with suppress(*UNREACHABLE):
+                async with engine.transaction() as tx:
+                    await tx.alert("A consumer has stopped", cause, "It is started again every second.", "/")

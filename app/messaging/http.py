@@ -1,5 +1,6 @@
 """Calls to the company's own services, and only to those."""
 
+import codecs
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,12 +10,14 @@ from email.utils import parsedate_to_datetime
 from functools import cached_property
 from http.cookiejar import DefaultCookiePolicy
 from typing import Any
+from urllib.parse import urljoin
 
 import httpx
 
 from app.saga import calls
 from app.saga.errors import Invalid, Permanent, Transient
 from app.saga.storage.json_limits import storable
+from app.wording import trouble_with
 
 LARGEST_REPLY = 1_000_000
 
@@ -24,6 +27,11 @@ class Reply:
     status: int
     body: Any  # parsed, if it is JSON
     retry_after: float | None
+    location: str | None = None  # absolute
+
+    @property
+    def is_success(self) -> bool:
+        return 200 <= self.status < 300 or self.status == 303  # “see other” follows a request that has been carried out
 
 
 @dataclass(frozen=True)
@@ -50,7 +58,7 @@ class Caller:
         with calls.call("http", f"{method} {url}") as call:
             reply = await self._exchange(method, url, {**calls.trace_headers(call), **headers}, body)
             said = reply.body if isinstance(reply.body, str) else json.dumps(reply.body, ensure_ascii=False)
-            call.end(reply.status, "" if 200 <= reply.status < 300 else said or "The reply was empty.")
+            call.end(reply.status, "" if reply.is_success else said or "The reply was empty.")
         return reply
 
     async def _exchange(self, method: str, url: str, headers: Mapping[str, str], body: Any) -> Reply:
@@ -66,9 +74,14 @@ class Caller:
         except httpx.HTTPError as error:
             unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
             raise Transient(
-                f"{host} did not answer.", "Check that it is running.", repr(error), clean=unsent
+                trouble_with(host, error) if unsent else f"{host} did not answer.",
+                "Check that it is running.",
+                repr(error),
+                clean=unsent,
             ) from error
-        return Reply(response.status_code, self._read(received), _seconds(response.headers.get("retry-after", "")))
+        body, said = self._read(received, response.charset_encoding), response.headers
+        location = urljoin(url, said["location"]) if "location" in said else None
+        return Reply(response.status_code, body, _seconds(said.get("retry-after", "")), location)
 
     async def close(self) -> None:
         if "_client" in vars(self):
@@ -80,8 +93,12 @@ class Caller:
         client.cookies.jar.set_policy(DefaultCookiePolicy(allowed_domains=[]))  # or one run would get another's
         return client
 
-    def _read(self, received: bytes) -> Any:
-        text = received.decode(errors="replace").replace("\0", "")
+    def _read(self, received: bytes, charset: str | None) -> Any:
+        encoding: str = json.detect_encoding(received)  # by its byte-order mark, or its zeros
+        if encoding == "utf-8" and (charset or "").lower().startswith(("iso-8859-", "windows-125")):
+            with suppress(LookupError):
+                encoding = codecs.lookup(charset or "").name
+        text = received.decode(encoding, errors="replace").replace("\0", "")
         for secret in self.secrets.values():  # a service may echo it, and the reply is stored
             text = text.replace(secret, "[secret]")
         with suppress(ValueError, RecursionError, Invalid):

@@ -12,6 +12,7 @@ import aiosmtplib
 
 from app.saga import calls
 from app.saga.errors import Permanent, StepError, Transient
+from app.wording import trouble_with
 
 SMTP = "smtp"  # its name as a dependency
 TIMEOUT = 20
@@ -50,6 +51,11 @@ class Mailer:
             sender_name,
         )
 
+    @property
+    def upgrades_if_offered(self) -> bool:
+        """A password is worth STARTTLS. Without one, a relay's self-signed certificate should stop no mail."""
+        return self.scheme == "smtp" and bool(self.username)
+
     def message_id(self, key: str) -> str:
         return f"<{key}@{self.sender.rpartition('@')[2]}>"
 
@@ -85,7 +91,7 @@ class Mailer:
             username=self.username or None,
             password=self.password or None,
             use_tls=self.scheme == "smtps",
-            start_tls=self.scheme == "smtp+starttls",
+            start_tls=None if self.upgrades_if_offered else self.scheme == "smtp+starttls",
             timeout=TIMEOUT,
         )
         try:
@@ -94,6 +100,8 @@ class Mailer:
             with suppress(aiosmtplib.SMTPException):  # the mail is accepted by now
                 await client.quit()
         except aiosmtplib.SMTPAuthenticationError as error:
+            if error.code < 500:
+                raise Transient(f"The mail server cannot check a login now: {error.code} {error.message}") from error
             remedy = "Check the user name and password in TENANTRY_SMTP_URL."
             raise Permanent("The mail server did not accept Tenantry's password.", remedy, str(error)) from error
         except aiosmtplib.SMTPRecipientsRefused as error:
@@ -101,7 +109,7 @@ class Mailer:
         except aiosmtplib.SMTPResponseException as error:
             raise _refusal(error) from error
         except (aiosmtplib.SMTPException, OSError) as error:
-            cause = f"The mail server at {self.host}:{self.port} did not answer."
+            cause = trouble_with(f"The mail server at {self.host}:{self.port}", error)
             raise Transient(cause, "Check that it is running, and TENANTRY_SMTP_URL.", str(error)) from error
         finally:
             client.close()

@@ -6,15 +6,17 @@ from collections.abc import Callable, Coroutine
 from datetime import timedelta
 from time import time
 from typing import Any
-from uuid import UUID
+from uuid import UUID, uuid4
 
 import structlog
 from arq import ArqRedis
+from arq.constants import job_key_prefix
 from arq.worker import Worker, func
-from redis.asyncio import ConnectionPool
 from redis.exceptions import RedisError
 
+from app.messaging.redis_link import pool_for
 from app.saga.errors import Transient
+from app.wording import trouble_with
 
 log = structlog.get_logger()
 
@@ -43,7 +45,7 @@ class _Listener(Worker):
 
 class Wakeups:
     def __init__(self, url: str) -> None:
-        pool = ConnectionPool.from_url(url, socket_timeout=3, socket_connect_timeout=1)
+        pool = pool_for(url, timeout=3, connect_timeout=1)
         self.redis = ArqRedis(pool, _serialize, json.loads, default_queue_name=QUEUE, expires_extra_ms=600_000)
 
     async def wake(self, run_id: UUID, delay: timedelta = timedelta()) -> None:
@@ -51,7 +53,7 @@ class Wakeups:
             await self._enqueue("drive", str(run_id), delay=delay)
 
     async def remind(self, run_id: UUID) -> None:
-        """For the sweeper, whose repeated calls share a job id and so do not pile up."""
+        """Repeated calls share a job id, and so do not pile up."""
         await self._enqueue("drive", str(run_id), job_id=f"{run_id}:{time() // 5:.0f}")
 
     async def wake_outbox(self) -> None:
@@ -79,12 +81,14 @@ class Wakeups:
                 await asyncio.sleep(1)
 
     async def probe(self) -> None:
+        """Enqueues a job and takes it back. A replica and a cluster both answer a ping, and cannot do that."""
+        job_id = uuid4().hex
         try:
-            await self.redis.ping()
+            await self.redis.enqueue_job("probe", _job_id=job_id, _queue_name=f"{QUEUE}:{job_id}")
+            await self.redis.delete(f"{QUEUE}:{job_id}", job_key_prefix + job_id)
         except _FAILURES as error:
-            raise Transient(
-                "Redis did not answer.", "Check that it is running, and TENANTRY_REDIS_URL.", str(error)
-            ) from error
+            remedy = "TENANTRY_REDIS_URL must name a running primary that is no cluster. Meanwhile runs move slowly."
+            raise Transient(trouble_with("Redis", error), remedy, str(error)) from error
 
     async def close(self) -> None:
         await self.redis.connection_pool.disconnect()

@@ -11,9 +11,10 @@ from app.orchestration import plugins, remote
 from app.orchestration.document import Definition, ExtraStep, StepDocument
 from app.orchestration.http_step import HttpCall
 from app.orchestration.scope import RESULT, scope_of
-from app.orchestration.templates import references
+from app.orchestration.templates import A_LOCATION, references
 from app.saga.authority import Rule
 from app.saga.definition import OnFailure, Phase, Retry, Saga, Step, Wait
+from app.saga.run import StepRun
 from app.saga.state import State
 from app.saga.status import Action
 
@@ -65,7 +66,9 @@ class Builder:
                 yield f"{where}.use", f"No installed package has an entry point {step.use} in {plugins.STEPS}."
             for which, call in step.calls.items():
                 before_values = call.url.partition("${")[0]
-                if before_values != call.url and "/" not in before_values.partition("://")[2]:
+                if A_LOCATION.fullmatch(call.url):
+                    pass  # its host is checked when it is known
+                elif before_values != call.url and "/" not in before_values.partition("://")[2]:
                     yield f"{where}.{which}.url", "A placeholder can stand only after the host and its slash."
                 elif reason := self.caller.why_not(before_values):
                     yield f"{where}.{which}.url", reason
@@ -80,12 +83,17 @@ class Builder:
         within = timedelta(
             seconds=given.timeout_seconds or (SIGNAL_WITHIN if given.kind == "signal" else ANSWER_WITHIN)
         )
-        step: Step[Any] = Step(name, given.title or name, lambda _: [], retry, retry, optional=given.optional)
+        step: Step[Any] = Step(
+            name, given.title or name, lambda _: [], retry, retry, optional=given.optional, has_undo=given.has_undo
+        )
         match given.kind:
             case "http":
-                return replace(
-                    step, timeout=within, wants=lambda s: [HttpCall(self.caller, given, scope_of(given, s, shown))]
-                )
+
+                def call(state: State[Any]) -> list[HttpCall]:
+                    so_far = state.run.steps.get(name, StepRun())
+                    return [HttpCall(self.caller, given, scope_of(given, state, shown), so_far)]
+
+                return replace(step, timeout=within, wants=call)
             case "signal":
                 signal = given.signal or name
                 wait: Wait[Any] = Wait(
@@ -112,7 +120,7 @@ class Builder:
         return replace(
             step,
             wait=do,
-            undo_wait=undo,
+            undo_wait=replace(undo, may_go_unheard=given.undo_is_in_doubt) if given.has_undo else None,
             wants=lambda s: [remote.Command(self.bus, saga, given, seq, scope_of(given, s, shown))],
         )
 

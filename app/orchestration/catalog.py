@@ -1,22 +1,25 @@
 """Registered definitions. Each version is kept for good, so that a run can end on the one that it began with."""
 
+import json
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import partial
 from typing import Any
 
 import sqlalchemy as sa
 import structlog
-from pydantic import BaseModel, Field
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.connect import take_turn
 from app.database.schema import metadata, required, serial, stamp
-from app.orchestration import remote
+from app.messaging import envelopes
+from app.messaging.brokers.base import Reading
+from app.orchestration import remote, triggers
 from app.orchestration.build import Builder
-from app.orchestration.document import Definition, ExtraStep, StepDocument, order_errors
+from app.orchestration.document import Definition, ExtraStep, order_errors, parse
 from app.orchestration.scope import state_for
 from app.saga.definition import Saga
 from app.saga.delivery.inbox import Handler, Receipt, ignored
@@ -25,6 +28,7 @@ from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
 from app.saga.storage import audit
 from app.settings import ConfigError
+from app.wording import some_of
 
 log = structlog.get_logger()
 
@@ -40,6 +44,8 @@ definitions = sa.Table(
     sa.UniqueConstraint("name", "version"),
 )
 
+REGISTRATIONS = "orchestrator.registration"
+Start = triggers.Start  # released here
 OWN_TOPICS = (
     "orchestrator.",
     "ums.iga.",
@@ -51,11 +57,6 @@ OWN_TOPICS = (
 )
 
 
-class Start(BaseModel):
-    id: str | int = Field(union_mode="left_to_right")
-    stepData: Json | None = None
-
-
 @dataclass
 class Catalog:
     engine: Engine
@@ -64,7 +65,8 @@ class Catalog:
     extensible: Saga[Any]  # the one to which the blueprint can add steps
     shown: tuple[str, ...]  # the keys of its state that those get
     latest: dict[str, Definition] = field(default_factory=dict)
-    _trigger_topics: set[str] = field(default_factory=set)  # of every version, so that a stray message is explained
+    # The trigger topics of every version, so that a stray message is explained.
+    readings: dict[str, Reading] = field(default_factory=dict)
     _read_up_to: int = 0
     undone_by: Callable[[Saga[Any]], Saga[Any]] | None = None  # a saga that takes an extended one's own steps back
     heir_of: remote.Heir | None = None  # its run, for a run that has ended
@@ -76,7 +78,7 @@ class Catalog:
             if row.id > self._read_up_to:
                 self._read_up_to = row.id
                 try:
-                    self._learn(row.name, row.version, row.document)
+                    self._learn(row.name, row.version, row.document, row.created_at)
                 except (ConfigError, KeyError) as error:  # a package or a release that this process lacks
                     log.warning("definition not loaded", saga=row.name, version=row.version, cause=str(error))
 
@@ -87,10 +89,12 @@ class Catalog:
             errors["orchestrationName"] = "A saga in code has this name."
         if (definition.trigger_topic or "").startswith(OWN_TOPICS):
             errors["triggerTopic"] = "Is one of Tenantry’s own topics."
+        if (definition.trigger_queue or "").startswith(tuple(set(OWN_TOPICS) - {"tenantry"})):
+            errors["triggerQueue"] = "Is the queue of one of Tenantry’s own topics."
         if errors:
             raise Invalid(errors)
         stored = await self._store(name, definition.as_json(), actor, first=1)
-        await self._declare(name, definition.steps, definition.trigger_topic)
+        await self._declare(definition)
         return stored
 
     async def extend(self, extra: Sequence[ExtraStep]) -> None:
@@ -120,15 +124,21 @@ class Catalog:
         return await tx.start(name, saga_id, state_for(payload))
 
     def subscriptions(self) -> dict[str, Handler]:
-        triggers: dict[str, Handler] = {topic: partial(self._on_trigger, topic) for topic in self._trigger_topics}
-        return triggers | {remote.REPLIES: partial(remote.on_reply, heir_of=self.heir_of)}
+        starts: dict[str, Handler] = {topic: partial(self._on_trigger, topic) for topic in self.readings}
+        return starts | {remote.REPLIES: partial(remote.on_reply, heir_of=self.heir_of)}
+
+    async def on_registration(self, _tx: Tx, message: Json) -> Receipt:
+        definition = parse(json.dumps(envelopes.unwrapped(message), ensure_ascii=False))
+        version, is_new = await self.register(definition, "a message")
+        said = " ".join([f"{definition.orchestration_name} is at version {version}.", *definition.warnings])
+        return Receipt(said) if is_new else ignored(said)
 
     async def versions(self, db: AsyncConnection, name: str) -> list[sa.Row[Any]]:
         """Newest first."""
         query = sa.select(definitions).where(definitions.c.name == name).order_by(definitions.c.version.desc())
         return list(await db.execute(query.limit(200)))
 
-    def _learn(self, name: str, version: int, document: Json) -> None:
+    def _learn(self, name: str, version: int, document: Json, since: datetime) -> None:
         if "extends" in document:
             extra = [ExtraStep.model_validate(step) for step in document["steps"]]
             base = self.engine.sagas[name, document["extends"]]
@@ -139,7 +149,9 @@ class Catalog:
             definition = Definition.model_validate(document)
             self.engine.register([self.builder.saga(definition, version)])
             self.latest[name] = definition
-            self._trigger_topics |= {definition.trigger_topic} if definition.trigger_topic else set()
+            if topic := definition.trigger_topic:
+                first = self.readings.get(topic, Reading(since=None if definition.trigger_history else since))
+                self.readings[topic] = replace(first, queue=definition.trigger_queue)
 
     async def _store(self, name: str, document: Json, actor: str, first: int) -> tuple[int, bool]:
         async with self.engine.db.begin() as db:
@@ -157,21 +169,23 @@ class Catalog:
             await self.refresh(db)
         return version, is_new
 
-    async def _declare(self, name: str, steps: Sequence[StepDocument], trigger: str | None) -> None:
+    async def _declare(self, definition: Definition) -> None:
+        name, steps, bus = definition.orchestration_name, definition.steps, self.builder.bus
         commands = [topic for step in steps if step.kind == "worker" for topic in remote.topics_of(name, step).values()]
         with suppress(Transient):  # a topic is also declared before its first use
-            for topic in filter(None, [*commands, remote.REPLIES, trigger]):
-                await self.builder.bus.declare(topic)
+            for topic in (*commands, remote.REPLIES):
+                await bus.declare(topic)
+            if definition.trigger_topic:
+                await bus.declare(definition.trigger_topic, definition.trigger_queue)
 
     async def _on_trigger(self, topic: str, tx: Tx, message: Json) -> Receipt:
-        start = Start.model_validate(message)
-        if not 0 < len(str(start.id).strip()) <= 200:
-            raise Invalid({"id": "Must have 1 to 200 characters."})
+        trigger = triggers.read(message)
         await self.refresh(tx.db)
         names = [name for name, definition in self.latest.items() if definition.trigger_topic == topic]
         if not names:
             return ignored(f"The newest version of no saga has {topic} as its trigger.")
-        runs = [await self.start(tx, name, str(start.id), {"stepData": start.stepData or {}}) for name in names]
+        runs = [await self.start(tx, name, trigger.saga_id, trigger.payload) for name in names]
         if started := [run for run, is_new in runs if is_new]:
-            return Receipt(f"Started {', '.join(run.saga for run in started)}.", started[0].id)
-        return ignored(f"A run with the id {start.id} had been started already.", runs[0][0].id)
+            unused = f" Beside stepData, no step gets: {some_of(trigger.unused)[:300]}." if trigger.unused else ""
+            return Receipt(f"Started {', '.join(run.saga for run in started)}.{unused}", started[0].id)
+        return ignored(f"A run with the id {trigger.saga_id} had been started already.", runs[0][0].id)

@@ -44,6 +44,8 @@ class StepDocument(Part):
     input: str | None = Field(default=None, max_length=100)  # the key of its slice of the saga's input
     payload: dict[str, JsonValue] | None = None  # worker: sent in place of the input
     legacy: bool = False  # worker
+    undoes: bool | None = None  # worker: whether it takes UNDO. By default it does, and of a legacy one nobody knows
+    object_type: str | None = Field(default=None, max_length=200)  # worker: passed on in the headers
     do: Call | None = None  # http
     undo: Call | None = None  # http
     signal: Name | None = None  # signal: by default, the step's name
@@ -51,13 +53,27 @@ class StepDocument(Part):
 
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
-        own = {"worker": {"payload", "legacy"}, "http": {"do", "undo"}, "signal": {"signal"}, "python": {"use"}}
+        own = {
+            "worker": {"payload", "legacy", "undoes", "object_type"},
+            "http": {"do", "undo"},
+            "signal": {"signal"},
+            "python": {"use"},
+        }
         for kind, keys in own.items():
             if kind != self.kind and (stray := [key for key in keys if getattr(self, key)]):
                 raise ValueError(f'{stray[0]} needs kind = "{kind}"')
         if missing := next((key for key in own[self.kind] & {"do", "use"} if not getattr(self, key)), None):
             raise ValueError(f"a step of kind {self.kind} needs {missing}")
         return self
+
+    @property
+    def has_undo(self) -> bool:
+        """A GET leaves nothing to take back."""
+        return self.undoes is not False and (self.do is None or self.undo is not None or self.do.method == "GET")
+
+    @property
+    def undo_is_in_doubt(self) -> bool:
+        return self.legacy and self.undoes is None
 
     @property
     def calls(self) -> dict[str, Call]:
@@ -74,6 +90,8 @@ class Definition(Part):
     orchestration_name: Name
     title: str | None = Field(default=None, max_length=100)
     trigger_topic: Topic | None = None
+    trigger_queue: Topic | None = None  # RabbitMQ: a queue of its own, where others read the topic's
+    trigger_history: bool = False  # whether messages from before the registration start runs too
     on_failure: Literal["undo", "hold"] = "undo"
     timeout_seconds: Seconds = 3600
     steps: list[StepDocument] = Field(min_length=1, max_length=100)
@@ -84,7 +102,19 @@ class Definition(Part):
         known = [*Action, *(step.signal or step.step_name for step in self.steps if step.kind == "signal")]
         if unknown := [name for name in self.admin_only if name not in known]:
             raise ValueError(f"adminOnly names “{unknown[0][:64]}”, which is none of: {', '.join(known)}")
+        if (self.trigger_queue or self.trigger_history) and not self.trigger_topic:
+            raise ValueError("triggerQueue and triggerHistory need a triggerTopic")
         return self
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"{step.step_name} has no undo, unless its legacy worker answers one. Declare which, with `undoes`."
+            if step.undo_is_in_doubt
+            else f"{step.step_name} has no undo: what it does stays when a run is undone."
+            for step in self.steps
+            if step.undo_is_in_doubt or not step.has_undo
+        ]
 
     @property
     def stages(self) -> list[list[StepDocument]]:

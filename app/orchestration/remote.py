@@ -1,28 +1,30 @@
 """A step that a remote worker performs, on a DO or UNDO command."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 from uuid import UUID
 
-from pydantic import BaseModel, ConfigDict, field_validator
-from pydantic.alias_generators import to_camel
+from pydantic import field_validator
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.messaging.brokers.base import BROKER
 from app.messaging.bus import Bus
+from app.messaging.envelopes import AnyCase, Enveloped
 from app.orchestration.document import StepDocument
 from app.orchestration.scope import RESULT
 from app.orchestration.templates import filled
 from app.saga import calls
 from app.saga.commit import Commit
+from app.saga.deciding.events import LandedLate
 from app.saga.delivery.inbox import Receipt, ignored
 from app.saga.errors import NotFound, Refused, Transient
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json, Run, Signal
 from app.saga.running.engine import Tx
 from app.saga.status import FINAL
-from app.saga.storage import run_store
+from app.saga.storage import outgoing, run_store
 
 REPLIES = "orchestrator.response.result"
 
@@ -41,13 +43,16 @@ def reply_signal(step_name: str, action: str) -> str:
 @dataclass(frozen=True)
 class Command(Resource):
     needs = (BROKER,)
-    needs_undo = True
 
     bus: Bus
     saga: str
     step: StepDocument
     seq: int
     scope: Json
+
+    @property
+    def needs_undo(self) -> bool:
+        return self.step.has_undo
 
     def describe(self) -> str:
         return f"What the worker on {topics_of(self.saga, self.step)['DO']} does"
@@ -66,9 +71,13 @@ class Command(Resource):
         return {}
 
     async def unrecord(self, tx: Commit) -> None:
-        await self._send(tx, "UNDO")
+        await outgoing.withdraw(tx.db, topics_of(self.saga, self.step)["DO"], UUID(self.scope["flowId"]))
+        if self.step.has_undo:
+            await self._send(tx, "UNDO")
 
     async def preview_undo(self) -> list[Consequence]:
+        if self.step.undo_is_in_doubt or not self.step.has_undo:
+            return [Consequence(Fate.IRREVERSIBLE, self.describe(), "The definition declares no undo for it.")]
         return [Consequence(Fate.REMOVED, self.describe(), "By an UNDO command to that worker.")]
 
     async def _probe(self) -> None:
@@ -83,14 +92,13 @@ class Command(Resource):
             "seq": self.seq,
             "orchestrationName": self.saga,
         } | calls.trace_headers()
+        headers |= {"objectType": self.step.object_type} if self.step.object_type else {}
         payload = self.scope["input"] if self.step.payload is None else filled(self.step.payload, self.scope)
         topic = topics_of(self.saga, self.step)[action]
         await tx.publish(topic, {"headers": headers, "payload": payload}, UUID(self.scope["flowId"]), outside=True)
 
 
-class Headers(BaseModel):
-    model_config = ConfigDict(alias_generator=to_camel)
-
+class Headers(AnyCase):
     flow_id: str
     step_name: str
     action: Literal["DO", "UNDO"] = "DO"
@@ -103,7 +111,7 @@ class Headers(BaseModel):
         return str(given or "DO").upper()
 
 
-class Reply(BaseModel):
+class Reply(Enveloped):
     headers: Headers
     payload: Any = None
 
@@ -121,6 +129,10 @@ async def on_reply(tx: Tx, message: Json, heir_of: Heir | None = None) -> Receip
     try:
         await tx.apply(run, Signal(reply_signal(headers.step_name, headers.action), message))
     except Refused:
+        if headers.action == "DO" and headers.status and headers.step_name in run.steps:
+            with suppress(Refused):
+                await tx.apply(run, LandedLate(headers.step_name))
+                return Receipt(f"{headers.step_name} has succeeded late, so it is undone again.", run.id)
         return ignored(f"{headers.step_name} awaits no {headers.action} reply: it is a duplicate, or late.", run.id)
     return Receipt(f"Gave the {headers.action} reply to {headers.step_name}.", run.id)
 

@@ -10,7 +10,9 @@ from app.saga.errors import Permanent
 from app.saga.run import Json
 from app.saga.storage.json_limits import leaves
 
+_CHECK = "Check the saga’s input, and what the earlier step answered."
 _PLACEHOLDER = re.compile(r"\$\{([^{}]*)\}")
+A_LOCATION = re.compile(r"\$\{(steps\.[\w-]+\.location)\}")  # the one placeholder that can be a whole address
 
 
 def references(template: Any) -> Iterator[list[str]]:
@@ -42,12 +44,16 @@ def filled_text(template: str, scope: Json, escape: Callable[[str], str] = str) 
 def filled_url(template: str, scope: Json) -> str:
     """A value stays one part of the path, or one parameter."""
 
-    def part(value: str) -> str:
-        if value in ("", ".", ".."):  # it would make the address that of something else
-            raise Permanent(f"“{value}” cannot stand in an address.", "Correct the input.", clean=True)
-        return quote(value, safe="")
+    def part(found: re.Match[str]) -> str:
+        value = _value(found[1], scope)
+        text = value if isinstance(value, str) else json.dumps(value)
+        # Any of these would make the address that of something else, whose 404 an undo would take for success.
+        if value is None or isinstance(value, dict | list) or text.strip() in ("", ".", ".."):
+            raise Permanent(f"{found[0]} is “{text[:60]}”, which cannot stand in an address.", _CHECK, clean=True)
+        return quote(text, safe="")
 
-    return filled_text(template, scope, part)
+    whole = A_LOCATION.fullmatch(template)
+    return str(_value(whole[1], scope)) if whole else _PLACEHOLDER.sub(part, template)
 
 
 def _value(path: str, scope: Json) -> Any:
@@ -56,6 +62,5 @@ def _value(path: str, scope: Json) -> Any:
         try:
             value = value[int(key)] if isinstance(value, list) else value[key]
         except (LookupError, TypeError, ValueError):
-            remedy = "Check the saga’s input, and what the earlier step answered."
-            raise Permanent(f"There is no value for ${{{path}}}.", remedy, clean=True) from None
+            raise Permanent(f"There is no value for ${{{path}}}.", _CHECK, clean=True) from None
     return value

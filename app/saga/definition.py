@@ -57,6 +57,7 @@ class Wait(Generic[S]):
     # A reply answers a command that this attempt sent. It counts only while it is awaited, an undo waits
     # for it, and when it does not come the step is retried.
     is_reply: bool = False
+    may_go_unheard: bool = False  # of an undo: nobody is known to listen, so silence means that there is none
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Step(Generic[S]):
     no_return: bool = False  # once it has begun, the run can no longer be undone
     wait: Wait[S] | None = None
     undo_wait: Wait[S] | None = None
+    has_undo: bool = True  # without one it keeps its status, and an undone run says that its work remains
 
     def wait_in(self, direction: Direction) -> Wait[S] | None:
         return self.wait if direction is Direction.DO else self.undo_wait

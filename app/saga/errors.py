@@ -18,6 +18,7 @@ class Problem:
     clean: bool = False  # the attempt is known to have left nothing behind
     retry_after: float | None = None  # seconds, if the other system asked for them
     action: Remedial = "retry"  # the one that the remedy leads to
+    settled: bool = False  # the other system has answered, so the request will not land later
 
     def scrubbed(self, secrets: Iterable[str]) -> "Problem":
         cause, remedy, detail = (scrub(text, secrets) for text in (self.cause, self.remedy, self.detail))
@@ -43,9 +44,10 @@ class StepError(Exception):
         clean: bool = False,
         retry_after: float | None = None,
         action: Remedial = "retry",
+        settled: bool = False,
     ) -> None:
         super().__init__(cause)
-        self.problem = Problem(cause, remedy, detail, self.permanent, clean, retry_after, action)
+        self.problem = Problem(cause, remedy, detail, self.permanent, clean, retry_after, action, settled)
 
 
 class Transient(StepError):

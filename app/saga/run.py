@@ -39,6 +39,7 @@ class StepRun:
     progress: tuple[int, int] | None = None  # inside a long step
     error: Problem | None = None
     undo_error: Problem | None = None
+    left: bool = False  # no undo reached what it did, or may have done
 
     @property
     def direction(self) -> Direction:
@@ -107,9 +108,13 @@ class Run:
 
     @property
     def notes(self) -> list[str]:
-        return [
-            text for key, text in sorted(self.state.items()) if key.startswith(NOTE) and isinstance(text, str) and text
+        facts = [text for key, text in sorted(self.state.items()) if key.startswith(NOTE) and isinstance(text, str)]
+        left = [
+            f"{name} has no undo, so what it {'may have done' if step.error else 'did'} remains."
+            for name, step in self.steps.items()
+            if step.left
         ]
+        return [*filter(None, facts), *left]
 
     def signal(self, name: str) -> Signal | None:
         return next((signal for signal in self.signals if signal.name == name), None)

@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, ClassVar
+from typing import ClassVar
 from uuid import UUID
 
-from pydantic import BaseModel, ConfigDict, model_validator
-from pydantic.alias_generators import to_camel
+from pydantic import ConfigDict
 
-from app.messaging import masstransit
+from app.messaging.envelopes import Enveloped
 from app.saga.commit import Commit
 from app.saga.resource import Resource
 from app.saga.run import Json
@@ -16,22 +15,11 @@ from app.saga.run import Json
 OUR_SERVICE, ERP_SERVICE = "BusinessOwners", "AppsPortal"
 
 
-class Event(BaseModel):
-    model_config = ConfigDict(alias_generator=to_camel, frozen=True, populate_by_name=True)
+class Event(Enveloped):
+    model_config = ConfigDict(frozen=True)
 
     name: ClassVar[str]
     topic: ClassVar[str]
-
-    @model_validator(mode="before")
-    @classmethod
-    def _any_case(cls, given: Any) -> Any:
-        names = {name.replace("_", ""): name for name in cls.model_fields}
-        if isinstance(given, dict):
-            return {
-                names.get(str(key).lower().replace("_", ""), key): value
-                for key, value in masstransit.unwrapped(given).items()
-            }
-        return given
 
     def payload(self) -> Json:
         return self.model_dump(mode="json", by_alias=True)
@@ -63,7 +51,7 @@ class SeedingCompleted(Event):
 
     subdomain_id: UUID | None = None
     sub_domain_name: str | None = None
-    success: bool
+    success: bool = False  # .NET can leave out whatever has its type's default value
     error_message: str | None = None
     completed_at: datetime | None = None
     total_steps_attempted: int | None = None

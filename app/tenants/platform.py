@@ -66,7 +66,7 @@ def mail_settings(
         "from": mailer.sender,
         "fromDisplayName": mailer.sender_name,
         "ssl": str(mailer.scheme == "smtps").lower(),
-        "starttls": str(mailer.scheme == "smtp+starttls").lower(),
+        "starttls": str(mailer.scheme == "smtp+starttls" or mailer.upgrades_if_offered).lower(),
         "auth": str(bool(mailer.username)).lower(),
     } | ({"user": mailer.username} if mailer.username else {})
     hashed = keyed_hash(f"smtp-password:{mailer.password}")[:16] if keyed_hash and mailer.password else ""

@@ -179,3 +179,25 @@ def test_a_dapr_service_can_take_the_approvers_place(desk, world):
     becomes(lab, request, "PROVISIONED")
     assert "sales" in roles(world, lab, lab.clerk)
     until(lambda: lab.streams.xpending(PROMOTION + "rejected", "tenantry")["pending"] == 0)
+
+
+def test_an_event_that_comes_early_and_names_its_request_as_saga_id_is_applied_after_its_predecessor(desk):
+    lab = desk(outside_participants="approval")
+    request = ask(lab, "PENDING")
+    [(_, submitted)] = until(lambda: lab.streams.xrange(PROMOTION + "submitted"))
+    assert json.loads(submitted[b"data"])["data"]["sagaId"] == request
+
+    def publish(topic):
+        event = {
+            "id": topic,
+            "source": "hr",
+            "specversion": "1.0",
+            "data": json.dumps({"SagaId": request, "Actor": "hr"}),
+        }
+        lab.streams.xadd(PROMOTION + topic, {"data": json.dumps(event)})
+
+    publish("approved")
+    until(lambda: lab.sql("SELECT FROM inbox WHERE status = 'set_aside'"))
+    publish("approval-initiated")
+
+    becomes(lab, request, "PROVISIONED")

@@ -57,7 +57,7 @@ def test_an_http_step_retries_with_one_key_honours_retry_after_and_passes_result
 
 
 @pytest.mark.parametrize(
-    ("statuses", "undone"), [([200, 422], ["/a"]), ([200, 302], ["/a"]), ([200, 500, 500], ["/b", "/a"])]
+    ("statuses", "undone"), [([200, 422], ["/a"]), ([200, 302], ["/b", "/a"]), ([200, 500, 500], ["/b", "/a"])]
 )
 def test_a_failure_undoes_in_reverse_and_a_refused_call_needs_no_undo(lab, statuses, undone):
     with receiver(statuses) as service:

@@ -1,6 +1,7 @@
 """DO and UNDO, on Redis Streams, whose entries are read and written here without the product's code."""
 
 import json
+from uuid import UUID
 
 import pytest
 import redis
@@ -97,9 +98,17 @@ def test_an_outside_erp_in_plain_json(make_lab):
     client, tenant = redis.Redis.from_url(lab.settings.redis_url), lab.api.order(phone="0501234567")
 
     [(_, entry)] = until(lambda: client.xrange("CreatedSubdomainQueue"))
+    as_newtonsoft_writes = {
+        "SubdomainId": str(UUID(int=0)),
+        "SubDomainName": tenant["subdomain"],
+        "ErrorMessage": "No.",
+    }
+    client.xadd("SubdomainSeedingCompletedEvent", {"data": json.dumps(as_newtonsoft_writes)})
+    assert lab.api.reaches(tenant, "failed")["error"] == "The ERP failed: No."
     client.xadd(
         "SubdomainSeedingCompletedEvent", {"data": json.dumps({"SUBDOMAINID": tenant["tenant_id"], "success": True})}
     )
+    until(lambda: lab.api.run(tenant)["status"] != "failed")
 
     assert set(json.loads(entry[b"data"])) == {
         *(

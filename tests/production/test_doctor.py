@@ -8,10 +8,22 @@ from tests.support.lab import with_database
 from tests.support.stack import tenantry
 
 
-def test_a_sound_installation_passes(stack):
+def test_a_sound_installation_passes(stack, world):
     examined = tenantry("doctor", env=stack.env)
 
     assert (examined.returncode, "FAIL" in examined.stdout) == (0, False), examined.stdout
+    assert "Keycloak can send mail" in examined.stdout
+    sender = world.get("business-owners")["smtpServer"]["from"]
+    assert (bool(world.mail_to(sender)), world.get("business-owners", "users", email=sender)) == (True, [])
+
+
+def test_a_wrong_path_is_named_and_a_deleted_administrator_is_not_needed(stack):
+    moved = stack.env | {"TENANTRY_KEYCLOAK_URL": stack.env["TENANTRY_KEYCLOAK_URL"] + "/auth"}
+    assert "answered 404" in tenantry("doctor", env=moved).stdout
+
+    again = tenantry("setup-keycloak", "--admin", "gone", env=stack.env | {"KEYCLOAK_ADMIN_PASSWORD": "any"})
+
+    assert again.returncode == 0, again.stderr
 
 
 def test_doctor_names_each_thing_that_is_wrong(stack, world, blueprint_with):

@@ -16,6 +16,7 @@ def receiver(statuses=(), answer=lambda path: {}):
         def do_POST(self):
             body = self.rfile.read(int(self.headers["content-length"] or 0))
             status, headers = first.pop(0) if first else (200, {})
+            status = status(self) if callable(status) else status
             read = body if "protobuf" in self.headers.get("content-type", "") else json.loads(body or "null")
             server.calls.append((self.command, self.path, self.headers, read, time.monotonic()))
             if status == 200:
@@ -24,7 +25,8 @@ def receiver(statuses=(), answer=lambda path: {}):
             for header in headers.items():
                 self.send_header(*header)
             self.end_headers()
-            self.wfile.write(json.dumps(answer(self.path)).encode())
+            said = answer(self.path)
+            self.wfile.write(said if isinstance(said, bytes) else json.dumps(said).encode())
 
         do_PUT = do_DELETE = do_POST
 

@@ -6,7 +6,14 @@ from urllib.parse import urlsplit
 from app.messaging.brokers.base import Broker
 from app.settings import ConfigError
 
-_MODULES = {"redis": "streams", "rediss": "streams", "amqp": "rabbitmq", "amqps": "rabbitmq", "kafka": "kafka"}
+_MODULES = {
+    "redis": "streams",
+    "rediss": "streams",
+    "amqp": "rabbitmq",
+    "amqps": "rabbitmq",
+    "kafka": "kafka",
+    "kafkas": "kafka",
+}
 
 
 def broker_at(url: str) -> Broker:

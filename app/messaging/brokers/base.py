@@ -4,16 +4,31 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 
-from app.saga.errors import Transient
+from app.saga.errors import StepError, Transient
+from app.wording import trouble_with
 
 BROKER = "broker"  # its name as a dependency
 GROUP = "tenantry"  # workers share a topic's messages under this name
 JSON = "application/json"
 TIMEOUT = 6  # shorter than the outbox's claim on a message
 
-# Takes a message's id, which is the same when it is delivered again, and its body.
-Handle = Callable[[str, bytes], Awaitable[None]]
+# Takes a message's id, which is the same when it is delivered again, and its body. False: it has had that id.
+Handle = Callable[[str, bytes], Awaitable[bool | None]]
+
+
+@dataclass(frozen=True)
+class Reading:
+    queue: str | None = None  # one of our own, where a broker has queues and the topic's is someone else's
+    since: datetime | None = None  # where to begin in a topic that keeps its history and that we have never read
+
+
+@dataclass(frozen=True)
+class Sending:
+    key: str | None = None  # messages with one key keep their order
+    lasts: timedelta | None = None  # in a queue that nobody reads
 
 
 class Broker(ABC):
@@ -30,11 +45,13 @@ class Broker(ABC):
         """
 
     @abstractmethod
-    async def publish(self, topic: str, message_id: str, body: bytes, content_type: str = JSON) -> None:
+    async def publish(
+        self, topic: str, message_id: str, body: bytes, content_type: str = JSON, how: Sending = Sending()
+    ) -> None:
         """Returns once the broker has the message."""
 
     @abstractmethod
-    async def consume(self, topic: str, handle: Handle) -> None:
+    async def consume(self, topic: str, handle: Handle, how: Reading = Reading()) -> None:
         """Acknowledges each message after `handle` has returned. It ends only by an error, or by cancellation."""
 
     @abstractmethod
@@ -48,6 +65,8 @@ class Broker(ABC):
         try:
             async with asyncio.timeout(TIMEOUT):
                 yield
+        except StepError:
+            raise
         except Exception as error:  # the client libraries share no base class, and leak the socket's errors too
             remedy = "Check that it is running, and TENANTRY_BROKER_URL."
-            raise Transient("The broker did not answer.", remedy, repr(error)) from error
+            raise Transient(trouble_with("The broker", error), remedy, repr(error)) from error

@@ -2,14 +2,17 @@
 
 import asyncio
 import hashlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
+from typing import Any
 from uuid import uuid4
 
 import aio_pika
-from aio_pika.abc import AbstractChannel, AbstractConnection, AbstractIncomingMessage, AbstractQueue
+from aio_pika.abc import AbstractChannel, AbstractConnection, AbstractIncomingMessage
+from aio_pika.exceptions import ChannelNotFoundEntity
 
-from app.messaging.brokers.base import JSON, TIMEOUT, Broker, Handle
+from app.messaging.brokers.base import JSON, TIMEOUT, Broker, Handle, Reading, Sending
 
 
 class Connection(Broker):
@@ -19,30 +22,43 @@ class Connection(Broker):
         self._connecting = asyncio.Lock()
 
     async def declare(self, topic: str, queue: str | None = None) -> None:
-        async with self._explained(), self._channel() as channel:
-            await _declare(channel, queue or topic)
-            if queue:  # as MassTransit binds a message type to an endpoint
-                source = await channel.declare_exchange(topic, aio_pika.ExchangeType.FANOUT, durable=True)
-                await (await channel.get_exchange(queue)).bind(source)
+        """What exists is used as it is: declaring it again would have to repeat all its arguments."""
+        async with self._explained():
+            own = queue or topic
+            for name in {topic, own}:
+                await self._unless_there(partial(_exchange, name))
+            await self._unless_there(partial(_queue, own))
+            async with self._channel() as channel:
+                await (await channel.get_queue(own)).bind(own, topic)
+                if own != topic:  # as MassTransit binds a message type to an endpoint
+                    await (await channel.get_exchange(own)).bind(topic, topic)
 
-    async def publish(self, topic: str, message_id: str, body: bytes, content_type: str = JSON) -> None:
+    async def publish(
+        self, topic: str, message_id: str, body: bytes, content_type: str = JSON, how: Sending = Sending()
+    ) -> None:
         kept = aio_pika.DeliveryMode.PERSISTENT
-        message = aio_pika.Message(body, content_type=content_type, message_id=message_id, delivery_mode=kept)
+        message = aio_pika.Message(
+            body, content_type=content_type, message_id=message_id, delivery_mode=kept, expiration=how.lasts
+        )
         async with self._explained(), self._channel() as channel:
-            await (await channel.get_exchange(topic, ensure=False)).publish(message, routing_key="")
+            await (await channel.get_exchange(topic, ensure=False)).publish(message, routing_key=topic)
 
-    async def consume(self, topic: str, handle: Handle) -> None:
-        arrived: asyncio.Queue[AbstractIncomingMessage | None] = asyncio.Queue()
+    async def consume(self, topic: str, handle: Handle, how: Reading = Reading()) -> None:
+        await self.declare(topic, how.queue)
+        arrived: asyncio.Queue[AbstractIncomingMessage] = asyncio.Queue()
         async with self._channel() as channel:
-            channel.close_callbacks.add(lambda *_: arrived.put_nowait(None))
             await channel.set_qos(prefetch_count=10)
-            await (await _declare(channel, topic)).consume(arrived.put)
-            while message := await arrived.get():
-                # Without an id a second delivery cannot be recognised here, and is left to its handler.
-                digest = hashlib.sha256(message.body).hexdigest()[:16]
-                await handle(f"{message.message_id or uuid4()}:{digest}", message.body)
-                await message.ack()
-        raise ConnectionError("RabbitMQ closed the channel.")
+            tag = await (await channel.get_queue(how.queue or topic)).consume(arrived.put)
+            # RabbitMQ cancels the consumer of a deleted queue, and leaves its channel open.
+            underlay: Any = await channel.get_underlay_channel()
+            while not channel.is_closed and tag in underlay.consumers:
+                try:
+                    async with asyncio.timeout(1):
+                        message = await arrived.get()
+                except TimeoutError:
+                    continue
+                await _take(message, handle)
+        raise ConnectionError("RabbitMQ has closed the channel, or the queue was deleted.")
 
     async def probe(self) -> None:
         async with self._explained(), self._channel():
@@ -53,6 +69,14 @@ class Connection(Broker):
             with suppress(Exception):
                 await self._connection.close()
             self._connection = None
+
+    async def _unless_there(self, declare: Callable[[AbstractChannel, bool], Awaitable[None]]) -> None:
+        try:
+            async with self._channel() as channel:
+                await declare(channel, True)
+        except ChannelNotFoundEntity:
+            async with self._channel() as channel:
+                await declare(channel, False)
 
     @asynccontextmanager
     async def _channel(self) -> AsyncIterator[AbstractChannel]:
@@ -71,8 +95,17 @@ class Connection(Broker):
                 await channel.close()
 
 
-async def _declare(channel: AbstractChannel, name: str) -> AbstractQueue:
-    exchange = await channel.declare_exchange(name, aio_pika.ExchangeType.FANOUT, durable=True)
-    queue = await channel.declare_queue(name, durable=True)
-    await queue.bind(exchange)
-    return queue
+async def _exchange(name: str, channel: AbstractChannel, passive: bool) -> None:
+    await channel.declare_exchange(name, aio_pika.ExchangeType.FANOUT, durable=True, passive=passive)
+
+
+async def _queue(name: str, channel: AbstractChannel, passive: bool) -> None:
+    await channel.declare_queue(name, durable=True, passive=passive)
+
+
+async def _take(message: AbstractIncomingMessage, handle: Handle) -> None:
+    # Without an id a second delivery cannot be recognised here, and is left to its handler.
+    message_id = f"{message.message_id or uuid4()}:{hashlib.sha256(message.body).hexdigest()[:16]}"
+    if await handle(message_id, message.body) is False and not message.redelivered:
+        await handle(f"{uuid4()}:{message_id}", message.body)  # its sender has used the id again
+    await message.ack()

@@ -38,6 +38,9 @@ def _forward(turn: Turn, by_worker: bool) -> None:
         return
     names = [name for name in stage if steps[name].status not in DONE]
     on_failure = OnFailure.UNDO if _expire_waits(turn, names) else turn.saga.on_failure
+    if any(steps[name].status in DONE for name in names):  # another run's undo, as in an offboarding, went unheard
+        _forward(turn, by_worker)
+        return
     if run.spent > turn.saga.timeout.total_seconds():
         _out_of_time(turn, names)
     if not _carry_on(turn, names, by_worker):
@@ -65,10 +68,14 @@ def _backward(turn: Turn, by_worker: bool) -> None:
         return
     names = [name for name in stage if steps[name].dirty]
     for name in names:
-        if steps[name].direction is Direction.DO:
+        if not turn.saga.steps[name].has_undo:
+            turn.leave(name)
+        elif steps[name].direction is Direction.DO:
             turn.reset(name, StepStatus.UNDOING)
     _expire_waits(turn, names)
-    if not _carry_on(turn, names, by_worker):
+    if not (names := [name for name in names if steps[name].dirty]):
+        _backward(turn, by_worker)
+    elif not _carry_on(turn, names, by_worker):
         run.status = RunStatus.COMPENSATION_FAILED
 
 
@@ -101,6 +108,9 @@ def _expire_waits(turn: Turn, names: list[str]) -> bool:
         if wait and step.wait_until and step.wait_until <= turn.now and not turn.signal_for(name):
             if wait.is_timer:
                 turn.run.signals.append(Signal(wait.signal, {}))
+                continue
+            if wait.may_go_unheard:
+                turn.leave(name)
                 continue
             undo |= wait.on_timeout is OnFailure.UNDO
             remedy = "Find what held it up, then retry." if wait.on_timeout is OnFailure.HOLD else ""

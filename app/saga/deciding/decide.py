@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from app.saga.deciding.advance import advance
-from app.saga.deciding.events import Claimed, Commanded, Event, Recalled, Released, Renewed, Settled
+from app.saga.deciding.events import Claimed, Commanded, Event, LandedLate, Recalled, Released, Renewed, Settled
 from app.saga.deciding.turn import Decision, Turn
 from app.saga.definition import Saga
-from app.saga.errors import Problem, Refused
+from app.saga.errors import NotYet, Problem, Refused
 from app.saga.run import Run, Signal
-from app.saga.status import DONE, FINAL, UNDOING, Action, Ending, RunStatus, StepStatus, actions_from
+from app.saga.status import DONE, FINAL, UNDOING, Action, Direction, Ending, RunStatus, StepStatus, actions_from
 
 MOST_SIGNALS = 100
 
@@ -44,6 +44,8 @@ def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
             _obey(turn, event)
         case Recalled():
             _recall(turn)
+        case LandedLate(name):
+            _undo_again(turn, name)
     advance(turn, by_worker)
     return turn.decision
 
@@ -132,3 +134,16 @@ def _recall(turn: Turn) -> None:
         run.status, run.finished_at = RunStatus.COMPENSATING, None
     else:
         _obey(turn, Commanded(Action.COMPENSATE))
+
+
+def _undo_again(turn: Turn, name: str) -> None:
+    run, step = turn.run, turn.steps[name]
+    is_yet_to_be_undone = step.dirty and step.direction is Direction.DO
+    if run.status not in UNDOING or is_yet_to_be_undone or step.left:
+        raise Refused(f"{name} needs no further undo.")
+    if step.in_flight:
+        raise NotYet
+    turn.end_attempt(name, Ending.CANCELLED)
+    turn.reset(name, StepStatus.UNDOING)
+    turn.steps[name] = replace(turn.steps[name], dirty=True)
+    run.status, run.finished_at = RunStatus.COMPENSATING, None

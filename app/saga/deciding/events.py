@@ -75,4 +75,11 @@ class Recalled:
     """The run's parent is being undone, so it is too, even if it has completed."""
 
 
-Event = Claimed | Renewed | Settled | Signal | Commanded | Recalled
+@dataclass(frozen=True)
+class LandedLate:
+    """A step's command has succeeded after the run turned round, so perhaps after its undo."""
+
+    step: str
+
+
+Event = Claimed | Renewed | Settled | Signal | Commanded | Recalled | LandedLate

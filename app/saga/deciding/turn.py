@@ -117,6 +117,12 @@ class Turn:
         self.reset(name, StepStatus.UNDO_FAILED if undoing else StepStatus.FAILED)
         self.steps[name] = replace(self.steps[name], gave_up=True)
 
+    def leave(self, name: str) -> None:
+        """For want of an undo, the step stays as its DO ended."""
+        self.end_attempt(name, Ending.CANCELLED)
+        error = self.steps[name].error
+        self.steps[name] = StepRun(StepStatus.FAILED if error else StepStatus.SUCCEEDED, error=error, left=True)
+
     def reset(self, name: str, status: StepStatus) -> None:
         """Forgets the step's tries, backoff and wait."""
         step, wait = self.steps[name], self.wait_of(name)

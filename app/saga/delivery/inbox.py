@@ -4,7 +4,9 @@ import asyncio
 import json
 import re
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import timedelta
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -27,6 +29,8 @@ log = structlog.get_logger()
 
 LARGEST = 1_000_000
 PATIENCE = 6  # tries, half a second apart, for a message that has overtaken the one it follows
+OVERTAKEN = "It came before the message that it should follow."
+OVERTAKEN_FOR = timedelta(days=7)  # after its patience it is set aside, and tried again for this long
 
 
 @dataclass(frozen=True)
@@ -59,18 +63,36 @@ def route_to(engine: Engine, handler: Handler) -> Route:
     return deliver
 
 
-async def take(engine: Engine, message_id: str, topic: str, body: bytes, handler: Handler) -> None:
-    """For a message from a broker. One that cannot be used is set aside, so that it holds up no other."""
+async def take(engine: Engine, message_id: str, topic: str, body: bytes, handler: Handler) -> bool:
+    """For a message from a broker. False for a duplicate. One that cannot be used is set aside."""
     text = body[:LARGEST].decode(errors="replace").replace("\0", "\ufffd").lstrip("\ufeff")
     message_id = message_id.replace("\0", "")[:500]
-    for tries_left in reversed(range(PATIENCE)):
-        try:
+
+    async def attempt(patient: bool) -> bool:
+        async with engine.transaction() as tx:
+            if is_new := await _arrive(tx, message_id, topic, text):
+                await _note(tx, message_id, await _handle(tx, body, handler, patient))
+        return is_new
+
+    for _ in range(PATIENCE - 1):
+        with suppress(NotYet):
+            return await attempt(patient=True)
+        await asyncio.sleep(0.5)
+    return await attempt(patient=False)
+
+
+async def retry_overtaken(engine: Engine, handlers: Mapping[str, Handler]) -> None:
+    """Their predecessors may have come by now."""
+    waiting = (inbox.c.status == "set_aside") & (inbox.c.result == OVERTAKEN) & inbox.c.topic.in_(handlers)
+    recent = sa.select(inbox.c.id).where(waiting, inbox.c.received_at > sa.func.now() - OVERTAKEN_FOR)
+    async with engine.db.connect() as db:
+        ids = list(await db.scalars(recent.order_by(inbox.c.received_at.desc()).limit(100)))
+    for message_id in reversed(ids):
+        with suppress(NotYet):
             async with engine.transaction() as tx:
-                if await _arrive(tx, message_id, topic, text):
-                    await _note(tx, message_id, await _handle(tx, body, handler, patient=tries_left > 0))
-            return
-        except NotYet:
-            await asyncio.sleep(0.5)
+                taken = sa.select(inbox).where(inbox.c.id == message_id, waiting).with_for_update(skip_locked=True)
+                if row := (await tx.db.execute(taken)).first():
+                    await _note(tx, row.id, await _handle(tx, row.body.encode(), handlers[row.topic], patient=True))
 
 
 async def replay(engine: Engine, message_id: str, handlers: Mapping[str, Handler], actor: str) -> Receipt:
@@ -96,7 +118,7 @@ async def _handle(tx: Tx, body: bytes, handler: Handler, patient: bool) -> Recei
     except NotYet:
         if patient:
             raise
-        why = "It came before the message that it should follow."
+        why = OVERTAKEN
     except ValidationError as error:
         why = listed(error.errors())
     except (Invalid, Refused, NotFound) as error:

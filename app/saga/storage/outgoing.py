@@ -36,3 +36,10 @@ async def add_many(db: AsyncConnection, topic: str, payloads: Sequence[Json], ru
     if payloads:
         rows = [{"id": uuid4(), "topic": topic, "payload": payload, "run_id": run_id} for payload in payloads]
         await db.execute(sa.insert(outbox), rows)
+
+
+async def withdraw(db: AsyncConnection, topic: str, run_id: UUID) -> None:
+    """Gives up a run's messages that have not left. One that is on its way may arrive all the same."""
+    waiting = (outbox.c.run_id == run_id) & (outbox.c.topic == topic) & outbox.c.delivered_at.is_(None)
+    given_up = {"delivered_at": sa.func.now(), "error": "Withdrawn, because its step is being undone."}
+    await db.execute(sa.update(outbox).where(waiting).values(given_up))

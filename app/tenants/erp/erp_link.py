@@ -1,5 +1,7 @@
 """What the two ERP events do when they arrive, and sending the first one again."""
 
+from uuid import UUID
+
 from app.saga.deciding.events import Commanded
 from app.saga.delivery import inbox
 from app.saga.delivery.inbox import Receipt, ignored
@@ -40,7 +42,7 @@ async def on_subdomain_created(tx: Tx, payload: Json) -> Receipt:
 
 async def on_seeding_completed(tx: Tx, payload: Json) -> Receipt:
     event = SeedingCompleted.model_validate(payload)
-    tenant_id = event.subdomain_id
+    tenant_id = event.subdomain_id if event.subdomain_id != UUID(int=0) else None  # .NET's Guid.Empty
     if tenant_id is None and (tenant := await records.find(tx.db, subdomain=(event.sub_domain_name or "").lower())):
         tenant_id = tenant.id
     run = await _lock_tenant_run(tx, str(tenant_id))

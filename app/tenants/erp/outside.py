@@ -27,12 +27,11 @@ class OutsideErp:
         if self.namespace is None:
             await self.bus.send(message)
             return
-        topic = self._topic(SubdomainCreated.name, SubdomainCreated.topic)
-        envelope = masstransit.wrapped(message.id, self.namespace, SubdomainCreated.name, message.payload)
+        type_name = SubdomainCreated.name if message.topic == SubdomainCreated.topic else message.topic
+        envelope = masstransit.wrapped(message.id, self.namespace, type_name, message.payload)
+        wrapped = replace(message, topic=self._topic(type_name, message.topic), payload=envelope)
         await self.bus.declare(self.answer_topic)  # MassTransit drops what no queue is bound for
-        await self.bus.send(
-            replace(message, topic=topic, payload=envelope), SubdomainCreated.topic, masstransit.CONTENT_TYPE
-        )
+        await self.bus.send(wrapped, message.topic, masstransit.CONTENT_TYPE)
 
     def _topic(self, type_name: str, plain: str) -> str:
         return masstransit.exchange_of(self.namespace, type_name) if self.namespace and self.has_exchanges else plain

@@ -30,6 +30,7 @@ class Registered:
     orchestrationName: str
     version: int
     isNew: bool
+    warnings: list[str]
 
 
 @dataclass
@@ -48,6 +49,7 @@ class Flow:
     errorMessage: str | None
     startedAt: datetime
     completedAt: datetime | None
+    notes: list[str]  # such as what an undo could not take back
 
 
 @dataclass
@@ -84,7 +86,8 @@ async def register(request: Req) -> Response[Registered]:
     """Registers a definition in JSON or TOML. A changed one makes a new version; the same again answers 200."""
     definition = document.parse(await request.body())
     version, is_new = await tenantry_of(request).catalog.register(definition, principal_of(request).name)
-    return Response(Registered(definition.orchestration_name, version, is_new), status_code=201 if is_new else 200)
+    registered = Registered(definition.orchestration_name, version, is_new, definition.warnings)
+    return Response(registered, status_code=201 if is_new else 200)
 
 
 @post(
@@ -141,7 +144,8 @@ async def details(request: Req, flow_id: FromPath[UUID]) -> Details:
 
 def _flow(run: Run) -> Flow:
     error = run.problem.cause if run.problem else None
-    return Flow(run.id, run.saga, run.key, run.version, statuses.of_run(run), error, run.created_at, run.finished_at)
+    status = statuses.of_run(run)
+    return Flow(run.id, run.saga, run.key, run.version, status, error, run.created_at, run.finished_at, run.notes)
 
 
 routes = [register, execute, history, details]

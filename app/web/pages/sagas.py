@@ -91,7 +91,7 @@ async def register(request: Req) -> Response[Any]:
     except Invalid as error:
         return page(request, "sagas/register.html", 422, values=values, errors=error.errors)
     notice = f"Registered as version {version}." if is_new else f"Nothing has changed since version {version}."
-    return redirect(request, f"/sagas/{definition.orchestration_name}", notice)
+    return redirect(request, f"/sagas/{definition.orchestration_name}", " ".join([notice, *definition.warnings]))
 
 
 routes = [saga_list, saga_page, start_form, start, definition_form, register]

@@ -2,6 +2,7 @@ import json
 import re
 import signal
 
+import redis
 from playwright.sync_api import expect
 
 from examples.legacy_database import build
@@ -79,6 +80,16 @@ def test_killed_midway_it_goes_on_and_its_undo_restores_every_row(make_lab, worl
 
     assert rows(world, wish) == before
     assert world.everything_shared() == shared
+
+
+def test_an_outside_erp_hears_of_each_new_id(make_lab, world):
+    lab = make_lab(erp_service="json").start_worker()
+    wish = legacy(lab, 1)
+
+    lab.api.reaches(lab.api.post("/api/tenants/migrate", json=wish).raise_for_status().json(), "completed")
+
+    [(_, entry)] = redis.Redis.from_url(lab.settings.redis_url).xrange("BoUserIdentityUpdatedIntegrationEvent")
+    assert json.loads(entry[b"data"])["newIdentityId"] == rows(world, wish)["users"][0]["identity_id"]
 
 
 def test_from_the_form_to_invitations_and_a_users_sign_in(lab, world, console):

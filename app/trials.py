@@ -1,0 +1,72 @@
+"""The checks of `doctor` that do what a run would do, and then clear up."""
+
+import asyncio
+import ipaddress
+import secrets
+from datetime import timedelta
+from urllib.parse import urlsplit
+
+import sqlalchemy as sa
+
+from app.erp.database import TenantDatabase
+from app.keycloak.users import send_password_link
+from app.saga.errors import Permanent
+from app.tenants.platform import OWNERS_REALM
+from app.tenants.services import Services
+
+_TRIAL = "A trial by tenantry doctor"
+# Keycloak's own idea of an address that is not external.
+_PRIVATE = (
+    "127.0.0.0/8",
+    "10.0.0.0/8",
+    "172.16.0.0/12",
+    "192.168.0.0/16",
+    "169.254.0.0/16",
+    "::1",
+    "fc00::/7",
+    "fe80::/10",
+)
+
+
+async def make_a_database(services: Services) -> None:
+    name, password = f"tenantry_doctor_{secrets.token_hex(4)}", secrets.token_hex(16)
+    await services.erp.require_rights()
+    database = TenantDatabase(services.erp, name, name, password)
+    try:
+        await database.ensure()
+        async with services.erp.login(name, password).connect() as db:
+            await db.execute(sa.text("CREATE TABLE trial ()"))
+    finally:
+        await database.remove()
+
+
+async def have_keycloak_send_a_mail(services: Services) -> None:
+    """To the blueprint's sender. Its link leads nowhere, since the account is deleted."""
+    realm, address = services.keycloak.realm(OWNERS_REALM), services.blueprint.mail.sender
+    name = f"tenantry-doctor-{secrets.token_hex(4)}"
+    await realm.post("users", body={"username": name, "email": address, "firstName": _TRIAL, "enabled": True})
+    found = await realm.get("users", email=address, exact=True)
+    if not found or found[0].get("firstName") != _TRIAL:
+        raise Permanent(f"An account in {OWNERS_REALM} has the address {address}, so nothing was tried.")
+    try:
+        await send_password_link(realm, found[0]["id"], address, timedelta(minutes=1))
+    finally:
+        await realm.delete("users", found[0]["id"])
+
+
+async def require_https_unless_private(*urls: str) -> None:
+    for address in (urlsplit(url) for url in urls):
+        if address.scheme == "http" and not await _is_private(address.hostname or ""):
+            raise Permanent(
+                f"{address.geturl()} is neither https nor private, so Keycloak refuses it as a provider’s address.",
+                "Reach Keycloak through https.",
+            )
+
+
+async def _is_private(host: str) -> bool:
+    try:
+        found = await asyncio.get_running_loop().getaddrinfo(host, None)
+    except OSError:
+        return False
+    first = ipaddress.ip_address(found[0][4][0])
+    return any(first in ipaddress.ip_network(network) for network in _PRIVATE)
