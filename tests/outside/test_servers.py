@@ -101,7 +101,7 @@ def shake_hands(listener, context):
         pass
 
 
-def test_the_database_is_reached(make_lab, lab_env, engine_labs, way_in):
+def test_the_database_is_reached(make_lab, lab_env, engine_labs, way_in, monkeypatch):
     ours, port = urls.parsed(lab_env["TENANTRY_DATABASE_URL"]), ports.pick()
     if way_in == "two hosts":
         hosts = f"127.0.0.1:{port},127.0.0.1:{ours.port}"
@@ -110,15 +110,19 @@ def test_the_database_is_reached(make_lab, lab_env, engine_labs, way_in):
         return
     admin = urls.parsed(engine_labs.env["TENANTRY_DATABASE_URL"])  # it looks up the other roles' passwords
     with open_folder() as folder:
+        own, authority = certificate(folder)
+        own.chmod(0o644)
+        monkeypatch.setenv("SSL_CERT_FILE", str(authority))
         (folder / "users").write_text(f'"{admin.username}" "{admin.password}"\n')
         (folder / "pgbouncer.ini").write_text(
             f"[databases]\n* = host=127.0.0.1 port={ours.port} auth_user={admin.username}\n"
             "[pgbouncer]\nlisten_addr = 127.0.0.1\nserver_idle_timeout = 1\n"
+            f"client_tls_sslmode = require\nclient_tls_key_file = {own}\nclient_tls_cert_file = {own}\n"
             f"listen_port = {port}\nunix_socket_dir =\nauth_type = scram-sha-256\nauth_file = {folder}/users\n"
         )
         user = "nobody" if os.geteuid() == 0 else None
         with running(["/usr/sbin/pgbouncer", folder / "pgbouncer.ini"], port, user=user):
-            lab = make_lab(database_url=urls.dsn(ours.set(port=port))).start_worker()
+            lab = make_lab(database_url=urls.dsn(ours.set(port=port)) + "?sslrootcert=system").start_worker()
             a_run_completes(lab)
             do(trials.make_a_database(lab.tenantry.services))
             lab.stop_workers()
@@ -130,10 +134,9 @@ def test_a_protection_that_cannot_be_given_is_named(option):
         load_settings(database_url=f"postgresql://db/tenantry?{option}")
 
 
-def test_the_systems_roots_mean_a_full_check():
-    context = urls.driver_options("postgresql://db/tenantry?sslrootcert=system")["ssl"]
-
-    assert (context.check_hostname, context.verify_mode) == (True, ssl.CERT_REQUIRED)
+def test_the_systems_roots_allow_no_weaker_check():
+    with pytest.raises(ConfigError, match="needs sslmode=verify-full"):
+        load_settings(database_url="postgresql://db/tenantry?sslrootcert=system&sslmode=require")
 
 
 def test_a_tenants_address_holds_only_its_own_login_and_libpq_reads_it(lab_env):
