@@ -92,7 +92,7 @@ def _make_models(stack: Stack) -> dict[str, str]:
 
 
 def _console(stack: Stack, size: int, consoles: ExitStack) -> httpx.Client:
-    source = stack.env["TENANTRY_DATABASE_URL"]
+    source = stack.about["superuser_url"]
     url, port = with_database(source, f"runs_{size}"), ports.pick()
     sql(source, f"CREATE DATABASE runs_{size}")
     dump = subprocess.check_output([binaries() / "pg_dump", source])

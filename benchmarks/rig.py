@@ -55,7 +55,7 @@ def database_and_queue() -> Iterator[tuple[Postgres, dict[str, str]]]:
 @contextmanager
 def own_lab(stack: Stack) -> Iterator[Lab]:
     """A console and a worker in this process, where their requests can be watched. It checks nothing for drift."""
-    url = stack.env["TENANTRY_DATABASE_URL"]
+    url = stack.about["superuser_url"]
     sql(url, "CREATE DATABASE lab")
     env = stack.env | {
         "TENANTRY_DATABASE_URL": with_database(url, "lab"),

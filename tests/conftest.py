@@ -27,7 +27,7 @@ DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "only(broker): it is about that broker")
+    config.addinivalue_line("markers", "only(server): it is about that server")
     logs.configure("WARNING")
     expect.set_options(timeout=120_000)
     os.environ["JAVA_OPTS_APPEND"] = f'-XX:+UnlockDiagnosticVMOptions "-XX:CompilerDirectivesFile={DIRECTIVES}"'
@@ -36,20 +36,19 @@ def pytest_configure(config):
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
-    parser.addoption("--pooler", action="store_true", help="also reach PostgreSQL through PgBouncer")
+    parser.addoption("--system-postgres", action="store_true", help="also try the system's PgBouncer and PostgreSQL")
     parser.addoption("--brokers", default="redis", help="of redis, rabbitmq and kafka, with commas between them")
 
 
 def pytest_generate_tests(metafunc):
     if "broker" in metafunc.fixturenames:
         metafunc.parametrize("broker", metafunc.config.getoption("--brokers").split(","), indirect=True)
-    if "way_in" in metafunc.fixturenames:
-        metafunc.parametrize("way_in", ["two hosts", *(["pgbouncer"] if metafunc.config.getoption("--pooler") else [])])
 
 
 def pytest_collection_modifyitems(config, items):
-    """A test that is marked for one broker is chosen by `--brokers`, like the others."""
+    """A test that needs one of the optional servers is chosen by the option that names it."""
     chosen = config.getoption("--brokers").split(",")
+    chosen += ["system-postgres"] if config.getoption("--system-postgres") else []
     items[:] = [item for item in items if all(mark.args[0] in chosen for mark in item.iter_markers("only"))]
 
 
@@ -74,8 +73,8 @@ def world(stack):
 
 
 @pytest.fixture(scope="session")
-def labs(stack):
-    return Labs(stack.env)
+def labs(stack, world):
+    return Labs(stack.env | {"TENANTRY_DATABASE_URL": world.postgres_url})
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ from app.local.ports import HOST
 from app.local.supervisor import Child, Supervisor
 from app.settings import ConfigError
 
+_ROLE = "tenantry_app"
 _UNSHARE = ["unshare", "--user", "--map-user=65534", "--map-group=65534"]
 
 
@@ -60,6 +61,19 @@ class Postgres:
         async with connection(self.url("postgres")) as admin:
             if not await admin.fetchval("SELECT true FROM pg_database WHERE datname = $1", name):
                 await admin.execute(f"CREATE DATABASE {quoted(name)}")
+
+    async def own_database(self) -> str:
+        """Tenantry's, with no more rights than a deployment gives. In an older folder the superuser owns it."""
+        password = self._folder.secret("postgres-app")
+        async with connection(self.url("postgres")) as admin:
+            owner = await admin.fetchval("SELECT datdba::regrole::text FROM pg_database WHERE datname = 'tenantry'")
+            if owner == "tenantry":
+                return self.url("tenantry")
+            if not await admin.fetchval("SELECT to_regrole($1)::oid", _ROLE):
+                await admin.execute(f"CREATE ROLE {_ROLE} LOGIN CREATEDB CREATEROLE PASSWORD '{password}'")
+            if owner is None:
+                await admin.execute(f"CREATE DATABASE tenantry OWNER {_ROLE}")
+        return f"postgresql://{_ROLE}:{password}@{HOST}:{self.port}/tenantry"
 
     async def _initialise(self, supervisor: Supervisor, prefix: list[str], user: int | None) -> None:
         """Beside its final place, so that an interrupted first start leaves nothing that looks finished."""

@@ -104,8 +104,8 @@ class Stack:
             async with doing("Starting PostgreSQL"):
                 await postgres.start(supervisor)
                 if "database_url" not in settings:
-                    await postgres.create_database("tenantry")
-                    settings["database_url"] = postgres.url("tenantry")
+                    settings["database_url"] = await postgres.own_database()
+                    self.about["superuser_url"] = postgres.url("tenantry")
         if "redis_url" not in settings:
             async with doing("Starting Valkey"):
                 settings |= await start_valkey(folder, supervisor)

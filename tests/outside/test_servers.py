@@ -1,11 +1,14 @@
 """PostgreSQL, Redis and mail servers as they are handed out."""
 
 import os
+import shutil
+import signal
 import socket
 import ssl
 import subprocess
 import threading
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 import redis
@@ -27,8 +30,11 @@ from tests.support.brokers import Valkey
 from tests.support.faults import toy_saga, toy_step
 from tests.support.lab import with_database
 from tests.support.servers import open_folder
+from tests.support.stack import tenantry
 from tests.support.tls import certificate
 from tests.support.waiting import until
+
+NOT_ROOT = "nobody" if os.geteuid() == 0 else None
 
 
 def a_run_completes(lab):
@@ -46,7 +52,7 @@ def running(command, port, **options):
             until(listens)
             yield
         finally:
-            process.terminate()
+            process.send_signal(signal.SIGQUIT if "postgres" in Path(command[0]).name else signal.SIGTERM)
 
 
 @contextmanager
@@ -101,31 +107,62 @@ def shake_hands(listener, context):
         pass
 
 
-def test_the_database_is_reached(make_lab, lab_env, engine_labs, way_in, monkeypatch):
+def test_a_url_with_two_hosts_and_libpqs_parameters(make_lab, lab_env):
+    ours = urls.parsed(lab_env["TENANTRY_DATABASE_URL"])
+    hosts = f"127.0.0.1:{ports.pick()},127.0.0.1:{ours.port}"
+    query = f"user={ours.username}&password={ours.password}&connect_timeout=5&channel_binding=prefer&keepalives=1"
+
+    a_run_completes(make_lab(database_url=f"postgres://{hosts}/{ours.database}?{query}").start_worker())
+
+
+def works_with(lab):
+    a_run_completes(lab.start_worker())
+    do(trials.make_a_database(lab.tenantry.services))
+    lab.stop_workers()
+
+
+@pytest.mark.only("system-postgres")
+def test_behind_pgbouncer(make_lab, lab_env, engine_labs):
     ours, port = urls.parsed(lab_env["TENANTRY_DATABASE_URL"]), ports.pick()
-    if way_in == "two hosts":
-        hosts = f"127.0.0.1:{port},127.0.0.1:{ours.port}"
-        query = f"user={ours.username}&password={ours.password}&connect_timeout=5&channel_binding=prefer&keepalives=1"
-        a_run_completes(make_lab(database_url=f"postgres://{hosts}/{ours.database}?{query}").start_worker())
-        return
     admin = urls.parsed(engine_labs.env["TENANTRY_DATABASE_URL"])  # it looks up the other roles' passwords
     with open_folder() as folder:
-        own, authority = certificate(folder)
-        own.chmod(0o644)
-        monkeypatch.setenv("SSL_CERT_FILE", str(authority))
         (folder / "users").write_text(f'"{admin.username}" "{admin.password}"\n')
         (folder / "pgbouncer.ini").write_text(
             f"[databases]\n* = host=127.0.0.1 port={ours.port} auth_user={admin.username}\n"
             "[pgbouncer]\nlisten_addr = 127.0.0.1\nserver_idle_timeout = 1\n"
-            f"client_tls_sslmode = require\nclient_tls_key_file = {own}\nclient_tls_cert_file = {own}\n"
             f"listen_port = {port}\nunix_socket_dir =\nauth_type = scram-sha-256\nauth_file = {folder}/users\n"
         )
-        user = "nobody" if os.geteuid() == 0 else None
-        with running(["/usr/sbin/pgbouncer", folder / "pgbouncer.ini"], port, user=user):
-            lab = make_lab(database_url=urls.dsn(ours.set(port=port)) + "?sslrootcert=system").start_worker()
-            a_run_completes(lab)
-            do(trials.make_a_database(lab.tenantry.services))
-            lab.stop_workers()
+        with running(["/usr/sbin/pgbouncer", folder / "pgbouncer.ini"], port, user=NOT_ROOT):
+            works_with(make_lab(database_url=urls.dsn(ours.set(port=port))))
+
+
+@pytest.mark.only("system-postgres")
+def test_over_tls_with_a_private_authority(make_lab, lab_env, monkeypatch):
+    programs, port = max(Path("/usr/lib/postgresql").glob("*/bin")), ports.pick()
+    url = f"postgresql://admin@127.0.0.1:{port}/postgres?sslrootcert="
+    with open_folder() as folder:
+        own, authority = certificate(folder)
+        for path in (folder, own) if NOT_ROOT else ():
+            shutil.chown(path, NOT_ROOT)
+        data = folder / "data"
+        subprocess.run([programs / "initdb", "-D", data, "-U", "admin", "-N", "-E", "UTF8"], user=NOT_ROOT, check=True)
+        (data / "pg_hba.conf").write_text("hostssl all all 127.0.0.1/32 trust\n")
+        options = ["--ssl=on", f"--ssl_cert_file={own}", f"--ssl_key_file={own}", "--unix_socket_directories="]
+        with running(
+            [programs / "postgres", "-D", data, "-h", "127.0.0.1", "-p", str(port), *options], port, user=NOT_ROOT
+        ):
+            until(
+                lambda: (
+                    tenantry("migrate", env=lab_env | {"TENANTRY_DATABASE_URL": f"{url}{authority}"}).returncode == 0
+                )
+            )
+            assert (
+                "certificate verify failed"
+                in tenantry("migrate", env=lab_env | {"TENANTRY_DATABASE_URL": f"{url}system"}).stderr
+            )
+            monkeypatch.setenv("SSL_CERT_FILE", str(authority))
+
+            works_with(make_lab(database_url=f"{url}system"))
 
 
 @pytest.mark.parametrize("option", ["channel_binding=require", "gssencmode=require", "require_auth=scram-sha-256"])

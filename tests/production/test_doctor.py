@@ -3,6 +3,7 @@ from aiosmtpd.handlers import Sink
 from aiosmtpd.smtp import AuthResult
 
 from app.local import ports
+from tests.support.background import sql
 from tests.support.client import unique
 from tests.support.lab import with_database
 from tests.support.stack import tenantry
@@ -12,6 +13,7 @@ def test_a_sound_installation_passes(stack, world):
     examined = tenantry("doctor", env=stack.env)
 
     assert (examined.returncode, "FAIL" in examined.stdout) == (0, False), examined.stdout
+    assert sql(stack.env["TENANTRY_DATABASE_URL"], "SHOW is_superuser") == [{"is_superuser": "off"}]
     assert "Keycloak can send mail" in examined.stdout
     sender = world.get("business-owners")["smtpServer"]["from"]
     assert (bool(world.mail_to(sender)), world.get("business-owners", "users", email=sender)) == (True, [])

@@ -41,7 +41,7 @@ class KeycloakAdmin(httpx.Auth):
 class World:
     def __init__(self, about):
         self.keycloak_url = about["env"]["TENANTRY_KEYCLOAK_URL"]
-        self.postgres_url = about["env"]["TENANTRY_DATABASE_URL"]
+        self.postgres_url = about.get("superuser_url") or about["env"]["TENANTRY_DATABASE_URL"]
         self.mail_dir = Path(about["mail_dir"])
         auth = KeycloakAdmin(self.keycloak_url, about["keycloak_admin"])
         self.keycloak = httpx.Client(base_url=f"{self.keycloak_url}/admin/", auth=auth, timeout=120)
