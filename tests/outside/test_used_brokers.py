@@ -98,8 +98,9 @@ def test_a_queue_is_used_as_it_is_and_read_again_after_it_was_deleted(make_lab, 
         put(rabbit, "", {"id": "second"}, topic)
 
         until(lambda: keys(lab) == ["first", "second"])
-        until(lambda: f"Nothing reads {topic}" in lab.browser("viewer").get("/").text)
-        assert until(lambda: hook.calls)[0][3]["data"]["title"] == "A consumer has stopped"
+        if "x-queue-type" not in arguments:  # a quorum queue may cancel no consumer, which is then renewed unnoticed
+            until(lambda: f"Nothing reads {topic}" in lab.browser("viewer").get("/").text)
+            assert until(lambda: hook.calls)[0][3]["data"]["title"] == "A consumer has stopped"
 
 
 @pytest.mark.only("rabbitmq")

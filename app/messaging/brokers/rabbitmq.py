@@ -14,6 +14,8 @@ from aio_pika.exceptions import ChannelNotFoundEntity
 
 from app.messaging.brokers.base import JSON, TIMEOUT, Broker, Handle, Reading, Sending
 
+RENEW_AFTER = 10  # quiet seconds
+
 
 class Connection(Broker):
     def __init__(self, url: str) -> None:
@@ -45,18 +47,27 @@ class Connection(Broker):
 
     async def consume(self, topic: str, handle: Handle, how: Reading = Reading()) -> None:
         await self.declare(topic, how.queue)
+        while True:
+            await self._consume_until_quiet(how.queue or topic, handle)
+
+    async def _consume_until_quiet(self, queue: str, handle: Handle) -> None:
+        """A channel can outlive a quorum queue that is deleted and made anew, and hear nothing ever again."""
         arrived: asyncio.Queue[AbstractIncomingMessage] = asyncio.Queue()
         async with self._channel() as channel:
             await channel.set_qos(prefetch_count=10)
-            tag = await (await channel.get_queue(how.queue or topic)).consume(arrived.put)
+            tag = await (await channel.get_queue(queue)).consume(arrived.put)
             # RabbitMQ cancels the consumer of a deleted queue, and leaves its channel open.
             underlay: Any = await channel.get_underlay_channel()
+            quiet_seconds = 0
             while not channel.is_closed and tag in underlay.consumers:
                 try:
                     async with asyncio.timeout(1):
                         message = await arrived.get()
                 except TimeoutError:
+                    if (quiet_seconds := quiet_seconds + 1) == RENEW_AFTER:
+                        return
                     continue
+                quiet_seconds = 0
                 await _take(message, handle)
         raise ConnectionError("RabbitMQ has closed the channel, or the queue was deleted.")
 
