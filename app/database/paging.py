@@ -26,11 +26,13 @@ async def page_of(
     after: str,
     size: int = PAGE_SIZE,
     among: AnySelect | None = None,
+    most: int | None = None,
 ) -> Page:
     """A cursor that cannot be read gives the first page.
 
     `among` selects the keys that a search has found. PostgreSQL cannot guess how many those are, so we look:
     where they are common the newest rows fill the page, and where they are rare it is cheap to fetch them all.
+    Where any few will do, `most` limits how many of the older ones are looked at.
     """
     position = _position(after, key)
     older = sa.tuple_(moment, key) < position if position else sa.true()
@@ -45,7 +47,8 @@ async def page_of(
         found = among.where(among.selected_columns[0] == _any_of(newest))
         rows = list(await db.execute(query.where(key == _any_of(found))))
         if len(rows) <= size:
-            rows = list(await db.execute(query.where(key == _any_of(among))))
+            newer, others = {row.page_key for row in rows}, query.where(key == _any_of(among.limit(most)))
+            rows += [row for row in await db.execute(others) if row.page_key not in newer]
     last = rows[size - 1] if len(rows) > size else None
     return Page(rows[:size], f"{last.page_moment:%Y%m%dT%H%M%S.%f}_{last.page_key}" if last else None)
 

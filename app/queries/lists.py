@@ -62,21 +62,25 @@ class Filter:
 Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
 
 
-async def of_tenants(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+async def of_tenants(
+    db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE, most: int | None = None
+) -> Page:
     stage = sa.case(*((condition, name) for name, condition in _STAGES.items())).label("stage")
     query = sa.select(tenants, stage, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on)
     if wanted.stage:
         query = query.where(_STAGES.get(wanted.stage, sa.false()))
     query = query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
     # By the latest run, so that one index serves a filter on its status and the order.
-    return await page_of(db, query, runs.c.created_at, runs.c.id, after, size, wanted.found_by_words())
+    return await page_of(db, query, runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most)
 
 
-async def of_runs(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+async def of_runs(
+    db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE, most: int | None = None
+) -> Page:
     names = ("subject", "saga", "version", "status", "step", "blocked_on", "created_at", "finished_at")
     query = sa.select(runs.c.id.label("run_id"), *(runs.c[name] for name in names))
     return await page_of(
-        db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words()
+        db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most
     )
 
 
