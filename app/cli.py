@@ -3,6 +3,8 @@
 import asyncio
 import gc
 import os
+import shlex
+import shutil
 import signal
 from collections.abc import Awaitable, Callable
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import TYPE_CHECKING
 import click
 
 from app import logs
-from app.settings import ConfigError, load_settings
+from app.settings import ConfigError, load_settings, settings_of_up
 from app.wording import first_line
 
 if TYPE_CHECKING:
@@ -27,8 +29,11 @@ def main() -> None:
 @main.command()
 @click.option("--data-dir", type=click.Path(path_type=Path), default=".tenantry", show_default=True)
 @click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True, help="The console's.")
-def up(data_dir: Path, port: int) -> None:
+@click.option("--blueprint", type=click.Path(path_type=Path), help="In place of TENANTRY_BLUEPRINT.")
+def up(data_dir: Path, port: int, blueprint: Path | None) -> None:
     """Run everything on this machine, with embedded servers."""
+    if blueprint:
+        os.environ["TENANTRY_BLUEPRINT"] = str(blueprint)
     try:
         from app.local.up import up
     except ModuleNotFoundError as error:
@@ -132,6 +137,65 @@ def blueprint() -> None:
     from app.blueprint.loading import DEFAULT
 
     click.echo(DEFAULT.read_bytes(), nl=False)
+
+
+@main.command()
+@click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
+def init(folder: Path) -> None:
+    """Write a small product to start from."""
+    from app.blueprint.loading import STARTER
+
+    if taken := [path.name for path in sorted(STARTER.iterdir()) if (folder / path.name).exists()]:
+        raise click.ClickException(f"{folder} has {', '.join(taken)} already. Nothing was written.")
+    try:
+        shutil.copytree(STARTER, folder, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    except OSError as error:
+        raise click.ClickException(f"{folder} cannot be written: {error.strerror or error}.") from None
+    path = shlex.quote(str(folder / "blueprint.toml"))
+    click.echo(f"Wrote a product to {folder}. Next:\n\n  tenantry check {path}\n  tenantry up --blueprint {path}")
+
+
+@main.command()
+@click.argument("path", metavar="BLUEPRINT", type=click.Path(path_type=Path))
+def check(path: Path) -> None:
+    """Check a blueprint and its files, and say what will be left out. It needs no settings and no server."""
+    from app.blueprint.loading import load_blueprint
+    from app.orchestration.catalog import require_in_order
+    from app.tenants.provision.saga import provision_tenant
+
+    try:
+        loaded = load_blueprint(path)
+        require_in_order(loaded.steps, provision_tenant)
+    except ConfigError as error:
+        raise click.ClickException(str(error)) from None
+    click.echo("\n".join([*loaded.notices, f"{path} is valid."]))
+
+
+@main.command()
+@click.argument("path", metavar="BLUEPRINT", type=click.Path(path_type=Path))
+@click.option(
+    "--data-dir", type=click.Path(path_type=Path), default=".tenantry", help="Of `up`, if no variables are set."
+)
+def plan(path: Path, data_dir: Path) -> None:
+    """Say what a roll-out of a blueprint would change and remove, and in how many tenants. It changes nothing."""
+    from app import install
+    from app.keycloak.realm_file.support import require_installed
+    from app.tenants.fleet.plan import plan
+    from app.wiring import wired
+
+    async def tell() -> None:
+        logs.configure("WARNING")
+        of_up = {} if "TENANTRY_DATABASE_URL" in os.environ else settings_of_up(data_dir) or {}
+        async with wired(load_settings(**of_up | {"blueprint": path})) as tenantry:
+            await install.require_migrated(tenantry.db)
+            file = tenantry.blueprint.realm.file
+            await require_installed(tenantry.services.keycloak, file.realm, file.things)
+            found = await plan(tenantry.engine)
+        click.echo("\n".join(found.told()))
+        if not found.is_whole:
+            raise ConfigError("Some tenants could not be looked at.")
+
+    _run(tell())
 
 
 @main.command()

@@ -8,10 +8,12 @@ import httpx
 import sqlalchemy as sa
 
 from app import http_client, install, trials
+from app.blueprint.parts import Part
 from app.database.connect import UNREACHABLE
 from app.erp.server import ERP_SERVER
 from app.keycloak import service_account
 from app.keycloak.admin import KEYCLOAK
+from app.keycloak.realm_file.support import require_installed
 from app.keycloak.realms import Themes
 from app.messaging.brokers.base import BROKER
 from app.saga.errors import Permanent, StepError, Transient
@@ -29,7 +31,7 @@ Check = Callable[[], Awaitable[object]]
 
 async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
     """Yields each thing that was tried, with what is wrong with it. What depends on a failure is not tried."""
-    addresses = tenantry.services.addresses
+    addresses, blueprint = tenantry.services.addresses, tenantry.blueprint
     first: dict[str, tuple[str, Check]] = {
         "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db)),
         **{name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()},
@@ -41,6 +43,11 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
             ),
             "Its tokens are lightweight": partial(service_account.require_lightweight, tenantry.services.keycloak),
             "The blueprint’s themes are installed": partial(_themes, tenantry),
+            **(
+                {"It has all that the realm file names": partial(_realm_file, tenantry)}
+                if blueprint.realm.template
+                else {}
+            ),
             "The owners’ and operators’ realms are set up": partial(_realms, tenantry),
             "Keycloak’s issuer is its public address": partial(_issuer, tenantry),
             "Its addresses will do for an identity provider": partial(
@@ -48,7 +55,9 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
             ),
             "Keycloak can send mail": partial(trials.have_keycloak_send_a_mail, tenantry.services),
         },
-        ERP_SERVER: {"A new tenant’s role can create a table": partial(trials.make_a_database, tenantry.services)},
+        ERP_SERVER: {"A new tenant’s role can create a table": partial(trials.make_a_database, tenantry.services)}
+        if blueprint.has(Part.ERP)
+        else {},
         "database": {
             "Tenants’ roles cannot connect to it": partial(_closed_to_others, tenantry),
             "No tenant is tied to an account whose address is unproven": partial(_no_doubtful_owner, tenantry),
@@ -79,6 +88,11 @@ async def _tried(check: Check, tenantry: Tenantry) -> str | None:
 async def _themes(tenantry: Tenantry) -> None:
     themes = {str(kind): name for kind, name in tenantry.blueprint.realm.themes.items()}
     await Themes(tenantry.services.keycloak.realm("master"), "", themes).require_installed()
+
+
+async def _realm_file(tenantry: Tenantry) -> None:
+    file = tenantry.blueprint.realm.file
+    await require_installed(tenantry.services.keycloak, file.realm, file.things)
 
 
 async def _realms(tenantry: Tenantry) -> None:

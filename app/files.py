@@ -18,15 +18,23 @@ def decoded(raw: bytes) -> str:
     return raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    """Reads TOML as editors save it. Raises ValueError with a sentence that names the file and the cause."""
+def read_text(path: Path, most_megabytes: int = 10) -> str:
+    """As editors save it. Raises ValueError with a sentence that names the file and the cause."""
     try:
-        raw = path.read_bytes()
-        return tomllib.loads(decoded(raw))
+        with path.open("rb") as file:
+            raw = file.read((most_megabytes << 20) + 1)
+        if len(raw) > most_megabytes << 20:
+            raise ValueError(f"{path} is larger than {most_megabytes} MB.")
+        return decoded(raw).replace("\r\n", "\n")
     except OSError as error:
         raise ValueError(f"{path} cannot be read: {error.strerror}.") from error
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path} is not UTF-8 text (line {line}). Save it as UTF-8.") from error
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from error

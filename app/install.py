@@ -53,7 +53,7 @@ def platform_resources(tenantry: Tenantry) -> list[Resource]:
     seconds = int(sessions.LIFETIME.total_seconds())
     lifetime = {"ssoSessionIdleTimeout": seconds, "ssoSessionMaxLifespan": seconds}
     return [
-        *platform.owners_realm(services),
+        *(platform.owners_realm(services) if services.blueprint.shared_owners else []),
         *platform.operators_realm(services, console.redirect_uri, console.secret or "", Role),
         RealmSettings(services.keycloak.realm(console.realm), "Sessions as long as the console’s", lifetime),
     ]

@@ -60,7 +60,12 @@ MOVED = {
     "app.tenants.recovery": ["app.tenants.operating.run_actions"],
     "app.tenants.bulk": ["app.tenants.operating.bulk"],
     "app.tenants.owner_account": ["app.tenants.provision.owner_account"],
-    "app.tenants.blueprint": ["app.blueprint.model", "app.blueprint.loading"],
+    "app.tenants.blueprint": [
+        "app.blueprint.model",
+        "app.blueprint.loading",
+        "app.blueprint.section",
+        "app.blueprint.realm",
+    ],
     "app.tenants.story": ["app.queries.run_details"],
     "app.tenants.overview": ["app.queries.overview"],
     "app.tenants.lists": ["app.queries.lists", "app.saga.storage.run_store"],

@@ -19,7 +19,7 @@ LARGEST_BODY = 1_000_000
 
 
 def create_app(tenantry: Tenantry, hub: Hub) -> Litestar:
-    return Litestar(
+    app = Litestar(
         [*health.routes, metrics.metrics, api.router(), pages.router(), static_files()],
         request_class=HTMXRequest,
         guards=[security.guard],
@@ -30,6 +30,8 @@ def create_app(tenantry: Tenantry, hub: Hub) -> Litestar:
         logging_config=None,
         openapi_config=spec.config(),
     )
+    spec.with_the_blueprints_fields(app.openapi_schema, tenantry.blueprint)
+    return app
 
 
 class Server(uvicorn.Server):

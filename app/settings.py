@@ -137,6 +137,15 @@ class Settings(BaseSettings):
         ]
 
 
+def settings_of_up(data_dir: Path) -> dict[str, str] | None:
+    """Those of the stack that is running on this folder."""
+    try:
+        env = json.loads((data_dir / "stack.json").read_text())["env"]
+    except FileNotFoundError:
+        return None
+    return {name.removeprefix(PREFIX).lower(): value for name, value in env.items()}
+
+
 def load_settings(**overrides: Any) -> Settings:
     try:
         return Settings(**overrides)

@@ -9,9 +9,12 @@ from urllib.parse import urlsplit
 import sqlalchemy as sa
 
 from app.erp.database import TenantDatabase
+from app.erp.extensions import Extensions
+from app.keycloak.admin import Api
+from app.keycloak.realms import Realm
 from app.keycloak.users import send_password_link
 from app.saga.errors import Permanent
-from app.tenants.platform import OWNERS_REALM
+from app.tenants.platform import OWNERS_REALM, mail_settings
 from app.tenants.services import Services
 
 _TRIAL = "A trial by tenantry doctor"
@@ -34,6 +37,7 @@ async def make_a_database(services: Services) -> None:
     database = TenantDatabase(services.erp, name, name, password)
     try:
         await database.ensure()
+        await Extensions(services.erp.existing(name), services.blueprint.erp.extensions).ensure()
         async with services.erp.login(name, password).connect() as db:
             await db.execute(sa.text("CREATE TABLE trial ()"))
     finally:
@@ -42,7 +46,18 @@ async def make_a_database(services: Services) -> None:
 
 async def have_keycloak_send_a_mail(services: Services) -> None:
     """To the blueprint's sender. Its link leads nowhere, since the account is deleted."""
-    realm, address = services.keycloak.realm(OWNERS_REALM), services.blueprint.mail.sender
+    if services.blueprint.shared_owners:
+        return await _mail_a_link(services.keycloak.realm(OWNERS_REALM), services.blueprint.mail.sender)
+    realm = services.keycloak.realm(f"tenantry_doctor_{secrets.token_hex(4)}")
+    try:
+        for resource in (Realm(realm, _TRIAL), mail_settings(realm, services.mailer)):
+            await resource.ensure()
+        await _mail_a_link(realm, services.blueprint.mail.sender)
+    finally:
+        await realm.delete()
+
+
+async def _mail_a_link(realm: Api, address: str) -> None:
     name = f"tenantry-doctor-{secrets.token_hex(4)}"
     await realm.post("users", body={"username": name, "email": address, "firstName": _TRIAL, "enabled": True})
     found = await realm.get("users", email=address, exact=True)

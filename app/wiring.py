@@ -15,7 +15,7 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from app.access.sessions import Sessions
 from app.approvals import desk, identity
 from app.approvals.participants import Participants
-from app.blueprint.loading import load_blueprint
+from app.blueprint.loading import load_blueprint, secret_variables
 from app.blueprint.model import Blueprint
 from app.database.connect import named_lock, pooled
 from app.erp.server import ERP_SERVER, Server
@@ -105,6 +105,11 @@ class Tenantry:
     def blueprint(self) -> Blueprint:
         return self.services.blueprint
 
+    def offered_sagas(self) -> list[Saga[Any]]:
+        """The newest version of each, without what the blueprint has turned off."""
+        newest = [self.engine.sagas[name, version] for name, version in sorted(self.engine.newest.items())]
+        return [saga.with_parts(self.blueprint.has) for saga in newest if self.blueprint.has(saga.part)]
+
     def subscriptions(self) -> dict[str, inbox.Handler]:
         """What is read from the broker."""
         return self.catalog.subscriptions() | self.fixed_subscriptions
@@ -125,7 +130,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         Builder(caller, bus),
         [saga.name for saga in BUILT_IN],
         provision_tenant,
-        (*LABELS, "tenant_id"),
+        (*LABELS, "tenant_id", *(["own_fields"] if services.blueprint.fields else [])),
         undone_by=saga.for_tenants_of,
         heir_of=records.latest_run_after,
     )
@@ -156,6 +161,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
 
 def _services(settings: Settings) -> Services:
     blueprint = load_blueprint(settings.blueprint, settings.app_url)
+    variables = secret_variables(blueprint)
     return Services(
         blueprint=blueprint,
         db=pooled(settings.database_url),
@@ -170,6 +176,8 @@ def _services(settings: Settings) -> Services:
         derive_secret=settings.derive,
         lock=partial(named_lock, settings.database_url),
         erp_is_outside=settings.erp_service != "builtin",
+        secret_variables=variables,
+        secrets=[*settings.secrets(), *(value for value in variables.values() if len(value) >= 8)],
     )
 
 
@@ -190,7 +198,7 @@ def _engine(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) 
             REDIS: Dependency(titles[REDIS], wakeups.probe),
             BROKER: Dependency(titles[BROKER], bus.broker.probe),
         },
-        secrets=settings.secrets(),
+        secrets=list(services.secrets),
         finish_topics=[FINISHED_WEBHOOK] if settings.webhook_url else [],
         alert_topics=[topic for topic, address in alerts.items() if address],
     )

@@ -136,6 +136,20 @@ def blueprint_with(tmp_path):
     return write
 
 
+@pytest.fixture
+def deploy(make_lab):
+    """Runs a product as it is now, in the place of the lab that ran it before."""
+    labs = []
+
+    def deployed(product, **settings):
+        if labs:
+            labs.pop().close()
+        labs.append(make_lab(blueprint=product.path, **settings).start_worker())
+        return labs[0]
+
+    return deployed
+
+
 @pytest.fixture(scope="session")
 def acme(stack):
     """A finished tenant that tests may look at, and must not change."""

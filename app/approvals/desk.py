@@ -34,7 +34,7 @@ _DELETED = "Its tenant has been deleted."
 async def submit(
     engine: Engine, given: Mapping[str, Any], requester: str, requester_id: str | None = None
 ) -> AccessRequest:
-    values = _parse(given, engine.services.blueprint.realm.roles)
+    values = _parse(given, engine.services.blueprint.realm.all_roles)
     async with engine.transaction() as tx:
         tenant = await records.find(tx.db, subdomain=values["subdomain"], released_at=None)
         if tenant is None or not await lifecycle.is_active(tx.db, await lifecycle.hold(tx.db, tenant.id)):

@@ -1,25 +1,37 @@
 """Reads a blueprint from its file."""
 
+import os
 from pathlib import Path
 
-from pydantic import (
-    ValidationError,
-)
+from pydantic import ValidationError
 
 from app.blueprint.model import Blueprint
+from app.blueprint.realm import FromEnvironment
 from app.files import read_toml
 from app.settings import ConfigError
 from app.wording import listed
 
 DEFAULT = Path(__file__).with_name("default.toml")
+STARTER = Path(__file__).with_name("starter")
 
 
 def load_blueprint(path: Path | None = None, app_url: str | None = None) -> Blueprint:
-    path = path or DEFAULT
+    """The path may be its folder. The error has a line for each fault."""
+    path = path / "blueprint.toml" if path and path.is_dir() else path or DEFAULT
     try:
         values = read_toml(path) | ({"app_url": app_url} if app_url else {})
         return Blueprint.model_validate(values, context={"base": path.resolve().parent})
     except ValidationError as error:
-        raise ConfigError(f"The blueprint {path} is not valid. {listed(error.errors())}") from None
+        faults = "\n".join(listed([each]) for each in error.errors())
+        raise ConfigError(f"The blueprint {path} is not valid.\n{faults}") from None
     except ValueError as error:
         raise ConfigError(f"The blueprint {error}") from None
+
+
+def secret_variables(blueprint: Blueprint) -> dict[str, str]:
+    """The values of the realm's variables that come from the environment."""
+    named = {name: each.env for name, each in blueprint.realm.variables.items() if isinstance(each, FromEnvironment)}
+    for name, variable in named.items():
+        if not os.environ.get(variable):
+            raise ConfigError(f"The blueprint’s realm.variables.{name} needs {variable}, which is not set.")
+    return {name: os.environ[variable] for name, variable in named.items()}

@@ -1,75 +1,64 @@
-"""The blueprint's sections, and the checks on them."""
+"""The blueprint as a whole, and its smaller sections."""
 
 import hashlib
-import re
 from decimal import Decimal
 from functools import cached_property
-from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Self
 
 import phonenumbers
+from babel import Locale, UnknownLocaleError
 from babel.numbers import is_currency
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from app.database.migrate import History
-from app.erp import seed as seeds
-from app.files import bundled
+from app.blueprint import parts
+from app.blueprint.erp import Erp
+from app.blueprint.fields import LABELS, LANGUAGE, PART_OF, OwnField
+from app.blueprint.letters import Letters
+from app.blueprint.parts import Part
+from app.blueprint.realm import Realm
+from app.blueprint.section import PLACEHOLDER, Folder, Name, Section, Span, Text, an_address, require_known
 from app.orchestration.document import ExtraStep
 
-ADMIN_GROUP, ADMIN_ROLE = "admin", "tenant-admin"
-
-
-def _address(*names: str) -> AfterValidator:
-    def check(value: str) -> str:
-        if unknown := set(re.findall(r"\{(.*?)\}", value)) - {"subdomain", "base_domain", *names}:
-            raise ValueError(f"has the unknown placeholder {{{unknown.pop()}}}")
-        if "*" in value or not re.match(r"\{app_url\}|[a-zA-Z][a-zA-Z0-9+.-]*:/", value):
-            raise ValueError("must be a whole address, without a wildcard")
-        return value
-
-    return AfterValidator(check)
-
-
-def _folder(value: object, info: ValidationInfo) -> Path:
-    name = str(value)
-    builtin = name.removeprefix("builtin:")
-    folder: Path = bundled("migrations") / builtin if builtin != name else (info.context or {})["base"] / name
-    if not folder.is_dir():
-        raise ValueError(f"there is no folder {folder}")
-    return folder
-
-
-Text = Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
-Name = Annotated[str, Field(pattern=r"^\w[\w .:-]{0,99}$")]
 Money = Annotated[Decimal, Field(ge=0, max_digits=12, decimal_places=3)]
-Span = Annotated[float, Field(gt=0, le=36500)]
-Folder = Annotated[Path, BeforeValidator(_folder)]
 
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
+# What a variable or a mail may use, besides the order's fields.
+OF_A_TENANT = ("tenant_id", "app_url", "base_domain", "product_name")
+_AN_INVOICE = {
+    "lines": [{"description": "A line", "net": "1.00"}],
+    **dict.fromkeys(("number", "vat_percent", "vat", "total", "days", "payment_url"), "1"),
+}
 
 
 class Mail(Section):
-    sender: str = Field(pattern=r"^[\w.+-]+@[\w.-]+$")
-    password_link_hours: Span
+    sender: str = Field(default="no-reply@example.com", pattern=r"^[\w.+-]+@[\w.-]+$")
+    password_link_hours: Span = 72
+    templates: Folder | None = None
+    languages: list[Name] = []  # the first is for an order that names none
+
+    @cached_property
+    def letters(self) -> Letters:
+        return Letters(self.templates)
+
+    @cached_property
+    def spoken(self) -> dict[str, str]:
+        """Each language, with its name."""
+        codes = self.languages or sorted(self.letters.spoken, key=lambda code: code != "en")
+        return {code: _name_of(code) for code in codes}
+
+
+def _name_of(language: str) -> str:
+    try:
+        return Locale.parse(language, sep="-").english_name or language
+    except (ValueError, UnknownLocaleError):
+        raise ValueError(f"mail: {language} is no language’s code, such as en or pt-BR") from None
 
 
 class Billing(Section):
-    currency: str
-    vat_percent: Decimal = Field(ge=0, le=100, decimal_places=2)
-    setup_fee: Money
-    pay_within_days: Span
-    payment_url: Annotated[str, _address("checkout_id")]
+    currency: str = "SAR"
+    vat_percent: Decimal = Field(default=Decimal(), ge=0, le=100, decimal_places=2)
+    setup_fee: Money = Decimal()
+    pay_within_days: Span = 14
+    payment_url: Annotated[str, an_address("checkout_id")] = "https://pay.{base_domain}/checkout/{checkout_id}"
 
     @field_validator("currency")
     @classmethod
@@ -84,110 +73,33 @@ class Package(Section):
     price: Money
 
 
-class Renamed(Section):
-    """Each former name, with the present one."""
-
-    roles: dict[Name, Name] = {}
-    groups: dict[Name, Name] = {}
-
-
-class Realm(Section):
-    event_listeners: list[Name]
-    event_expiry_days: int = Field(gt=0, le=36500)
-    scope: str = Field(pattern=r"^[\w.:-]+$")
-    roles: list[Name]
-    groups: dict[Name, list[Name]]
-    login: dict[str, bool | int | str | list[str]]
-    themes: dict[Literal["loginTheme", "emailTheme", "accountTheme", "adminTheme"], Text]
-    headers: dict[str, str]
-    renamed: Renamed = Renamed()
-
-    @model_validator(mode="after")
-    def _new_names_exist(self) -> Self:
-        for kind in ("roles", "groups"):
-            if unknown := set(getattr(self.renamed, kind).values()) - set(getattr(self, kind)):
-                raise ValueError(f"renamed.{kind} leads to {unknown.pop()}, which is not in realm.{kind}")
-        return self
-
-    @field_validator("groups")
-    @classmethod
-    def _roles_exist(cls, groups: dict[str, list[str]], info: ValidationInfo) -> dict[str, list[str]]:
-        if ADMIN_ROLE not in groups.get(ADMIN_GROUP, ()):
-            raise ValueError(f"needs a group {ADMIN_GROUP} that holds {ADMIN_ROLE}")
-        for group, roles in groups.items():
-            if unknown := set(roles) - set(info.data.get("roles", roles)):
-                raise ValueError(f"{group} holds {unknown.pop()}, which is not in realm.roles")
-        return groups
-
-    @field_validator("login")
-    @classmethod
-    def _identity_is_ours(cls, login: dict[str, Any]) -> dict[str, Any]:
-        if taken := {"id", "realm", "enabled", "attributes"} & set(login):
-            raise ValueError(f"{taken.pop()} is set by Tenantry")
-        return login
-
-
 class Client(Section):
-    redirect_uris: list[Annotated[str, _address("app_url")]] = Field(min_length=1)
+    redirect_uris: list[Annotated[str, an_address("app_url")]] = Field(min_length=1)
 
 
 class Clients(Section):
-    web: Client
-    mobile: Client
-
-
-class Erp(Section):
-    core: Folder
-    zatca: Folder
-    imports: Folder
-    seed: Folder
-    wait_minutes: Span
-
-    @field_validator("core", "zatca", "imports")
-    @classmethod
-    def _has_one_head(cls, folder: Path) -> Path:
-        try:
-            head = History(folder, "").head
-        except Exception as error:  # a revision is a program, and can fail in any way
-            raise ValueError(f"its revisions cannot be loaded: {error}") from error
-        if head is None:
-            raise ValueError(f"{folder} holds no Alembic revision")
-        return folder
-
-    @field_validator("seed")
-    @classmethod
-    def _can_be_read(cls, folder: Path) -> Path:
-        seeds.read_folder(folder)
-        return folder
-
-    @cached_property
-    def histories(self) -> dict[str, History]:
-        return {
-            "core": History(self.core, "alembic_version"),
-            "zatca": History(self.zatca, "alembic_version_zatca"),
-            "import": History(self.imports, "alembic_version_import"),
-        }
-
-    @cached_property
-    def seed_tables(self) -> list[seeds.Table]:
-        return seeds.read_folder(self.seed)
+    web: Client | None = None
+    mobile: Client | None = None
 
 
 class Blueprint(Section):
-    product_name: Text
-    base_domain: str = Field(pattern=r"^[A-Za-z0-9]([A-Za-z0-9.-]*[A-Za-z0-9])?$")
-    app_url: Annotated[str, _address()]
-    reserved: list[Annotated[str, AfterValidator(str.lower)]]
-    phone_region: str
-    default_branch: Text
-    drift_check_hours: Span
-    offboarding_grace_days: float = Field(ge=0, le=36500)
-    mail: Mail
-    billing: Billing
+    product_name: Text = "Example ERP"
+    base_domain: str = Field(default="example.com", pattern=r"^[A-Za-z0-9]([A-Za-z0-9.-]*[A-Za-z0-9])?$")
+    app_url: Annotated[str, an_address()] = "https://{subdomain}.{base_domain}"
+    reserved: list[Annotated[str, AfterValidator(str.lower)]] = []
+    phone_region: str = "SA"
+    default_branch: Text = "Main branch"
+    drift_check_hours: Span = 24
+    offboarding_grace_days: float = Field(default=30, ge=0, le=36500)
+    shared_owners: bool = True
+    company_and_branch: bool = True
+    mail: Mail = Mail()
+    billing: Billing = Billing()
     packages: dict[Name, Package] = {}
-    realm: Realm
-    clients: Clients
-    erp: Erp
+    realm: Realm = Realm()
+    clients: Clients = Clients()
+    erp: Erp = Erp()
+    fields: list[OwnField] = Field(default=[], max_length=50)
     steps: list[ExtraStep] = []
 
     @field_validator("phone_region")
@@ -198,16 +110,71 @@ class Blueprint(Section):
         return value.upper()
 
     @model_validator(mode="after")
-    def _packages_differ(self) -> Self:
+    def _its_parts_agree(self) -> Self:
         if len({name.lower() for name in self.packages}) < len(self.packages):
             raise ValueError("packages: two names differ only in case")
+        if self.packages and not self.has(Part.BILLING):
+            raise ValueError("packages: need [billing]. For a plan without a price, add one of [[fields]]")
+        names, labels = [each.name for each in self.fields], [label.lower() for label in self.labels.values()]
+        if len(set(names)) < len(names) or len(set(labels)) < len(labels):
+            raise ValueError("fields: two have the same name or label")
+        for name, value in self.realm.variables.items():
+            try:
+                require_known(PLACEHOLDER.findall(value) if isinstance(value, str) else (), self.placeholders)
+            except ValueError as error:
+                raise ValueError(f"realm.variables.{name}: {error}") from None
+        sample = {name: lambda: "text" for name in self.placeholders}
+        self.mail.letters.try_out(sample | {"invoice": lambda: _AN_INVOICE})
         return self
 
     @cached_property
+    def parts(self) -> frozenset[Part]:
+        realm, stated = self.realm, self.realm.model_fields_set
+        given = {
+            Part.BILLING: "billing" in self.model_fields_set,
+            Part.SHARED_OWNERS: self.shared_owners,
+            Part.COMPANY: self.company_and_branch,
+            Part.ERP: "erp" in self.model_fields_set,
+            Part.ZATCA: self.erp.zatca,
+            Part.IMPORTS: self.erp.imports,
+            Part.SEED: self.erp.seed,
+            Part.WEB: self.clients.web,
+            Part.MOBILE: self.clients.mobile,
+            Part.TEMPLATE: realm.template,
+            Part.LISTENERS: "event_listeners" in stated,
+            Part.EVENTS: "event_expiry_days" in stated,
+            Part.LOGIN: "login" in stated or not realm.file.has_rules_for_names,
+            Part.HEADERS: "headers" in stated,
+            Part.THEMES: "themes" in stated,
+            Part.ROLES: realm.roles or realm.groups,
+        }
+        return frozenset(part for part, is_on in given.items() if is_on)
+
+    def has(self, part: str) -> bool:
+        return part in parts.in_force(self.parts, self.parts)
+
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        """Of the fields that an order has."""
+        built_in = {name: label for name, label in LABELS.items() if self.has(PART_OF.get(name, ""))}
+        language = LANGUAGE if len(self.mail.spoken) > 1 else {}
+        return built_in | language | {each.name: each.label for each in self.fields}
+
+    @property
+    def placeholders(self) -> list[str]:
+        return [*OF_A_TENANT, *LABELS, *LANGUAGE, *(each.name for each in self.fields)]
+
+    @property
+    def notices(self) -> list[str]:
+        """What is left out of its files, or added."""
+        return [*self.realm.file.notices, *(notice for tool in self.erp.tools.values() for notice in tool.notices)]
+
+    @cached_property
     def digest(self) -> str:
-        """Changes when the file does, or the ERP gains a migration or a seed row."""
-        erp = [*(history.head for history in self.erp.histories.values()), *self.erp.seed_tables]
-        return hashlib.sha256(f"{self.model_dump_json(exclude={'erp'})}{erp}".encode()).hexdigest()[:16]
+        """Changes when the file does, or its realm file, or the ERP gains a migration or a seed row."""
+        own = self.model_dump_json(exclude={"erp": True, "realm": {"template"}, "mail": {"templates"}})
+        contents = [sorted(self.parts), self.realm.file.digest, *self.erp.contents]
+        return hashlib.sha256(f"{own}{contents}".encode()).hexdigest()[:16]
 
     def address(self, template: str = "{app_url}", **values: str) -> str:
         template = template.replace("{app_url}", self.app_url.rstrip("/"))

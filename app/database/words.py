@@ -15,7 +15,9 @@ _ALIKE = str.maketrans({"ة": "ه", "ى": "ي", "ٱ": "ا", "ی": "ي", "ک": "�
 
 
 def indexed(*texts: object) -> sa.ColumnElement[Any]:
-    words = {word[:_LONGEST] for text in texts if text for word in _entries(str(text))}
+    """Of a map, the values count."""
+    flat = (each for text in texts for each in (text.values() if isinstance(text, dict) else [text]))
+    words = {word[:_LONGEST] for text in flat if text for word in _entries(str(text))}
     return sa.func.array_to_tsvector(sa.cast(sorted(words), ARRAY(sa.Text)))
 
 

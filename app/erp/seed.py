@@ -19,6 +19,17 @@ from app.saga.resource import Difference, Resource
 from app.saga.run import Json
 from app.wording import listed
 
+AUTHORSHIP = ("created_by", "updated_by")  # filled where a table has them
+
+_SEQUENCES = """
+SELECT attname::text, pg_get_serial_sequence($1, attname) AS sequence FROM pg_attribute
+WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped
+"""
+_CATCH_UP = """
+SELECT setval($1::text::regclass, max({0})) FROM {1} HAVING max({0}) >
+(SELECT coalesce(pg_sequence_last_value(seqrelid), seqstart - 1) FROM pg_sequence WHERE seqrelid = $1::text::regclass)
+"""
+
 
 class Table(BaseModel):
     """Rows for one table, as a seed file gives them. `key` names the column that tells them apart."""
@@ -76,13 +87,7 @@ class Rows(Resource):
         async with self.login.connect() as db, db.begin():
             await take_turn(db, "tenantry.seed")
             for table in self.tables:
-                shapes: dict[tuple[str, ...], list[Json]] = {}  # a column that a row leaves out keeps its default
-                for row in table.rows:
-                    shapes.setdefault(tuple(row), []).append(row)
-                for columns, rows in shapes.items():
-                    names = ", ".join(map(quoted, columns))
-                    insert = f"INSERT INTO {quoted(table.table)} ({names}) SELECT {names}"
-                    added += (await _missing(db, table, rows, insert)).rowcount
+                added += await _insert(db, table)
         calls.note(self.describe(), calls.Effect.CREATED if added else calls.Effect.ALREADY_SO)
         return {}
 
@@ -93,6 +98,21 @@ class Rows(Resource):
                 for table in self.tables
                 for (key,) in await _missing(db, table, table.rows, f"SELECT {quoted(table.key)}")
             ]
+
+
+async def _insert(db: AsyncConnection, table: Table) -> int:
+    name, added = quoted(table.table), 0
+    sequences = {row.attname: row.sequence for row in await db.exec_driver_sql(_SEQUENCES, (name,))}
+    shapes: dict[tuple[str, ...], list[Json]] = {}  # a column that a row leaves out keeps its default
+    for row in table.rows:
+        shapes.setdefault(tuple(each for each in row if each in sequences or each not in AUTHORSHIP), []).append(row)
+    for columns, rows in shapes.items():
+        names = ", ".join(map(quoted, columns))
+        insert = f"INSERT INTO {name} ({names}) OVERRIDING SYSTEM VALUE SELECT {names}"
+        added += (await _missing(db, table, rows, insert)).rowcount
+        for column in filter(sequences.get, columns):  # or the application's first row would get an id that is taken
+            await db.exec_driver_sql(_CATCH_UP.format(quoted(column), name), (sequences[column],))
+    return added
 
 
 async def _missing(db: AsyncConnection, table: Table, rows: list[Json], statement: str) -> sa.CursorResult[Any]:

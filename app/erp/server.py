@@ -41,12 +41,8 @@ class Server:
     url: str = field(repr=False)
     visitor: Visitor = field(default_factory=Visitor)
 
-    @asynccontextmanager
-    async def as_admin(self) -> AsyncIterator[asyncpg.Connection]:
-        with explained():
-            async with _opened(connection(self.url, lock_timeout="20s"), parsed(self.url)) as admin:
-                statements.watch_driver(admin)
-                yield admin
+    def as_admin(self) -> AbstractAsyncContextManager[asyncpg.Connection]:
+        return Login(parsed(self.url), self.visitor).raw(lock_timeout="20s")
 
     def login(self, name: str, password: str) -> "Login":
         return Login(parsed(self.url).set(username=name, password=password, database=name), self.visitor)
@@ -62,12 +58,9 @@ class Server:
 
     async def open_public_schema(self, name: str) -> None:
         """Some managed servers keep it for a role of their own, of which Tenantry's is a member."""
-        url = self.existing(name).url
-        with explained():
-            async with _opened(connection(url, lock_timeout="20s"), url) as admin:
-                statements.watch_driver(admin)
-                if await admin.fetchval(_LACKS_PUBLIC, name):
-                    await admin.execute(f"GRANT ALL ON SCHEMA public TO {quoted(name)}")
+        async with self.existing(name).raw(lock_timeout="20s") as admin:
+            if await admin.fetchval(_LACKS_PUBLIC, name):
+                await admin.execute(f"GRANT ALL ON SCHEMA public TO {quoted(name)}")
 
     async def require_rights(self) -> None:
         rights = "SELECT rolcreatedb OR rolsuper, rolcreaterole OR rolsuper, rolname FROM pg_roles WHERE rolname = user"
@@ -104,6 +97,14 @@ class Login:
                 return False
 
     @asynccontextmanager
+    async def raw(self, **settings: str) -> AsyncIterator[asyncpg.Connection]:
+        """The driver's own connection, outside any transaction."""
+        with explained():
+            async with _opened(connection(self.url, **settings), self.url) as db:
+                statements.watch_driver(db)
+                yield db
+
+    @asynccontextmanager
     async def connect(self) -> AsyncIterator[AsyncConnection]:
         with explained():
             async with _opened(self.visitor.connect(self.url), self.url) as db:
@@ -117,6 +118,10 @@ async def _opened(opening: AbstractAsyncContextManager[T], url: sa.URL) -> Async
         with calls.call(statements.SYSTEM, f"Connect to {url.database} as {url.username}"):
             opened = await stack.enter_async_context(opening)
         yield opened
+
+
+def passes(sqlstate: str) -> bool:
+    return sqlstate.startswith(_PASSING)
 
 
 @contextmanager
@@ -133,6 +138,6 @@ def explained() -> Iterator[None]:
         if not code:
             remedy = "Check that it is running and that the worker can reach it."
             raise Transient(trouble_with("The ERP's database server", cause), remedy, said) from error
-        kind = Transient if code.startswith(_PASSING) else Permanent
+        kind = Transient if passes(code) else Permanent
         remedy = "Mend it in the ERP's database or its server, then retry."
         raise kind(f"PostgreSQL said: {said}.", remedy, f"SQLSTATE {code}\n{cause}") from error

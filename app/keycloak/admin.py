@@ -6,6 +6,7 @@
 import asyncio
 import base64
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -41,7 +42,7 @@ class Admin:
             server_url=self.url + "/", realm_name="master", timeout=TIMEOUT, **credentials
         )
         self._signing_in = asyncio.Lock()
-        self._themes: dict[str, set[str]] = {}
+        self._installed: set[tuple[str, str]] = set()
 
     def realm(self, name: str, inventory: Inventory | None = None, scope: str = "realm") -> "Api":
         """What is ensured in it enters the inventory, under keys that begin with `scope`."""
@@ -52,10 +53,17 @@ class Admin:
         return Api(self, ())
 
     async def has_theme(self, kind: str, name: str) -> bool:
-        if name not in self._themes.get(kind, ()):  # the server's information is large, so keep it
-            themes = (await self.root.get("serverinfo"))["themes"]
-            self._themes = {each: {theme["name"] for theme in themes[each]} for each in themes}
-        return name in self._themes.get(kind, ())
+        wanted = (f"{kind} theme", name)
+        return wanted in await self.installed(lambda known: wanted in known)
+
+    async def installed(self, is_enough: Callable[[set[tuple[str, str]]], bool]) -> set[tuple[str, str]]:
+        """Themes and providers, by kind and name. The server's list is large, so it is kept while it is enough."""
+        if not is_enough(self._installed):
+            about = await self.root.get("serverinfo")
+            themes = {(f"{kind} theme", each["name"]) for kind, listed in about["themes"].items() for each in listed}
+            providers = about.get("providers") or {}
+            self._installed = themes | {(kind, name) for kind in providers for name in providers[kind]["providers"]}
+        return self._installed
 
     async def probe(self) -> None:
         """Asks for a new token, which needs both the server and its database."""
@@ -156,6 +164,16 @@ class Api:
         response = await self._send("POST", parts, body, also_fine=409)
         return str(response.headers.get("location", "")).rpartition("/")[2] or None
 
+    async def add(self, *parts: str, body: Any) -> None:
+        """Like `post`, but a 409 is an error, with Keycloak's reason."""
+        await self._send("POST", parts, body)
+
+    async def export(self) -> Json | None:
+        """The realm without its people, and with its secrets masked. None where it does not exist."""
+        whole = {"exportClients": "true", "exportGroupsAndRoles": "true"}
+        response = await self._send("POST", ("partial-export",), params=whole, also_fine=404)
+        return None if response.status_code == 404 else dict(response.json())
+
     async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
         await self._send("PUT", parts, body, params)
 
@@ -192,6 +210,8 @@ def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
     try:
         reply = response.json()
         said = reply.get("errorMessage") or reply.get("error") or response.reason_phrase
+        if status < 500 and "server log" not in reply.get("error_description", "server log"):
+            said = f"{said}: {reply['error_description']}"
     except (ValueError, AttributeError):
         said = response.reason_phrase
     cause = f"Keycloak answered {status}: {str(said).rstrip('.')}."

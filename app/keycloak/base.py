@@ -150,6 +150,11 @@ class Marked(InRealm):
         )
 
 
+def in_a_key(name: str) -> str:
+    """A slash parts the levels of an inventory's keys."""
+    return name.replace("/", "%2F")
+
+
 def attribute(found: Json, name: str) -> str | None:
     """Some kinds of things hold a value, and others a list of them."""
     value = (found.get("attributes") or {}).get(name)

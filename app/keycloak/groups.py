@@ -3,7 +3,8 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from app.keycloak.base import KEY_MARK, MARK, InRealm, Marked, attribute, first, merged
+from app.keycloak.admin import Api
+from app.keycloak.base import KEY_MARK, MARK, InRealm, Marked, attribute, first, in_a_key, merged
 from app.saga.run import Json
 
 
@@ -16,7 +17,7 @@ class Role(Marked):
 
     @property
     def inventory_name(self) -> str:
-        return self.slot or f"role:{self.name}"
+        return self.slot or f"role:{in_a_key(self.name)}"
 
     def wanted(self) -> Json:
         return {"name": self.name}
@@ -49,6 +50,11 @@ class Group(Marked):
     attributes: dict[str, str | None] = field(default_factory=dict)
     parent: "Group | None" = None
     known_by: str | None = field(default=None, kw_only=True)  # one of the attributes, whose value only it has
+
+    @classmethod
+    def at(cls, realm: Api, path: str) -> "Group":
+        above, _, name = path.rpartition("/")
+        return cls(realm, name, parent=cls.at(realm, above) if above else None)
 
     def describe(self) -> str:
         return f"Group {self.path} in realm {self.realm.name}"

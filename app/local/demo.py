@@ -1,18 +1,19 @@
 """`tenantry demo`: a few real tenants, in the states that an operator meets."""
 
 import asyncio
-import json
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
 from app.access import links
+from app.blueprint.parts import Part
 from app.database.connect import quoted
 from app.erp.server import database_name
 from app.keycloak.realms import Realm
 from app.local.mailbox import NO_SUCH_DOMAIN
 from app.local.progress import doing, say
 from app.saga.status import RunStatus
-from app.settings import PREFIX, ConfigError, load_settings
+from app.settings import ConfigError, load_settings, settings_of_up
 from app.tenants import intake, records
 from app.tenants.order import parse_order
 from app.wiring import Tenantry, wired
@@ -53,6 +54,7 @@ CAST = {
         "Its owner's mail bounces. Retry it, cut a backoff short, then skip the step.",
     ),
 }
+_SHOWS = {"red-sea-dive": Part.BILLING, "gulf-foods": Part.ERP}
 
 
 async def demo(data_dir: Path) -> None:
@@ -75,22 +77,19 @@ async def demo(data_dir: Path) -> None:
                 await admin.execute(f"DROP DATABASE {stray}")
         say()
         for name, (*_, advice) in CAST.items():
+            advice = advice if tenantry.blueprint.has(_SHOWS.get(name, "")) else "Finished."
             say(f"  {name + suffix:<16}{advice}")
         say(f"\nSign in: {await links.issue(tenantry.db, tenantry.settings.console_url)}")
 
 
 def _settings_of(data_dir: Path) -> dict[str, str]:
     """Those of the stack on this folder. Without one, the variables must name a stack."""
-    try:
-        env = json.loads((data_dir / "stack.json").read_text())["env"]
-    except FileNotFoundError:
-        try:
-            if load_settings().mail_dir:
-                return {}
-        except ConfigError:
-            pass
-        raise ConfigError(f"No `tenantry up` is running on {data_dir}. Start one, or give --data-dir.") from None
-    return {name.removeprefix(PREFIX).lower(): value for name, value in env.items()}
+    if (settings := settings_of_up(data_dir)) is not None:
+        return settings
+    with suppress(ConfigError):
+        if load_settings().mail_dir:
+            return {}
+    raise ConfigError(f"No `tenantry up` is running on {data_dir}. Start one, or give --data-dir.")
 
 
 async def _free_suffix(tenantry: Tenantry) -> str:
@@ -115,10 +114,12 @@ async def _order(tenantry: Tenantry, name: str, suffix: str) -> None:
         "package": next(iter(tenantry.blueprint.packages), None),
         "payment": "online" if name == "red-sea-dive" else "offline",
     }
+    given = {name: value for name, value in given.items() if name in tenantry.blueprint.labels}
+    given |= {each.name: next(iter(each.choices), "Demo") for each in tenantry.blueprint.fields if each.required}
     async with tenantry.engine.transaction() as tx:
         tenant, _ = await intake.submit(tx, parse_order(given, tenantry.blueprint), "tenantry demo")
     settled = {RunStatus.COMPLETED, RunStatus.FAILED, RunStatus.RETRYING}
-    if given["payment"] == "online":
+    if given.get("payment") == "online":
         settled.add(RunStatus.WAITING)
     while (await tenantry.engine.load(tenant.run_id)).status not in settled:
         await asyncio.sleep(0.2)

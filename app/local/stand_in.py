@@ -1,6 +1,8 @@
 """A page that stands where the company's own web app will be: it signs in and shows the token's claims."""
 
 import sys
+from fnmatch import fnmatchcase
+from string import Template
 from typing import Any
 
 import uvicorn
@@ -8,6 +10,8 @@ from litestar import Litestar, Request, Response, get
 from litestar.params import FromPath
 from litestar.response import Redirect
 
+from app.blueprint.loading import load_blueprint
+from app.blueprint.model import Blueprint
 from app.keycloak.brokering import Addresses
 from app.keycloak.oidc import Challenge, RelyingParty
 from app.local.ports import HOST
@@ -21,12 +25,25 @@ from app.web.templating import render, static_files
 COOKIE = "stand_in"
 
 
+def _client_id(blueprint: Blueprint, subdomain: str, home: str) -> str:
+    """The web client, or else the realm file's first public one that may return to this page."""
+    given = {name: value for name, value in blueprint.realm.variables.items() if isinstance(value, str)}
+    variables = {name: blueprint.address(value, subdomain=subdomain) for name, value in given.items()}
+    for client in () if blueprint.clients.web else blueprint.realm.file.realm.get("clients", ()):
+        uris = [client.get("rootUrl", "") + uri if uri[:1] == "/" else uri for uri in client.get("redirectUris", ())]
+        name, *uris = (Template(each).safe_substitute(variables) for each in (client["clientId"], *uris))
+        if client.get("publicClient") and any(fnmatchcase(f"{home}/callback", uri) for uri in uris):
+            return name
+    return f"{subdomain}-angular-client"
+
+
 def create_app(settings: Settings) -> Litestar:
     addresses = Addresses(settings.keycloak_public_url or settings.keycloak_url, settings.keycloak_url)
+    blueprint = load_blueprint(settings.blueprint, settings.app_url)
 
     def client(subdomain: str) -> RelyingParty:
         home = (settings.app_url or "").replace("{subdomain}", subdomain)
-        return RelyingParty(addresses, subdomain, f"{subdomain}-angular-client", f"{home}/callback")
+        return RelyingParty(addresses, subdomain, _client_id(blueprint, subdomain, home), f"{home}/callback")
 
     def page(status: int, **context: Any) -> Response[str]:
         return Response(render("stand_in.html", **context), media_type="text/html", status_code=status)
@@ -38,7 +55,7 @@ def create_app(settings: Settings) -> Litestar:
         except ValueError:
             return page(404, problem="There is no such tenant.")
         challenge = Challenge()
-        hint = "" if request.query_params.get("as") == "staff" else OWNERS_REALM
+        hint = "" if request.query_params.get("as") == "staff" or not blueprint.shared_owners else OWNERS_REALM
         response = Redirect(client(subdomain).sign_in_url(challenge, kc_idp_hint=hint))
         response.set_cookie(COOKIE, challenge.verifier, path=f"/{subdomain}", httponly=True)
         return response

@@ -14,7 +14,7 @@ from typing import Any
 from app import install
 from app.access import links, tokens
 from app.access.roles import Role
-from app.blueprint.loading import load_blueprint
+from app.blueprint.loading import load_blueprint, secret_variables
 from app.keycloak import groups, users
 from app.local import keycloak_dist, ports
 from app.local.folder import Folder, locked, write_private
@@ -36,7 +36,7 @@ async def up(data_dir: Path, port: int) -> None:
     given = {name: value for name, value in given.items() if value}
     for name in {"blueprint", "mail_dir"} & given.keys():  # the children run in another folder
         given[name] = str(Path(given[name]).resolve())
-    load_blueprint(Path(given["blueprint"]) if "blueprint" in given else None)  # before the slow part
+    secret_variables(load_blueprint(Path(given["blueprint"]) if "blueprint" in given else None))  # before the slow part
     if "keycloak_url" in given and "keycloak_client_secret" not in given:
         raise ConfigError(f"{PREFIX}KEYCLOAK_URL names an outside Keycloak, so set {PREFIX}KEYCLOAK_CLIENT_SECRET too.")
     with locked(data_dir) as folder:

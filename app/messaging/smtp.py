@@ -26,6 +26,7 @@ class Letter:
     to: str
     subject: str
     text: str
+    html: str = ""
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ class Mailer:
         message["Message-ID"] = self.message_id(letter.key)
         message["Auto-Submitted"] = "auto-generated"
         message.set_content(letter.text, cte="quoted-printable")
+        if letter.html:
+            message.add_alternative(letter.html, subtype="html", cte="quoted-printable")
         with calls.call(SMTP, f"Send “{message['Subject']}” to {letter.to}") as call:
             try:
                 async with self._session() as client:

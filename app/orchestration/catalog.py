@@ -57,6 +57,16 @@ OWN_TOPICS = (
 )
 
 
+def require_in_order(extra: Sequence[ExtraStep], base: Saga[Any]) -> None:
+    known, errors = list(base.steps)[:-1], dict(order_errors([[step] for step in extra]))
+    for step in extra:
+        if step.after not in known or step.step_name in base.steps:
+            errors[f"steps.{step.step_name}"] = "Needs a name of its own, and in `after` a step before the last."
+        known.append(step.step_name)
+    if errors:
+        raise ConfigError(f"The blueprint’s steps are not valid. {Invalid(errors)}")
+
+
 @dataclass
 class Catalog:
     engine: Engine
@@ -100,13 +110,8 @@ class Catalog:
     async def extend(self, extra: Sequence[ExtraStep]) -> None:
         """Makes new runs use the blueprint's extra steps. Such versions count from 1001, for the saga's version 1."""
         base = self.extensible
-        known = [*list(base.steps)[:-1]]
-        errors = dict(order_errors([[step] for step in extra])) | dict(self.builder.errors_in(extra))
-        for step in extra:
-            if step.after not in known or step.step_name in base.steps:
-                errors[f"steps.{step.step_name}"] = "Needs a name of its own, and in `after` a step before the last."
-            known.append(step.step_name)
-        if errors:
+        require_in_order(extra, base)
+        if errors := dict(self.builder.errors_in(extra)):
             raise ConfigError(f"The blueprint’s steps are not valid. {Invalid(errors)}")
         async with self.engine.db.connect() as db:
             await self.refresh(db)

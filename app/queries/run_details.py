@@ -143,7 +143,7 @@ class Situation:
 
 async def run_story(engine: Engine, db: AsyncConnection, run: Run, with_calls: bool = False) -> RunStory:
     await engine.learn(db, run)
-    saga = engine.sagas.get((run.saga, run.version))
+    saga = engine.saga_of(run) if engine.knows(run) else None
     attempts = await run_store.attempts_of(db, run.id, with_calls=with_calls)
     steps = {}
     for number, (name, now) in enumerate(run.steps.items(), start=1):

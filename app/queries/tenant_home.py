@@ -1,6 +1,7 @@
 """Everything that a tenant's page shows."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -74,6 +75,10 @@ class Home:
         return lifecycle.stage_of(self.tenant, self.latest)
 
     @property
+    def parts(self) -> Collection[str]:
+        return records.parts_of(self.latest)
+
+    @property
     def why_busy(self) -> str | None:
         return lifecycle.why_busy(self.tenant, self.latest)
 
@@ -105,7 +110,9 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
 
 async def _holds(db: AsyncConnection, tenant: records.Tenant, keycloak: str) -> dict[str, list[Thing]]:
     shown = inventory.c.key.regexp_match(f"^({'|'.join(_THINGS)})$")
-    query = sa.select(inventory).where(inventory.c.tenant_id == tenant.id, shown)
+    query = sa.select(inventory).where(
+        inventory.c.tenant_id == tenant.id, shown, ~inventory.c.applied.has_key("built_in")
+    )
     rows = (await db.execute(query.order_by(sa.func.length(inventory.c.key)).limit(MOST_THINGS))).all()
     holds: dict[str, list[Thing]] = {}
     for pattern, (title, page) in _THINGS.items():

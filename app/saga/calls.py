@@ -16,7 +16,7 @@ from app.saga.errors import scrub
 from app.saga.run import Json
 
 MOST = 200  # of each, in one attempt; of calls, the last
-LONGEST_REQUEST, LONGEST_REPLY = 300, 1000
+LONGEST_REQUEST, LONGEST_REPLY, LONGEST_OUTPUT = 300, 1000, 8000
 
 
 class Effect(StrEnum):
@@ -39,6 +39,7 @@ class Call:
     began: float = field(default_factory=time)
     ended: float | None = None
     span_id: str = field(default_factory=_span_id)
+    output: str = ""  # a command's
 
     def end(self, status: int | str | None, refusal: str = "") -> None:
         self.status, self.reply, self.ended = status, refusal, time()
@@ -50,7 +51,7 @@ class Call:
             "status": self.status,
             "seconds": round((self.ended or time()) - self.began, 4),
             "reply": scrub(self.reply, hidden, LONGEST_REPLY),
-        }
+        } | ({"output": scrub(self.output, hidden, len(self.output))[-LONGEST_OUTPUT:]} if self.output else {})
 
 
 @dataclass

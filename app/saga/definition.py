@@ -1,8 +1,8 @@
 """How a saga is written down."""
 
 import random
-from collections.abc import Awaitable, Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from enum import StrEnum
 from functools import cached_property
@@ -43,6 +43,9 @@ class Skip:
     reason: str
 
 
+_TURNED_OFF = Skip("It has been turned off since the run began.")
+
+
 @dataclass(frozen=True)
 class Wait(Generic[S]):
     """After its resources are in place, the step waits for a signal."""
@@ -73,6 +76,7 @@ class Step(Generic[S]):
     wait: Wait[S] | None = None
     undo_wait: Wait[S] | None = None
     has_undo: bool = True  # without one it keeps its status, and an undone run says that its work remains
+    part: str = ""  # a run that starts without this optional part does not have the step
 
     def wait_in(self, direction: Direction) -> Wait[S] | None:
         return self.wait if direction is Direction.DO else self.undo_wait
@@ -94,6 +98,9 @@ class Step(Generic[S]):
     def needs(self, state: S) -> list[str]:
         return sorted({name for resource in self.resources(state) for name in resource.needs})
 
+    def time_limit(self, state: S) -> timedelta:
+        return sum((resource.extra_time for resource in self.resources(state)), self.timeout)
+
     def has_records(self, state: S) -> bool:
         """Whether any of its resources writes to Tenantry's own database."""
         kinds = [type(resource) for resource in self.resources(state)]
@@ -101,7 +108,7 @@ class Step(Generic[S]):
 
     def _wanted(self, state: S) -> Sequence[Resource] | Skip:
         if self.wants not in state.wanted:
-            state.wanted[self.wants] = self.wants(state)
+            state.wanted[self.wants] = self.wants(state) if state.has(self.part) else _TURNED_OFF
         wanted: Sequence[Resource] | Skip = state.wanted[self.wants]
         return wanted
 
@@ -157,6 +164,7 @@ class Saga(Generic[T]):
     on_finish: Callable[[T], Awaitable[None]] | None = None  # through the outbox, at least once
     actions: Mapping[Action, Rule] = field(default_factory=dict)
     signals: Mapping[str, Rule] = field(default_factory=dict)  # of those that people send, by name
+    part: str = ""  # without this optional part, it is not listed
 
     def __post_init__(self) -> None:
         if not self.steps or len(self.steps) != sum(len(phase.steps) for phase in self.phases):
@@ -167,6 +175,23 @@ class Saga(Generic[T]):
 
     def signal_rule(self, name: str) -> Rule:
         return self.signals.get(name, Rule())
+
+    def with_only(self, names: Collection[str]) -> "Saga[T]":
+        if len(names) >= len(self.steps):
+            return self
+        key = frozenset(names)
+        if key not in self._narrowed:
+            left = {p.title: [tuple(s for s in stage if s.name in key) for stage in p.stages] for p in self.phases}
+            phases = [Phase(title, *filter(None, stages)) for title, stages in left.items() if any(stages)]
+            self._narrowed[key] = replace(self, phases=phases)
+        return self._narrowed[key]
+
+    def with_parts(self, has: Callable[[str], bool]) -> "Saga[T]":
+        return self.with_only([name for name, step in self.steps.items() if has(step.part)])
+
+    @cached_property
+    def _narrowed(self) -> dict[frozenset[str], "Saga[T]"]:
+        return {}
 
     @cached_property
     def steps(self) -> dict[str, Step[T]]:

@@ -50,6 +50,10 @@ class Inventory:
         for each in [each for each in self.entries if key and f"{each}/".startswith(f"{key}/")]:
             self.changes[self.entries.pop(each).key] = None
 
+    def drop_alone(self, key: str) -> None:
+        if key in self.entries:
+            self.changes[self.entries.pop(key).key] = None
+
     def rename(self, old: str, new: str) -> None:
         """Stored once the thing is noted under its new key, so that a rename which is never applied leaves no trace."""
         if old in self.entries and new not in self.entries:

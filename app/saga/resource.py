@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from datetime import timedelta
 from enum import StrEnum
 from typing import Any, ClassVar
 
@@ -36,6 +37,7 @@ class Kind(StrEnum):
     TO_REMOVE = "to_remove"  # the blueprint no longer gives it: removed
     CLASH = "clash"  # something of the tenant's has its name: no repair starts
     ACCESS = "access"  # a person has lost access: restored only if an admin chooses so
+    NOT_ROLLED_OUT = "not_rolled_out"  # only new tenants get it: taken as done by hand
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,11 @@ class Resource(ABC):
         """False where it goes with the thing that holds it, or cannot be taken back."""
         return False
 
+    @property
+    def extra_time(self) -> timedelta:
+        """What it adds to its step's time limit."""
+        return timedelta()
+
     @abstractmethod
     def describe(self) -> str:
         """A noun phrase, such as "Realm acme"."""
@@ -109,6 +116,10 @@ class Wrapper(Resource):
     @property
     def needs(self) -> tuple[str, ...]:
         return self.inner.needs
+
+    @property
+    def extra_time(self) -> timedelta:
+        return self.inner.extra_time
 
     def describe(self) -> str:
         return self.inner.describe()

@@ -26,6 +26,10 @@ class State(Generic[Services]):
         value = self.read[key] = self.run.state.get(key)
         return value
 
+    def has(self, part: str) -> bool:
+        """Whether the run has one of its saga's optional parts. The empty name stands for all that is not optional."""
+        return True
+
     # A state that remembers more than its run, such as an inventory, overrides these three.
 
     async def load_memory(self, step: str = "") -> None:

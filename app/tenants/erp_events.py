@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import ClassVar
 from uuid import UUID
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from app.messaging.envelopes import Enveloped
 from app.saga.commit import Commit
@@ -42,6 +42,7 @@ class SubdomainCreated(Event):
     owner_name: str
     owner_email: str
     phone: str | None = None
+    own_fields: dict[str, str] = Field(default={}, exclude_if=lambda given: not given)
     source_service: str = OUR_SERVICE
     target_service: str = ERP_SERVICE
 

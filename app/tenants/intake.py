@@ -5,6 +5,7 @@ from uuid import uuid4
 
 from sqlalchemy.dialects.postgresql import insert
 
+from app.blueprint.parts import Part
 from app.saga.errors import Refused
 from app.saga.running.engine import Tx
 from app.saga.storage import audit
@@ -23,7 +24,7 @@ class Taken(Refused):
 
 async def submit(tx: Tx, order: Order, actor: str) -> tuple[Tenant, bool]:
     """The tenant, and whether it is new. The same order again finds the first."""
-    tenant_id, checkout_id = uuid4(), uuid4()
+    tenant_id, checkout_id, blueprint = uuid4(), uuid4(), tx.engine.services.blueprint
     new = insert(tenants).values(id=tenant_id, checkout_id=checkout_id, **asdict(order))
     is_new = (await tx.db.execute(new.on_conflict_do_nothing().returning(tenants.c.id))).first() is not None
     if is_new:
@@ -34,7 +35,9 @@ async def submit(tx: Tx, order: Order, actor: str) -> tuple[Tenant, bool]:
             "branch_id": uuid4(),
         }
         state = asdict(order) | {name: str(value) for name, value in ids.items()}
-        state["price"] = quote(tx.engine.services.blueprint, order.package).model_dump(mode="json")
+        state["parts"] = sorted(blueprint.parts)
+        if blueprint.has(Part.BILLING):
+            state["price"] = quote(blueprint, order.package).model_dump(mode="json")
         run, _ = await tx.start(records.PROVISION_TENANT, str(tenant_id), state, subject=order.subdomain)
         await records.update(tx.db, tenant_id, run_id=run.id)
         await audit.record(tx.db, actor, "submit", run)

@@ -8,10 +8,12 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.blueprint import parts
 from app.saga.commit import Commit
 from app.saga.inventory import Entry, Inventory
 from app.saga.running.engine import Engine
 from app.saga.state import State, Value
+from app.tenants import records
 from app.tenants.services import Services
 from app.tenants.tables import inventory, tenants
 
@@ -40,6 +42,13 @@ class WithInventory(State[Services]):
     @cached_property
     def inventory(self) -> Inventory:
         return Inventory()
+
+    @cached_property
+    def parts(self) -> frozenset[str]:
+        return parts.in_force(self.services.blueprint.parts, records.parts_of(self.run))
+
+    def has(self, part: str) -> bool:
+        return not part or part in self.parts
 
     async def load_memory(self, step: str = "") -> None:
         self.inventory.step = step

@@ -1,30 +1,20 @@
 """An order for a tenant, and the one validation that the form and the API share."""
 
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
 from app import parsing
+from app.blueprint.fields import LABELS as LABELS
+from app.blueprint.fields import OwnField
 from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid
 from app.tenants.platform import OPERATORS_REALM, OWNERS_REALM
 
 # The last three are addresses in the console and the API.
 ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "new", "import", "migrate"})
-
-LABELS = {
-    "subdomain": "Subdomain",
-    "company_name_en": "Company name",
-    "company_name_ar": "Company name in Arabic",
-    "branch_name_en": "Branch name",
-    "branch_name_ar": "Branch name in Arabic",
-    "owner_name": "Owner’s name",
-    "owner_email": "Owner’s e-mail",
-    "phone": "Phone",
-    "package": "Package",
-    "payment": "Payment",
-}
 
 
 @dataclass(frozen=True)
@@ -39,9 +29,19 @@ class Order:
     phone: str | None = None
     package: str | None = None
     payment: str = "offline"
+    language: str | None = None
+    own_fields: dict[str, str] = field(default_factory=dict, hash=False)
+
+    def flat(self) -> dict[str, str | None]:
+        """As it is typed: the company's own fields stand beside the built-in ones."""
+        return {each.name: getattr(self, each.name) for each in fields(Order)[:-1]} | self.own_fields
 
 
-REQUIRED = tuple(each.name for each in fields(Order) if each.default is MISSING)
+REQUIRED = ("subdomain", "company_name_en", "owner_name", "owner_email")
+
+
+def required_in(blueprint: Blueprint) -> tuple[str, ...]:
+    return *REQUIRED, *(each.name for each in blueprint.fields if each.required)
 
 
 def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
@@ -49,12 +49,13 @@ def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
     values, errors = parse_fields(given, blueprint)
     if errors:
         raise Invalid(errors)
-    return Order(**values)
+    own = {each.name: values.pop(each.name) for each in blueprint.fields if each.name in values}
+    return Order(**values, own_fields=own)
 
 
 def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:
     """The values that are good, and the errors of the rest."""
-    values, errors = parsing.fields(LABELS, partial(parse_field, blueprint=blueprint), given, "a tenant")
+    values, errors = parsing.fields(blueprint.labels, partial(parse_field, blueprint=blueprint), given, "a tenant")
     return {name: value for name, value in values.items() if value}, errors
 
 
@@ -62,7 +63,7 @@ def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
     """None for an optional field that is empty. Raises ValueError."""
     # An address may come with a name in front of it.
     text = parsing.line(given, parsing.LONGEST_NAME + (parsing.LONGEST_EMAIL if name == "owner_email" else 0))
-    if not text and name not in REQUIRED:
+    if not text and name not in required_in(blueprint):
         return None
     parsing.required(text)
     parsers: dict[str, Callable[[], str]] = {
@@ -71,8 +72,16 @@ def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
         "phone": lambda: parsing.phone(text, blueprint.phone_region),
         "package": lambda: _choice(text, {key: each.title for key, each in blueprint.packages.items()}),
         "payment": lambda: _choice(text, {"offline": "offline", "online": "online"}),
+        "language": lambda: _choice(text, blueprint.mail.spoken),
+        **{each.name: partial(_own, text, each) for each in blueprint.fields},
     }
     return parsers[name]() if name in parsers else text
+
+
+def _own(text: str, own: OwnField) -> str:
+    if own.pattern and not re.fullmatch(own.pattern, text):
+        raise ValueError(f"Is not in the right form. {own.hint or f'It must match {own.pattern}'}")
+    return _choice(text, {each: each for each in own.choices}) if own.choices else text
 
 
 def _subdomain(text: str, blueprint: Blueprint) -> str:

@@ -1,5 +1,6 @@
 """Reading and changing tenants' records."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields
 from datetime import datetime
 from typing import Any
@@ -8,6 +9,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.blueprint import parts
 from app.erp.server import database_name
 from app.saga.commit import Commit
 from app.saga.errors import NotFound
@@ -29,6 +31,7 @@ SEARCHABLE = (
     "owner_email",
     "invoice_number",
     "tenant_id",
+    "own_fields",
 )
 TENANT_SAGAS = frozenset(
     {PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT, REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS}
@@ -110,6 +113,12 @@ async def provisioning_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | 
 
 async def erp_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | None:
     return await run_store.find(db, PROVISION_ERP, str(tenant_id))
+
+
+def parts_of(run: Run) -> Collection[str]:
+    """Those with which the tenant was built."""
+    built_with: Collection[str] = run.state.get("parts", parts.DEFAULT)
+    return built_with
 
 
 def quote_of(run: Run) -> Quote:

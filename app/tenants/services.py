@@ -1,8 +1,8 @@
 """The systems that tenants' sagas act on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from sqlalchemy.ext.asyncio import AsyncEngine
@@ -28,6 +28,8 @@ class Services:
     derive_secret: Callable[[str], str]
     lock: Callable[[str], AbstractAsyncContextManager[None]]  # by name, across all workers
     erp_is_outside: bool  # the company's own service makes tenants' databases
+    secret_variables: Mapping[str, str] = field(default_factory=dict, repr=False)  # of the realm file
+    secrets: Collection[str] = field(default=(), repr=False)  # all of them
 
     @property
     def ledger(self) -> Ledger:
@@ -38,7 +40,7 @@ class Services:
         """Changes with whatever a tenant is given: the blueprint, the mail server, Keycloak's address, the key."""
         mail = self.mailer
         given = (self.blueprint.digest, self.addresses, mail.scheme, mail.host, mail.port, mail.username, mail.password)
-        return self.derive_secret(f"digest:{given}")[:16]
+        return self.derive_secret(f"digest:{given}{sorted(self.secret_variables.items())}")[:16]
 
     def mail(self, letter: Letter) -> Mail:
         return Mail(self.mailer, self.ledger, letter)

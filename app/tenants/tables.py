@@ -42,6 +42,8 @@ tenants = sa.Table(
     moment("released_at"),  # nothing of it is left, and its subdomain is free again
     # False for a tenant from before the inventory, until its first check has taken stock.
     required("has_inventory", sa.Boolean, server_default=sa.true()),
+    sa.Column("language", sa.Text),
+    required("own_fields", JSONB, server_default="{}"),
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index("tenants_one_database", "legacy_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),

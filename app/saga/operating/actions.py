@@ -98,7 +98,7 @@ def used_inputs(engine: Engine, run: Run, attempts: list[run_store.Attempt]) -> 
     for name, step in reversed(run.steps.items()):
         if step.direction is Direction.DO and (step.status in DONE or step.wait_until or name in in_doubt):
             state = engine.state_of(run)
-            engine.saga_of(run).steps[name].wants(state)
+            engine.saga_of(run).steps[name].resources(state)
             used |= dict.fromkeys(state.read, name)
     return used
 

@@ -33,6 +33,7 @@ class Attempt:
         self.state = engine.state_of(run)
         self.report = Report(step, given=self.state.read)
         self.needs: list[str] = []
+        self.time_limit = self.step.timeout
         self.recording = Recording(trace_id=(run.parent_id or run.id).hex if engine.tracer else None)
 
     async def perform(self) -> Outcome:
@@ -42,11 +43,11 @@ class Attempt:
             async with AsyncExitStack() as places:
                 if not self.signal:
                     await self.state.load_memory(self.step.name)
-                    self.needs = self.step.needs(self.state)
+                    self.needs, self.time_limit = self.step.needs(self.state), self.step.time_limit(self.state)
                 for name in self.needs:  # sorted, so that two steps cannot each hold what the other waits for
                     await places.enter_async_context(self.engine.dependencies[name].place(self._queues_since))
                 async with limit:
-                    limit.reschedule(asyncio.get_running_loop().time() + self.step.timeout.total_seconds())
+                    limit.reschedule(asyncio.get_running_loop().time() + self.time_limit.total_seconds())
                     with self._recorded():
                         return await self._act()
         except NotYet as more:
@@ -122,5 +123,5 @@ class Attempt:
         return Succeeded(await step.do(state), wait)
 
     def _timed_out(self) -> Failed:
-        cause = f"The step did not finish within {self.step.timeout.total_seconds():g} s."
+        cause = f"The step did not finish within {self.time_limit.total_seconds():g} s."
         return Failed(Problem(cause, "Check how busy the system that it calls is."))

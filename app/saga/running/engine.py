@@ -76,7 +76,7 @@ class Engine:
     def saga_of(self, run: Run) -> Saga[Any]:
         if not self.knows(run):
             raise Refused(f"This release of Tenantry lacks version {run.version} of {run.saga}.")
-        return self.sagas[run.saga, run.version]
+        return self.sagas[run.saga, run.version].with_only(run.steps)
 
     def state_of(self, run: Run) -> Any:
         return self.saga_of(run).state(run, self)
@@ -150,6 +150,8 @@ class Tx:
             updated_at=now,
             due_at=now,
         )
+        if (steps := saga.with_parts(saga.state(run, self.engine).has).steps) is not saga.steps:
+            run.steps, run.step = dict.fromkeys(steps, StepRun()), next(iter(steps))
         if await run_store.create(self.db, run):
             await run_store.index(self.db, run, saga.searchable)
             await tallies.note(self.db, run, None)

@@ -26,7 +26,7 @@ async def on_subdomain_created(tx: Tx, payload: Json) -> Receipt:
     # Under the parent's lock, so that an undo either finds the new run or prevents it.
     if parent is None or parent.status in UNDOING | FINAL:
         return ignored("The tenant’s run has ended or is being undone.", parent.id if parent else None)
-    state = event.model_dump(mode="json")
+    state = event.model_dump(mode="json") | {key: parent.state[key] for key in {"parts"} & set(parent.state)}
     run, is_new = await tx.start(provision_erp.name, parent.key, state, subject=parent.subject, parent_id=parent.id)
     if is_new:
         return Receipt("Started the ERP’s run.", run.id)

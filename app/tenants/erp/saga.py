@@ -1,7 +1,12 @@
 """provision-erp: a tenant's database, from nothing to ready for its first entry."""
 
 import json
+from datetime import timedelta
 
+from app.blueprint.parts import Part
+from app.erp.extensions import Extensions
+from app.erp.migrating.own_schema import OwnSchema
+from app.erp.migrating.tool import Target
 from app.erp.schema import Schema
 from app.erp.seed import Rows, Table
 from app.erp.server import Login
@@ -39,8 +44,13 @@ class Erp(WithInventory):
     def by_owner(self) -> Json:
         return {"created_by": self.identity_id, "updated_by": self.identity_id}
 
-    def schema(self, name: str) -> Schema:
-        return Schema(self.login, name, self.services.blueprint.erp.histories[name], self.inventory)
+    def schema(self, name: str) -> Resource:
+        erp = self.services.blueprint.erp
+        if name not in erp.tools:
+            return Schema(self.login, name, erp.histories[name], self.inventory)
+        limit = timedelta(minutes=erp.migration_minutes)
+        target = Target(self.login, name, self.tenant_id, self.sub_domain_name, limit, self.services.secrets)
+        return OwnSchema(erp.tools[name], target, self.inventory)
 
     def row(self, label: str, table: str, **columns: object) -> Rows:
         return Rows(self.login, label, [Table(table=table, key="id", rows=[columns | self.by_owner])])
@@ -48,40 +58,49 @@ class Erp(WithInventory):
 
 @step("DatabaseMigration", "Create the database")
 def database_migration(e: Erp) -> list[Resource]:
-    return [e.services.tenant_database(e.sub_domain_name, e.tenant_id, e.inventory), e.schema("core")]
+    erp = e.services.blueprint.erp
+    return [
+        e.services.tenant_database(e.sub_domain_name, e.tenant_id, e.inventory),
+        *([Extensions(e.services.erp.existing(e.login.database), erp.extensions)] if erp.extensions else []),
+        *([e.schema("core")] if erp.core else []),
+    ]
 
 
-@step("ZatcaMigration", "Add the e-invoicing tables")
+@step("ZatcaMigration", "Add the e-invoicing tables", part=Part.ZATCA)
 def zatca_migration(e: Erp) -> list[Resource]:
     return [e.schema("zatca")]
 
 
-@step("ImportMigration", "Add the import tables")
+@step("ImportMigration", "Add the import tables", part=Part.IMPORTS)
 def import_migration(e: Erp) -> list[Resource]:
     return [e.schema("import")]
 
 
-@step("SeedCompany", "Add the company")
+@step("SeedCompany", "Add the company", part=Part.COMPANY_ROWS)
 def seed_company(e: Erp) -> list[Resource]:
     return [e.row(f"Company {e.name_en}", "companies", id=e.id, name_en=e.name_en, name_ar=e.name_ar)]
 
 
-@step("SeedBranch", "Add the branch")
+@step("SeedBranch", "Add the branch", part=Part.COMPANY_ROWS)
 def seed_branch(e: Erp) -> list[Resource]:
     names = {"name_en": e.branch_name_en, "name_ar": e.branch_name_ar}
     return [e.row(f"Branch {e.branch_name_en}", "branches", id=e.branch_id, company_id=e.id, **names)]
 
 
-@step("SeedUser", "Add the owner")
+@step("SeedUser", "Add the owner", part=Part.COMPANY_ROWS)
 def seed_user(e: Erp) -> list[Resource]:
     person = {"name": e.owner_name, "email": e.owner_email, "phone": e.phone, "is_admin": True}
     place = {"company_id": e.id, "branch_id": e.branch_id}
     return [e.row(f"User {e.owner_email}", "users", id=e.identity_id, identity_id=e.identity_id, **person, **place)]
 
 
-@step("SeedBusinessData", "Add accounts, currencies and rates")
+@step("SeedBusinessData", "Add the seed rows", part=Part.SEED)
 def seed_business_data(e: Erp) -> list[Resource]:
     values = {"company_id": e.id, "branch_id": e.branch_id, "year": str(e.run.created_at.year)}
+    values |= {"tenant_id": e.tenant_id, "subdomain": e.sub_domain_name, "company_name_en": e.name_en}
+    values |= {"owner_id": e.identity_id, "owner_name": e.owner_name, "owner_email": e.owner_email}
+    own = e.get("own_fields") or {}
+    values |= {each.name: own.get(each.name, "") for each in e.services.blueprint.fields}
     tables = [table.filled(values, **e.by_owner) for table in e.services.blueprint.erp.seed_tables]
     return [Rows(e.login, f"Rows in {', '.join(table.table for table in tables)}", tables)]
 
@@ -122,6 +141,8 @@ provision_erp = Saga(
     "Provision the ERP",
     version=1,
     state=Erp,
+    part=Part.ERP,
+    timeout=timedelta(hours=12),  # the blueprint limits the migrations
     on_status=report_failure,
     phases=[
         Phase("Schema", database_migration, zatca_migration, import_migration),

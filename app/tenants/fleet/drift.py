@@ -36,8 +36,8 @@ class Changed(Refused):
     pass
 
 
-async def check(engine: Engine, tenant: Tenant) -> list[Json]:
-    """Changes nothing of the tenant's. Raises StepError where a system cannot be looked at."""
+async def compare(engine: Engine, tenant: Tenant) -> tuple[Tenant, Repairing, list[Json]]:
+    """Changes and stores nothing. Raises StepError where a system cannot be looked at."""
     async with engine.snapshot() as db:
         tenant = await records.by_id(db, tenant.id)
         await lifecycle.require_idle(db, tenant, active=True)
@@ -46,9 +46,14 @@ async def check(engine: Engine, tenant: Tenant) -> list[Json]:
     await state.load_memory()
     try:
         async with asyncio.timeout(TIMEOUT):
-            found = await comparing.differences(state)
+            return tenant, state, await comparing.differences(state)
     except TimeoutError:
         raise Transient(f"The check did not finish within {TIMEOUT} s.") from None
+
+
+async def check(engine: Engine, tenant: Tenant) -> list[Json]:
+    """Compares, and stores the result."""
+    tenant, state, found = await compare(engine, tenant)
     blueprint = engine.services.blueprint
     async with engine.transaction() as tx:
         if (await lifecycle.hold(tx.db, tenant.id)).run_id != tenant.run_id:

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
+from app.blueprint.parts import Part
 from app.erp.identities import Identity, identity_of, rewrite
 from app.erp.server import ERP_SERVER, Login
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.leftovers import leftovers
+from app.keycloak.realm_file import realm as realm_file
 from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.authority import Rule
@@ -53,7 +55,8 @@ class Repairing(Later):
         return erp
 
     def was_built_by(self, name: str) -> bool:
-        return self.first is not None and name in self.first.steps
+        """Or would be, had the blueprint had that part then."""
+        return self.first is not None and name in self.engine.sagas[self.first.saga, self.first.version].steps
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class ErpKnowsAccount(Resource):
         return None
 
 
-@step("LinkErpUser", "Link the owner in the ERP")
+@step("LinkErpUser", "Link the owner in the ERP", part=Part.COMPANY_ROWS)
 def link_erp_user(t: Repairing) -> list[Resource]:
     erp = t.as_erp
     return [ErpKnowsAccount(erp.login, erp.identity_id, t.owner_account)] if erp else []
@@ -102,20 +105,29 @@ def apply_own_steps(t: Repairing) -> list[Resource]:
     return [each for own in t.own_steps for each in own.resources(t.as_first_run)]
 
 
+@step("ApplyRealmFile", "Apply the realm file", timeout=timedelta(minutes=10), part=Part.TEMPLATE)
+def apply_realm_file(t: Repairing) -> list[Resource]:
+    others = [*_keys_of(groups.create_groups_and_admin, t), *(each.inventory_key for each in t.clients.values())]
+    return realm_file.resources(t.contents(others), may_lose=not t.unattended)
+
+
 @step("RemoveLeftovers", "Remove what the blueprint no longer gives")
 def remove_leftovers(t: Repairing) -> list[Resource]:
     giver = groups.create_groups_and_admin
-    wanted = [each.inventory_key for each in giver.resources(t) if isinstance(each, Remembered)]
-    return leftovers(t.realm, giver.name, wanted, may_lose=not t.unattended)
+    of_the_file = [*t.contents().entries, *(each.key for each in t.blueprint.realm.file.things)]
+    return leftovers(t.realm, giver.name, [*_keys_of(giver, t), *of_the_file], may_lose=not t.unattended)
+
+
+def _keys_of(giver: Step[Repairing], t: Repairing) -> list[str | None]:
+    return [each.inventory_key for each in giver.resources(t) if isinstance(each, Remembered)]
 
 
 @step("SendPasswordLink", "Mail the owner a password link", optional=True)
 def send_password_link(t: Repairing) -> list[Resource] | Skip:
-    if not (
-        t.restore_access and groups.sync_user_to_business_owner_realm.name in [each["step"] for each in t.differences]
-    ):
-        return Skip("The owner’s shared account was not restored.")
-    return [Mended(PasswordLink(t.services, t.shared_account))]
+    maker = groups.sync_user_to_business_owner_realm if t.has(Part.SHARED_OWNERS) else users.create_keycloak_user
+    if not (t.restore_access and maker.name in [each["step"] for each in t.differences]):
+        return Skip("The account with the owner’s password was not restored.")
+    return [Mended(PasswordLink(t.services, t.password_account))]
 
 
 def _in_realm(original: Step[Any], wants: Callable[[Repairing], Sequence[Resource]] | None = None) -> Step[Repairing]:
@@ -124,7 +136,10 @@ def _in_realm(original: Step[Any], wants: Callable[[Repairing], Sequence[Resourc
 
 
 def _in_erp(original: Step[Erp]) -> Step[Repairing]:
-    return Step(original.name, original.title, lambda t: original.resources(erp) if (erp := t.as_erp) else [])
+    def wants(t: Repairing) -> Sequence[Resource]:
+        return original.resources(erp) if (erp := t.as_erp) else []
+
+    return Step(original.name, original.title, wants, part=original.part or Part.ERP)
 
 
 _names = list(provision_tenant.steps)
@@ -141,6 +156,7 @@ _OF_AN_ORDER["ERP"] = [
     link_erp_user,
 ]
 DESCRIBED = _OF_AN_ORDER | {
+    "Realm": [*_OF_AN_ORDER["Realm"], apply_realm_file],
     "Migrated": [
         _in_realm(create_companies_and_branches, lambda t: legacy_groups(t.realm, t.get("groups"))),
         _in_realm(
@@ -222,6 +238,7 @@ repair_tenant: Saga[Repairing] = Saga(
     "Repair a tenant",
     version=2,
     state=Repairing,
+    timeout=timedelta(hours=12),  # the blueprint limits the migrations
     searchable=records.SEARCHABLE,
     on_status=next_check.again_when_finished,
     actions={

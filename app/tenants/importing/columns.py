@@ -1,7 +1,7 @@
 """Finds the header, and which column holds which field."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from app import parsing
 from app.tenants.importing.grid import HEADER_WITHIN, Cell, Line, unreadable
@@ -18,6 +18,7 @@ _ALSO = {
     "phone": "phone number, owner phone, mobile, telephone, الهاتف, الجوال, رقم الجوال",
     "package": "الباقة",
     "payment": "payment method, الدفع",
+    "language": "اللغة",
 }
 
 
@@ -25,13 +26,18 @@ def _key(heading: str) -> str:
     return re.sub(r"\b(optional|required|in)\b|['’]s\b|[\W_]", "", parsing.code(heading[:100]))
 
 
-_FIELDS = {_key(heading): name for name, label in LABELS.items() for heading in (name, label, *_ALSO[name].split(","))}
+def _headings(labels: Mapping[str, str]) -> dict[str, str]:
+    also = {_key(heading): name for name in labels for heading in _ALSO.get(name, name).split(",")}
+    return also | {_key(heading): name for name, label in labels.items() for heading in (name, label)}
 
 
-def known(cells: Sequence[Cell]) -> dict[int, str]:
+_FIELDS = _headings(LABELS)  # enough to find the header
+
+
+def known(cells: Sequence[Cell], headings: Mapping[str, str] = _FIELDS) -> dict[int, str]:
     """The field of each column that has a known heading."""
     keys = {index: _key(cell) for index, cell in enumerate(cells) if isinstance(cell, str)}
-    return {index: _FIELDS[key] for index, key in keys.items() if key in _FIELDS}
+    return {index: headings[key] for index, key in keys.items() if key in headings}
 
 
 def header_among(lines: Sequence[Line]) -> int | None:
@@ -39,12 +45,12 @@ def header_among(lines: Sequence[Line]) -> int | None:
     return counts.index(max(counts)) if max(counts, default=0) >= 2 else None
 
 
-def of_header(line: Line) -> dict[int, str]:
+def of_header(line: Line, labels: Mapping[str, str] = LABELS, required: Sequence[str] = REQUIRED) -> dict[int, str]:
     number, cells = line
-    found = known(cells)
-    if missing := [LABELS[name] for name in REQUIRED if name not in found.values()]:
+    found = known(cells, _headings(labels))
+    if missing := [labels[name] for name in required if name not in found.values()]:
         raise unreadable(f"The header on line {number} has no column for: {', '.join(missing)}.")
-    for name in LABELS:
+    for name in labels:
         if len(twice := [f"“{cells[index]}”" for index in found if found[index] == name]) > 1:
-            raise unreadable(f"The columns {' and '.join(twice)} both mean {LABELS[name]}. Remove or rename one.")
+            raise unreadable(f"The columns {' and '.join(twice)} both mean {labels[name]}. Remove or rename one.")
     return found

@@ -1,7 +1,6 @@
 """Checks a file against the tenants that exist, and starts its new rows as a batch."""
 
 import asyncio
-from dataclasses import asdict
 from datetime import timedelta
 from uuid import UUID
 
@@ -28,7 +27,7 @@ async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = 
         existing = await records.live_among(db, [row.values["subdomain"] for row in new])
     for row in new:
         if tenant := existing.get(row.values["subdomain"]):
-            same = asdict(tenant.order) == row.values
+            same = tenant.order == parse_order(row.values, engine.services.blueprint)
             row.status, row.errors = ("exists", {}) if same else ("invalid", intake.Taken(tenant.subdomain).errors)
     return reading
 

@@ -11,7 +11,7 @@ from app.saga.errors import TooLarge
 from app.saga.run import Json
 from app.tenants.importing import columns, delimited, to_xlsx, workbook
 from app.tenants.importing.grid import MOST_BYTES, MOST_ROWS, Cell, Choice, Grid, Line, too_many_rows, unreadable
-from app.tenants.order import LABELS, REQUIRED, parse_fields
+from app.tenants.order import LABELS, REQUIRED, parse_fields, required_in
 
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|VALUE!|NAME\?|DIV/0!|NUM!|NULL!|#{3,})")
 _SCIENTIFIC = re.compile(r"\d[.,]?\d*E\+\d{1,2}", re.IGNORECASE)
@@ -42,7 +42,7 @@ def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str 
     if at is None:
         wanted = ", ".join(LABELS[name] for name in REQUIRED)
         raise unreadable(f"No header was found. It needs the columns {wanted}." if grid.lines else "The file is empty.")
-    header, fields = grid.lines[at][1], columns.of_header(grid.lines[at])
+    header, fields = grid.lines[at][1], columns.of_header(grid.lines[at], blueprint.labels, required_in(blueprint))
     lines = [line for line in grid.lines[at + 1 :] if line[1] != header]  # files that were joined repeat it
     if len(lines) > MOST_ROWS:
         raise too_many_rows()
@@ -80,13 +80,9 @@ def _row(line: Line, header: list[Cell], fields: dict[int, str], blueprint: Blue
     errors |= lost
     if any(str(cell).strip() for cell in cells[len(header) :]):
         errors["row"] = "Has more cells than the header. A value with the separator in it needs quotation marks."
-    as_read = {name: given.get(name, "")[:300].replace("\0", "") or None for name in errors if name in LABELS}
-    return Row(
-        number,
-        dict.fromkeys(LABELS) | {"payment": "offline"} | values | as_read,
-        errors,
-        "invalid" if errors else "new",
-    )
+    as_read = {name: given.get(name, "")[:300].replace("\0", "") or None for name in errors if name in given}
+    empty = {name: "offline" if name == "payment" else None for name in blueprint.labels}
+    return Row(number, empty | values | as_read, errors, "invalid" if errors else "new")
 
 
 def _as_typed(name: str, cell: Cell, blueprint: Blueprint) -> str:
@@ -99,7 +95,7 @@ def _as_typed(name: str, cell: Cell, blueprint: Blueprint) -> str:
         raise ValueError("Holds a spreadsheet’s error in place of a value.")
     if "???" in text or "\ufffd" in text:
         raise ValueError("Its letters were lost when the file was saved. Save it as “CSV UTF-8” or as xlsx.")
-    if _SCIENTIFIC.fullmatch(text) and name in ("phone", "subdomain"):
+    if _SCIENTIFIC.fullmatch(text) and name in ("phone", "subdomain", *(each.name for each in blueprint.fields)):
         number = Decimal(text.replace(",", "."))
         if int(number.as_tuple().exponent) > 0:
             raise ValueError(

@@ -118,4 +118,4 @@ async def _refuse(tx: Tx, run: Run, why: str) -> None:
 async def _run_of(tx: Tx, checkout_id: UUID) -> Run | None:
     tenant = await records.find(tx.db, checkout_id=checkout_id)
     run = tenant and await records.provisioning_run(tx.db, tenant.id)
-    return await tx.lock(run.id) if run else None
+    return await tx.lock(run.id) if run and "price" in run.state else None

@@ -9,6 +9,8 @@ from uuid import uuid4
 from sqlalchemy.dialects.postgresql import insert
 
 from app import parsing
+from app.blueprint.parts import Part
+from app.blueprint.realm import ADMIN_GROUP
 from app.erp import identities, legacy
 from app.erp.server import Login
 from app.saga.errors import Invalid, Permanent, Refused
@@ -54,6 +56,9 @@ def _decisions(given: object) -> dict[str, Json]:
 
 async def dry_run(engine: Engine, wish: Wish) -> Plan:
     """Changes nothing."""
+    blueprint = engine.services.blueprint
+    if not (blueprint.has(Part.MIGRATION) and ADMIN_GROUP in blueprint.realm.groups):
+        raise Refused(f"A migration needs a blueprint with [erp], company_and_branch, and a group {ADMIN_GROUP}.")
     async with engine.db.connect() as db:
         if await records.is_taken(db, wish.subdomain):
             raise Invalid({"subdomain": f"“{wish.subdomain}” is taken."})
@@ -105,7 +110,8 @@ async def start(engine: Engine, wish: Wish, request: Request) -> Run:
         new = insert(tenants).values(id=tenant_id, **known, **no_owner).on_conflict_do_nothing()
         if not (await tx.db.execute(new.returning(tenants.c.id))).first():
             raise Refused("Someone else has just taken this subdomain or this database.")
-        state = known | {"tenant_id": str(tenant_id), "decisions": wish.decisions}
+        state: Json = known | {"tenant_id": str(tenant_id), "decisions": wish.decisions}
+        state["parts"] = sorted(engine.services.blueprint.parts)
         run, _ = await tx.start(records.MIGRATE_TENANT, str(tenant_id), state, subject=wish.subdomain)
         await records.update(tx.db, tenant_id, run_id=run.id)
         await audit.record(tx.db, request.actor, "migrate", run, request.reason)

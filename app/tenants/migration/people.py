@@ -10,7 +10,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 
-from app.blueprint.model import ADMIN_GROUP
+from app.blueprint.realm import ADMIN_GROUP
 from app.erp import legacy
 from app.erp.identities import Identity, mentions, plain, rewrite
 from app.erp.server import ERP_SERVER, Login

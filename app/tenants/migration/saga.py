@@ -3,6 +3,7 @@
 from datetime import timedelta
 from typing import cast
 
+from app.blueprint.parts import Part
 from app.erp.server import Login
 from app.keycloak.admin import Api
 from app.keycloak.groups import Group
@@ -40,7 +41,7 @@ def read_legacy_database(t: Migrating) -> list[Resource]:
     return [Snapshot(t.people, t.login, t.decisions)]
 
 
-@step("CreateCompaniesAndBranches", "Create company and branch groups", timeout=LONG)
+@step("CreateCompaniesAndBranches", "Create company and branch groups", timeout=LONG, part=Part.COMPANY)
 def create_companies_and_branches(t: Migrating) -> list[Resource]:
     return legacy_groups(t.realm, t.groups)
 
@@ -65,7 +66,7 @@ def legacy_groups(realm: Api, planned: list[Json]) -> list[Resource]:
     return made
 
 
-@step("CreateKeycloakUsers", "Create the accounts and save their ids")
+@step("CreateKeycloakUsers", "Create the accounts and save their ids", part=Part.COMPANY_ROWS)
 def create_keycloak_users(t: Migrating) -> list[Resource]:
     return [Accounts(t.people, t.subdomain)]
 
@@ -92,6 +93,7 @@ migrate_tenant: Saga[Migrating] = Saga(
     "Migrate a legacy tenant",
     version=1,
     state=Migrating,
+    part=Part.MIGRATION,
     timeout=timedelta(hours=12),
     searchable=records.SEARCHABLE,
     on_status=follow_status,
@@ -116,6 +118,7 @@ invite = Saga(
     "Invite a migrated tenant’s users",
     version=1,
     state=Migrating,
+    part=Part.MIGRATION,
     timeout=timedelta(hours=12),
     searchable=records.SEARCHABLE,
     actions=dict.fromkeys(

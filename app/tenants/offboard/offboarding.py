@@ -24,7 +24,7 @@ async def preview(engine: Engine, tenant: Tenant) -> list[Consequence]:
     lines += [line for resource in t.everything for line in await resource.preview_undo()]
     if t.legacy_database:
         lines.append(Consequence(Fate.KEPT, f"Database {t.legacy_database}", _NOT_OURS.reason))
-    elif t.services.erp_is_outside:
+    elif t.services.erp_is_outside and t.has_own_database:
         lines.append(OUT_OF_REACH)
     if t.invoice_number and tenant.activated_at:
         lines.append(Consequence(Fate.KEPT, f"Invoice {t.invoice_number}", "Invoices and history always stay."))

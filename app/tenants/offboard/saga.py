@@ -6,6 +6,7 @@ from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
+from app.blueprint.parts import Part
 from app.erp.database import LoginDisabled, TenantDatabase
 from app.keycloak.realms import RealmDisabled
 from app.saga.authority import Rule
@@ -18,7 +19,7 @@ from app.saga.state import Value
 from app.saga.status import Action, RunStatus
 from app.tenants import lifecycle, next_check, records
 from app.tenants.offboard.resources import AsItStands, Closed, Gone, Undone
-from app.tenants.provision import groups, realm
+from app.tenants.provision import groups
 from app.tenants.provision.built_tenant import Later, own_steps
 from app.tenants.provision.state import Provisioning
 
@@ -36,16 +37,20 @@ class Offboarding(Later):
         return self.services.tenant_database(self.subdomain, self.tenant_id, self.inventory)
 
     @property
+    def has_own_database(self) -> bool:
+        return self.has(Part.ERP) and not self.legacy_database
+
+    @property
     def in_shared_realm(self) -> list[Resource]:
         tie = [] if self.legacy_database else groups.sync_user_to_business_owner_realm.resources(self)
-        return [self.broker_client, *tie]
+        return [self.broker_client, *tie] if self.has(Part.SHARED_OWNERS) else []
 
     @property
     def everything(self) -> list[Resource]:
         return [
             *self.in_shared_realm,
-            *realm.create_realm.resources(self),
-            *([] if self.legacy_database else [self.database]),
+            self.own_realm,
+            *([self.database] if self.has_own_database else []),
         ]
 
 
@@ -59,7 +64,7 @@ _NOT_OURS = Skip("The database was there before Tenantry, and stays.")
 def note_what_is_enabled(t: Offboarding) -> list[Resource] | Skip:
     if t.realm_was_enabled is not None:
         return Skip("The offboarding that was abandoned had noted it.")
-    return [AsItStands(t.own_realm, None if t.legacy_database else t.database)]
+    return [AsItStands(t.own_realm, t.database if t.has_own_database else None)]
 
 
 @step("DisableRealm", "Disable the realm")
@@ -67,7 +72,7 @@ def disable_realm(t: Offboarding) -> list[Resource]:
     return [RealmDisabled(t.realm, t.tenant_id, t.realm_was_enabled is not False)]
 
 
-@step("DisableDatabaseLogin", "Disable the database login")
+@step("DisableDatabaseLogin", "Disable the database login", part=Part.ERP)
 def disable_database_login(t: Offboarding) -> list[Resource] | Skip:
     return _NOT_OURS if t.legacy_database else [LoginDisabled(t.database, t.login_was_allowed is not False)]
 
@@ -77,17 +82,17 @@ def wait_out_grace_period(t: Offboarding) -> list[Resource]:
     return []
 
 
-@step("DeleteFromSharedRealm", "Delete the broker client and the owner’s tie", no_return=True)
+@step("DeleteFromSharedRealm", "Delete the broker client and the owner’s tie", no_return=True, part=Part.SHARED_OWNERS)
 def delete_from_shared_realm(t: Offboarding) -> list[Resource]:
     return [Gone(each) for each in t.in_shared_realm]
 
 
-@step("DeleteRealm", "Delete the realm", timeout=timedelta(minutes=3))
+@step("DeleteRealm", "Delete the realm", timeout=timedelta(minutes=3), no_return=True)
 def delete_realm(t: Offboarding) -> list[Resource]:
-    return [Gone(each) for each in realm.create_realm.resources(t)]
+    return [Gone(t.own_realm)]
 
 
-@step("DropDatabase", "Drop the database and its role")
+@step("DropDatabase", "Drop the database and its role", part=Part.ERP)
 def drop_database(t: Offboarding) -> list[Resource] | Skip:
     return _NOT_OURS if t.legacy_database else [Gone(t.database)]
 

@@ -69,7 +69,7 @@ async def correct(engine: Engine, run_id: UUID, given: Mapping[str, Any], reques
         if run.saga != records.PROVISION_TENANT and "tenant_id" in run.state:
             raise Refused(f"The input of {run.saga} cannot be corrected. Compensate it and begin again.")
         is_tenant = run.saga == records.PROVISION_TENANT
-        values = _order_values(tx, given) if is_tenant else _known_values(run, given)
+        values = _order_values(tx, run, given) if is_tenant else _known_values(run, given)
         changes = {name: value for name, value in values.items() if value != run.state.get(name)}
         if not changes:
             raise Refused("No value was changed. To go on with the same ones, retry.")
@@ -87,25 +87,36 @@ def correctable(engine: Engine, run: Run, attempts: list[run_store.Attempt]) -> 
     if run.saga != records.PROVISION_TENANT:
         return []
     used = actions.used_inputs(engine, run, attempts)
-    return [name for name in CORRECTABLE if name not in used]
+    return [name for name, key in _places(engine).items() if key not in used]
+
+
+def _places(engine: Engine) -> dict[str, str]:
+    """Each field that can be corrected, with its key in a run's state."""
+    blueprint = engine.services.blueprint
+    built_in = {name: name for name in (*CORRECTABLE, "language") if name in blueprint.labels}
+    return built_in | {each.name: "own_fields" for each in blueprint.fields}
 
 
 def _failed_on_erp(run: Run) -> bool:
     return run.status is RunStatus.FAILED and run.saga == records.PROVISION_TENANT and run.step == erp_link.WAIT_STEP
 
 
-def _order_values(tx: Tx, given: Mapping[str, Any]) -> Json:
+def _order_values(tx: Tx, run: Run, given: Mapping[str, Any]) -> Json:
     values: Json = {}
+    places = _places(tx.engine)
     errors: dict[str, str] = {}
     for name, value in given.items():
         try:
-            if name not in CORRECTABLE:
+            if name not in places:
                 raise ValueError("Cannot be corrected.")
             values[name] = parse_field(name, value, tx.engine.services.blueprint)
         except ValueError as error:
             errors[name] = str(error)
     if errors:
         raise Invalid(errors)
+    if own := {name: values.pop(name) for name in given if places[name] != name}:
+        whole = run.state.get("own_fields", {}) | own
+        values["own_fields"] = {name: value for name, value in whole.items() if value}
     return values
 
 

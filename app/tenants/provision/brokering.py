@@ -1,5 +1,6 @@
 """Steps 19–21: signing in to the tenant through the shared realm."""
 
+from app.blueprint.parts import Part
 from app.keycloak.brokering import IdentityProvider
 from app.keycloak.clients import Mapper, fixed_claim
 from app.saga.definition import step
@@ -8,12 +9,12 @@ from app.tenants.platform import OWNERS_REALM
 from app.tenants.provision.state import TenantState
 
 
-@step("CreateFirstBrokerLoginFlow", "Admit only linked owners")
+@step("CreateFirstBrokerLoginFlow", "Admit only linked owners", part=Part.SHARED_OWNERS)
 def create_first_broker_login_flow(t: TenantState) -> list[Resource]:
     return [t.first_login_flow]
 
 
-@step("ConfigureIdentityBrokering", "Connect to the shared realm")
+@step("ConfigureIdentityBrokering", "Connect to the shared realm", part=Part.SHARED_OWNERS)
 def configure_identity_brokering(t: TenantState) -> list[Resource]:
     provider = IdentityProvider(
         t.realm,
@@ -27,7 +28,7 @@ def configure_identity_brokering(t: TenantState) -> list[Resource]:
     return [t.broker_client, provider]
 
 
-@step("ConfigureTenantClientScope", "Name the tenant in broker tokens")
+@step("ConfigureTenantClientScope", "Name the tenant in broker tokens", part=Part.SHARED_OWNERS)
 def configure_tenant_client_scope(t: TenantState) -> list[Resource]:
     # In the client's dedicated scope, which no other client can ask for and which goes when the client does.
     return [

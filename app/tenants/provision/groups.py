@@ -1,5 +1,6 @@
 """Steps 16–18: roles, groups, and the owner's account in the shared realm."""
 
+from app.blueprint.parts import Part
 from app.keycloak.groups import Group, GroupRole, Role
 from app.saga.definition import step
 from app.saga.resource import Resource
@@ -7,7 +8,7 @@ from app.tenants.provision.owner_account import SharedAccount
 from app.tenants.provision.state import Provisioning, TenantState
 
 
-@step("CreateGroupsAndAdmin", "Create roles and groups")
+@step("CreateGroupsAndAdmin", "Create roles and groups", part=Part.ROLES)
 def create_groups_and_admin(t: TenantState) -> list[Resource]:
     wanted: list[Resource] = [Role(t.realm, role) for role in t.blueprint.realm.roles]
     for name, roles in t.blueprint.realm.groups.items():
@@ -16,12 +17,12 @@ def create_groups_and_admin(t: TenantState) -> list[Resource]:
     return wanted
 
 
-@step("CreateCompanyAndBranch", "Create company and branch groups")
+@step("CreateCompanyAndBranch", "Create company and branch groups", part=Part.COMPANY)
 def create_company_and_branch(t: Provisioning) -> list[Resource]:
     return [t.company_group, t.branch_group]
 
 
-@step("SyncUserToBusinessOwnerRealm", "Give the owner a shared account")
+@step("SyncUserToBusinessOwnerRealm", "Give the owner a shared account", part=Part.SHARED_OWNERS)
 def sync_user_to_business_owner_realm(t: Provisioning) -> list[Resource]:
     tie = Group(t.owners_realm, t.subdomain, owner=t.tenant_id, slot="tie")
     return [SharedAccount(t.services, t.shared_account, tie)]

@@ -9,6 +9,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from pydantic import ValidationError
 
+from app.blueprint.parts import Part
 from app.saga.definition import Wait, step
 from app.saga.errors import Permanent
 from app.saga.resource import Consequence, Fate, Resource
@@ -54,6 +55,7 @@ def subdomain_created(t: Provisioning) -> SubdomainCreated:
         owner_name=t.owner_name,
         owner_email=t.owner_email,
         phone=t.phone,
+        own_fields=t.get("own_fields") or {},
     )
 
 
@@ -82,19 +84,19 @@ ERP_ANSWER = Wait[Provisioning](
 )
 
 
-@step("TriggerErpProvisioning", "Ask for the ERP")
+@step("TriggerErpProvisioning", "Ask for the ERP", part=Part.ERP)
 def trigger_erp_provisioning(t: Provisioning) -> list[Resource]:
     return [ErpRequested(t.run.id, subdomain_created(t), Children(t.engine, t.run), t.services.erp_is_outside)]
 
 
-@step("WaitingForErpProvisioning", "Wait for the ERP", wait=ERP_ANSWER)
+@step("WaitingForErpProvisioning", "Wait for the ERP", wait=ERP_ANSWER, part=Part.ERP)
 def waiting_for_erp_provisioning(t: Provisioning) -> list[Resource]:
     return []
 
 
 @step("SendNotification", "Welcome the owner", optional=True)
 def send_notification(t: Provisioning) -> list[Resource]:
-    return [PasswordLink(t.services, t.shared_account), t.services.mail(letters.welcome(t))]
+    return [PasswordLink(t.services, t.password_account), t.services.mail(letters.welcome(t))]
 
 
 @step("Completed", "Activate the tenant")

@@ -3,6 +3,7 @@
 from datetime import timedelta
 from uuid import UUID
 
+from app.blueprint.parts import Part
 from app.saga.definition import OnFailure, Skip, Wait, step
 from app.saga.resource import Resource
 from app.tenants.invoicing.issue_and_void import Invoice
@@ -21,17 +22,17 @@ PAYMENT = Wait[Provisioning](
 )
 
 
-@step("CreateBusinessOwner", "Record the owner")
+@step("CreateBusinessOwner", "Record the owner", part=Part.BILLING)
 def create_business_owner(t: Provisioning) -> list[Resource]:
     return [Owner(t.services.db, t.id, t.owner_email, t.owner_name, t.phone)]
 
 
-@step("CreateInvoice", "Issue the invoice")
+@step("CreateInvoice", "Issue the invoice", part=Part.BILLING)
 def create_invoice(t: Provisioning) -> list[Resource]:
     return [Invoice(t.services.db, t.id, UUID(t.owner_id), t.company_name_en, t.quote)]
 
 
-@step("AddPackage", "Add the package")
+@step("AddPackage", "Add the package", part=Part.BILLING)
 def add_package(t: Provisioning) -> list[Resource] | Skip:
     line = t.quote.package
     if not (t.package and line):
@@ -39,7 +40,7 @@ def add_package(t: Provisioning) -> list[Resource] | Skip:
     return [Subscription(t.id, t.package, t.invoice_number, line)]
 
 
-@step("SendInvoiceEmail", "Mail the invoice and await payment", wait=PAYMENT)
+@step("SendInvoiceEmail", "Mail the invoice and await payment", wait=PAYMENT, part=Part.BILLING)
 def send_invoice_email(t: Provisioning) -> list[Resource] | Skip:
     if t.payment == "offline":
         return Skip("Payment is offline.")

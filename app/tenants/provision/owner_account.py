@@ -7,11 +7,11 @@ from uuid import UUID
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from app.keycloak.addresses import AddressHolder, is_unclaimed, unproven
+from app.keycloak.addresses import AddressHolder, import_accounts, is_unclaimed, unproven
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import MARK, attribute
 from app.keycloak.groups import Group
-from app.keycloak.users import Membership, User, has_password_link, send_password_link
+from app.keycloak.users import Membership, User, UserRole, has_password_link, send_password_link
 from app.messaging.smtp import SMTP
 from app.saga.errors import Clash, Permanent
 from app.saga.resource import Consequence, Difference, Fate, Resource
@@ -79,14 +79,21 @@ class OwnerOfOrder(AddressHolder):
 
 
 @dataclass(frozen=True)
-class LocalOwner(AddressHolder):
+class OwnerWithPassword(AddressHolder):
     """In the tenant's realm, even a verified account at the owner's address may be a successor's."""
 
-    shared: User = field(kw_only=True)
-
     async def is_theirs(self, account: Json) -> bool:
-        links, shared = await self.realm.get("users", account["id"], "federated-identity"), await self.shared.existing()
-        return any(link["userId"] == shared["id"] for link in links) or await is_unclaimed(self.realm, account)
+        return await is_unclaimed(self.realm, account)
+
+    async def _make(self) -> str | None:
+        try:
+            return await super()._make()
+        except Permanent as error:
+            if "error-" not in error.problem.detail:
+                raise
+        # The realm's user profile wants other names, or more. It will ask the owner at the first sign-in.
+        await import_accounts(self.realm, [self.representation()])
+        return None
 
     def _not_theirs(self, account: Json) -> Permanent:
         return Clash(
@@ -99,6 +106,22 @@ class LocalOwner(AddressHolder):
 
     def _missing(self) -> Difference:
         return _no_owner(self)
+
+
+@dataclass(frozen=True)
+class LocalOwner(OwnerWithPassword):
+    """It has no password, and is linked to the account in the shared realm."""
+
+    shared: User = field(kw_only=True)
+
+    async def is_theirs(self, account: Json) -> bool:
+        links, shared = await self.realm.get("users", account["id"], "federated-identity"), await self.shared.existing()
+        return any(link["userId"] == shared["id"] for link in links) or await super().is_theirs(account)
+
+
+class OwnersRole(UserRole):
+    async def compare(self) -> list[Difference]:
+        return await super().compare() if await self.user.find() else []  # the account says that itself
 
 
 def _no_owner(account: User) -> Difference:

@@ -2,6 +2,8 @@
 
 from datetime import timedelta
 
+from app.blueprint.parts import Part
+from app.keycloak.realm_file.realm import RealmFromFile
 from app.keycloak.realms import Events, NamesAsTyped, Settings, Themes
 from app.saga.definition import step
 from app.saga.resource import Resource
@@ -12,24 +14,27 @@ from app.tenants.provision.state import TenantState
 # With hundreds of realms, the first creation after a restart of Keycloak can take more than half a minute.
 @step("CreateRealm", "Create the realm", timeout=timedelta(minutes=3))
 def create_realm(t: TenantState) -> list[Resource]:
-    return [t.own_realm]
+    if not t.has(Part.TEMPLATE):
+        return [t.own_realm]
+    return [RealmFromFile(t.realm, t.company_name_en, owner=t.tenant_id, fact="realm_id", contents=t.contents())]
 
 
-@step("EnableEventListeners", "Enable event listeners")
+@step("EnableEventListeners", "Enable event listeners", part=Part.LISTENERS)
 def enable_event_listeners(t: TenantState) -> list[Resource]:
     listeners = t.blueprint.realm.event_listeners
     label = f"Event listeners: {', '.join(listeners) or 'none'}"
     return [Events(t.realm, label, {"eventsListeners": listeners}, slot="settings:listeners")]
 
 
-@step("ConfigureRealmEvents", "Store login and admin events")
+@step("ConfigureRealmEvents", "Store login and admin events", part=Part.EVENTS)
 def configure_realm_events(t: TenantState) -> list[Resource]:
     return stored_events(t.realm, t.blueprint.realm.event_expiry_days)
 
 
-@step("ConfigureLoginSettings", "Set login options")
+@step("ConfigureLoginSettings", "Set login options", part=Part.LOGIN)
 def configure_login_settings(t: TenantState) -> list[Resource]:
-    return [Settings(t.realm, "Login settings", t.blueprint.realm.login, slot="settings:login"), NamesAsTyped(t.realm)]
+    names = [] if t.blueprint.realm.file.has_rules_for_names else [NamesAsTyped(t.realm)]
+    return [Settings(t.realm, "Login settings", t.blueprint.realm.login, slot="settings:login"), *names]
 
 
 @step("ConfigureEmailSettings", "Set the mail server")
@@ -37,13 +42,13 @@ def configure_email_settings(t: TenantState) -> list[Resource]:
     return [mail_settings(t.realm, t.services.mailer, t.services.derive_secret, slot="settings:mail")]
 
 
-@step("ConfigureSecurityHeaders", "Set security headers")
+@step("ConfigureSecurityHeaders", "Set security headers", part=Part.HEADERS)
 def configure_security_headers(t: TenantState) -> list[Resource]:
     headers = {"browserSecurityHeaders": t.blueprint.realm.headers}
     return [Settings(t.realm, "Browser security headers", headers, slot="settings:headers")]
 
 
-@step("UpdateTheme", "Apply the theme", optional=True)
+@step("UpdateTheme", "Apply the theme", optional=True, part=Part.THEMES)
 def update_theme(t: TenantState) -> list[Resource]:
     themes = {str(kind): name for kind, name in t.blueprint.realm.themes.items()}
     return [Themes(t.realm, f"Themes: {', '.join(themes.values()) or 'none'}", themes, slot="settings:themes")]

@@ -1,14 +1,19 @@
 """What provision-tenant's steps know, and the things that several of them refer to."""
 
+from collections.abc import Collection
 from functools import cached_property
 from uuid import UUID
 
+from app.blueprint import model
+from app.blueprint.fields import LABELS
 from app.blueprint.model import Blueprint
+from app.blueprint.parts import Part
 from app.keycloak.admin import Api
 from app.keycloak.base import MARK
 from app.keycloak.clients import Client, code_flow
 from app.keycloak.flows import Execution, Flow
 from app.keycloak.groups import Group, group_name
+from app.keycloak.realm_file.contents import Contents
 from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.run import Json
@@ -16,7 +21,8 @@ from app.saga.state import Value
 from app.tenants.inventory import WithInventory
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.price import Quote
-from app.tenants.provision.owner_account import LocalOwner, OwnerOfOrder
+from app.tenants.provision import realm_file
+from app.tenants.provision.owner_account import LocalOwner, OwnerOfOrder, OwnerWithPassword
 
 
 class TenantState(WithInventory):
@@ -49,14 +55,33 @@ class TenantState(WithInventory):
     def app_url(self) -> str:
         return self.blueprint.address(subdomain=self.subdomain)
 
+    def value_of(self, name: str) -> str:
+        """For one of the blueprint's placeholders."""
+        if name in ("base_domain", "product_name"):
+            return str(getattr(self.blueprint, name))
+        if name == "language":
+            return self.get(name) or next(iter(self.blueprint.mail.spoken))
+        if name in (*LABELS, "tenant_id"):
+            return self.get(name) or ""
+        return self.app_url if name == "app_url" else (self.get("own_fields") or {}).get(name, "")
+
+    def contents(self, given_elsewhere: Collection[str | None] = ()) -> Contents:
+        return Contents(self.realm, realm_file.for_tenant(self.services, self.value_of), given_elsewhere)
+
+    @property
+    def clients(self) -> dict[str, Client]:
+        """Those that the blueprint has, by the column that holds the id."""
+        both = {"web_client_id": (Part.WEB, self.web_client), "mobile_client_id": (Part.MOBILE, self.mobile_client)}
+        return {column: client for column, (part, client) in both.items() if self.has(part)}
+
     @property
     def web_client(self) -> Client:
-        values = code_flow(self._addresses(self.blueprint.clients.web.redirect_uris), public=True)
+        values = code_flow(self._addresses(self.blueprint.clients.web), public=True)
         return Client(self.realm, f"{self.subdomain}-angular-client", values | {"webOrigins": ["+"]})
 
     @property
     def mobile_client(self) -> Client:
-        values = code_flow(self._addresses(self.blueprint.clients.mobile.redirect_uris), public=True)
+        values = code_flow(self._addresses(self.blueprint.clients.mobile), public=True)
         return Client(self.realm, f"{self.subdomain}-mobile-client", values)
 
     @property
@@ -100,7 +125,8 @@ class TenantState(WithInventory):
             for old, new in names.items():
                 self.inventory.rename(f"realm/{kind}:{old}", f"realm/{kind}:{new}")
 
-    def _addresses(self, templates: list[str]) -> list[str]:
+    def _addresses(self, client: model.Client | None) -> list[str]:
+        templates = client.redirect_uris if client else []
         return [self.blueprint.address(template, subdomain=self.subdomain) for template in templates]
 
 
@@ -135,7 +161,8 @@ class Provisioning(TenantState):
     def company_group(self) -> Group:
         name, entry = group_name(self.company_name_en), self.inventory.entries.get("realm/company")
         # Decided once: a group that the blueprint gains later must not take over the name.
-        if (entry.applied["name"] != name) if entry else (name in self.blueprint.realm.groups):
+        is_taken = name in self.blueprint.realm.groups or f"/{name}" in self.blueprint.realm.file.groups
+        if (entry.applied["name"] != name) if entry else is_taken:
             name += " (company)"
         names = {"name_en": self.company_name_en, "name_ar": self.company_name_ar}
         return Group(self.realm, name, {"company_id": self.company_id} | names, slot="company", known_by="company_id")
@@ -154,7 +181,7 @@ class Provisioning(TenantState):
 
     @property
     def shared_account(self) -> OwnerOfOrder:
-        mark = {"attributes": {MARK: [self.tenant_id]}}
+        mark = {"attributes": {MARK: [self.tenant_id]} | self._locale}
         return OwnerOfOrder(
             self.owners_realm,
             self.owner_email,
@@ -168,14 +195,18 @@ class Provisioning(TenantState):
 
     @property
     def owner_account(self) -> User:
-        verified = {"emailVerified": True}  # the only way in is through a link that was sent to this address
-        return LocalOwner(
-            self.realm,
-            self.owner_email,
-            self.owner_name,
-            verified,
-            fact="user_id",
-            known_id=self.run.state.get("user_id"),
-            slot="owner",
-            shared=self.shared_account,
-        )
+        verified: Json = {"emailVerified": True}  # the only way in is through a link that was sent to this address
+        who = (self.realm, self.owner_email, self.owner_name)
+        place: Json = {"fact": "user_id", "known_id": self.run.state.get("user_id"), "slot": "owner"}
+        if self.has(Part.SHARED_OWNERS):
+            return LocalOwner(*who, verified, **place, shared=self.shared_account)
+        return OwnerWithPassword(*who, verified | {"attributes": self._locale}, **place)
+
+    @property
+    def password_account(self) -> User:
+        return self.shared_account if self.has(Part.SHARED_OWNERS) else self.owner_account
+
+    @property
+    def _locale(self) -> Json:
+        """For Keycloak's own mail and pages."""
+        return {"locale": [language]} if (language := self.get("language")) else {}

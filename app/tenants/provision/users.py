@@ -1,33 +1,36 @@
 """Steps 22–24: the owner's account in the tenant's realm, and the mobile client's last settings."""
 
-from app.blueprint.model import ADMIN_GROUP
+from app.blueprint.parts import Part
 from app.keycloak.clients import Mapper, attribute_claim
 from app.keycloak.flows import BrowserFlowBinding
-from app.keycloak.groups import Group
+from app.keycloak.groups import Group, Role
 from app.keycloak.realms import ProfileAttribute
 from app.keycloak.users import IdentityLink, Membership
 from app.saga.definition import step
 from app.saga.resource import Resource
+from app.tenants.provision.owner_account import OwnersRole
 from app.tenants.provision.state import Provisioning, TenantState
 
 
 @step("CreateKeycloakUser", "Create the owner’s account")
 def create_keycloak_user(t: Provisioning) -> list[Resource]:
     owner = t.owner_account
-    groups = (Group(t.realm, ADMIN_GROUP), t.company_group, t.branch_group)
+    groups = [Group.at(t.realm, path) for path in t.blueprint.realm.owners_paths]
+    groups += [t.company_group, t.branch_group] if t.has(Part.COMPANY) else []
     return [
         owner,
         *(Membership(t.realm, owner, group) for group in groups),
-        IdentityLink(t.realm, owner, t.shared_account),
+        *(OwnersRole(t.realm, owner, Role(t.realm, name)) for name in t.blueprint.realm.owner_roles),
+        *([IdentityLink(t.realm, owner, t.shared_account)] if t.has(Part.SHARED_OWNERS) else []),
     ]
 
 
-@step("BindAuthFlow", "Bind the mobile sign-in flow")
+@step("BindAuthFlow", "Bind the mobile sign-in flow", part=Part.MOBILE)
 def bind_auth_flow(t: TenantState) -> list[Resource]:
     return [BrowserFlowBinding(t.realm, t.mobile_client, t.mobile_flow)]
 
 
-@step("AddDeviceMapper", "Put the device into mobile tokens")
+@step("AddDeviceMapper", "Put the device into mobile tokens", part=Part.MOBILE)
 def add_device_mapper(t: TenantState) -> list[Resource]:
     return [
         ProfileAttribute(t.realm, "device_id", "Device"),

@@ -33,6 +33,7 @@ class Call:
     status: int | str | None  # null where no answer came
     seconds: float
     reply: str  # of a refusal
+    output: str = ""  # the end of a command's
 
 
 @dataclass

@@ -8,6 +8,7 @@ from litestar.openapi import OpenAPIConfig, ResponseSpec
 from litestar.openapi.plugins import JsonRenderPlugin
 from litestar.openapi.spec import (
     Components,
+    OpenAPI,
     OpenAPIMediaType,
     OpenAPIType,
     Operation,
@@ -16,6 +17,8 @@ from litestar.openapi.spec import (
     SecurityScheme,
 )
 
+from app.blueprint.model import Blueprint
+from app.tenants.order import required_in
 from app.web.security import VIEW
 
 TEXT = Schema(type=OpenAPIType.STRING)
@@ -59,6 +62,12 @@ def takes_body(media_type: str, schema: Schema, required: bool = True) -> type[O
             self.request_body = RequestBody({media_type: OpenAPIMediaType(schema)}, required=required)
 
     return WithBody
+
+
+def with_the_blueprints_fields(described: OpenAPI, blueprint: Blueprint) -> None:
+    order = takes(required_in(blueprint), **dict.fromkeys(blueprint.labels, TEXT))()
+    if operation := (described.paths or {})["/api/tenants"].post:
+        operation.request_body = order.request_body
 
 
 def config() -> OpenAPIConfig:

@@ -1,19 +1,21 @@
 """Tenants."""
 
 from dataclasses import asdict, dataclass
+from typing import TypeVar, cast
 from uuid import UUID
 
 from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
 from litestar.params import FromPath, FromQuery
 
+from app.blueprint.parts import Part
 from app.queries import lists
 from app.queries.progress import progress
 from app.saga.status import Action, RunStatus
 from app.saga.storage import run_store
 from app.tenants import intake, lifecycle, records
 from app.tenants.operating import run_actions
-from app.tenants.order import LABELS, REQUIRED, Order, parse_order
+from app.tenants.order import Order, parse_order
 from app.web.api.paging import linked, one_of
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
@@ -30,7 +32,7 @@ class Tenant(Order):
     run_id: UUID
     erp_run_id: UUID | None
     realm: str
-    database: str
+    database: str | None
     app_url: str
     web_client_id: str | None
     mobile_client_id: str | None
@@ -45,6 +47,9 @@ class Submitted(Tenant):
     is_new: bool
 
 
+T = TypeVar("T", bound=Tenant)
+
+
 @dataclass
 class Tenants:
     items: list[Tenant]
@@ -53,7 +58,6 @@ class Tenants:
 @post(
     "/api/tenants",
     opt=SUBMIT,
-    operation_class=takes(REQUIRED, **dict.fromkeys(LABELS, TEXT)),
     responses={200: ResponseSpec(Submitted, False, "The same order was taken before")} | errors(409, 413, 422),
 )
 async def submit_tenant(request: Req) -> Response[Submitted]:
@@ -63,7 +67,9 @@ async def submit_tenant(request: Req) -> Response[Submitted]:
     async with tenantry.engine.transaction() as tx:
         tenant, is_new = await intake.submit(tx, order, principal_of(request).name)
     reply = Submitted(**asdict(await _described(request, tenant)), is_new=is_new)
-    return Response(reply, status_code=201 if is_new else 200, headers={"location": f"/api/tenants/{order.subdomain}"})
+    return Response(
+        _as_sent(reply), status_code=201 if is_new else 200, headers={"location": f"/api/tenants/{order.subdomain}"}
+    )
 
 
 @get("/api/tenants", opt=VIEW, responses=errors(422))
@@ -74,14 +80,14 @@ async def list_tenants(
     wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", lifecycle.STAGES))
     async with tenantry_of(request).db.connect() as db:
         page = await lists.of_tenants(db, wanted, query(request, "after"))
-    items = [await _described(request, records.as_tenant(row)) for row in page.rows]
+    items = [_as_sent(await _described(request, records.as_tenant(row))) for row in page.rows]
     return linked(request, Tenants(items), page, wanted)
 
 
 @get("/api/tenants/{subdomain:str}", opt=VIEW, responses=errors(404))
 async def get_tenant(request: Req, subdomain: FromPath[str]) -> Tenant:
     """The tenant that has this subdomain, or else the last that had it."""
-    return await _described(request, await tenant_named(request, subdomain))
+    return _as_sent(await _described(request, await tenant_named(request, subdomain)))
 
 
 @post(
@@ -112,13 +118,18 @@ async def retry_erp(request: Req, subdomain: FromPath[str]) -> Accepted:
     return await accepted(request, run_id)
 
 
+def _as_sent(tenant: T) -> T:
+    """The company's own fields also stand beside the built-in ones, as they do in an order."""
+    return cast(T, tenant.own_fields | asdict(tenant))
+
+
 async def _described(request: Req, tenant: records.Tenant) -> Tenant:
     tenantry = tenantry_of(request)
     async with tenantry.engine.snapshot() as db:
         run = await run_store.load(db, tenant.run_id)
         first = await records.provisioning_run(db, tenant.id)
         erp = await records.erp_run(db, tenant.id)
-    quote = records.quote_of(first) if first else None
+    quote = records.quote_of(first) if first and "price" in first.state else None
     return Tenant(
         **asdict(tenant.order),
         tenant_id=tenant.id,
@@ -128,7 +139,7 @@ async def _described(request: Req, tenant: records.Tenant) -> Tenant:
         run_id=run.id,
         erp_run_id=erp.id if erp else None,
         realm=tenant.subdomain,
-        database=tenant.database,
+        database=tenant.database if Part.ERP in records.parts_of(run) else None,
         app_url=tenantry.blueprint.address(subdomain=tenant.subdomain),
         web_client_id=tenant.web_client_id,
         mobile_client_id=tenant.mobile_client_id,

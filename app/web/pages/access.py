@@ -82,7 +82,7 @@ async def act(request: Req, request_id: FromPath[UUID], action: FromPath[str]) -
 def _form(request: Req, values: Mapping[str, str], errors: Mapping[str, str]) -> Response[Any]:
     context = {
         "flow": FLOWS.get(values.get("kind", ""), ROLE_PROMOTION),
-        "roles": tenantry_of(request).blueprint.realm.roles,
+        "roles": tenantry_of(request).blueprint.realm.all_roles,
     }
     return page(request, "access/new.html", 422 if errors else 200, values=values, errors=errors, **context)
 

@@ -17,7 +17,7 @@ from app.tenants import records
 from app.tenants.intake import Taken
 from app.tenants.offboard.saga import DELETE_NOW
 from app.tenants.operating import run_actions
-from app.tenants.order import LABELS
+from app.tenants.order import required_in
 from app.tenants.provision.invoice import PAYMENT
 from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.respond import Context, page, redirect
@@ -75,7 +75,8 @@ async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str
     elif action == "mark-paid":
         await run_actions.signal(engine, run.id, PAYMENT.signal, {}, asked)
     elif action == "correct":
-        await run_actions.correct(engine, run.id, {name: values[name] for name in LABELS if name in values}, asked)
+        given = {name: values[name] for name in engine.services.blueprint.labels if name in values}
+        await run_actions.correct(engine, run.id, given, asked)
     else:
         await run_actions.act(engine, run.id, Action(action), asked)
 
@@ -96,7 +97,9 @@ async def _ask(
 async def _particulars(request: Req, situation: Situation, action: str) -> Context:
     engine, story = tenantry_of(request).engine, situation.story
     if action == "correct":
-        return {"fields": {name: LABELS[name] for name in run_actions.correctable(engine, story.run, story.attempts)}}
+        names, state = run_actions.correctable(engine, story.run, story.attempts), story.run.state
+        required = required_in(engine.services.blueprint)
+        return {"fields": names, "required": required, "ordered": state | state.get("own_fields", {})}
     if action == "mark-paid":
         return {"quote": records.quote_of(story.run)}
     if action == "compensate":

@@ -11,7 +11,7 @@ from litestar.params import FromPath
 from app.saga.errors import Invalid, TooLarge
 from app.tenants.importing import imports, template
 from app.tenants.importing.grid import MOST_BYTES
-from app.tenants.order import LABELS
+from app.tenants.order import required_in
 from app.web import export
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import page, redirect
@@ -27,14 +27,15 @@ async def upload_form(request: Req) -> Response[Any]:
 
 
 @get("/imports/template.csv", opt=SUBMIT)
-async def csv_template() -> Response[Any]:
-    return export.download("tenants-template", list(LABELS))
+async def csv_template(request: Req) -> Response[Any]:
+    return export.download("tenants-template", list(tenantry_of(request).blueprint.labels))
 
 
 @get("/imports/template.xlsx", opt=SUBMIT)
-async def xlsx_template() -> Response[Any]:
+async def xlsx_template(request: Req) -> Response[Any]:
     headers = {"content-disposition": 'attachment; filename="tenants-template.xlsx"'}
-    return Response(template.as_xlsx(), media_type=_XLSX, headers=headers)
+    blueprint = tenantry_of(request).blueprint
+    return Response(template.as_xlsx(blueprint.labels, required_in(blueprint)), media_type=_XLSX, headers=headers)
 
 
 @post("/tenants/import", opt=SUBMIT, request_max_body_size=MOST_BYTES + 10_000)
@@ -73,7 +74,6 @@ async def preview(request: Req, upload_id: FromPath[UUID]) -> Response[Any]:
         page={"rows": rows[:ROWS_A_PAGE], "next": rows[ROWS_A_PAGE - 1].line if len(rows) > ROWS_A_PAGE else None},
         chosen=chosen,
         options=options,
-        labels=LABELS,
     )
 
 

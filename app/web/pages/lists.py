@@ -1,6 +1,8 @@
 """The lists of tenants and runs, and their exports."""
 
+from collections.abc import AsyncIterator
 from dataclasses import asdict, fields
+from types import SimpleNamespace
 from typing import Any
 
 from litestar import Response, get
@@ -8,6 +10,7 @@ from litestar import Response, get
 from app.database.paging import PAGE_SIZE
 from app.queries import lists
 from app.saga.status import RunStatus
+from app.tenants import records
 from app.tenants.lifecycle import STAGES
 from app.tenants.order import LABELS
 from app.web import export
@@ -29,7 +32,7 @@ async def _list(request: Req, kind: str) -> Response[Any]:
     async def read() -> Context:
         async with tenantry.db.connect() as db:
             page = await LISTERS[kind](db, wanted, query(request, "after"), PAGE_SIZE)
-        sagas = sorted(tenantry.engine.newest)
+        sagas = [saga.name for saga in tenantry.offered_sagas()]
         choices = {"statuses": list(RunStatus), "stages": STAGES, "sagas": sagas}
         return {"kind": kind, "page": page, "filters": asdict(wanted)} | choices
 
@@ -49,7 +52,15 @@ async def run_list(request: Req) -> Response[Any]:
 @get("/tenants.csv", opt=VIEW)
 async def export_tenants(request: Req) -> Response[Any]:
     pages = lists.every(tenantry_of(request).db, lists.of_tenants, filter_in(request))
-    return export.download("tenants", [*LABELS, "status", "created_at", "id", "run_id", "stage"], pages)
+    labels = tenantry_of(request).blueprint.labels
+    built_in, more = [name for name in labels if name in LABELS], [name for name in labels if name not in LABELS]
+
+    async def flat() -> AsyncIterator[list[Any]]:
+        async for rows in pages:
+            typed = (dict.fromkeys(more) | records.as_tenant(row).order.flat() for row in rows)
+            yield [SimpleNamespace(**row._asdict() | values) for row, values in zip(rows, typed, strict=True)]
+
+    return export.download("tenants", [*built_in, "status", "created_at", "id", "run_id", "stage", *more], flat())
 
 
 @get("/runs.csv", opt=VIEW)

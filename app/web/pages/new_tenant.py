@@ -7,7 +7,7 @@ from litestar import Response, get, post
 
 from app.saga.errors import Invalid
 from app.tenants import intake, records
-from app.tenants.order import LABELS, parse_field, parse_order
+from app.tenants.order import parse_field, parse_order
 from app.tenants.price import quote
 from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import html, page, redirect
@@ -23,7 +23,7 @@ async def new_tenant(request: Req) -> Response[Any]:
 @post("/tenants/new", opt=SUBMIT)
 async def submit(request: Req) -> Response[Any]:
     tenantry = tenantry_of(request)
-    values = {name: value for name, value in (await form(request)).items() if name in LABELS}
+    values = {name: value for name, value in (await form(request)).items() if name in tenantry.blueprint.labels}
     try:
         order = parse_order(values, tenantry.blueprint)
         async with tenantry.engine.transaction() as tx:
@@ -67,8 +67,7 @@ async def price(request: Req) -> Response[Any]:
 def _form(request: Req, status: int, values: Mapping[str, str], errors: Mapping[str, str]) -> Response[Any]:
     blueprint = tenantry_of(request).blueprint
     quotes = {package: quote(blueprint, package) for package in ("", *blueprint.packages)}
-    context = {"values": values, "errors": errors, "labels": LABELS, "blueprint": blueprint, "quotes": quotes}
-    return page(request, "tenants/new.html", status, **context)
+    return page(request, "tenants/new.html", status, values=values, errors=errors, quotes=quotes)
 
 
 routes = [new_tenant, submit, check_field, price]

@@ -24,8 +24,7 @@ async def saga_list(request: Req) -> Response[Any]:
     tenantry = tenantry_of(request)
     async with tenantry.db.connect() as db:
         await tenantry.catalog.refresh(db)
-    sagas = [tenantry.engine.sagas[name, version] for name, version in sorted(tenantry.engine.newest.items())]
-    return page(request, "sagas/list.html", sagas=sagas, definitions=tenantry.catalog.latest)
+    return page(request, "sagas/list.html", sagas=tenantry.offered_sagas(), definitions=tenantry.catalog.latest)
 
 
 @get("/sagas/{name:str}", opt=VIEW)
@@ -38,6 +37,7 @@ async def saga_page(request: Req, name: FromPath[str]) -> Response[Any]:
         stored = {row.version: row for row in await tenantry.catalog.versions(db, name)}
     known = {str(version): saga for (each, version), saga in tenantry.engine.sagas.items() if each == name}
     saga = known.get(query(request, "version")) or known[str(tenantry.engine.newest[name])]
+    saga = saga.with_parts(tenantry.blueprint.has) if tenantry.blueprint.has(saga.part) else saga
     row = stored.get(saga.version)
     definition = document.Definition.model_validate(row.document) if row and name in tenantry.catalog.latest else None
 

@@ -1,0 +1,104 @@
+"""The blueprint's `[erp]`: each tenant's database."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
+
+from app.blueprint.section import Existing, Folder, Section, Span, Text, a_folder, base_of
+from app.database.migrate import History
+from app.erp import seed as seeds
+from app.erp.migrating import alembic_folder, command, sql_files
+from app.erp.migrating.sql_runner import Sql
+from app.erp.migrating.tool import Tool
+from app.files import bundled
+
+_KEYS = {"core": "core", "zatca": "zatca", "import": "imports"}  # of each schema
+
+
+class Migrations(Section):
+    sql: Annotated[list[Existing], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)] = []
+    command: list[str] = []
+    files: list[Text] = []
+    version: Annotated[str, BeforeValidator(str)] = ""
+    env: dict[str, str] = {}
+
+    @model_validator(mode="after")
+    def _is_one_or_the_other(self) -> Self:
+        if not (self.command or self.sql) or (self.sql and self.model_fields_set != {"sql"}):
+            raise ValueError("needs either sql alone, or a command")
+        return self
+
+    def tool(self, base: Path) -> Tool:
+        if self.sql:
+            return Sql(*sql_files.read(self.sql))
+        return command.Command(self.command, base, self.env, self.version, command.checksum_of(base, self.files))
+
+
+class Erp(Section):
+    core: Path | Migrations | None = None
+    zatca: Path | Migrations | None = None
+    imports: Path | Migrations | None = None
+    seed: Folder | None = None
+    extensions: list[Text] = []
+    migration_minutes: float = Field(default=10, gt=0, le=180)
+    wait_minutes: Span = Field(default_factory=lambda given: 20 + given.get("migration_minutes", 10))
+    _tools: dict[str, Tool] = PrivateAttr(default_factory=dict)
+
+    @field_validator("core", "zatca", "imports", mode="plain")
+    @classmethod
+    def _a_folder_or_a_table(cls, given: Any, info: ValidationInfo) -> Path | Migrations:
+        if isinstance(given, dict):
+            return Migrations.model_validate(given, context=info.context)
+        folder = a_folder(given, info)
+        if _ships_with_us(folder) and History(folder, "").head is None:
+            raise ValueError(f"{folder} holds no Alembic revision")
+        return folder
+
+    @field_validator("seed")
+    @classmethod
+    def _can_be_read(cls, folder: Path) -> Path:
+        seeds.read_folder(folder)
+        return folder
+
+    @model_validator(mode="after")
+    def _read_the_migrations(self, info: ValidationInfo) -> Self:
+        for schema, key in _KEYS.items():
+            try:
+                if isinstance(given := getattr(self, key), Migrations):
+                    self._tools[schema] = given.tool(base_of(info))
+                elif given and not _ships_with_us(given):
+                    self._tools[schema] = alembic_folder.read(given, base_of(info))
+            except ValueError as error:
+                raise ValueError(f"{key}: {error}") from None
+        return self
+
+    @property
+    def tools(self) -> dict[str, Tool]:
+        """For each schema that the company's own migrations make."""
+        return self._tools
+
+    @cached_property
+    def histories(self) -> dict[str, History]:
+        folders = {schema: getattr(self, key) for schema, key in _KEYS.items()}
+        return {
+            schema: History(folder, alembic_folder.TABLES[schema])
+            for schema, folder in folders.items()
+            if isinstance(folder, Path)
+        }
+
+    @cached_property
+    def seed_tables(self) -> list[seeds.Table]:
+        return seeds.read_folder(self.seed) if self.seed else []
+
+    @property
+    def contents(self) -> list[object]:
+        """Changes when a database is due something new."""
+        heads = [history.head for schema, history in self.histories.items() if schema not in self.tools]
+        return [*heads, *(tool.digest for tool in self.tools.values()), *self.seed_tables, *self.extensions]
+
+
+def _ships_with_us(folder: Path) -> bool:
+    """Such revisions are known to be quick, and run inside the worker."""
+    return folder.parent == bundled("migrations")

@@ -1,0 +1,1 @@
+"""A company's own migrations: SQL, Alembic, or any command."""

@@ -1,0 +1,69 @@
+"""Migrations that the company's own program applies."""
+
+import hashlib
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import asyncpg
+
+from app.erp.migrating import journal, process
+from app.erp.migrating.tool import Standing, Target, Tool
+
+_VERSION = "command"  # its line in the journal
+
+
+@dataclass(frozen=True)
+class Command(Tool):
+    command: Sequence[str]
+    folder: Path
+    env: Mapping[str, str]
+    version: str
+    files: str  # their checksum
+
+    @property
+    def head(self) -> str:
+        return self.version or self.digest[:8]
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(str([list(self.command), self.version, self.files]).encode()).hexdigest()[:32]
+
+    @property
+    def notices(self) -> Sequence[str]:
+        if self.version or self.files:
+            return ()
+        return [f"{shlex.join(self.command)} runs only once in a tenant. Give `files` or `version` to roll it out."]
+
+    async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
+        line = (await journal.read(db, schema)).get(_VERSION)
+        is_current = line and line.checksum == self.digest
+        return Standing(
+            line.name if line else None, "" if is_current else f"is due a run of {shlex.join(self.command)}"
+        )
+
+    async def apply(self, db: asyncpg.Connection, target: Target) -> None:
+        await process.run(self.command, self.folder, db, target, self.env)
+        await journal.create(db)  # only now: some tools begin only in an empty database
+        await journal.write(db, target.schema, journal.Line(_VERSION, self.head, self.digest))
+
+
+def checksum_of(folder: Path, patterns: Sequence[str]) -> str:
+    """Raises ValueError for a pattern that finds nothing."""
+    whole = hashlib.sha256()
+    for pattern in patterns:
+        if not (found := sorted(_files(folder, pattern))):
+            raise ValueError(f"files: nothing in {folder} matches {pattern}")
+        for path in found:
+            whole.update(f"{path.relative_to(folder)}\0".encode() + path.read_bytes().replace(b"\r\n", b"\n"))
+    return whole.hexdigest() if patterns else ""
+
+
+def _files(folder: Path, pattern: str) -> Iterator[Path]:
+    if Path(pattern).is_absolute():
+        raise ValueError(f"files: {pattern} must be relative to the blueprint")
+    for match in folder.glob(pattern) if Path(pattern).parts else [folder]:
+        for path in match.rglob("*") if match.is_dir() else [match]:
+            if path.is_file() and "__pycache__" not in path.parts and not path.name.startswith("."):
+                yield path

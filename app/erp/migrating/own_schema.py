@@ -1,0 +1,84 @@
+"""A schema that the company's own migrations make."""
+
+import asyncio
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+from app.erp.migrating.tool import Target, Tool
+from app.erp.server import ERP_SERVER
+from app.saga import calls
+from app.saga.errors import NotYet, Permanent
+from app.saga.inventory import Inventory
+from app.saga.resource import Difference, Kind, Resource
+from app.saga.run import Json
+
+# Tried and not waited for: CREATE INDEX CONCURRENTLY would wait for the waiter.
+_LOCK = "SELECT pg_try_advisory_lock(hashtext('tenantry.migrating'))"
+
+
+@dataclass(frozen=True)
+class OwnSchema(Resource):
+    needs = (ERP_SERVER,)
+
+    tool: Tool
+    target: Target
+    inventory: Inventory = field(repr=False, compare=False)
+
+    @property
+    def extra_time(self) -> timedelta:
+        return self.target.time_limit
+
+    def describe(self) -> str:
+        return f"The {self.target.schema} schema"
+
+    async def ensure(self) -> Json:
+        # A frozen worker loses the lock once its time is up.
+        patience = f"{self.target.time_limit.total_seconds() + 60:.0f}s"
+        async with self.target.login.raw(idle_session_timeout=patience) as db:
+            if not await db.fetchval(_LOCK):
+                raise NotYet
+            before = await self.tool.standing(db, self.target.schema)
+            if before.obstacle:
+                raise Permanent(f"{self.describe()} {before.lacks}.", before.obstacle)
+            limit = asyncio.timeout(self.target.time_limit.total_seconds())
+            try:
+                async with limit:
+                    if before.lacks:
+                        await self.tool.apply(db, self.target)
+            except TimeoutError:
+                if limit.expired():
+                    raise self._too_slow() from None
+                raise
+        changed = calls.Effect.CORRECTED if before.revision else calls.Effect.CREATED
+        calls.note(self.describe(), changed if before.lacks else calls.Effect.ALREADY_SO)
+        self._remember()
+        return {f"{self.target.schema}_revision": self.tool.head}
+
+    async def compare(self) -> list[Difference]:
+        async with self.target.login.raw() as db:
+            found = await self.tool.standing(db, self.target.schema)
+        if not found.lacks:
+            self._remember()
+            return []
+        entry = self.inventory.entries.get(self._key)
+        kind = Kind.DRIFT if entry and entry.applied == self._applied else Kind.BEHIND
+        sentence = f"{self.describe()} {found.lacks}."
+        return [Difference(self.describe(), "revision", self.tool.head, found.revision, kind, sentence, found.obstacle)]
+
+    @property
+    def _key(self) -> str:
+        return f"database/schema:{self.target.schema}"
+
+    @property
+    def _applied(self) -> Json:
+        return {"revision": self.tool.head, "digest": self.tool.digest}
+
+    def _remember(self) -> None:
+        self.inventory.note(self._key, self.describe(), None, self._applied)
+
+    def _too_slow(self) -> Permanent:
+        minutes = self.target.time_limit.total_seconds() / 60
+        return Permanent(
+            f"The {self.target.schema} schema’s migrations were stopped after {minutes:g} min.",
+            "Raise erp.migration_minutes in the blueprint, or find what held them up. Then retry.",
+        )

@@ -1,0 +1,52 @@
+"""What every kind of migrations has in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+import asyncpg
+
+from app.erp.server import Login
+
+
+@dataclass(frozen=True)
+class Target:
+    """One schema of one tenant."""
+
+    login: Login
+    schema: str  # core, zatca or import
+    tenant_id: str
+    subdomain: str
+    time_limit: timedelta
+    secrets: Collection[str] = field(default=(), repr=False)  # Tenantry's, which no command gets
+
+
+@dataclass(frozen=True)
+class Standing:
+    revision: str | None
+    lacks: str = ""  # completes “The core schema …”; empty where it is up to date
+    obstacle: str = ""  # why applying would be refused
+
+
+class Tool(ABC):
+    @property
+    @abstractmethod
+    def head(self) -> str:
+        """The name of the state to which it brings a database."""
+
+    @property
+    def digest(self) -> str:
+        return self.head
+
+    @property
+    def notices(self) -> Sequence[str]:
+        """What its author may not expect."""
+        return ()
+
+    @abstractmethod
+    async def standing(self, db: asyncpg.Connection, schema: str) -> Standing: ...
+
+    @abstractmethod
+    async def apply(self, db: asyncpg.Connection, target: Target) -> None:
+        """`db` holds the database's lock."""

@@ -1,0 +1,1 @@
+"""Tenants' realms from a file in Keycloak's own export format."""

@@ -1,0 +1,182 @@
+"""One thing of the realm file, as a resource."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from app.keycloak.admin import KEYCLOAK
+from app.keycloak.base import KEY_MARK, attribute
+from app.keycloak.realm_file import values
+from app.keycloak.realm_file.cleaning import MASKED
+from app.keycloak.realm_file.contents import Contents
+from app.keycloak.realm_file.live import Live
+from app.keycloak.realm_file.things import RETIRED, Sort, Thing
+from app.keycloak.realm_file.values import Change
+from app.keycloak.realm_file.writers import writer_of
+from app.saga import calls
+from app.saga.errors import Clash, Permanent, StepError, Transient
+from app.saga.resource import Difference, Kind, Resource
+from app.saga.run import NOTE, Json
+from app.wording import shown, some_of
+
+_NAMES = ("name", "clientId", "alias")
+
+
+@contextmanager
+def about(what: str) -> Iterator[None]:
+    """Keycloak's refusals do not say of what."""
+    try:
+        yield
+    except StepError as error:
+        if error.problem.cause.startswith("Keycloak answered"):
+            error.problem = replace(error.problem, cause=f"{what}: {error.problem.cause}")
+        raise
+
+
+@dataclass(frozen=True)
+class Applied(Resource):
+    needs = (KEYCLOAK,)
+
+    contents: Contents
+    thing: Thing
+
+    def describe(self) -> str:
+        return self.thing.what
+
+    async def compare(self) -> list[Difference]:
+        live = await self.contents.look()
+        if live is None or self._is_beyond_keycloak(live):  # the realm's creation brings it all back
+            return []
+        if (found := self.find(live)) is None:
+            return self._missing(live)
+        if not (changes := self._changes(found)):
+            self._remember(found, self._before(found))
+        return [self._difference(each) for each in changes]
+
+    async def ensure(self) -> Json:
+        await self.contents.require_support()
+        with about(self.thing.what):
+            return await self._ensure()
+
+    async def _ensure(self) -> Json:
+        live = await self.contents.existing()
+        if self._is_beyond_keycloak(live):
+            return {}
+        known, found = self._applied.get("became", {}), self.find(live)
+        is_new, before = found is None, self._before(found)
+        if found is None:
+            await writer_of(self.thing, live).create(self.thing, self.contents.file.id_for(self.thing))
+            live, found = await self._read_back()
+            self.contents.inventory.note(self.thing.key, self.thing.what, live.id_of(found), {})
+        if changes := self._changes(found):
+            changed = values.patched(found.values, {each.path: each.expected for each in changes})
+            await writer_of(self.thing, live).change(self.thing, found, changed)
+            live, found = await self._read_back()
+            if not is_new and not found.raw.get("builtIn"):
+                self._require_kept(changes, found)
+        if is_new or changes:
+            calls.note(self.describe(), calls.Effect.CREATED if is_new else calls.Effect.CORRECTED)
+        lost = self._remember(found, before)
+        if news := [path for path in lost if path not in known or lost[path] != known[path]]:
+            return {
+                NOTE + self.thing.key: f"{self.thing.what}: Keycloak did not keep {some_of(news)} as the file has it."
+            }
+        return {}
+
+    def find(self, live: Live) -> Thing | None:
+        found, named = live.locate(self.thing), live.in_its_place(self.thing)
+        if named is not None and (named is not found or not self._is_ours(live, named)):
+            raise Clash(
+                f"{self.thing.what} is wanted, but the tenant has something else of that name.",
+                "Rename one of the two, in the realm file or in Keycloak.",
+            )
+        return found
+
+    @property
+    def _applied(self) -> Json:
+        entry = self.contents.inventory.entries.get(self.thing.key)
+        return entry.applied if entry else {}
+
+    def _is_ours(self, live: Live, found: Thing) -> bool:
+        thing, inventory = self.thing, self.contents.inventory
+        if thing.sort in (Sort.ATTRIBUTE, Sort.ATTRIBUTE_GROUP) and not (self._applied or self._changes(found)):
+            return True  # it has neither an id nor room for a mark
+        # A link is the same whoever made it, and in a holder of ours a mapper's name is ours.
+        if thing.target or found.is_built_in or thing.sort in (Sort.MAPPER, Sort.PROVIDER_MAPPER):
+            return True
+        marks = (found.own_id, attribute(found.raw, KEY_MARK))
+        is_known = live.id_of(found) == inventory.id_of(thing.key) or self.contents.file.id_for(thing) in marks
+        return is_known or inventory.may_adopt(thing.what, live.id_of(found))
+
+    def _is_beyond_keycloak(self, live: Live) -> bool:
+        """Its import dropped the thing, or it is one of its own that this server does not have."""
+        entry, target = self.contents.inventory.entries.get(self.thing.key), self.thing.target
+        if entry and entry.id is None and "sort" in entry.applied:
+            return bool(
+                entry.applied["given"] == values.on_record(self.thing, None, self.contents.file.sealed, {})["given"]
+            )
+        if target and target.is_built_in and target.name.endswith("organization"):
+            return not live.locate(target)
+        return self.thing.name in RETIRED and self.thing.is_built_in and not live.locate(self.thing)
+
+    def _changes(self, found: Thing) -> list[Change]:
+        changes = values.changes(self.thing, self._applied, found, self.contents.file.sealed)
+        is_settings = self.thing.sort is Sort.SETTINGS
+        return [each for each in changes if not (is_settings and each.path in self.contents.file.set_elsewhere)]
+
+    def _before(self, found: Thing | None) -> Json:
+        """The values that one of Keycloak's own things had, where the file sets them for the first time."""
+        if found is None:
+            return dict.fromkeys(("enabled", "defaultAction"), False) if self.thing.sort is Sort.ACTION else {}
+        actual, seal = values.leaves(found.values), self.contents.file.sealed
+        new = values.leaves(self.thing.values).keys() - self._applied.get("given", {}).keys()
+        has_a_past = found.is_built_in or bool(found.holder and found.holder.is_built_in)
+        former = {path: actual.get(path) for path in new if has_a_past}
+        return {path: value for path, value in former.items() if seal(path, value) is value}
+
+    def _remember(self, found: Thing, before: Json) -> Json:
+        holder = self.thing.holder
+        came_with_the_realm = (holder is None or holder.is_built_in) and self.thing.sort is Sort.MAPPER
+        is_keycloaks = self._applied.get("built_in") or (
+            came_with_the_realm and not self._applied and found.own_id != self.contents.file.id_for(self.thing)
+        )
+        earlier = self._applied.get("before", {})
+        return self.contents.remember(self.thing, found, before | earlier, is_keycloaks=bool(is_keycloaks))
+
+    async def _read_back(self) -> tuple[Live, Thing]:
+        live = await self.contents.existing(again=True)
+        if (found := live.locate(self.thing)) is None:
+            raise Transient(f"{self.thing.what} is not there after it was created.", "Look in Keycloak’s log.")
+        return live, found
+
+    def _require_kept(self, changes: list[Change], found: Thing) -> None:
+        actual = values.leaves(found.values)
+        for each in changes:
+            now = actual.get(each.path)
+            # Keycloak may put a value of its own in the place of an attribute that is taken away.
+            is_its_own = each.kind is Kind.TO_REMOVE and ("/" in each.path or now != each.found)
+            if not (is_its_own or now == MASKED or values.same(each.expected, now)):
+                raise Permanent(
+                    f"{self.thing.what}: Keycloak did not keep the value of {each.path}.",
+                    "Check that it supports this setting and value, and lets it be changed. Then retry.",
+                    self._difference(Change(each.path, each.expected, now, each.kind)).sentence,
+                )
+
+    def _missing(self, live: Live) -> list[Difference]:
+        what, holder = self.thing.what, self.thing.holder
+        if self.thing.sort is Sort.USES_SCOPE and holder and not live.locate(holder):
+            return []  # a client is created with its scopes
+        if self._applied:
+            return [Difference(what, "", "present", "missing")]
+        return [Difference(what, "", "present", "missing", Kind.BEHIND, f"{what} is new in the realm file.")]
+
+    def _difference(self, change: Change) -> Difference:
+        what, path, seal = self.thing.what, change.path, self.contents.file.sealed
+        expected, found, sentence = seal(path, change.expected), seal(path, change.found), ""
+        if expected is not change.expected:
+            expected, found, sentence = "[secret]", "[secret]", f"{what}: {path} is another secret than the file’s."
+        elif change.kind is Kind.TO_REMOVE:
+            sentence = f"{what}: the realm file no longer sets {path}, which becomes {shown(expected)}."
+        elif path in _NAMES and path in self.thing.values and change.expected == self.thing.name:
+            sentence = f"{what} is called {shown(found)} in the realm."
+        return Difference(what, path, expected, found, change.kind, sentence)

@@ -1,0 +1,100 @@
+"""Brings a flow's steps in line, in place. It may be in use, so nothing goes before all that is new has come."""
+
+import secrets
+from dataclasses import dataclass, field
+
+from app.keycloak.admin import Api
+from app.keycloak.base import first
+from app.keycloak.realm_file.cleaning import MASKED
+from app.keycloak.realm_file.live import Live
+from app.keycloak.realm_file.things import Sort, walk
+from app.saga.errors import Clash
+from app.saga.run import Json
+
+
+@dataclass(frozen=True)
+class Steps:
+    live: Live
+    is_built_in: bool  # then Keycloak lets no step be added or removed
+    _surplus: list[str] = field(default_factory=list)
+
+    @property
+    def _api(self) -> Api:
+        return self.live.api.at("authentication")
+
+    async def put_in(self, flow_id: str, alias: str, steps: list[Json]) -> None:
+        await self._fill(flow_id, alias, steps)
+        for execution_id in () if self.is_built_in else self._surplus:
+            await self._api.delete("executions", execution_id)
+
+    async def _fill(self, flow_id: str, alias: str, steps: list[Json]) -> None:
+        unused = await self._listed(alias)
+        for step in steps:
+            there = next((each for each in unused if self._is(step, each)), None)
+            if there:
+                unused.remove(there)
+            elif self.is_built_in:
+                continue
+            there = there or await self._add(flow_id, alias, step)
+            await self._configure(there, step["config"])
+            if "flow" in step:
+                await self._describe(there, step["flow"])
+                await self._fill(there["flowId"], step["flowAlias"], step["steps"])
+            place = {"requirement": step["requirement"], "priority": step["priority"]}
+            if there | place != there:  # last, since a new one is disabled until then
+                await self._api.put("flows", alias, "executions", body=there | place)
+        self._surplus.extend(each["id"] for each in unused)
+
+    def _is(self, step: Json, listed: Json) -> bool:
+        if "flow" not in step:
+            return not listed.get("authenticationFlow") and listed["providerId"] == step["authenticator"]
+        flow = first(self.live.export["authenticationFlows"], id=listed.get("flowId")) or {}
+        return (listed["displayName"], flow.get("providerId")) == (step["flowAlias"], step["flow"]["providerId"])
+
+    async def _listed(self, alias: str) -> list[Json]:
+        return [each for each in await self._api.get("flows", alias, "executions") if each["level"] == 0]
+
+    async def _add(self, flow_id: str, alias: str, step: Json) -> Json:
+        before = {each["id"] for each in await self._listed(alias)}
+        if flow := step.get("flow"):
+            await self._free(flow["alias"])
+            subflow = {"alias": flow["alias"], "type": flow["providerId"], "description": flow.get("description", "")}
+            more = {"provider": step.get("authenticator"), "priority": step["priority"]}
+            await self._api.add("flows", alias, "executions", "flow", body=subflow | more)
+        else:
+            new = {"parentFlow": flow_id, "authenticator": step["authenticator"], "priority": step["priority"]}
+            await self._api.add("executions", body=new | {"requirement": "DISABLED"})
+        return next(each for each in await self._listed(alias) if each["id"] not in before)
+
+    async def _free(self, alias: str) -> None:
+        """A subflow that moves is made anew. The old one steps aside until its flow has been brought in line."""
+        if (taken := first(self.live.export["authenticationFlows"], alias=alias)) is None:
+            return
+        ours = {entry.id for entry in self.live.api.inventory.entries.values()}
+        flows = [each for each in self.live.things if each.sort is Sort.FLOW and each.own_id in ours]
+        inside = {step.get("flowAlias") for flow in flows for _, step in walk(flow.raw["steps"])}
+        if taken.get("builtIn") or not (alias in inside or taken["id"] in ours):
+            remedy = "Rename one of the two, in the realm file or in Keycloak."
+            raise Clash(f"The subflow {alias} is wanted, but the realm has another flow of that name.", remedy)
+        aside = {"alias": f"{alias[:200]} - former {taken['id'][:8]}", "authenticationExecutions": []}
+        await self._api.put("flows", taken["id"], body=taken | aside)
+
+    async def _describe(self, there: Json, flow: Json) -> None:
+        if not self.is_built_in and (there.get("description") or "") != flow.get("description", ""):
+            found = await self._api.get("flows", there["flowId"])
+            await self._api.put("flows", found["id"], body=found | {"description": flow.get("description", "")})
+
+    async def _configure(self, there: Json, wanted: Json | None) -> None:
+        found = there.get("authenticationConfig") and await self._api.find("config", there["authenticationConfig"])
+        if found and wanted:
+            secret = {key: value for key, value in found["config"].items() if value == MASKED}  # Keycloak keeps those
+            if found["config"] != wanted["config"]:
+                await self._api.put("config", found["id"], body=found | {"config": secret | wanted["config"]})
+        elif found:
+            await self._api.delete("config", found["id"])
+        elif wanted:
+            for alias in (wanted["alias"], f"{wanted['alias'][:200]} {secrets.token_hex(3)}"):  # steps may share one
+                if await self._api.post(
+                    "executions", there["id"], "config", body={"alias": alias, "config": wanted["config"]}
+                ):
+                    break

@@ -1,0 +1,154 @@
+"""A realm file with one tenant's values in it."""
+
+import copy
+import hashlib
+import json
+import re
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+from uuid import NAMESPACE_URL, uuid5
+
+from app.keycloak.realm_file.cleaning import REALM_NAME, has_keycloaks_scopes, objects_in
+from app.keycloak.realm_file.reading import RealmFile
+from app.keycloak.realm_file.things import AT_CREATION, Sort, Thing, things_of
+from app.keycloak.realm_file.values import canonical
+from app.saga.run import Json
+
+_IDS = ("id", "_id", "internalId", "parentId", "organizationId")
+_HOLDS_ADDRESSES = re.compile(r"(?i).*(urls?|uris?|origins)")
+_SECRET = re.compile(r"(?i)config/.*(secret|secret\.?key|password|api\.?key|credential)")
+
+
+@dataclass(frozen=True)
+class Variable:
+    text: str
+    in_addresses: str  # what a person typed is percent-encoded there
+    is_secret: bool = False
+
+
+@dataclass(frozen=True)
+class TenantFile:
+    file: RealmFile
+    realm_name: str
+    tenant_id: str
+    variables: Mapping[str, Variable] = field(repr=False)
+    keyed_hash: Callable[[str], str]
+    set_elsewhere: Collection[str] = ()  # settings that the blueprint itself gives, such as `attributes/x`
+
+    @cached_property
+    def realm(self) -> Json:
+        named = {**self.variables, REALM_NAME: Variable(self.realm_name, self.realm_name)}
+        realm: Json = _filled(self.file.realm, named, False)
+        for path in self.set_elsewhere:
+            key, _, inner = path.partition("/")
+            (realm.get(key, {}) if inner else realm).pop(inner or key, None)
+        return realm
+
+    @cached_property
+    def things(self) -> list[Thing]:
+        return list({each.key: each for each in things_of(self.realm)}.values())
+
+    def new_id(self, seed: str) -> str:
+        """The same at each attempt, so that what an attempt made before it was cut off is known as ours."""
+        return str(uuid5(NAMESPACE_URL, f"{self.tenant_id} {self.file.digest} {seed}"))
+
+    def id_for(self, thing: Thing) -> str:
+        return self.new_id(thing.own_id or thing.key)
+
+    def sealed(self, path: str, value: Any) -> Any:
+        """Fit for the inventory: a secret only as a keyed hash."""
+        holds_one = any(each.is_secret and each.text in str(value) for each in self.variables.values())
+        if value and (holds_one or _SECRET.fullmatch(path)):
+            return f"[secret {self.keyed_hash(f'realm-file:{canonical(value)}')[:12]}]"
+        return value
+
+    @cached_property
+    def to_import(self) -> Json:
+        """For the request that creates the realm. A list there takes the place of Keycloak's own, so one that lacks
+        those is held back, and added to the new realm afterwards."""
+        realm = copy.deepcopy(self.realm)
+        realm.pop("userProfile", None)
+        if "keycloakVersion" not in realm or len(realm.get("requiredActions", ())) < 5:
+            realm.pop("requiredActions", None)
+        if not has_keycloaks_scopes(realm):
+            _hold_back_scopes(realm)
+        if "uma_authorization" not in [each["name"] for each in realm.get("roles", {}).get("realm", ())]:
+            _hold_back_role(realm, "uma_authorization")  # Keycloak makes it only after the import
+        for each in objects_in(realm):
+            if "config" in each or not {"name", "alias", "clientId"}.isdisjoint(each):
+                each |= {key: self.new_id(str(each[key])) for key in _IDS if key in each}
+        for client in realm.get("clients", ()):
+            bound = client.get("authenticationFlowBindingOverrides", {})
+            flows = {key: flow["id"] for flow in self.realm.get("authenticationFlows", ()) for key in _names(flow)}
+            bound |= {use: self.new_id(flows[flow]) for use, flow in bound.items() if flow in flows}
+        return realm
+
+    @cached_property
+    def at_creation(self) -> dict[str, str]:
+        """A checksum of each part that no roll-out changes."""
+        return {name: _checksum(part) for name, part in _at_creation(self.realm) if _has_content(part)}
+
+
+def _names(flow: Json) -> tuple[str, str]:
+    return flow["id"], flow["alias"]
+
+
+def _filled(value: Any, variables: Mapping[str, Variable], is_address: bool) -> Any:
+    """Only known names are replaced: an export has dozens of Keycloak's own."""
+
+    def of(found: re.Match[str]) -> str:
+        variable = variables.get(found[1])
+        return found[0] if variable is None else variable.in_addresses if is_address else variable.text
+
+    if isinstance(value, dict):
+        return {
+            _filled(key, variables, False): _filled(each, variables, bool(_HOLDS_ADDRESSES.fullmatch(key)))
+            for key, each in value.items()
+        }
+    if isinstance(value, list):
+        return [_filled(each, variables, is_address) for each in value]
+    return re.sub(r"\$\{([^{}]+)\}", of, value) if isinstance(value, str) and "${" in value else value
+
+
+def _hold_back_scopes(realm: Json) -> None:
+    for key in ("clientScopes", "defaultDefaultClientScopes", "defaultOptionalClientScopes"):
+        realm.pop(key, None)
+    for client in realm.get("clients", ()):
+        for key in {"defaultClientScopes", "optionalClientScopes"} & set(client):
+            client[key] = [name for name in client[key] if Thing(Sort.SCOPE, name).is_built_in]
+    for mappings in (realm.get("scopeMappings", []), *realm.get("clientScopeMappings", {}).values()):
+        mappings[:] = [each for each in mappings if "client" in each]
+
+
+def _hold_back_role(realm: Json, name: str) -> None:
+    for each in objects_in(realm):
+        for roles in (each.get(key) for key in ("realm", "realmRoles", "roles")):
+            if isinstance(roles, list) and name in roles:
+                roles.remove(name)
+
+
+def _at_creation(realm: Json) -> Iterator[tuple[str, Any]]:
+    yield from ((part, realm.get(part)) for part in AT_CREATION if part != "components")
+    yield from (
+        (f"components of type {kind.rpartition('.')[2]}", each) for kind, each in realm.get("components", {}).items()
+    )
+    for client in realm.get("clients", ()):
+        settings = [client.get(key) for key in ("authorizationServicesEnabled", "authorizationSettings")]
+        yield f"authorization settings of client {client['clientId']}", settings
+        yield f"defaultRoles of client {client['clientId']}", client.get("defaultRoles")
+    for user in realm.get("users", ()):
+        yield f"service account’s attributes of client {user['serviceAccountClientId']}", user.get("attributes")
+
+
+def _has_content(value: Any) -> bool:
+    inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    return bool(value) if inside is None else any(map(_has_content, inside))
+
+
+def _checksum(part: Any) -> str:
+    without_ids = json.loads(
+        json.dumps(part), object_hook=lambda each: {k: v for k, v in each.items() if k not in _IDS}
+    )
+    return hashlib.sha256(canonical(without_ids).encode()).hexdigest()[:16]

@@ -1,0 +1,71 @@
+"""What a realm holds at one moment."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from app.keycloak.admin import Api
+from app.keycloak.realm_file.things import Sort, Thing, things_of
+from app.saga.errors import Permanent
+from app.saga.run import Json
+
+
+@dataclass(frozen=True)
+class Live:
+    api: Api
+    export: Json
+
+    @classmethod
+    async def read(cls, api: Api) -> "Live | None":
+        api.forget()
+        export = await api.export()
+        return cls(api, export | {"userProfile": await api.get("users", "profile")}) if export else None
+
+    @cached_property
+    def things(self) -> list[Thing]:
+        return things_of(self.export)
+
+    def named(self, key: str) -> Thing | None:
+        return self._by_key.get(key)
+
+    def with_id(self, sort: Sort, known_id: str | None) -> Thing | None:
+        return self._by_id.get((sort, known_id))
+
+    def id_of(self, found: Thing | None) -> str:
+        """One that has none of its own goes by its key, and a link by the ids of its ends."""
+        if found is None:
+            return "realm"
+        if found.target:
+            return f"{self.id_of(found.holder)}/{self.id_of(found.target)}"
+        return (found.own_id or self._by_key.get(found.key, found).own_id) or found.key
+
+    def locate(self, thing: Thing) -> Thing | None:
+        """By the id in the inventory, or else by its name."""
+        known = None if thing.target else self.with_id(thing.sort, self.api.inventory.id_of(thing.key))
+        return known or self.in_its_place(thing)
+
+    def in_its_place(self, thing: Thing) -> Thing | None:
+        """Whatever has its name in its holder, however that is called now."""
+        now_called = {}
+        for end in filter(None, (thing.holder, thing.target)):
+            if (found := self.locate(end)) is None:
+                return None
+            now_called[end.key] = found.key
+        return self.named(thing.key_with(now_called))
+
+    def existing(self, thing: Thing | None) -> Thing:
+        """For a thing that hangs on this one."""
+        assert thing is not None
+        if (found := self.locate(thing)) is None:
+            raise Permanent(
+                f"{thing.what} is missing from realm {self.api.name}.",
+                "Add it to the realm file, or check the tenant for drift and repair it.",
+            )
+        return found
+
+    @cached_property
+    def _by_key(self) -> dict[str, Thing]:
+        return {each.key: each for each in self.things}
+
+    @cached_property
+    def _by_id(self) -> dict[tuple[Sort, str | None], Thing]:
+        return {(each.sort, self.id_of(each)): each for each in self.things}

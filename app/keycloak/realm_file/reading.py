@@ -1,0 +1,75 @@
+"""Reads a realm file, once for all tenants."""
+
+import hashlib
+import json
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from app.files import read_text
+from app.keycloak.realm_file import cleaning, faults, shape
+from app.keycloak.realm_file.things import Sort, Thing, things_of
+from app.saga.run import Json
+
+MOST_MEGABYTES = 10
+
+
+@dataclass(frozen=True)
+class RealmFile:
+    realm: Json  # cleaned, with its variables still in it
+    notices: tuple[str, ...] = ()
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.realm, sort_keys=True).encode()).hexdigest()[:16]
+
+    @cached_property
+    def things(self) -> list[Thing]:
+        return things_of(self.realm)
+
+    @property
+    def roles(self) -> list[str]:
+        """The realm's own."""
+        return [each.name for each in self.things if each.sort is Sort.ROLE and not (each.holder or each.is_built_in)]
+
+    @cached_property
+    def has_rules_for_names(self) -> bool:
+        return any(each.sort is Sort.ATTRIBUTE and each.name in ("firstName", "lastName") for each in self.things)
+
+    @property
+    def groups(self) -> list[str]:
+        return [each.path for each in self.things if each.sort is Sort.GROUP]
+
+
+def read(path: Path, variables: Collection[str]) -> RealmFile:
+    """Raises ValueError with a line for each fault."""
+    realm = _parsed(path)
+    try:
+        if not (found := shape.faults_in(realm)):
+            notices = cleaning.clean(realm)
+            found = [*shape.faults_in(realm), *faults.faults_in(realm, variables)]
+    except ValueError as error:
+        found = [str(error)]
+    if found:
+        raise ValueError("\n".join(f"{path}: {each}" for each in list(dict.fromkeys(found))[:30]))
+    return RealmFile(realm, tuple(f"{path.name}: {each}" for each in notices))
+
+
+def _parsed(path: Path) -> Json:
+    try:
+        found = json.loads(read_text(path, MOST_MEGABYTES), object_hook=shape.without_nulls)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"{path} is not valid JSON: {error.msg} (line {error.lineno}, column {error.colno})."
+        ) from None
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply.") from None
+    if isinstance(found, list):  # `kc.sh export --file` without `--realm`
+        realms = [each for each in found if not (isinstance(each, dict) and each.get("realm") == "master")]
+        if len(realms) != 1:
+            raise ValueError(f"{path} holds {len(realms)} realms besides master. Export one, with --realm.")
+        found = realms[0]
+    if not isinstance(found, dict):
+        raise ValueError(f"{path} is not the export of a realm.")
+    return found

@@ -1,0 +1,145 @@
+"""A realm that is created from a file, and the file's parts that only a creation applies."""
+
+import secrets
+from dataclasses import dataclass, field
+from datetime import timedelta
+
+from app.keycloak.admin import KEYCLOAK
+from app.keycloak.base import attribute, merged
+from app.keycloak.realm_file.applied import Applied
+from app.keycloak.realm_file.contents import Contents
+from app.keycloak.realm_file.things import Sort, things_of
+from app.keycloak.realm_file.withdrawn import withdrawn
+from app.keycloak.realms import Realm
+from app.saga.errors import Permanent, Transient
+from app.saga.resource import Difference, Kind, Resource
+from app.saga.run import NOTE, Json
+from app.wording import counted, some_of
+
+_IMPORTED = "tenantry.file"  # the attribute that says from which file
+
+
+def resources(contents: Contents, may_lose: bool) -> list[Resource]:
+    """For a realm that exists."""
+    applied = [Applied(contents, thing) for thing in contents.things]
+    return [*applied, *withdrawn(contents, may_lose), AtCreation(contents)]
+
+
+@dataclass(frozen=True)
+class RealmFromFile(Realm):
+    contents: Contents = field(kw_only=True, repr=False, compare=False)
+
+    @property
+    def extra_time(self) -> timedelta:
+        return timedelta(minutes=7)
+
+    async def create(self) -> None:
+        await self.contents.require_support()
+        file = self.contents.file
+        body = merged({"displayName": self.display_name} | file.to_import, self.wanted())
+        try:
+            await self.realm.admin.root.add("realms", body=merged(body, {"attributes": {_IMPORTED: file.file.digest}}))
+        except Permanent as error:
+            if "unable to read" in error.problem.cause:
+                await self._have_it_say_why(body)
+            raise
+        except Transient as error:
+            raise self._explained(error) from error
+        finally:
+            self.realm.forget()
+
+    async def ensure(self) -> Json:
+        known_id = self._inventory.id_of(self.inventory_key)
+        facts = await super().ensure()
+        found = await self.existing()
+        if found["id"] == known_id or not attribute(found, _IMPORTED):
+            return facts
+        self._inventory.adoptable = None  # nobody else has had a hand in this one yet
+        for key in self.contents.entries:
+            self._inventory.drop_alone(key)
+        if attribute(found, _IMPORTED) == self.contents.file.file.digest:
+            facts |= await self._take_stock()
+        for thing in self.contents.things:
+            facts |= await Applied(self.contents, thing).ensure()
+        return facts
+
+    async def _take_stock(self) -> Json:
+        """What the import made of the file counts as applied, so that no repair undoes Keycloak's migration of it."""
+        contents, live, lost = self.contents, await self.contents.existing(), []
+        imported = {each.key for each in things_of(contents.file.to_import)}
+        for thing in contents.things:
+            found = live.in_its_place(thing)
+            # Keycloak drops things only from an export that it migrates. Otherwise they are added, or refused.
+            if thing.key in imported and (found or "keycloakVersion" in contents.file.realm):
+                is_keycloaks = bool(thing.sort is Sort.MAPPER and thing.holder and thing.holder.is_built_in)
+                changed = contents.remember(thing, found, {"displayName": self.display_name}, is_keycloaks=is_keycloaks)
+                if changed or not found:
+                    lost.append(f"{thing.what} ({some_of(list(changed), 3) or 'dropped'})")
+        await AtCreation(contents).ensure()
+        note = (
+            f"Keycloak changed {counted(len(lost), 'thing')} of the realm file as it imported them: {some_of(lost, 6)}."
+        )
+        return {NOTE + "import": note} if lost else {}
+
+    async def _have_it_say_why(self, body: Json) -> None:
+        """Keycloak names the key that it cannot read only when a realm is changed. So one is made for that."""
+        trial = Realm(self.realm.admin.realm(f"tenantry_trial_{secrets.token_hex(4)}"), "")
+        try:
+            await trial.create()
+            await trial.realm.put(body=body | trial.wanted())
+        except Permanent as error:
+            remedy = "Mend the realm file, then retry."
+            raise Permanent(f"The realm file cannot be read. {error.problem.cause}", remedy, clean=True) from error
+        finally:
+            await trial.realm.delete()
+
+    def _explained(self, error: Transient) -> Transient:
+        providers = self.contents.file.realm.get("identityProviders", ())
+        plain = [each["alias"] for each in providers if any(v.startswith("http://") for v in each["config"].values())]
+        if not (plain and "500" in error.problem.cause):
+            return error
+        remedy = (
+            f"Keycloak refuses an identity provider at a public http:// address. See {some_of(plain)}, and its log."
+        )
+        return Transient(error.problem.cause, remedy, error.problem.detail)
+
+
+@dataclass(frozen=True)
+class AtCreation(Resource):
+    """`ensure` takes them as they are in the file now: for a new realm, or after a person has changed them by hand."""
+
+    needs = (KEYCLOAK,)
+    KEY = "realm/at-creation"
+
+    contents: Contents
+
+    def describe(self) -> str:
+        return "The parts of the realm file that only a new realm gets"
+
+    async def ensure(self) -> Json:
+        self.contents.inventory.note(self.KEY, self.describe(), None, self.contents.file.at_creation)
+        return {}
+
+    async def compare(self) -> list[Difference]:
+        if await self.contents.look() is None:
+            return []
+        entry, wanted = self.contents.inventory.entries.get(self.KEY), self.contents.file.at_creation
+        clients = {each.name for each in self.contents.things if each.sort is Sort.CLIENT}
+        applied = {
+            name: checksum
+            for name, checksum in (entry.applied if entry else {}).items()
+            if " of client " not in name or name.partition(" of client ")[2] in clients
+        }
+        return [
+            Difference(
+                self.describe(),
+                name,
+                "as in the file",
+                "as at its creation",
+                Kind.NOT_ROLLED_OUT,
+                f"Not rolled out: a change to the {name}.",
+                "Only new tenants get it. Make the change by hand in Keycloak, and then repair.",
+            )
+            for name in sorted(applied.keys() | wanted.keys())
+            if applied.get(name) != wanted.get(name)
+        ]

@@ -1,0 +1,155 @@
+"""What the realm file gave, and gives no longer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from app.keycloak.admin import KEYCLOAK
+from app.keycloak.realm_file import values
+from app.keycloak.realm_file.applied import about
+from app.keycloak.realm_file.contents import Contents
+from app.keycloak.realm_file.live import Live
+from app.keycloak.realm_file.things import STANDARD_SCOPES, Sort, Thing
+from app.keycloak.realm_file.writers import writer_of
+from app.saga import calls
+from app.saga.errors import Transient
+from app.saga.inventory import Entry
+from app.saga.resource import Difference, Kind, Resource
+from app.saga.run import NOTE, Json
+from app.wording import some_of
+
+_STANDARD = {name: use for scopes in STANDARD_SCOPES.values() for name, use in scopes.items()}
+
+
+def withdrawn(contents: Contents, may_lose: bool) -> list[Resource]:
+    """Links first. What is inside a thing that goes is not listed, and stays as long as that does."""
+    wanted = {*(each.key for each in contents.things), *contents.given_elsewhere}
+    gone = {key: entry for key, entry in contents.entries.items() if key not in wanted}
+    removed = tuple(f"{key}/" for key, entry in gone.items() if not entry.applied.get("built_in"))
+    order = list(Sort)
+    listed = [entry for key, entry in sorted(gone.items()) if not key.startswith(removed)]
+    listed.sort(key=lambda entry: -order.index(entry.applied["sort"]))
+    return [Withdrawn(contents, entry, may_lose) for entry in listed]
+
+
+@dataclass(frozen=True)
+class Withdrawn(Resource):
+    """`ensure` removes it. One of Keycloak's own stays, and gets back the values that it had."""
+
+    needs = (KEYCLOAK,)
+
+    contents: Contents
+    entry: Entry
+    may_lose: bool  # a person has asked for it
+
+    def describe(self) -> str:
+        return f"Removal of: {self.entry.what}"
+
+    async def compare(self) -> list[Difference]:
+        live, what = await self.contents.look(), self.entry.what
+        if live is None:
+            return []
+        found = self._find(live)
+        if found and not self._stays(found):
+            sentence, loss = f"{what} is no longer in the realm file.", await self._loss(live, found)
+            return [Difference(what, "", "absent", "present", Kind.TO_REMOVE, sentence, loss)]
+        if found and (changes := self._to_put_back(found)):
+            sentence = f"{what} is no longer in the realm file, and gets back its former {some_of(list(changes))}."
+            return [Difference(what, "", "as it was", "changed", Kind.TO_REMOVE, sentence)]
+        if found and self._cannot_be_put_back(found):
+            sentence = f"Not rolled out: {what} is no longer in the realm file, and keeps what the file gave it."
+            caution = "It is one of Keycloak’s own. If it differs from a new tenant’s, change it by hand. Then repair."
+            return [Difference(what, "", "as it was", "as it is", Kind.NOT_ROLLED_OUT, sentence, caution)]
+        self.contents.inventory.drop_alone(self.entry.key)
+        return []
+
+    async def ensure(self) -> Json:
+        with about(self.describe()):
+            return await self._ensure()
+
+    async def _ensure(self) -> Json:
+        live = await self.contents.existing()
+        found = self._find(live)
+        if found and not self._stays(found):
+            if not self.may_lose and (loss := await self._loss(live, found)):
+                return {NOTE + self.entry.key: f"{self.entry.what} was left for a person to remove. {loss}"}
+            await writer_of(found, live).delete(found)
+            if self._find(await self.contents.existing(again=True)):
+                raise Transient(f"{self.entry.what} is still there after it was deleted.", "Look in Keycloak’s log.")
+            calls.note(self.describe(), calls.Effect.REMOVED)
+            self.contents.inventory.drop(self.entry.key)
+        elif found and (changes := self._to_put_back(found)):
+            await writer_of(found, live).change(found, found, values.patched(found.values, changes))
+            await self.contents.existing(again=True)
+        self.contents.inventory.drop_alone(self.entry.key)
+        return {}
+
+    def _find(self, live: Live) -> Thing | None:
+        """Unless the file now gives the same thing under another key."""
+        found = live.with_id(Sort(self.entry.applied["sort"]), self.entry.id)
+        same_sort = (each for each in self.contents.things if found and each.sort is found.sort)
+        return None if any(live.locate(each) is found for each in same_sort) else found
+
+    def _stays(self, found: Thing) -> bool:
+        """A file that stops speaking of one of Keycloak's own things does not mean to strip it."""
+        holder = found.holder
+        if found.sort is Sort.ACTION:  # a whole export lists them all
+            return "requiredActions" not in self.contents.file.to_import
+        if found.sort is Sort.USES_SCOPE and holder is None:
+            return bool(found.target and found.target.name in _STANDARD)
+        if holder and not any(each.key == holder.key for each in self.contents.things):
+            if found.target:
+                return holder.is_built_in and found.target.is_built_in
+            return bool(self.entry.applied.get("built_in"))
+        return found.is_built_in
+
+    def _cannot_be_put_back(self, found: Thing) -> bool:
+        came_with_the_import = found.sort in (Sort.SCOPE, Sort.CLIENT, Sort.ACTION) and not self.entry.applied["before"]
+        return came_with_the_import or found.sort is Sort.FLOW
+
+    def _to_put_back(self, found: Thing) -> Json:
+        if found.target:
+            use = _STANDARD.get(found.target.name) if found.sort is Sort.USES_SCOPE and not found.holder else None
+            return {"as": use} if use and use != found.values["as"] else {}
+        nothing = replace(found, values={})
+        changes = values.changes(nothing, self.entry.applied, found, self.contents.file.sealed)
+        known = self.entry.applied["before"]
+        return {each.path: each.expected for each in changes if found.sort is not Sort.FLOW and each.path in known}
+
+    async def _loss(self, live: Live, found: Thing) -> str:
+        doomed = [each for each in live.things if f"{each.key}/".startswith(f"{found.key}/") and not each.target]
+        losses = [f"{each.what} has {what}" for each in doomed if (what := await _peoples_stake(live, each))]
+        losses += [f"the tenant has added: {what}" for what in self._tenants_own(live, found, doomed)]
+        return f"This would be lost with it: {some_of(losses, 3)}." if losses else ""
+
+    def _tenants_own(self, live: Live, found: Thing, doomed: list[Thing]) -> Iterator[str]:
+        ours = {entry.id for entry in self.contents.inventory.entries.values()}
+        keys = {each.key for each in doomed}
+        for each in live.things:
+            is_inside = each.key in keys and not each.is_built_in and not _comes_with_an_account(each)
+            leads_here = each.target and each.target.key in keys and not (each.holder and each.holder.key in keys)
+            uses_it = found.sort is Sort.FLOW and found.name in _flows_of(each)
+            if (is_inside or leads_here or uses_it) and live.id_of(each) not in ours:
+                yield each.what
+
+
+def _comes_with_an_account(thing: Thing) -> bool:
+    return thing.sort is Sort.MAPPER and thing.name in ("Client ID", "Client Host", "Client IP Address")
+
+
+def _flows_of(thing: Thing) -> list[object]:
+    return [value for path, value in values.leaves(thing.values).items() if "Flow" in path]
+
+
+async def _peoples_stake(live: Live, thing: Thing) -> str:
+    api = live.api
+    if thing.sort is Sort.ATTRIBUTE:
+        return "values that users may have entered"
+    if thing.sort is Sort.GROUP:
+        return "members" if await api.get("groups", live.id_of(thing), "members", max=1) else ""
+    if thing.sort is Sort.PROVIDER:
+        return "linked accounts" if await api.get("users", idpAlias=thing.name, max=1) else ""
+    if thing.sort is Sort.ROLE:
+        client = ("clients", live.id_of(thing.holder)) if thing.holder else ()
+        users = await api.get(*client, "roles", thing.name, "users", max=100)
+        return "holders" if any(not each["username"].startswith("service-account-") for each in users) else ""
+    return ""

@@ -1,0 +1,232 @@
+"""How each sort of thing is created, changed and deleted through the admin API."""
+
+from dataclasses import dataclass, replace
+
+from app.keycloak.admin import Api
+from app.keycloak.base import KEY_MARK, first, merged
+from app.keycloak.realm_file import flow_steps
+from app.keycloak.realm_file.live import Live
+from app.keycloak.realm_file.things import Sort, Thing
+from app.saga.run import Json
+
+_COLLECTIONS = {
+    Sort.CLIENT: ("clients",),
+    Sort.SCOPE: ("client-scopes",),
+    Sort.GROUP: ("groups",),
+    Sort.ROLE: ("roles-by-id",),
+    Sort.FLOW: ("authentication", "flows"),
+    Sort.PROVIDER: ("identity-provider", "instances"),
+    Sort.ACTION: ("authentication", "required-actions"),
+    Sort.MAPPER: ("protocol-mappers", "models"),
+    Sort.PROVIDER_MAPPER: ("mappers",),
+}
+# What an import leaves off, and the request that creates a client turns on unless it is told not to.
+_SAML_SWITCHES = ("saml.authnstatement", "saml.client.signature", "saml.force.post.binding", "saml.server.signature")
+_AS_IMPORTED: dict[str, Json] = {
+    "openid-connect": {"publicClient": False, "directAccessGrantsEnabled": False},
+    "saml": {"frontchannelLogout": False, "attributes": dict.fromkeys(_SAML_SWITCHES, "false")},
+}
+
+
+def _stated(values: Json) -> Json:
+    """Where a request replaces a whole map, a key is taken back by leaving it out."""
+    return {key: _stated(each) if isinstance(each, dict) else each for key, each in values.items() if each is not None}
+
+
+@dataclass(frozen=True)
+class Writer:
+    """For a thing in a collection, which takes the id that it is given."""
+
+    live: Live
+
+    @property
+    def api(self) -> Api:
+        return self.live.api
+
+    async def create(self, thing: Thing, new_id: str) -> None:
+        await self.api.add(*self.collection(thing), body=self.body(thing, thing.values) | {"id": new_id})
+
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        """`values` are all of the found thing's, with the changes."""
+        await self.api.put(*self.place(found), body=self.body(found, values) | {"id": found.own_id})
+
+    async def delete(self, found: Thing) -> None:
+        await self.api.delete(*self.place(found))
+
+    def body(self, thing: Thing, values: Json) -> Json:
+        return _stated(values)
+
+    def collection(self, thing: Thing) -> tuple[str, ...]:
+        is_inside = thing.sort in (Sort.MAPPER, Sort.PROVIDER_MAPPER)
+        return (*(self.place(self.end(thing, thing.holder)) if is_inside else ()), *_COLLECTIONS[thing.sort])
+
+    def place(self, found: Thing) -> tuple[str, ...]:
+        by_name = found.sort in (Sort.PROVIDER, Sort.ACTION)
+        return *self.collection(found), found.name if by_name else self.live.id_of(found)
+
+    def end(self, of: Thing, end: Thing | None) -> Thing:
+        """The holder or the target, of a thing in the realm or of one in the file."""
+        is_live = self.live.named(of.key) is of
+        return (self.live.named(end.key) if end and is_live else None) or self.live.existing(end)
+
+
+class _Settings(Writer):
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        await self.api.put(body=_stated(values))  # all of them: Keycloak resets a policy that it gets a part of
+
+
+class _Scope(Writer):
+    def body(self, thing: Thing, values: Json) -> Json:
+        return values  # an attribute is taken back by a null
+
+
+class _Client(Writer):
+    async def create(self, thing: Thing, new_id: str) -> None:
+        scopes = {
+            key: [found.name for name in thing.raw[key] if (found := self.live.locate(Thing(Sort.SCOPE, name)))]
+            for key in {"defaultClientScopes", "optionalClientScopes"} & set(thing.raw)
+        }
+        body = merged(_AS_IMPORTED.get(thing.values.get("protocol", ""), {}), self.body(thing, thing.values))
+        await self.api.add("clients", body=body | scopes | {"id": new_id})
+
+    def body(self, thing: Thing, values: Json) -> Json:
+        bound = values["authenticationFlowBindingOverrides"]
+        flows = {
+            use: alias and self.live.id_of(self.live.existing(Thing(Sort.FLOW, alias))) for use, alias in bound.items()
+        }
+        return _stated(values) | {
+            "attributes": {key: value or "" for key, value in values.get("attributes", {}).items()},
+            "authenticationFlowBindingOverrides": {use: flow or "" for use, flow in flows.items()},
+            # Without this, a change would delete its authorization settings.
+            "authorizationServicesEnabled": thing.raw.get("authorizationServicesEnabled", False),
+        }
+
+
+class _Role(Writer):
+    async def create(self, thing: Thing, new_id: str) -> None:
+        holder = self.place(self.live.existing(thing.holder)) if thing.holder else ()
+        await self.api.add(*holder, "roles", body=merged(thing.values, {"attributes": {KEY_MARK: [new_id]}}))
+
+
+class _Group(Writer):
+    async def create(self, thing: Thing, new_id: str) -> None:
+        marked = merged(thing.values, {"attributes": {KEY_MARK: [new_id]}})
+        await self.api.add(*self._below(thing), body=self.body(thing, marked))
+
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        parent = self.live.existing(thing.holder) if thing.holder else None
+        if self.live.id_of(parent) != self.live.id_of(found.holder):
+            await self.api.add(*self._below(thing), body={"id": found.own_id, "name": found.name})
+        await super().change(thing, found, values)
+
+    def body(self, thing: Thing, values: Json) -> Json:
+        return _stated(values | {"parent": None})
+
+    def _below(self, thing: Thing) -> tuple[str, ...]:
+        return (*self.place(self.live.existing(thing.holder)), "children") if thing.holder else ("groups",)
+
+
+class _Provider(Writer):
+    async def create(self, thing: Thing, new_id: str) -> None:
+        await self.api.add(*self.collection(thing), body=thing.values | {"internalId": new_id})
+
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        await self.api.put(*self.place(found), body=found.raw | _stated(values))
+
+
+class _ProviderMapper(Writer):
+    def body(self, thing: Thing, values: Json) -> Json:
+        return _stated(values) | {"identityProviderAlias": self.end(thing, thing.holder).name}
+
+
+class _Action(Writer):
+    async def create(self, thing: Thing, new_id: str) -> None:
+        action = {"providerId": thing.values["providerId"], "name": thing.values.get("name", thing.name)}
+        await self.api.add("authentication", "register-required-action", body=action)
+
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        await self.api.put(*self.place(found), body=_stated(values))
+
+
+class _Flow(Writer):
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        is_built_in = bool(found.raw.get("builtIn"))
+        if not is_built_in and self.body(found, values) != self.body(found, found.values):
+            await super().change(thing, found, values)
+        alias = found.name if is_built_in else values["alias"]
+        await flow_steps.Steps(self.live, is_built_in).put_in(str(found.own_id), alias, thing.raw["steps"])
+
+    def body(self, thing: Thing, values: Json) -> Json:
+        named = {"alias": values["alias"], "description": values.get("description") or ""}
+        return named | {"providerId": thing.raw["providerId"], "topLevel": True, "builtIn": False}
+
+
+class _Profile(Writer):
+    """One document holds its settings, its attributes and their groups."""
+
+    async def create(self, thing: Thing, new_id: str) -> None:
+        await self._put(thing, _stated(thing.values))
+
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        await self._put(found, _stated(values))
+
+    async def delete(self, found: Thing) -> None:
+        await self._put(found, None)
+
+    async def _put(self, thing: Thing, values: Json | None) -> None:
+        profile = dict(self.live.export["userProfile"])
+        if thing.sort is Sort.PROFILE:
+            profile["unmanagedAttributePolicy"] = (values or {}).get("unmanagedAttributePolicy") or None
+        else:
+            part = "attributes" if thing.sort is Sort.ATTRIBUTE else "groups"
+            listed = profile.get(part, [])
+            new = [] if first(listed, name=thing.name) else [values]
+            profile[part] = [*filter(None, (values if each["name"] == thing.name else each for each in listed)), *new]
+        await self.api.put("users", "profile", body=profile)
+
+
+class _Link(Writer):
+    async def create(self, thing: Thing, new_id: str) -> None:
+        place, roles = await self._request(thing, thing.values)
+        await (self.api.add(*place, body=roles) if roles else self.api.put(*place))
+
+    async def change(self, thing: Thing, found: Thing, values: Json) -> None:
+        await self.delete(found)  # a scope cannot be both default and optional
+        await self.create(replace(thing, values=values), "")
+
+    async def delete(self, found: Thing) -> None:
+        place, roles = await self._request(found, found.values)
+        await self.api.delete(*place, body=roles)
+
+    async def _request(self, link: Thing, values: Json) -> tuple[tuple[str, ...], list[Json] | None]:
+        target = self.end(link, link.target)
+        holder = self.place(self.end(link, link.holder)) if link.holder else ()
+        if link.sort in (Sort.ACCOUNT_ROLE, Sort.ACCOUNT_GROUP):
+            holder = ("users", (await self.api.get(*holder, "service-account-user"))["id"])
+        if target.sort is Sort.SCOPE:
+            return (*holder, f"{'' if holder else 'default-'}{values['as']}-client-scopes", str(target.own_id)), None
+        if target.sort is Sort.GROUP:
+            return (*holder, "groups" if holder else "default-groups", str(target.own_id)), None
+        roles = [{"id": target.own_id, "name": target.name}]
+        if link.holder and link.holder.sort is Sort.ROLE:
+            return (*holder, "composites"), roles
+        level = ("clients", self.live.id_of(target.holder)) if target.holder else ("realm",)
+        return (*holder, "scope-mappings" if link.sort is Sort.ROLE_IN_SCOPE else "role-mappings", *level), roles
+
+
+_WRITERS: dict[Sort, type[Writer]] = {
+    Sort.SETTINGS: _Settings,
+    Sort.SCOPE: _Scope,
+    Sort.CLIENT: _Client,
+    Sort.ROLE: _Role,
+    Sort.GROUP: _Group,
+    Sort.PROVIDER: _Provider,
+    Sort.PROVIDER_MAPPER: _ProviderMapper,
+    Sort.ACTION: _Action,
+    Sort.FLOW: _Flow,
+    **dict.fromkeys((Sort.PROFILE, Sort.ATTRIBUTE, Sort.ATTRIBUTE_GROUP), _Profile),
+}
+
+
+def writer_of(thing: Thing, live: Live) -> Writer:
+    return (_Link if thing.target else _WRITERS.get(thing.sort, Writer))(live)

@@ -1,0 +1,171 @@
+import subprocess
+
+import pytest
+
+from app.blueprint.loading import load_blueprint
+from app.database.urls import dsn
+from app.erp.migrating.sql_text import statements
+from app.local.postgres import binaries
+from app.settings import ConfigError
+from tests.erp.migrating.conftest import Database
+from tests.support.products import Product
+
+HISTORY = "SELECT name FROM tenantry.migrations WHERE state = 'applied' ORDER BY at"
+
+
+@pytest.fixture
+def product(tmp_path):
+    return Product(tmp_path, '[erp]\ncore = { sql = "sql" }\n')
+
+
+def test_flyways_order_and_what_cannot_share_a_transaction(deploy, product, database):
+    product.write("sql/V1__a.sql", "CREATE TYPE mood AS ENUM ('ok'); CREATE TABLE log (n serial, said text, m mood)")
+    for name in ("V10__c", "V2.1__b", "V2__b", "R__last"):
+        product.write(f"sql/{name}.sql", f"INSERT INTO log (said) VALUES ('{name}');")
+    product.write("sql/V11__enum.sql", "ALTER TYPE mood ADD VALUE 'fine'; UPDATE log SET m = 'fine';")
+    product.write("sql/V12__index.sql", "BEGIN; SELECT 1; COMMIT;\nCREATE INDEX CONCURRENTLY ON log (said); VACUUM log")
+    product.write("sql/U2__undo.sql", "DROP TABLE log").write("sql/README.md", "Notes")
+    lab = deploy(product)
+    lab.api.reaches(database.migrate(lab), "completed")
+    said = ["V2__b", "V2.1__b", "V10__c", "R__last"]
+    assert database.values("SELECT said FROM log ORDER BY n") == said
+    assert lab.tenantry.blueprint.notices == ["sql: not run: README.md, U2__undo.sql."]
+
+    windows = b"\xef\xbb\xbf-- A comment\r\n" + (product.folder / "sql/V12__index.sql").read_bytes().replace(
+        b"\n", b"\r\n"
+    )
+    (product.folder / "sql/V12__index.sql").write_bytes(windows)
+    lab = deploy(product.replace("sql/R__last.sql", "'R__last'", "'again'"))
+    lab.api.reaches(database.migrate(lab), "completed")
+    assert database.values("SELECT said FROM log ORDER BY n") == [*said, "again"]
+
+    lab = deploy(product.replace("sql/V2__b.sql", "V2__b", "edited").write("sql/V13__x.sql", "DROP TABLE log"))
+    assert "another V2__b.sql: it has been edited" in lab.api.reaches(database.migrate(lab), "failed")["error"]
+    assert database.values("SELECT count(*) FROM log") == [5]
+
+
+def test_a_failure_gives_file_and_line_and_a_retry_goes_on_from_there(deploy, product, database):
+    product.write("sql/1_table.up.sql", "CREATE TABLE t (n int); INSERT INTO t VALUES (1), (1);")
+    product.write("sql/1_table.down.sql", "DROP TABLE t")
+    second = "INSERT INTO t VALUES (2);\nCREATE UNIQUE INDEX CONCURRENTLY u ON t (n);\n"
+    second += "INSERT INTO t VALUES (3);\nSELECT\n  nme FROM t;"
+    lab = deploy(product.write("sql/2_index.up.sql", second))
+    run = database.migrate(lab)
+    assert '2_index.up.sql, line 2: could not create unique index "u"' in lab.api.reaches(run, "failed")["error"]
+
+    database.values("DELETE FROM t WHERE n = 1")
+    lab.api.act(run, "retry")
+    assert '2_index.up.sql, line 5: column "nme" does not exist' in lab.api.reaches(run, "failed")["error"]
+    assert database.values("SELECT n FROM t") == [2]
+
+    lab = deploy(product.replace("sql/2_index.up.sql", "nme", "n"))
+    lab.api.reaches(lab.api.act(run, "retry"), "completed")
+    assert database.values("SELECT n FROM t ORDER BY n") == [2, 3]
+    assert database.values("SELECT indisvalid FROM pg_index WHERE indrelid = 't'::regclass") == [True]
+
+
+def test_an_index_that_was_built_just_before_a_crash_counts(deploy, product, database):
+    lab = deploy(product.write("sql/V1__a.sql", "CREATE TABLE t (n int); CREATE INDEX CONCURRENTLY i ON t (n)"))
+    lab.api.reaches(database.migrate(lab), "completed")
+    before = lab.tenantry.blueprint.erp.tools["core"].scripts[0].checksum_of(1)
+    database.values(f"UPDATE tenantry.migrations SET state = 'in doubt', statements = 1, checksum = '{before}'")
+
+    lab.api.reaches(database.migrate(lab), "completed")
+
+    assert database.values(HISTORY) == ["V1__a.sql"]
+
+
+def test_a_real_dump_and_a_migration_after_it(deploy, product, database):
+    source = Database()
+    schema = """
+    CREATE SCHEMA "Odd"; CREATE TABLE "Odd"."a b" (id serial PRIMARY KEY, "x,y" text);
+    INSERT INTO "Odd"."a b" ("x,y") VALUES (E'tab\\t; \\\\. مرحبا'), (NULL);
+    CREATE FUNCTION one() RETURNS int LANGUAGE sql BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; END;
+    CREATE FUNCTION two() RETURNS int LANGUAGE plpgsql AS $body$ BEGIN RETURN 2; END $body$;
+    """
+    lab = deploy(product.write("sql/V1__schema.sql", schema))
+    lab.api.reaches(source.migrate(lab), "completed")
+    dump = subprocess.check_output([binaries() / "pg_dump", "-N", "tenantry", dsn(source.url)], text=True)
+    assert "OWNER TO" in dump and "FROM stdin" in dump
+
+    product.write("sql/V1__schema.sql", f"\\restrict abc\n{dump}\\unrestrict abc\n")
+    lab = deploy(product.write("sql/V2__more.sql", "CREATE TABLE later AS SELECT one() + two() AS n"))
+    lab.api.reaches(database.migrate(lab), "completed")
+
+    rows = 'SELECT "x,y" FROM "Odd"."a b" ORDER BY id'
+    assert database.values(rows) == source.values(rows) == ["tab\t; \\. مرحبا", None]
+    assert database.values("SELECT n FROM public.later") == [3]
+
+
+def test_seed_rows_leave_no_sequence_behind_and_need_no_authors(deploy, tmp_path, database):
+    product = Product(tmp_path, '[erp]\ncore = { sql = "a.sql" }\nseed = "seed"\nextensions = ["plpgsql"]')
+    product.write("a.sql", "CREATE TABLE a (id serial, of text); CREATE TABLE b (id int GENERATED ALWAYS AS IDENTITY)")
+    product.write("seed/a.toml", 'table = "a"\nkey = "id"\nrows = [{ id = 1, of = "{subdomain}" }]')
+    lab = deploy(product.write("seed/b.toml", 'table = "b"\nkey = "id"\nrows = [{ id = 7 }]'))
+
+    run = lab.api.reaches(database.migrate(lab), "completed")
+
+    assert [step["name"] for step in run["steps"]] == ["DatabaseMigration", "SeedBusinessData", "Completed"]
+    assert database.values("SELECT of FROM a") == [database.subdomain]
+    assert [database.values(f"INSERT INTO {table} DEFAULT VALUES RETURNING id") for table in "ab"] == [[2], [8]]
+
+
+def test_the_administrators_role_creates_extensions(deploy, tmp_path, database, engine_labs):
+    product = Product(tmp_path, '[erp]\ncore = { sql = "a.sql" }\nextensions = ["vector"]')
+    lab = deploy(product.write("a.sql", "CREATE EXTENSION IF NOT EXISTS vector; CREATE TABLE t (v vector(2))"))
+    assert 'permission denied to create extension "vector"' in lab.api.reaches(database.migrate(lab), "failed")["error"]
+
+    lab = deploy(product, erp_database_url=engine_labs.env["TENANTRY_DATABASE_URL"])
+    lab.api.reaches(database.migrate(lab), "completed")
+
+    assert database.values("INSERT INTO t VALUES ('[1,2]') RETURNING v::text") == ["[1,2]"]
+
+
+@pytest.mark.parametrize(
+    ("script", "count"),
+    [
+        ("SELECT 'a;''b'; SELECT E'c\\';d' -- e;\n;;", 2),
+        ('/* a; /* b; */ c; */ SELECT "d;" FROM a$b$; SELECT $x$ $$; $x$', 2),
+        ("CREATE RULE r AS ON INSERT TO t DO (SELECT 1; SELECT 2); BEGIN; END", 3),
+        ("-- Nothing\n", 0),
+    ],
+)
+def test_semicolons_that_end_no_statement(script, count):
+    assert len(list(statements(script))) == count
+
+
+@pytest.mark.parametrize(
+    ("files", "order"),
+    [
+        (["20240102_b/migration.sql", "20240101_a/migration.sql", "migration_lock.toml"], [1, 0]),  # Prisma
+        (["2024-01-02-000000_b/up.sql", "2024-01-02-000000_b/down.sql", "2023-12-01-000000_a/up.sql"], [2, 0]),
+        (["10_b.sql", "9-a.sql", "V1_1__x.sql", "afterMigrate.sql"], [2, 1, 0]),
+    ],
+)
+def test_other_tools_names(product, files, order):
+    for name in files:
+        product.write(f"sql/{name}", "-- migrate:up\nSELECT 1;\n-- migrate:down\nDROP TABLE t;")
+
+    scripts = load_blueprint(product.path).erp.tools["core"].scripts
+
+    assert [(each.name, len(each.statements)) for each in scripts] == [(files[at], 1) for at in order]
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "says"),
+    [
+        ("V1.0__b.sql", "", "have the same version"),
+        ("more.sql", "", "more.sql has no version in its name"),
+        ("V2__b.sql", "SELECT 1;\n\nSELECT $$a", "V2__b.sql, line 3: $$ is never closed"),
+        ("V2__b.sql", "\n\\connect other", "V2__b.sql, line 2: Tenantry makes the database"),
+        ("V2__b.sql", "PGDMP\x01", "--format=plain"),
+        pytest.param("V2__b.sql", " " * (21 << 20), "larger than 20 MB", id="too large"),
+    ],
+)
+def test_a_fault_is_named_before_any_tenant_meets_it(product, name, content, says):
+    product.write("sql/V1__a.sql", "SELECT 1").write(f"sql/{name}", content)
+
+    with pytest.raises(ConfigError) as error:
+        load_blueprint(product.path)
+
+    assert says in str(error.value)
