@@ -156,7 +156,7 @@ _OF_AN_ORDER["ERP"] = [
     link_erp_user,
 ]
 DESCRIBED = _OF_AN_ORDER | {
-    "Realm": [*_OF_AN_ORDER["Realm"], apply_realm_file],
+    "Realm": [_OF_AN_ORDER["Realm"][0], apply_realm_file, *_OF_AN_ORDER["Realm"][1:]],
     "Migrated": [
         _in_realm(create_companies_and_branches, lambda t: legacy_groups(t.realm, t.get("groups"))),
         _in_realm(
