@@ -208,7 +208,8 @@ def erp_url(subdomain: str) -> None:
     async def show(tenantry: "Tenantry") -> None:
         async with tenantry.db.connect() as db:
             tenant = await records.by_subdomain(db, subdomain)
-        click.echo(for_others(tenantry.services.erp_login(tenant.subdomain, str(tenant.id)).url))
+        login = tenantry.services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database)
+        click.echo(for_others(login.url))
 
     _with_tenantry(show)
 

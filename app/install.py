@@ -4,7 +4,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from app.access import sessions
-from app.access.roles import Role
+from app.access.roles import PEOPLES_ROLES
 from app.database.connect import quoted
 from app.database.migrate import control_history
 from app.keycloak.admin import Admin
@@ -54,7 +54,7 @@ def platform_resources(tenantry: Tenantry) -> list[Resource]:
     lifetime = {"ssoSessionIdleTimeout": seconds, "ssoSessionMaxLifespan": seconds}
     return [
         *(platform.owners_realm(services) if services.blueprint.shared_owners else []),
-        *platform.operators_realm(services, console.redirect_uri, console.secret or "", Role),
+        *platform.operators_realm(services, console.redirect_uri, console.secret or "", PEOPLES_ROLES),
         RealmSettings(services.keycloak.realm(console.realm), "Sessions as long as the console’s", lifetime),
     ]
 

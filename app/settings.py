@@ -88,6 +88,7 @@ class Settings(BaseSettings):
     app_url: BaseUrl | None = None  # overrides the blueprint's
     mail_dir: Path | None = None  # a Maildir for the console to show
     payment_webhook_secret: SigningKey | None = None
+    stripe_webhook_secret: Annotated[str, Field(pattern=r"^whsec_\S+$")] | None = None
     webhook_url: HttpUrl | None = None
     webhook_secret: SigningKey | None = None
     alert_email: Annotated[str, Field(pattern=r"^[^\s,@]+@[^\s,@]+(\s*,\s*[^\s,@]+@[^\s,@]+)*$")] | None = None
@@ -128,6 +129,7 @@ class Settings(BaseSettings):
             self.secret_key,
             self.keycloak_client_secret,
             self.payment_webhook_secret,
+            self.stripe_webhook_secret,
             self.webhook_secret,
         )
         return [

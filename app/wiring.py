@@ -42,7 +42,10 @@ from app.saga.running import finished_runs
 from app.saga.running.engine import Dependency, Engine
 from app.saga.storage.outgoing import Message, Route
 from app.settings import Settings
-from app.tenants import records
+from app.tenants import announcing, records
+from app.tenants.adoption import adopting
+from app.tenants.adoption.saga import adopt_tenant
+from app.tenants.change.saga import change_tenant
 from app.tenants.erp import erp_link
 from app.tenants.erp.outside import OutsideErp
 from app.tenants.erp.saga import provision_erp
@@ -59,6 +62,8 @@ from app.tenants.order import LABELS
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.services import Services
+from app.tenants.suspension import suspending
+from app.tenants.suspension.saga import resume_tenant, suspend_tenant
 from app.wording import capitalised
 
 BUILT_IN: tuple[Saga[Any], ...] = (
@@ -68,6 +73,10 @@ BUILT_IN: tuple[Saga[Any], ...] = (
     invite,
     repair_tenant,
     offboard_tenant,
+    suspend_tenant,
+    resume_tenant,
+    change_tenant,
+    adopt_tenant,
     *identity.SAGAS.values(),
     repair_tenant_1,
     offboard_tenant_1,
@@ -80,6 +89,7 @@ DEPENDENCIES = {
     BROKER: "the broker",
 }
 FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
+TENANT_WEBHOOK = "webhook.tenant"
 TRACE_ENDED = "tenantry.trace-ended"
 
 
@@ -137,8 +147,9 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     engine.discover = catalog.refresh
     participants = Participants(engine, settings.outside_participants, settings.console_url)
     erp_routes, erp_subscriptions = _erp(settings, engine, bus)
+    cloud_events: Route = partial(bus.send, content_type="application/cloudevents+json")
     routes = (
-        {OUTSIDE: bus.send}
+        dict[str, Route]({OUTSIDE: bus.send, announcing.TOPIC: cloud_events})
         | finished_runs.routes(engine)
         | participants.routes()
         | {resources.TENANT_DELETED: inbox.route_to(engine, desk.on_tenant_deleted)}
@@ -146,6 +157,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         | _notices(settings, services)
     )
     batch_handlers = bulk.HANDLERS | {imports.KIND: imports.submit_row, drift.KIND: drift.repair_item}
+    batch_handlers |= suspending.HANDLERS | {adopting.KIND: adopting.start_item}
     subscriptions = participants.subscriptions() | erp_subscriptions
     subscriptions |= {REGISTRATIONS: catalog.on_registration} if settings.register_by_message else {}
     readings = participants.readings()
@@ -177,6 +189,7 @@ def _services(settings: Settings) -> Services:
         lock=partial(named_lock, settings.database_url),
         erp_is_outside=settings.erp_service != "builtin",
         secret_variables=variables,
+        event_topics=[announcing.TOPIC, *([TENANT_WEBHOOK] if settings.webhook_url else [])],
         secrets=[*settings.secrets(), *(value for value in variables.values() if len(value) >= 8)],
     )
 
@@ -238,6 +251,7 @@ def _notices(settings: Settings, services: Services) -> dict[str, Route]:
     if settings.webhook_url and settings.webhook_secret:
         routes[FINISHED_WEBHOOK] = Endpoint(settings.webhook_url, settings.webhook_secret, "run.finished").deliver
         routes[ALERT_WEBHOOK] = Endpoint(settings.webhook_url, settings.webhook_secret, "alert").deliver
+        routes[TENANT_WEBHOOK] = Endpoint(settings.webhook_url, settings.webhook_secret, "").deliver_cloud_event
     if settings.alert_email:
         recipients = settings.alert_email.replace(",", " ").split()
         routes[ALERT_MAIL] = MailAlerts(services.mailer, services.ledger, recipients, settings.console_url).deliver

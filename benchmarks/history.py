@@ -31,8 +31,9 @@ SELECT tenant, name, 'Company ' || n, 'Owner ' || n, name || '@example.com', 'of
        CASE WHEN status = 'completed' THEN at END
 FROM clones;
 
-INSERT INTO invoices (number, tenant_id, owner_id, billed_to, currency, vat_percent, issued_at)
-SELECT 'INV-2000-' || lpad(n::text, 6, '0'), tenant, (SELECT id FROM owners LIMIT 1), 'Company ' || n, 'SAR', 15, at
+INSERT INTO invoices (number, tenant_id, checkout_id, owner_id, billed_to, currency, vat_percent, issued_at)
+SELECT 'INV-2000-' || lpad(n::text, 6, '0'), tenant, tenant, (SELECT id FROM owners LIMIT 1), 'Company ' || n, 'SAR',
+       15, at
 FROM clones;
 INSERT INTO invoice_lines SELECT 'INV-2000-' || lpad(n::text, 6, '0'), 1, 'Set-up fee', 500, 75 FROM clones;
 

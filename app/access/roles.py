@@ -11,6 +11,10 @@ class Role(StrEnum):
     OPERATOR = "operator"
     APPROVER = "approver"
     ADMIN = "admin"
+    SERVICE = "service"  # only for tokens
+
+
+PEOPLES_ROLES = tuple(role for role in Role if role is not Role.SERVICE)
 
 
 class Permission(StrEnum):
@@ -20,15 +24,19 @@ class Permission(StrEnum):
     APPROVE = "approve"
     ADMINISTER = "administer"
     REQUEST = "request"
+    LIST = "list"
+    CONNECT = "connect"
 
 
 HOLDERS = {
-    Permission.VIEW: tuple(Role),
+    Permission.VIEW: PEOPLES_ROLES,
     Permission.SUBMIT: (Role.ONBOARDING, Role.ADMIN),
     Permission.REPAIR: (Role.OPERATOR, Role.ADMIN),
     Permission.APPROVE: (Role.APPROVER, Role.ADMIN),
     Permission.ADMINISTER: (Role.ADMIN,),
     Permission.REQUEST: (Role.ONBOARDING, Role.OPERATOR, Role.APPROVER, Role.ADMIN),
+    Permission.LIST: tuple(Role),
+    Permission.CONNECT: (Role.SERVICE, Role.ADMIN),
 }
 
 

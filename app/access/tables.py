@@ -35,6 +35,7 @@ api_tokens = sa.Table(
     required("created_by", sa.Text),
     stamp("created_at"),
     moment("revoked_at"),
+    moment("first_read_at"),  # of a tenant's connection
 )
 
 

@@ -34,6 +34,15 @@ async def find(database: AsyncEngine, token: str) -> Principal | None:
     return Principal(f"{row.name} (token)", known_roles(row.roles), f"token:{row.id}") if row else None
 
 
+async def note_read(database: AsyncEngine, reader: Principal, subdomain: str) -> None:
+    """The first time that a token reads a tenant's secrets goes into the audit log."""
+    token_id = int(str(reader.id).removeprefix("token:"))
+    first = sa.update(api_tokens).where(api_tokens.c.id == token_id, api_tokens.c.first_read_at.is_(None))
+    async with database.begin() as db:
+        if (await db.execute(first.values(first_read_at=sa.func.now()))).rowcount:
+            await audit.record(db, reader.name, "read-connection", subdomain, "Its first use of the catalog.")
+
+
 async def revoke(database: AsyncEngine, token_id: int, actor: str) -> None:
     live = (api_tokens.c.id == token_id) & api_tokens.c.revoked_at.is_(None)
     async with database.begin() as db:

@@ -79,6 +79,13 @@ class Erp(Section):
         """For each schema that the company's own migrations make."""
         return self._tools
 
+    @property
+    def core_tool(self) -> Tool | None:
+        """Also for the revisions that ship with Tenantry."""
+        if isinstance(self.core, Path) and "core" not in self.tools:
+            return alembic_folder.Revisions(self.core, self.core, self.histories["core"].line)
+        return self.tools.get("core")
+
     @cached_property
     def histories(self) -> dict[str, History]:
         folders = {schema: getattr(self, key) for schema, key in _KEYS.items()}

@@ -25,7 +25,7 @@ Money = Annotated[Decimal, Field(ge=0, max_digits=12, decimal_places=3)]
 OF_A_TENANT = ("tenant_id", "app_url", "base_domain", "product_name")
 _AN_INVOICE = {
     "lines": [{"description": "A line", "net": "1.00"}],
-    **dict.fromkeys(("number", "vat_percent", "vat", "total", "days", "payment_url"), "1"),
+    **dict.fromkeys(("number", "is_first", "vat_percent", "vat", "total", "days", "payment_url"), "1"),
 }
 
 

@@ -49,8 +49,13 @@ class History:
     def head(self) -> str | None:
         return self._script.get_current_head()
 
+    @property
+    def line(self) -> tuple[str, ...]:
+        """Newest first."""
+        return tuple(each.revision for each in self._script.walk_revisions())
+
     def knows(self, revision: str) -> bool:
-        return any(each.revision == revision for each in self._script.walk_revisions())
+        return revision in self.line
 
     async def current(self, db: AsyncConnection) -> str | None:
         def read(connection: sa.Connection) -> str | None:

@@ -10,7 +10,7 @@ import hashlib
 import hmac
 import os
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import asyncpg
 
@@ -94,7 +94,7 @@ class TenantDatabase(Remembered):
             found = await self._look(admin)
             if not found["our_role"]:
                 await admin.execute(  # one query string is one transaction
-                    f"CREATE ROLE {name} LOGIN PASSWORD '{_verifier(self.password)}';"
+                    f"CREATE ROLE {name} LOGIN PASSWORD '{verifier(self.password)}';"
                     f"{await self._marking(admin)}; GRANT {name} TO CURRENT_USER"
                 )
             if found["our_database"]:
@@ -116,7 +116,7 @@ class TenantDatabase(Remembered):
                     await admin.execute(f"ALTER {kind} {quoted(found[f'{kind}_name'])} RENAME TO {name}")
             await admin.execute(
                 f"REVOKE ALL ON DATABASE {name} FROM PUBLIC; ALTER DATABASE {name} ALLOW_CONNECTIONS true;"
-                f"ALTER ROLE {name} LOGIN PASSWORD '{_verifier(self.password)}'; {await self._marking(admin)}"
+                f"ALTER ROLE {name} LOGIN PASSWORD '{verifier(self.password)}'; {await self._marking(admin)}"
             )
 
     async def remove(self) -> None:
@@ -127,6 +127,18 @@ class TenantDatabase(Remembered):
                 await admin.execute(f"DROP ROLE IF EXISTS {quoted(found['role_name'])}")
                 calls.note(self.describe(), calls.Effect.REMOVED)
         self.inventory.drop(self.inventory_key)
+
+    async def set_login(self, allowed: bool) -> None:
+        if name := (await self.look())["role_name"]:
+            async with self.server.as_admin() as admin:
+                await admin.execute(f"ALTER ROLE {quoted(name)} {'LOGIN' if allowed else 'NOLOGIN'}")
+                if not allowed:
+                    await admin.execute(_END_SESSIONS, name)
+
+    async def set_password(self) -> None:
+        if name := (await self.look())["role_name"]:
+            async with self.server.as_admin() as admin:
+                await admin.execute(f"ALTER ROLE {quoted(name)} PASSWORD '{verifier(self.password)}'")
 
     async def preview_undo(self) -> list[Consequence]:
         found = await self.look()
@@ -194,6 +206,18 @@ class TenantDatabase(Remembered):
         )
 
 
+class Shuttable(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    async def look(self) -> Json:
+        """With `can_log_in`."""
+
+    async def set_login(self, allowed: bool) -> None: ...
+
+    async def set_password(self) -> None: ...
+
+
 @dataclass(frozen=True)
 class LoginDisabled(Resource):
     """Its undo puts the login back as it was."""
@@ -201,31 +225,29 @@ class LoginDisabled(Resource):
     needs = (ERP_SERVER,)
     needs_undo = True
 
-    database: TenantDatabase
+    database: Shuttable
     was_allowed: bool = True
 
     def describe(self) -> str:
-        return f"The block on the login of role {self.database.name}"
+        return f"The block on logins to database {self.database.name}"
 
     async def ensure(self) -> Json:
-        await self._alter("NOLOGIN")
+        await self.database.set_login(False)
         return {}
 
     async def remove(self) -> None:
         if self.was_allowed:
-            await self._alter("LOGIN")
+            await self.database.set_login(True)
 
     async def preview_undo(self) -> list[Consequence]:
         if self.was_allowed:
             return [Consequence(Fate.REMOVED, self.describe(), "The ERP can connect again.")]
         return [Consequence(Fate.KEPT, self.describe(), "It was disabled before.")]
 
-    async def _alter(self, how: str) -> None:
-        if name := (await self.database.look())["role_name"]:
-            async with self.database.server.as_admin() as admin:
-                await admin.execute(f"ALTER ROLE {quoted(name)} {how}")
-                if how == "NOLOGIN":
-                    await admin.execute(_END_SESSIONS, name)
+    async def compare(self) -> list[Difference]:
+        sentence = f"Database {self.database.name} takes logins, although the tenant is suspended."
+        is_open = (await self.database.look())["can_log_in"]
+        return [Difference(self.describe(), "can_log_in", False, True, sentence=sentence)] if is_open else []
 
 
 async def _cluster(admin: asyncpg.Connection) -> str:
@@ -239,7 +261,7 @@ def _one(rows: list[asyncpg.Record], **having: object) -> Json:
     return next((dict(row) for row in rows if all(row[key] == value for key, value in having.items())), {})
 
 
-def _verifier(password: str) -> str:
+def verifier(password: str) -> str:
     """The SCRAM form of a password, so that the password itself is never in a statement, or a server's log."""
     salt, rounds = os.urandom(16), 4096
     salted = hashlib.pbkdf2_hmac("sha256", password.encode(), salt, rounds)

@@ -44,8 +44,8 @@ class Server:
     def as_admin(self) -> AbstractAsyncContextManager[asyncpg.Connection]:
         return Login(parsed(self.url), self.visitor).raw(lock_timeout="20s")
 
-    def login(self, name: str, password: str) -> "Login":
-        return Login(parsed(self.url).set(username=name, password=password, database=name), self.visitor)
+    def login(self, name: str, password: str, database: str = "") -> "Login":
+        return Login(parsed(self.url).set(username=name, password=password, database=database or name), self.visitor)
 
     def existing(self, database: str) -> "Login":
         """A database that Tenantry did not create, entered with Tenantry's own role."""

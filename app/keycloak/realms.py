@@ -22,6 +22,7 @@ class Realm(Marked):
     }
 
     display_name: str
+    enabled: bool = field(default=True, kw_only=True)
 
     def describe(self) -> str:
         return f"Realm {self.realm.name}"
@@ -31,7 +32,7 @@ class Realm(Marked):
         return self.realm.scope if self.owner else None
 
     def wanted(self) -> Json:
-        return {"realm": self.realm.name, "enabled": True} | self.mark()
+        return {"realm": self.realm.name, "enabled": self.enabled} | self.mark()
 
     async def look(self) -> Json | None:
         """One in which we have no rights comes back with its name and nothing else."""
@@ -86,6 +87,8 @@ class Realm(Marked):
         difference = super()._difference(key, expected, actual)
         if key == "realm":
             return replace(difference, sentence=f"{self.describe()} has been renamed to “{actual}”.")
+        if key == "enabled" and not self.enabled:
+            return replace(difference, sentence=f"{self.describe()} is enabled, although the tenant is suspended.")
         return (
             replace(difference, caution="A repair lets its people sign in again.") if key == "enabled" else difference
         )
@@ -121,6 +124,47 @@ class RealmDisabled(Resource):
     async def _set(self, enabled: bool) -> None:
         if await Realm(self.realm, "", owner=self.owner).ours():
             await Settings(self.realm, self.describe(), {"enabled": enabled}).ensure()
+
+
+@dataclass(frozen=True)
+class RealmEnabled(Resource):
+    needs = (KEYCLOAK,)
+    needs_undo = True
+
+    realm: Realm
+
+    def describe(self) -> str:
+        return f"Sign-in to realm {self.realm.realm.name}"
+
+    async def ensure(self) -> Json:
+        await self.realm.existing()
+        return await Settings(self.realm.realm, self.describe(), {"enabled": True}).ensure()
+
+    async def remove(self) -> None:
+        await RealmDisabled(self.realm.realm, str(self.realm.owner)).ensure()
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, self.describe())]
+
+
+@dataclass(frozen=True)
+class SessionsEnded(Resource):
+    """Or they would go on when the realm is enabled again. Offline tokens from before stop working too."""
+
+    needs = (KEYCLOAK,)
+
+    realm: Realm
+
+    def describe(self) -> str:
+        return f"The end of every session in realm {self.realm.realm.name}"
+
+    async def ensure(self) -> Json:
+        if await self.realm.ours():
+            await self.realm.realm.post("logout-all", body=None)
+        return {}
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.IRREVERSIBLE, self.describe(), "People sign in anew.")]
 
 
 @dataclass(frozen=True)

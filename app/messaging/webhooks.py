@@ -1,9 +1,11 @@
 """Signed webhooks, in and out, in the Standard Webhooks format."""
 
+import hmac
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from time import time
 
 import httpx
 from standardwebhooks import Webhook, WebhookVerificationError
@@ -24,6 +26,16 @@ def is_signed(secret: str, body: bytes, headers: Mapping[str, str]) -> bool:
     return True
 
 
+def is_signed_by_stripe(secret: str, body: bytes, header: str) -> bool:
+    """The header is `t=…,v1=…`, with a `v1` for each secret while one is being replaced."""
+    pairs = [each.strip().partition("=")[::2] for each in header.split(",")]
+    moment = dict(pairs).get("t", "")
+    if not (moment.isascii() and moment.isdecimal() and len(moment) < 15 and abs(time() - int(moment)) <= 300):
+        return False
+    expected = hmac.new(secret.encode(), f"{moment}.".encode() + body, "sha256").hexdigest().encode()
+    return any(hmac.compare_digest(expected, value.encode()) for name, value in pairs if name == "v1")
+
+
 def signed_headers(secret: str, message_id: str, body: str) -> dict[str, str]:
     now = datetime.now(UTC)
     return {
@@ -39,6 +51,10 @@ class Endpoint:
     url: str = field(repr=False)
     secret: str = field(repr=False)
     event_type: str
+
+    async def deliver_cloud_event(self, message: Message) -> None:
+        event = message.payload
+        await replace(self, event_type=event["type"]).deliver(replace(message, payload=event["data"]))
 
     async def deliver(self, message: Message) -> None:
         body = json.dumps({"type": self.event_type, "data": message.payload})

@@ -13,7 +13,7 @@ from app.database.paging import Page, page_of
 from app.saga.errors import NotFound
 from app.tenants.tables import invoice_lines, invoices, owners, payments, tenants
 
-STATUSES = ("issued", "paid", "void", "refund_due")
+STATUSES = ("issued", "paid", "void", "refund_due", "refunded")
 
 
 @dataclass(frozen=True)
@@ -28,13 +28,14 @@ class Payment:
 
 
 def _was(status: str) -> sa.Exists:
-    return sa.exists().where(payments.c.tenant_id == invoices.c.tenant_id, payments.c.status == status)
+    return sa.exists().where(payments.c.checkout_id == invoices.c.checkout_id, payments.c.status == status)
 
 
 _status = sa.case(
     (_was("refund_due"), "refund_due"),
     (invoices.c.voided_at.is_not(None), "void"),
     (_was("accepted"), "paid"),
+    (invoices.c.credit_note.is_not(None), "refunded"),
     else_="issued",
 )
 _total = sa.select(sa.func.sum(invoice_lines.c.net + invoice_lines.c.vat)).where(
@@ -46,8 +47,7 @@ _select = sa.select(
     _total.scalar_subquery().label("total"),
     tenants.c.subdomain,
     tenants.c.payment,
-    tenants.c.checkout_id,
-    tenants.c.run_id,
+    tenants.c.run_id.label("latest_run_id"),
     owners.c.email,
 ).select_from(
     invoices.join(tenants, tenants.c.id == invoices.c.tenant_id).join(owners, owners.c.id == invoices.c.owner_id)
@@ -56,11 +56,12 @@ _select = sa.select(
 
 async def listed(db: AsyncConnection, status: str, after: str) -> Page:
     numbers = sa.select(invoices.c.number)
-    paid = numbers.join(payments, payments.c.tenant_id == invoices.c.tenant_id)
-    among = {  # each of these three can be rare, and is found through an index
+    paid = numbers.join(payments, payments.c.checkout_id == invoices.c.checkout_id)
+    among = {  # each of these can be rare, and is found through an index
         "void": numbers.where(invoices.c.voided_at.is_not(None)),
         "paid": paid.where(payments.c.status == "accepted"),
         "refund_due": paid.where(payments.c.status == "refund_due"),
+        "refunded": paid.where(payments.c.status == "refunded"),
     }
     query = _select.where(_status == status) if status else _select
     return await page_of(db, query, invoices.c.issued_at, invoices.c.number, after, among=among.get(status))
@@ -88,7 +89,8 @@ async def lines_of(db: AsyncConnection, number: str) -> list[sa.Row[Any]]:
     return list(await db.execute(query.order_by(invoice_lines.c.position)))
 
 
-async def payments_of(db: AsyncConnection, tenant_id: UUID) -> list[Payment]:
+async def payments_of(db: AsyncConnection, tenant_id: UUID, checkout_id: UUID | str | None = None) -> list[Payment]:
     columns = [payments.c[name] for name in Payment.__annotations__]
-    query = sa.select(*columns).where(payments.c.tenant_id == tenant_id).order_by(payments.c.at.desc()).limit(50)
+    which = payments.c.checkout_id == checkout_id if checkout_id else payments.c.tenant_id == tenant_id
+    query = sa.select(*columns).where(which).order_by(payments.c.at.desc()).limit(50)
     return [Payment(*row) for row in await db.execute(query)]

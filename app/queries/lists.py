@@ -23,10 +23,11 @@ _leaving = (runs.c.saga == records.OFFBOARD_TENANT) & (runs.c.status != RunStatu
 _live, _released = tenants.c.released_at.is_(None), tenants.c.released_at.is_not(None)
 _STAGES = {
     "provisioning": _live & tenants.c.activated_at.is_(None) & ~_leaving,
-    "active": _live & tenants.c.activated_at.is_not(None) & ~_leaving,
+    "active": _live & tenants.c.activated_at.is_not(None) & tenants.c.suspended_at.is_(None) & ~_leaving,
+    "suspended": _live & tenants.c.suspended_at.is_not(None) & ~_leaving,
     "offboarding": _live & _leaving,
     "deleted": _released & _leaving,
-    "undone": _released & (runs.c.status == RunStatus.COMPENSATED),
+    "undone": _released & runs.c.status.in_([RunStatus.COMPENSATED, RunStatus.ABANDONED]),
 }
 
 

@@ -86,6 +86,14 @@ class Home:
     def why_not_active(self) -> str | None:
         return self.why_busy or lifecycle.why_not_active(self.tenant, self.latest)
 
+    def why_not(self, saga: str) -> str | None:
+        return lifecycle.why_not_start(saga, self.tenant, self.latest)
+
+    @property
+    def suspension(self) -> audit.Entry | None:
+        runs = (each for each in self.history if each.run and each.run.saga == records.SUSPEND_TENANT)
+        return next((each.entry for each in runs), None)
+
     @property
     def is_moving(self) -> bool:
         return self.latest.status not in FINAL

@@ -45,7 +45,8 @@ class WithInventory(State[Services]):
 
     @cached_property
     def parts(self) -> frozenset[str]:
-        return parts.in_force(self.services.blueprint.parts, records.parts_of(self.run))
+        in_force = parts.in_force(self.services.blueprint.parts, records.parts_of(self.run))
+        return in_force - {parts.Part.SEED} if self.run.state.get("adopted_database") else in_force  # it has its rows
 
     def has(self, part: str) -> bool:
         return not part or part in self.parts

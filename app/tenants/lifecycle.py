@@ -1,5 +1,6 @@
 """Runs that change a tenant which exists. Only one does at a time."""
 
+from collections.abc import Collection
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -8,15 +9,24 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.saga.errors import Refused
 from app.saga.operating import actions
 from app.saga.operating.actions import Request
-from app.saga.run import NOTE, Json, Run
+from app.saga.run import Json, Run
 from app.saga.running.engine import Tx
-from app.saga.status import FINAL, RunStatus
+from app.saga.status import FINAL, Action, RunStatus
 from app.saga.storage import audit, run_store
 from app.tenants import records
 from app.tenants.records import Tenant
 from app.tenants.tables import tenants
 
-STAGES = ("provisioning", "active", "offboarding", "deleted", "undone")
+STAGES = ("provisioning", "active", "suspended", "offboarding", "deleted", "undone")
+IN_SERVICE = ("active", "suspended")
+# The stages in which a saga may start, where that is not only "active".
+_STARTS_IN = {records.OFFBOARD_TENANT: STAGES, records.REPAIR_TENANT: IN_SERVICE, records.RESUME_TENANT: ("suspended",)}
+
+
+class Busy(Refused):
+    def __init__(self, reason: str, run_id: UUID) -> None:
+        super().__init__(reason)
+        self.run_id = run_id  # the one in the way
 
 
 def why_busy(tenant: Tenant, latest: Run) -> str | None:
@@ -29,20 +39,42 @@ def why_busy(tenant: Tenant, latest: Run) -> str | None:
     return None
 
 
-def why_not_active(tenant: Tenant, latest: Run) -> str | None:
-    return {
-        "active": None,
+def why_not_in(stages: Collection[str], tenant: Tenant, latest: Run) -> str | None:
+    stage = stage_of(tenant, latest)
+    reasons = {
+        "active": "This tenant is not suspended.",
+        "suspended": "This tenant is suspended.",
         "provisioning": "This tenant was never finished.",
         "offboarding": "This tenant is being offboarded. An admin can finish that, or undo it.",
-    }.get(stage_of(tenant, latest), f"The tenant {tenant.subdomain} no longer exists.")
+    }
+    return None if stage in stages else reasons.get(stage, f"The tenant {tenant.subdomain} no longer exists.")
+
+
+def why_not_active(tenant: Tenant, latest: Run) -> str | None:
+    return why_not_in(("active",), tenant, latest)
+
+
+def why_not_start(saga: str, tenant: Tenant, latest: Run) -> str | None:
+    busy = None if gives_way(latest, saga) else why_busy(tenant, latest)
+    return busy or why_not_in(_STARTS_IN.get(saga, ("active",)), tenant, latest)
+
+
+def gives_way(latest: Run, saga: str) -> bool:
+    """A repair that is getting nowhere is abandoned for a suspension. The resumption does what it has left."""
+    is_stuck = latest.status in (RunStatus.FAILED, RunStatus.RETRYING, RunStatus.PAUSED, RunStatus.WAITING)
+    return saga == records.SUSPEND_TENANT and latest.saga == records.REPAIR_TENANT and is_stuck
+
+
+async def require_free_for(saga: str, db: AsyncConnection, tenant: Tenant) -> Run:
+    """Returns its latest run."""
+    latest = await run_store.load(db, tenant.run_id)
+    if reason := why_not_start(saga, tenant, latest):
+        raise Refused(reason) if latest.status in FINAL else Busy(reason, latest.id)
+    return latest
 
 
 async def require_idle(db: AsyncConnection, tenant: Tenant, *, active: bool = False) -> Run:
-    """Returns its latest run."""
-    latest = await run_store.load(db, tenant.run_id)
-    if reason := why_busy(tenant, latest) or (active and why_not_active(tenant, latest)):
-        raise Refused(reason)
-    return latest
+    return await require_free_for(records.CHANGE_TENANT if active else records.OFFBOARD_TENANT, db, tenant)
 
 
 async def is_active(db: AsyncConnection, tenant: Tenant) -> bool:
@@ -56,12 +88,12 @@ async def hold(db: AsyncConnection, tenant_id: UUID) -> Tenant:
 
 
 async def start(tx: Tx, tenant_id: UUID, saga: str, extra: Json, request: Request, version: int | None = None) -> Run:
-    """The new run knows all that the tenant's first run came to know. Only offboarding takes any stage."""
     tenant = await hold(tx.db, tenant_id)
-    await require_idle(tx.db, tenant, active=saga != records.OFFBOARD_TENANT)
+    if gives_way(latest := await require_free_for(saga, tx.db, tenant), saga):
+        await _abandon(tx, latest.id, request.actor)
     first = await records.first_run(tx.db, tenant)
     await actions.abandon_children(tx, first.id)  # an ERP's run that its parent has left behind
-    state = {key: value for key, value in first.state.items() if not key.startswith(NOTE)} | extra
+    state = records.known_of(tenant, first) | extra
     run, _ = await tx.start(
         saga, f"{tenant.id} after {tenant.run_id}", state, subject=tenant.subdomain, version=version
     )
@@ -71,6 +103,13 @@ async def start(tx: Tx, tenant_id: UUID, saga: str, extra: Json, request: Reques
     return run
 
 
+async def _abandon(tx: Tx, run_id: UUID, actor: str) -> None:
+    run, request = await tx.lock(run_id), Request(actor, "It was in the way of a suspension.")
+    if actions.obstacle(tx.engine, run, Action.ABANDON):
+        run = await actions.command(tx, run, Action.PAUSE, request)
+    await actions.command(tx, run, Action.ABANDON, request)
+
+
 def stage_of(tenant: Tenant, latest: Run) -> str:
     """Where the tenant is in its life, which its latest run's status alone does not say."""
     offboarding = latest.saga == records.OFFBOARD_TENANT and latest.status is not RunStatus.COMPENSATED
@@ -78,4 +117,6 @@ def stage_of(tenant: Tenant, latest: Run) -> str:
         return "deleted" if offboarding else "undone"
     if offboarding:
         return "offboarding"
+    if tenant.suspended_at:
+        return "suspended"
     return "active" if tenant.activated_at else "provisioning"

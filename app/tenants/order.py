@@ -13,8 +13,8 @@ from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid
 from app.tenants.platform import OPERATORS_REALM, OWNERS_REALM
 
-# The last three are addresses in the console and the API.
-ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "new", "import", "migrate"})
+# The last four are addresses in the console and the API.
+ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "new", "import", "migrate", "adopt"})
 
 
 @dataclass(frozen=True)

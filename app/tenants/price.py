@@ -17,12 +17,12 @@ class Line(BaseModel):
 class Quote(BaseModel):
     currency: str
     vat_percent: Decimal
-    setup: Line
+    setup: Line | None  # none for a later change of package
     package: Line | None
 
     @property
     def lines(self) -> list[Line]:
-        return [self.setup, self.package] if self.package else [self.setup]
+        return [line for line in (self.setup, self.package) if line]
 
     @property
     def vat(self) -> Decimal:

@@ -1,7 +1,7 @@
 """Reading and changing tenants' records."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from datetime import datetime
 from typing import Any
 from uuid import UUID
@@ -14,15 +14,17 @@ from app.erp.server import database_name
 from app.saga.commit import Commit
 from app.saga.errors import NotFound
 from app.saga.resource import Resource
-from app.saga.run import Json, Run
+from app.saga.run import NOTE, Json, Run
 from app.saga.storage import run_store
 from app.tenants.order import Order
 from app.tenants.price import Quote
 from app.tenants.tables import tenants
 
-# The runs of these three are keyed by the tenant's id.
+# The runs of these four are keyed by the tenant's id.
 PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT = "provision-tenant", "provision-erp", "migrate-tenant"
+ADOPT_TENANT = "adopt-tenant"
 REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS = "repair-tenant", "offboard-tenant", "invite-users"
+SUSPEND_TENANT, RESUME_TENANT, CHANGE_TENANT = "suspend-tenant", "resume-tenant", "change-tenant"
 SEARCHABLE = (
     "subdomain",
     "company_name_en",
@@ -35,6 +37,7 @@ SEARCHABLE = (
 )
 TENANT_SAGAS = frozenset(
     {PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT, REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS}
+    | {ADOPT_TENANT, SUSPEND_TENANT, RESUME_TENANT, CHANGE_TENANT}
 )
 
 
@@ -51,6 +54,11 @@ class Tenant:
     activated_at: datetime | None
     released_at: datetime | None
     has_inventory: bool = True
+    suspended_at: datetime | None = None
+    revision: int = 0
+    facts: Json = field(default_factory=dict, hash=False)
+    is_adopted: bool = False
+    adopted_database: str | None = None
 
     @property
     def subdomain(self) -> str:
@@ -58,7 +66,7 @@ class Tenant:
 
     @property
     def database(self) -> str:
-        return self.legacy_database or database_name(self.subdomain)
+        return self.legacy_database or self.adopted_database or database_name(self.subdomain)
 
 
 def as_tenant(row: sa.Row[Any]) -> Tenant:
@@ -93,9 +101,16 @@ async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, Te
 
 
 async def first_run(db: AsyncConnection, tenant: Tenant) -> Run:
-    run = await run_store.find(db, MIGRATE_TENANT if tenant.legacy_database else PROVISION_TENANT, str(tenant.id))
+    saga = ADOPT_TENANT if tenant.is_adopted else MIGRATE_TENANT if tenant.legacy_database else PROVISION_TENANT
+    run = await run_store.find(db, saga, str(tenant.id))
     assert run is not None  # it is created in the tenant's own transaction
     return run
+
+
+def known_of(tenant: Tenant, first: Run) -> Json:
+    """The state with which a later run begins: all that the first came to know, as it stands now."""
+    known = {key: value for key, value in first.state.items() if not key.startswith(NOTE)}
+    return known | asdict(tenant.order) | tenant.facts | {"suspended": tenant.suspended_at is not None}
 
 
 async def of_run(db: AsyncConnection, run: Run) -> Tenant | None:

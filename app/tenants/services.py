@@ -8,6 +8,7 @@ from functools import cached_property
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.blueprint.model import Blueprint
+from app.erp.adopted import AdoptedDatabase
 from app.erp.database import TenantDatabase
 from app.erp.server import Login, Server, database_name
 from app.keycloak.admin import Admin
@@ -30,6 +31,7 @@ class Services:
     erp_is_outside: bool  # the company's own service makes tenants' databases
     secret_variables: Mapping[str, str] = field(default_factory=dict, repr=False)  # of the realm file
     secrets: Collection[str] = field(default=(), repr=False)  # all of them
+    event_topics: Collection[str] = ()  # where tenants' events go
 
     @property
     def ledger(self) -> Ledger:
@@ -49,5 +51,17 @@ class Services:
         login = self.erp_login(subdomain, tenant_id)
         return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory or Inventory())
 
-    def erp_login(self, subdomain: str, tenant_id: str) -> Login:
-        return self.erp.login(database_name(subdomain), self.derive_secret(f"erp-password:{tenant_id}"))
+    def database_of(
+        self, subdomain: str, tenant_id: str, inventory: Inventory, adopted: str | None, interim: bool = False
+    ) -> TenantDatabase | AdoptedDatabase:
+        login = self.erp_login(subdomain, tenant_id, adopted, interim)
+        if adopted:
+            return AdoptedDatabase(self.erp, login, tenant_id, inventory)
+        return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory)
+
+    def erp_login(self, subdomain: str, tenant_id: str, adopted: str | None = None, interim: bool = False) -> Login:
+        """The interim password lets Tenantry into a suspended tenant's database while its application stays out."""
+        password = self.derive_secret(f"erp-{'interim-' if interim else ''}password:{tenant_id}")
+        if adopted:
+            return self.erp.login(f"tenantry_{tenant_id.replace('-', '')}", password, adopted)
+        return self.erp.login(database_name(subdomain), password)

@@ -44,6 +44,13 @@ tenants = sa.Table(
     required("has_inventory", sa.Boolean, server_default=sa.true()),
     sa.Column("language", sa.Text),
     required("own_fields", JSONB, server_default="{}"),
+    moment("suspended_at"),
+    required("revision", sa.Integer, server_default="0"),  # of its latest event
+    required("facts", JSONB, server_default="{}"),  # those of its first run that a change has replaced
+    required("is_adopted", sa.Boolean, server_default=sa.false()),
+    sa.Column("adopted_database", sa.Text),
+    sa.Index("tenants_one_adopted", "adopted_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
+    sa.Index("tenants_suspended", "run_id", postgresql_where=sa.text("suspended_at IS NOT NULL")),
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index("tenants_one_database", "legacy_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),
@@ -70,7 +77,9 @@ invoices = sa.Table(
     "invoices",
     metadata,
     sa.Column("number", sa.Text, primary_key=True),
-    required("tenant_id", sa.ForeignKey("tenants.id"), unique=True),
+    required("tenant_id", sa.ForeignKey("tenants.id"), index=True),
+    required("checkout_id", sa.Uuid, unique=True),
+    sa.Column("run_id", sa.ForeignKey("runs.id")),  # of the change that issued it; none for the order's
     required("owner_id", sa.ForeignKey("owners.id"), index=True),
     required("billed_to", sa.Text),
     required("currency", sa.Text),
@@ -97,10 +106,12 @@ invoice_lines = sa.Table(
 subscriptions = sa.Table(
     "subscriptions",
     metadata,
-    sa.Column("tenant_id", sa.ForeignKey("tenants.id"), primary_key=True),
+    serial(),
+    required("tenant_id", sa.ForeignKey("tenants.id")),
     required("package", sa.Text),
     stamp("started_at"),
     moment("cancelled_at"),
+    sa.Index("subscriptions_one_running", "tenant_id", unique=True, postgresql_where=sa.text("cancelled_at IS NULL")),
 )
 
 payments = sa.Table(
@@ -108,7 +119,9 @@ payments = sa.Table(
     metadata,
     serial(),
     required("tenant_id", sa.ForeignKey("tenants.id"), index=True),
+    required("checkout_id", sa.Uuid, index=True),  # which can be paid before its invoice is issued
     required("status", sa.Text, index=True),
+    required("is_in_full", sa.Boolean, server_default=sa.true()),  # false for another amount than was due
     required("source", sa.Text),  # "webhook", or who marked it as paid
     sa.Column("amount", _Money),
     sa.Column("currency", sa.Text),
@@ -116,10 +129,12 @@ payments = sa.Table(
     required("times", sa.Integer, server_default="1"),  # like refusals are counted, not piled up
     sa.Column("reference", sa.Text),  # the notice's `webhook-id`, which a repeat has too
     stamp("at"),
-    sa.Index("payments_paid_once", "tenant_id", unique=True, postgresql_where=sa.text("status = 'accepted'")),
-    sa.Index("payments_refused_once", "tenant_id", "note", unique=True, postgresql_where=sa.text("status = 'refused'")),
+    sa.Index("payments_paid_once", "checkout_id", unique=True, postgresql_where=sa.text("status = 'accepted'")),
+    sa.Index(
+        "payments_refused_once", "checkout_id", "note", unique=True, postgresql_where=sa.text("status = 'refused'")
+    ),
     sa.UniqueConstraint("tenant_id", "reference"),
-    one_of("status", ["accepted", "refund_due", "refused"]),
+    one_of("status", ["accepted", "refund_due", "refunded", "refused"]),
 )
 
 uploads = sa.Table(

@@ -10,6 +10,7 @@ from litestar.exceptions import HTTPException, ValidationException
 
 from app.database.connect import is_database_trouble
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError, TooLarge
+from app.tenants.lifecycle import Busy
 from app.web.http import Req, is_api
 from app.web.respond import NOTICE, page, redirect, say
 from app.web.templating import link
@@ -27,9 +28,11 @@ def handle(failed: Request[Any, Any, Any], error: Exception) -> Response[Any]:
     request = Req(failed.scope)  # before routing, Litestar has made a plain request
     status, detail, errors = _describe(error)
     headers = dict(getattr(error, "headers", None) or {})
+    in_the_way = error.run_id if isinstance(error, Busy) else None
     if is_api(request):
         headers |= {"www-authenticate": "Bearer"} if status == 401 else {}
-        body = json.dumps({"detail": detail, "errors": errors}).encode()  # escaped, so any text can be sent
+        about = {"run_id": str(in_the_way), "run_url": f"/api/runs/{in_the_way}"} if in_the_way else {}
+        body = json.dumps({"detail": detail, "errors": errors} | about).encode()  # escaped, so any text can be sent
         return Response(body, media_type="application/json", status_code=status, headers=headers)
     if status == 401:
         if request.htmx or "text/event-stream" in request.headers.get("accept", ""):
@@ -37,8 +40,8 @@ def handle(failed: Request[Any, Any, Any], error: Exception) -> Response[Any]:
         back = request.url.path + (f"?{request.url.query}" if request.url.query else "")
         return redirect(request, link("/login", next=back if request.method == "GET" and back != "/" else ""))
     if request.htmx.target == NOTICE:
-        return say(detail, status)
-    return page(request, "error.html", status, title=HTTPStatus(status).phrase, detail=detail)
+        return say(detail, status, in_the_way)
+    return page(request, "error.html", status, title=HTTPStatus(status).phrase, detail=detail, run_id=in_the_way)
 
 
 def _describe(error: Exception) -> tuple[int, str, dict[str, str]]:

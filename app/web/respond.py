@@ -53,8 +53,8 @@ def page(request: Req, template: str, status: int = 200, /, **context: Any) -> R
     return response
 
 
-def say(text: str, status: int) -> Response[Any]:
-    return into(NOTICE, render("parts/notice.html", notice={"ok": status < 400, "text": text}), status)
+def say(text: str, status: int, run_id: UUID | None = None) -> Response[Any]:
+    return into(NOTICE, render("parts/notice.html", notice={"ok": status < 400, "text": text, "run": run_id}), status)
 
 
 async def live_page(

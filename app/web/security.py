@@ -18,7 +18,7 @@ from app.web.http import Connection, Req, form, is_api, tenantry_of
 
 OPEN: dict[str, Any] = {"needs": "nothing"}
 SIGNED_IN: dict[str, Any] = {"needs": "a session"}
-VIEW, SUBMIT, REPAIR, APPROVE, ADMINISTER, REQUEST = ({"needs": permission} for permission in Permission)
+VIEW, SUBMIT, REPAIR, APPROVE, ADMINISTER, REQUEST, LIST, CONNECT = ({"needs": permission} for permission in Permission)
 
 HEADERS = {
     "content-security-policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "

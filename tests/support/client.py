@@ -53,13 +53,20 @@ class Client(httpx.Client):
         return self.get(f"/api/tenants/{tenant['subdomain']}/drift").raise_for_status().json()["differences"]
 
     def start(self, tenant, what, expect=202, **body):
-        """`what` is repair, offboard or invite."""
+        """`what` is repair, suspend, resume, change, offboard or invite."""
         response = self.post(f"/api/tenants/{tenant['subdomain']}/{what}", json=body)
         assert response.status_code == expect, response.text
         return response.json()
 
     def repair(self, tenant, **body):
         return self.reaches(self.start(tenant, "repair", **body), "completed")
+
+    def does(self, what, tenant, **body):
+        self.reaches(self.start(tenant, what, **body), "completed")
+        return self.tenant(tenant)
+
+    def connection(self, tenant):
+        return self.get(f"/api/tenants/{tenant['subdomain']}/connection").raise_for_status().json()
 
     def delete(self, tenant):
         run = self.reaches(self.start(tenant, "offboard"), "waiting")

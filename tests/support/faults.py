@@ -88,7 +88,7 @@ def changed(saga, change):
 def inject(engine, where, fault, first=False, **options):
     saga_name, _, name = where.rpartition("/")
     saga = next(saga for saga in engine.sagas.values() if saga.name == (saga_name or "provision-tenant"))
-    assert name in saga.steps
+    assert name in saga.steps, name
 
     def change(step):
         def wants(state):

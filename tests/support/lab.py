@@ -141,6 +141,13 @@ class Lab:
         self._processes.append(process)
         return process
 
+    def crash_at_each(self, saga, *steps):
+        """A worker is killed between each step's effect and its commit. Then one is started that lives."""
+        for step in steps:
+            assert self.spawn_worker("kill", f"{saga}/{step}").wait(120) == -signal.SIGKILL, step
+            self.end_leases()
+        return self.start_worker()
+
     def close(self):
         for process in self._processes:
             process.send_signal(signal.SIGKILL)

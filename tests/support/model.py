@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from tests.support.adopting import grant_rights
 from tests.support.client import an_address, unique
 from tests.support.payments import pay
 from tests.support.sign_in import PASSWORD
@@ -30,6 +31,7 @@ class Tenant:
     realm_id: str | None = None
     shared: list = field(default_factory=list)  # paths of what it has in the shared realm
     owner_id: str | None = None
+    former_owners: set = field(default_factory=set)
     clerk: str | None = None  # the id of a user that the tenant added, to its company, to `sales` and to its own group
     clerk_email: str = field(default_factory=an_address)
     clerks_groups: set = field(default_factory=set)
@@ -60,7 +62,7 @@ class Model:
         live = [tenant for tenant in self.tenants if tenant.is_live]
         tenant = self.dice.choice(live) if live else None
         if tenant is None or (len(live) < 3 and self.dice.random() < 0.1):
-            move = self.order
+            move = self.adopt if self.tenants and self.dice.random() < 0.3 else self.order
         else:
             move = self.dice.choice(self._moves(tenant))
         self.log.append(f"{move.__name__} {tenant and tenant.name}")
@@ -106,8 +108,9 @@ class Model:
                 self.repair,
                 *by_hand,
             ]
-        often = [self.repair, self.change_blueprint, self.grant]
-        return [*often, *often, *by_hand, self.revoke, self.roll_out, self.operate, self.offboard]
+        often = [self.repair, self.change_blueprint, self.grant, self.change]
+        turn = [self.resume] * 4 if tenant.stage == "suspended" else [self.suspend] * 2
+        return [*often, *often, *turn, *by_hand, self.revoke, self.roll_out, self.operate, self.offboard]
 
     # Through Tenantry. Any of these may be refused; none may meet an error.
 
@@ -122,6 +125,39 @@ class Model:
             until(lambda: (now := self.lab.api.tenant(order))["progress"] >= midway or now["status"] == "failed")
             return f"{order['subdomain']} for {email}, and at {midway}% {self.operate(self.tenants[-1])}"
         return f"{order['subdomain']} for {email}, {payment}"
+
+    def adopt(self, _):
+        name, email = unique(), an_address()
+        self.world.send("POST", "", body={"realm": name, "enabled": True, "groups": [{"name": "sales"}]})
+        self.world.add_user(name, email, emailVerified=True)
+        wish = {"subdomain": name, "company_name_en": COMPANY, "owner_email": email}
+        grant_rights(self.lab, self.world, wish)
+        self.lab.api.post("/api/tenants/adopt", json=wish).raise_for_status()
+        self.tenants.append(Tenant(self.lab.api.tenant(wish), self.readers.setdefault(email, email), True))
+        return name
+
+    def suspend(self, tenant):
+        return self._post("operator", f"/api/tenants/{tenant.name}/suspend")
+
+    def resume(self, tenant):
+        return self._post("operator", f"/api/tenants/{tenant.name}/resume")
+
+    def change(self, tenant):
+        """One that fails is undone, or else retried by nobody."""
+        email = self.dice.choice([an_address(), *self.free_addresses])
+        wish = self.dice.choice([{"company_name_en": unique()}, {"owner_email": email, "owner_name": "Next"}])
+        if (status := self._post("admin", f"/api/tenants/{tenant.name}/change", **wish)) == 202:
+            assert tenant.stage == "active"
+            self.lab.settle()
+            now = self.lab.api.tenant(tenant.order)
+            if now["status"] != "completed":
+                self.lab.api.reaches(self.lab.api.act(now, "compensate"), "compensated")
+            elif "owner_email" in wish:
+                tenant.former_owners |= {tenant.owner_id} - {None}
+                tenant.order, tenant.person = now, self.readers.setdefault(email, email)
+                tenant.owner_id = self.world.user(self._realm_of(tenant), email)["id"]
+                tenant.former_owners.discard(tenant.owner_id)
+        return wish, status
 
     def pay(self, tenant):
         event = self.dice.choice(["payment.succeeded", "payment.succeeded", "payment.failed"])
@@ -148,7 +184,7 @@ class Model:
         status = self._post(role, f"/api/tenants/{tenant.name}/repair", restore_access=restore)
         self.lab.settle()
         if status == 202:
-            assert tenant.stage == "active"
+            assert tenant.stage in ("active", "suspended")
             self.lab.api.reaches(self.lab.api.tenant(tenant.order), "completed")
             left = {each["kind"] for each in self.lab.api.drift(tenant.order)}
             assert left <= (set() if restore else {"access"}), left
@@ -166,7 +202,7 @@ class Model:
 
     def roll_out(self, _):
         for tenant in self.tenants:
-            if tenant.stage == "active":
+            if tenant.stage in ("active", "suspended"):
                 self.lab.api.get(f"/api/tenants/{tenant.name}/drift")
         self.lab.roll_out()
 
@@ -233,7 +269,7 @@ class Model:
         return new, verified
 
     def lose_mark(self, tenant):
-        if self.dice.random() < 0.5:
+        if self.dice.random() < 0.5 or not tenant.shared:
             return self.world.send("PUT", self._realm_of(tenant), body={"attributes": {"another.tool": "1"}})
         path = self.dice.choice(tenant.shared)
         self.world.change(OWNERS, path, attributes={"tenantry.owner": ""} if path.startswith("clients") else {})
@@ -255,6 +291,9 @@ class Model:
         if tenant.stage == "active" and not tenant.clerk:
             self._move_in(tenant)
         users, granted = self.world.get(realm, "users"), self._in_force(tenant)
+        for former in tenant.former_owners:
+            assert self.world.roles_of(realm, former) == set()
+        users = [user for user in users if user["id"] not in tenant.former_owners]
         for user in users:
             for link in self.world.get(realm, f"users/{user['id']}/federated-identity"):
                 assert self.holders.setdefault(link["userId"], tenant.person) == tenant.person, "someone else's account"
@@ -271,13 +310,16 @@ class Model:
         own = self.world.get(realm, f"groups/{tenant.own_group}")
         assert own["attributes"] == {"ours": ["yes"]}
         run = self.lab.api.run(self.lab.api.tenant(tenant.order))
+        if tenant.stage == "suspended" and run["status"] in ("completed", "compensated"):
+            logins = self.world.sql("SELECT FROM pg_roles WHERE rolname = $1 AND rolcanlogin", tenant.order["database"])
+            assert not (self.world.get(realm)["enabled"] or logins)
         assert not (tenant.stage == "offboarding" and run["status"] == "waiting" and self.world.get(realm)["enabled"])
 
     def _move_in(self, tenant):
         """The tenant makes its own things."""
         name, world = tenant.name, self.world
         groups = {group["name"]: group for group in world.get(name, "groups", briefRepresentation=False)}
-        [company] = [group["id"] for group in groups.values() if "company_id" in group["attributes"]]
+        company = next((group["id"] for group in groups.values() if "company_id" in group["attributes"]), None)
         own_name = unique() if OWN_GROUP in groups else OWN_GROUP
         tenant.own_group = world.add(name, "groups", {"name": own_name, "attributes": {"ours": ["yes"]}})
         tenant.sales_group = (groups.get("sales") or groups.get("sellers") or {}).get("id")
@@ -286,8 +328,8 @@ class Model:
         tenant.clerks_groups = {company, tenant.own_group, tenant.sales_group} - {None}
         for group in tenant.clerks_groups:
             world.send("PUT", name, f"users/{tenant.clerk}/groups/{group}")
-        [broker] = world.get(OWNERS, "clients", clientId=f"{name}-broker")
-        tenant.shared = [f"clients/{broker['id']}", f"groups/{world.group(OWNERS, name)['id']}"]
+        for broker in world.get(OWNERS, "clients", clientId=f"{name}-broker"):  # an adopted one has none
+            tenant.shared = [f"clients/{broker['id']}", f"groups/{world.group(OWNERS, name)['id']}"]
 
     def _in_force(self, tenant):
         statuses = {each: self.lab.api.get(f"/api/access-requests/{each}").json()["status"] for each in tenant.requests}

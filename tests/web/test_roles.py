@@ -12,12 +12,12 @@ from tests.support.faults import Fails, toy_saga, toy_step
 
 ANYONE = "anyone"
 SIGNED_IN = {*Role, "no role"}
-EVERY_ROLE = set(Role)
+EVERY_ROLE = set(Role) - {"service"}
 SUBMITTERS, REPAIRERS, ADMINS = {"onboarding", "admin"}, {"operator", "admin"}, {"admin"}
 
 ALLOWED = {
     ANYONE: """GET /healthz, GET /readyz, GET /static/*, HEAD /static/*, GET /login, GET /login/keycloak,
-        GET /login/callback, GET /login/link, POST /webhooks/payment""",
+        GET /login/callback, GET /login/link, POST /webhooks/payment, POST /webhooks/stripe""",
     frozenset(SIGNED_IN): "POST /logout",
     frozenset(EVERY_ROLE): """GET /, GET /tenants, GET /tenants.csv, GET /tenants/*, GET /runs, GET /runs.csv,
         GET /runs/*, GET /runs/*/steps/*, GET /failures, GET /failures/*, GET /batches, GET /batches/*, GET /invoices,
@@ -25,7 +25,9 @@ ALLOWED = {
         GET /sagas, GET /sagas/*, GET /messages, GET /access, GET /access/*,
         GET /api/access-requests/*, GET /api/orchestrations/history, GET /api/orchestrations/details/*,
         GET /fleet, GET /tenants/*/drift, GET /api/tenants/*/drift,
-        GET /api/runs/*, GET /api/runs/*/compensation-plan, GET /api/runs, GET /api/tenants, GET /search""",
+        GET /api/runs/*, GET /api/runs/*/compensation-plan, GET /api/runs, GET /search""",
+    frozenset(Role): "GET /api/tenants",
+    frozenset({"service", "admin"}): "GET /api/tenants/*/connection",
     frozenset(SUBMITTERS): """GET /tenants/new, POST /tenants/new, POST /tenants/new/check, POST /api/tenants,
         GET /tenants/import, POST /tenants/import, GET /imports/template.csv, GET /imports/template.xlsx,
         GET /imports/*, POST /imports/*, POST /api/tenants/import, GET /tenants/migrate, POST /tenants/migrate,
@@ -33,12 +35,17 @@ ALLOWED = {
         POST /api/orchestrations/execute, GET /sagas/*/start, POST /sagas/*/start, GET /tenants/new/price""",
     frozenset(REPAIRERS): """GET /runs/*/actions/*, POST /runs/*/actions/*, GET /bulk/*, POST /bulk/*,
         POST /tenants/*/repair, POST /api/tenants/*/repair, POST /fleet/check, POST /fleet/roll-out,
+        GET /tenants/*/suspend, POST /tenants/*/suspend, GET /tenants/*/resume, POST /tenants/*/resume,
+        POST /api/tenants/*/suspend, POST /api/tenants/*/resume, GET /bulk/tenants/*, POST /bulk/tenants/*,
+        POST /invoices/*/*, POST /api/invoices/*/*,
         POST /messages/replay, POST /messages/*/send,
         POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,
         POST /api/runs/*/abandon, POST /api/runs/*/signals/*, POST /Subdomain/*/retry, POST /Subdomain/*/retry-erp""",
     frozenset(ADMINS): """GET /tokens, POST /tokens, POST /tokens/*/revoke, GET /mailbox, GET /mailbox/*,
         GET /tenants/*/offboard, POST /tenants/*/offboard, POST /api/tenants/*/offboard,
+        GET /tenants/*/change, POST /tenants/*/change, POST /api/tenants/*/change,
+        GET /tenants/adopt, POST /tenants/adopt, POST /api/tenants/adopt,
         GET /api/tenants/*/offboarding-plan, GET /definitions/new, POST /definitions/new, POST /api/orchestrations""",
     # Which of the last two routes' actions need an approver is in test_approvals.
     frozenset(
@@ -48,7 +55,7 @@ ALLOWED = {
 }
 WHO = {" ".join(route.split()): who for who, routes in ALLOWED.items() for route in routes.split(",")}
 # These are open, and answer 401 to a request that carries no good link, code or signature.
-CHECK_FOR_THEMSELVES = ("GET /login/callback", "GET /login/link", "POST /webhooks/payment")
+CHECK_FOR_THEMSELVES = ("GET /login/callback", "GET /login/link", "POST /webhooks/payment", "POST /webhooks/stripe")
 
 
 def routes_of(lab):
@@ -65,7 +72,7 @@ def test_every_route_is_known_here(make_lab):
 @pytest.mark.parametrize("who", [*Role, "no role", "nobody"])
 def test_every_route_admits_exactly_its_roles(make_lab, who):
     lab = make_lab()
-    roles = [who] if who in EVERY_ROLE else []
+    roles = [who] if who in set(Role) else []
     wrong, api, browser = [], lab.client(*roles), lab.browser(*roles)
     if who == "nobody":
         api = browser = httpx.Client(base_url=lab.url)

@@ -36,6 +36,18 @@ class Revisions(Tool):
         lacks = f"should be at revision {self.head}, and is {f'at {found}' if found else 'not there'}"
         return Standing(found, "" if found == self.head else lacks)
 
+    async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
+        found, table = (await self.standing(db, schema)).revision, quoted(TABLES[schema])
+        if found and version not in ("", found):
+            raise ValueError(f"Its table {table} says {found}, and not {version}.")
+        if (found or version) and (found or version) not in self.line:
+            raise ValueError(f"The blueprint has no revision {found or version}.")
+        if version and not found:
+            await db.execute(f"CREATE TABLE IF NOT EXISTS {table} (version_num varchar(32) PRIMARY KEY)")
+            await db.execute(f"INSERT INTO {table} VALUES ($1)", version)
+        elif not found and await db.fetchval("SELECT true FROM pg_tables WHERE schemaname = 'public'"):
+            raise ValueError("It has tables, so say at which revision it is.")
+
     async def apply(self, db: asyncpg.Connection, target: Target) -> None:
         command = [*_PROGRAM, str(self.folder), TABLES[target.schema]]
         await process.run(command, self.base, db, target, {}, title="alembic upgrade head")

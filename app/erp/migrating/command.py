@@ -43,10 +43,18 @@ class Command(Tool):
             line.name if line else None, "" if is_current else f"is due a run of {shlex.join(self.command)}"
         )
 
+    async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
+        """The program has its own history, so it can always be run."""
+        if version and version == self.version:
+            await self._note(db, schema)
+
     async def apply(self, db: asyncpg.Connection, target: Target) -> None:
         await process.run(self.command, self.folder, db, target, self.env)
-        await journal.create(db)  # only now: some tools begin only in an empty database
-        await journal.write(db, target.schema, journal.Line(_VERSION, self.head, self.digest))
+        await self._note(db, target.schema)  # only now: some tools begin only in an empty database
+
+    async def _note(self, db: asyncpg.Connection, schema: str) -> None:
+        await journal.create(db)
+        await journal.write(db, schema, journal.Line(_VERSION, self.head, self.digest))
 
 
 def checksum_of(folder: Path, patterns: Sequence[str]) -> str:

@@ -63,6 +63,11 @@ def read(places: Sequence[Path]) -> tuple[list[Script], list[str]]:
     return sorted(scripts, key=lambda script: script.is_repeatable), notices
 
 
+def version_in(text: str) -> str:
+    """`V002_1` is 2.1, and `2.0` is 2."""
+    return re.sub(r"(\.0)+$", "", ".".join(str(int(number)) for number in re.findall(r"\d+", text)))
+
+
 def unquoted(names: str) -> list[str]:
     return [each[1:-1].replace('""', '"') if each[0] == '"' else each.lower() for each in re.findall(_NAME, names)]
 
@@ -84,8 +89,7 @@ def _in_folder(folder: Path, notices: list[str]) -> list[tuple[str, str, Path]]:
     for name, path in sql.items():
         in_own_folder = path.name in ("migration.sql", "up.sql")
         if number := _NUMBERED.fullmatch(f"{path.parent.name}.sql" if in_own_folder else path.name):
-            version = re.sub(r"(\.0)+$", "", ".".join(str(int(n)) for n in re.findall(r"\d+", number[1] or number[2])))
-            numbered.append((version, name, path))
+            numbered.append((version_in(number[1] or number[2]), name, path))
         elif path.name.startswith("R__") or len(sql) == 1:
             repeatable.append((path.name, name, path))
         else:

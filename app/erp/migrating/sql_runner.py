@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import asyncpg
 
 from app.erp.migrating import journal
-from app.erp.migrating.sql_files import COPY, Script, unquoted
+from app.erp.migrating.sql_files import COPY, Script, unquoted, version_in
 from app.erp.migrating.sql_text import Statement
 from app.erp.migrating.tool import Standing, Target, Tool
 from app.erp.server import passes
@@ -28,6 +28,7 @@ _INVALID_INDEXES = """
 SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = to_regclass($1) AND NOT indisvalid
 AND indexrelid NOT IN (SELECT index_relid FROM pg_stat_progress_create_index WHERE index_relid IS NOT NULL)
 """
+_HAS_TABLES = "SELECT true FROM pg_tables WHERE schemaname NOT IN ('pg_catalog', 'information_schema', 'tenantry')"
 _DONE_BEFORE = (asyncpg.DuplicateTableError, asyncpg.UndefinedObjectError)
 
 
@@ -58,6 +59,20 @@ class Sql(Tool):
         due = [each.name for each in self.scripts if _is_due(each, lines.get(each.version))]
         return Standing(revision, f"lacks {counted(len(due), 'migration')}: {some_of(due, 5)}" if due else "")
 
+    async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
+        once = [each for each in self.scripts if not each.is_repeatable]
+        stated = version or await _by_flyway(db)
+        if not stated and await db.fetchval(_HAS_TABLES):
+            raise ValueError("It has tables, so say up to which version its migrations are applied.")
+        last = next(
+            (n for n, each in enumerate(once, 1) if version_in(stated) == each.version or stated == each.name), 0
+        )
+        if stated not in ("", "0") and not last:
+            raise ValueError(f"The blueprint has no migration {stated}.")
+        await journal.create(db)
+        for each in once[:last]:
+            await journal.write(db, schema, journal.Line(each.version, each.name, each.checksum, len(each.statements)))
+
     async def apply(self, db: asyncpg.Connection, target: Target) -> None:
         await journal.create(db)
         lines = await journal.read(db, target.schema)
@@ -66,6 +81,13 @@ class Sql(Tool):
             if _is_due(script, line := lines.get(script.version)):
                 await db.execute(f"RESET ALL; SET idle_session_timeout = '{patience}'")  # a dump empties search_path
                 await _Running(db, target.schema, script).go_on_from(line)
+
+
+async def _by_flyway(db: asyncpg.Connection) -> str:
+    if not await db.fetchval("SELECT to_regclass('flyway_schema_history')::oid"):
+        return ""
+    newest = "SELECT version FROM flyway_schema_history WHERE success AND version > '' ORDER BY installed_rank DESC"
+    return await db.fetchval(newest) or ""
 
 
 def _was_edited(script: Script, line: journal.Line) -> bool:

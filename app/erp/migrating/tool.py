@@ -48,5 +48,9 @@ class Tool(ABC):
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing: ...
 
     @abstractmethod
+    async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
+        """For an adopted database, up to that version, which may be empty. Raises ValueError where it cannot tell."""
+
+    @abstractmethod
     async def apply(self, db: asyncpg.Connection, target: Target) -> None:
         """`db` holds the database's lock."""

@@ -51,6 +51,11 @@ class Applied(Resource):
             return self._missing(live)
         if not (changes := self._changes(found)):
             self._remember(found, self._before(found))
+        elif self.contents.inventory.adoptable is None:  # an adoption: it is ours from now on, and keeps its secrets
+            actual, seal = values.leaves(found.values), self.contents.file.sealed
+            given = {p: seal(p, v) for p, v in values.leaves(self.thing.values).items() if actual.get(p) == MASKED}
+            self.contents.inventory.note(self.thing.key, self.thing.what, live.id_of(found), {"given": given})
+            changes = self._changes(found)
         return [self._difference(each) for each in changes]
 
     async def ensure(self) -> Json:

@@ -4,6 +4,8 @@ import json
 from datetime import timedelta
 
 from app.blueprint.parts import Part
+from app.erp.adopted import AdoptedDatabase
+from app.erp.database import TenantDatabase
 from app.erp.extensions import Extensions
 from app.erp.migrating.own_schema import OwnSchema
 from app.erp.migrating.tool import Target
@@ -38,7 +40,15 @@ class Erp(WithInventory):
 
     @property
     def login(self) -> Login:
-        return self.services.erp_login(self.sub_domain_name, self.tenant_id)
+        return self.services.erp_login(self.sub_domain_name, self.tenant_id, *self._way_in)
+
+    @property
+    def database(self) -> TenantDatabase | AdoptedDatabase:
+        return self.services.database_of(self.sub_domain_name, self.tenant_id, self.inventory, *self._way_in)
+
+    @property
+    def _way_in(self) -> tuple[str | None, bool]:
+        return self.run.state.get("adopted_database"), self.run.state.get("interim", False)
 
     @property
     def by_owner(self) -> Json:
@@ -60,7 +70,7 @@ class Erp(WithInventory):
 def database_migration(e: Erp) -> list[Resource]:
     erp = e.services.blueprint.erp
     return [
-        e.services.tenant_database(e.sub_domain_name, e.tenant_id, e.inventory),
+        e.database,
         *([Extensions(e.services.erp.existing(e.login.database), erp.extensions)] if erp.extensions else []),
         *([e.schema("core")] if erp.core else []),
     ]

@@ -20,7 +20,7 @@ _STEPS = [step for steps in DESCRIBED.values() for step in steps]
 
 async def differences(t: Repairing) -> list[Json]:
     """Raises StepError where it cannot tell. What it finds to be ours enters the state's inventory."""
-    if t.inventory.adoptable is None:
+    if t.inventory.adoptable is None and t.is_handed_over:
         await _take_stock(t)
     await t.own_realm.find()  # nothing in a realm means anything unless the realm is ours
     found: dict[str, Json] = {}

@@ -40,9 +40,9 @@ async def compare(engine: Engine, tenant: Tenant) -> tuple[Tenant, Repairing, li
     """Changes and stores nothing. Raises StepError where a system cannot be looked at."""
     async with engine.snapshot() as db:
         tenant = await records.by_id(db, tenant.id)
-        await lifecycle.require_idle(db, tenant, active=True)
+        await lifecycle.require_free_for(records.REPAIR_TENANT, db, tenant)
         first = await records.first_run(db, tenant)
-        state = Repairing(replace(first, state=first.state | await _more_state(db, tenant)), engine)
+        state = Repairing(replace(first, state=records.known_of(tenant, first) | await more_state(db, tenant)), engine)
     await state.load_memory()
     try:
         async with asyncio.timeout(TIMEOUT):
@@ -123,15 +123,25 @@ async def repair_item(tx: Tx, item: Json, request: Request) -> UUID:
 
 
 async def _start_repair(tx: Tx, tenant_id: UUID, extra: Json, request: Request) -> Run:
-    extra |= await _more_state(tx.db, await records.by_id(tx.db, tenant_id))
+    extra |= await more_state(tx.db, await records.by_id(tx.db, tenant_id))
     run = await lifecycle.start(tx, tenant_id, records.REPAIR_TENANT, extra, request)
     if extra.get("restore_access"):
         await audit.record(tx.db, request.actor, "restore-access", run, request.reason)
     return run
 
 
-async def _more_state(db: AsyncConnection, tenant: Tenant) -> dict[str, Any]:
+async def more_state(db: AsyncConnection, tenant: Tenant) -> dict[str, Any]:
+    """What a `Repairing` needs besides."""
     if tenant.legacy_database:  # a repair may note a new `realm_id`
         return {"first_realm_id": (await records.first_run(db, tenant)).state["realm_id"]}
-    erp = await records.erp_run(db, tenant.id)
-    return {"erp": erp.state, "erp_started_at": erp.created_at.isoformat()} if erp else {}
+    erp = await (records.first_run(db, tenant) if tenant.adopted_database else records.erp_run(db, tenant.id))
+    if erp is None:
+        return {}
+    order = tenant.order
+    now = {"sub_domain_name": order.subdomain, "name_en": order.company_name_en, "name_ar": order.company_name_ar}
+    now |= {
+        name: getattr(order, name) for name in ("owner_name", "owner_email", "phone", "branch_name_ar", "own_fields")
+    }
+    unless_empty = {"branch_name_en": order.branch_name_en, "identity_id": tenant.facts.get("erp_user_id")}
+    state = erp.state | now | {name: value for name, value in unless_empty.items() if value}
+    return {"erp": state, "erp_started_at": erp.created_at.isoformat()}

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from app.blueprint.parts import Part
+from app.erp.database import LoginDisabled
 from app.erp.identities import Identity, identity_of, rewrite
 from app.erp.server import ERP_SERVER, Login
 from app.keycloak.admin import KEYCLOAK
@@ -21,7 +22,7 @@ from app.saga.run import Json
 from app.saga.state import Value
 from app.saga.status import Action
 from app.tenants import next_check, records
-from app.tenants.erp.saga import Erp, completed, provision_erp, seed_user
+from app.tenants.erp.saga import Erp, completed, database_migration, provision_erp, seed_user
 from app.tenants.migration.people import LostAccounts, People
 from app.tenants.migration.saga import create_companies_and_branches, create_keycloak_users, legacy_groups
 from app.tenants.provision import groups, handover, realm, users
@@ -56,7 +57,14 @@ class Repairing(Later):
 
     def was_built_by(self, name: str) -> bool:
         """Or would be, had the blueprint had that part then."""
+        if self.run.state.get("is_adopted"):
+            return name in provision_tenant.steps
         return self.first is not None and name in self.engine.sagas[self.first.saga, self.first.version].steps
+
+    @property
+    def open_erp(self) -> Erp | None:
+        """Nothing inside a suspended tenant's database can be looked at."""
+        return None if self.is_suspended else self.as_erp
 
 
 @dataclass(frozen=True)
@@ -96,7 +104,7 @@ class ErpKnowsAccount(Resource):
 
 @step("LinkErpUser", "Link the owner in the ERP", part=Part.COMPANY_ROWS)
 def link_erp_user(t: Repairing) -> list[Resource]:
-    erp = t.as_erp
+    erp = t.open_erp
     return [ErpKnowsAccount(erp.login, erp.identity_id, t.owner_account)] if erp else []
 
 
@@ -137,7 +145,9 @@ def _in_realm(original: Step[Any], wants: Callable[[Repairing], Sequence[Resourc
 
 def _in_erp(original: Step[Erp]) -> Step[Repairing]:
     def wants(t: Repairing) -> Sequence[Resource]:
-        return original.resources(erp) if (erp := t.as_erp) else []
+        if erp := t.open_erp:
+            return original.resources(erp)
+        return [LoginDisabled(erp.database)] if original is database_migration and (erp := t.as_erp) else []
 
     return Step(original.name, original.title, wants, part=original.part or Part.ERP)
 
@@ -233,6 +243,8 @@ def as_listed(step_name: str, resource: Resource, difference: Difference) -> dic
     )
 
 
+PHASES = _phases(DESCRIBED)
+
 repair_tenant: Saga[Repairing] = Saga(
     records.REPAIR_TENANT,
     "Repair a tenant",
@@ -251,6 +263,6 @@ repair_tenant: Saga[Repairing] = Saga(
             afterwards="The next check lists what is left.",
         ),
     },
-    phases=[*_phases(DESCRIBED), Phase("Done", send_password_link)],
+    phases=[*PHASES, Phase("Done", send_password_link)],
 )
 repair_tenant_1 = replace(repair_tenant, version=1, phases=_phases(_OF_AN_ORDER))

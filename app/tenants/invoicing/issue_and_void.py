@@ -10,8 +10,9 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 from app.saga.commit import Commit
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
+from app.tenants import records
 from app.tenants.price import Line, Quote
-from app.tenants.tables import counters, invoice_lines, invoices, payments
+from app.tenants.tables import counters, invoice_lines, invoices, payments, tenants
 
 
 @dataclass(frozen=True)
@@ -28,20 +29,10 @@ class Invoice(Resource):
         return f"One invoice to {self.billed_to}"
 
     async def record(self, tx: Commit) -> Json:
-        number = await _invoice_number(tx.db, self.tenant_id)
-        if number is None:
-            number = await _next_number(tx.db, "INV")
-            await tx.db.execute(
-                sa.insert(invoices).values(
-                    number=number,
-                    tenant_id=self.tenant_id,
-                    owner_id=self.owner_id,
-                    billed_to=self.billed_to,
-                    currency=self.quote.currency,
-                    vat_percent=self.quote.vat_percent,
-                )
-            )
-            await add_line(tx.db, number, 1, self.quote.setup)
+        if (number := await _invoice_number(tx.db, self.tenant_id)) is None:
+            checkout_id = (await records.by_id(tx.db, self.tenant_id)).checkout_id
+            quote = self.quote.model_copy(update={"package": None})  # the subscription adds that line
+            number = await issue(tx.db, self.tenant_id, checkout_id, self.billed_to, quote, owner_id=self.owner_id)
         return {"invoice_number": number}
 
     async def unrecord(self, tx: Commit) -> None:
@@ -54,8 +45,28 @@ class Invoice(Resource):
         return [Consequence(Fate.KEPT, f"Invoice {number}", why)] if number else []
 
 
+async def issue(
+    db: AsyncConnection,
+    tenant_id: UUID,
+    checkout_id: UUID,
+    billed_to: str,
+    quote: Quote,
+    run_id: UUID | None = None,
+    owner_id: UUID | None = None,
+) -> str:
+    """Returns its number. By default it names the tenant's owner."""
+    number = await _next_number(db, "INV")
+    owner = owner_id or sa.select(tenants.c.owner_id).where(tenants.c.id == tenant_id).scalar_subquery()
+    ids = {"tenant_id": tenant_id, "checkout_id": checkout_id, "run_id": run_id, "owner_id": owner}
+    terms = {"billed_to": billed_to, "currency": quote.currency, "vat_percent": quote.vat_percent}
+    await db.execute(sa.insert(invoices).values(number=number, **ids, **terms))
+    for position, line in enumerate(quote.lines, start=1):
+        await add_line(db, number, position, line)
+    return number
+
+
 async def reverse_invoice(db: AsyncConnection, tenant_id: UUID) -> None:
-    """A credit note if it was paid. Otherwise it is voided."""
+    """For a tenant that was never delivered, and so has one. A credit note if it was paid. Otherwise it is voided."""
     standing = (invoices.c.tenant_id == tenant_id) & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None)
     if not await db.scalar(sa.select(sa.exists().where(standing))):
         return
@@ -72,7 +83,7 @@ async def _invoice_number(db: AsyncConnection, tenant_id: UUID) -> str | None:
 
 
 async def _is_paid(db: AsyncConnection, tenant_id: UUID) -> bool:
-    paid = sa.exists().where(payments.c.tenant_id == tenant_id, payments.c.status != "refused")
+    paid = sa.exists().where(payments.c.tenant_id == tenant_id, payments.c.status != "refused", payments.c.is_in_full)
     return bool(await db.scalar(sa.select(paid)))
 
 

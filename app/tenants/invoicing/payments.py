@@ -1,4 +1,4 @@
-"""Online payments: from the provider's webhook, or an operator's word. Money that is not owed is kept on record."""
+"""Payments: from the provider's webhook, or an operator's word. Money that is not owed is kept on record."""
 
 from collections.abc import Sequence
 from decimal import Decimal
@@ -14,35 +14,47 @@ from app.saga.errors import NotFound, Refused
 from app.saga.operating.actions import Request
 from app.saga.run import Run, Signal
 from app.saga.running.engine import Tx
-from app.saga.status import FINAL, UNDOING
+from app.saga.status import FINAL, UNDOING, RunStatus
 from app.saga.storage import audit, run_store
 from app.tenants import records
 from app.tenants.price import money
-from app.tenants.tables import payments
+from app.tenants.tables import invoices, payments
 
 WEBHOOK = "webhook"
 PAID = "payment"  # the signal
+_OFFLINE = "This tenant pays offline, so its run waits for no payment."
 
 
 class Result(StrEnum):
     ACCEPTED = "accepted"
     REFUND_DUE = "refund_due"
+    REFUNDED = "refunded"
     REFUSED = "refused"
     DUPLICATE = "duplicate"
     IGNORED = "ignored"  # the notice reports no payment
 
 
 async def take_notice(
-    tx: Tx, checkout_id: UUID, amount: Decimal, currency: str, reference: str | None = None
+    tx: Tx, checkout_id: UUID, amount: Decimal, currency: str, reference: str | None = None, *, keep: bool = False
 ) -> tuple[Result, str]:
-    """A payment whose signature is good. Returns what came of it, and why. A repeat has the same `reference`."""
+    """A payment whose signature is good. Returns what came of it, and why. A repeat has the same `reference`.
+
+    With `keep`, a wrong amount is not refused but kept for a refund, since the money has been taken.
+    """
     run = await _run_of(tx, checkout_id)
     if run is None:
         raise NotFound(f"There is no checkout {checkout_id}.")
     quote = records.quote_of(run)
     if (amount, currency) != (quote.total, quote.currency):
         paid, due = f"{amount:f} {currency}", money(quote.total, quote.currency)
-        result, why = Result.REFUSED, f"The payment was {paid}, but {due} is due."
+        result, why = Result.REFUND_DUE if keep else Result.REFUSED, f"The payment was {paid}, but {due} is due."
+        if keep:
+            row = {"status": result, "source": WEBHOOK, "note": why, "reference": reference, "is_in_full": False}
+            new = insert(payments).values(**_of(run), amount=amount, currency=currency, **row)
+            await tx.db.execute(new.on_conflict_do_nothing())
+            await run_store.announce(tx.db, run.id)
+    elif run.state["payment"] != "online":
+        result, why = Result.REFUSED, _OFFLINE
     else:
         result, why = await _settle(tx, run, Request(WEBHOOK), reference)
     if result is Result.REFUSED:
@@ -63,10 +75,40 @@ async def note_other_event(tx: Tx, checkout_id: UUID, event: str) -> None:
 
 async def mark_as_paid(tx: Tx, run: Run, request: Request) -> Result:
     """The run is locked by the caller."""
+    if run.state["payment"] != "online":
+        raise Refused(_OFFLINE)
     result, why = await _settle(tx, run, request)
-    if result in (Result.DUPLICATE, Result.REFUSED):
+    if result is Result.DUPLICATE:
         raise Refused(why)
     return result
+
+
+async def mark_invoice_as_paid(tx: Tx, number: str, request: Request) -> None:
+    run, invoice = await _locked_invoice(tx, number)
+    if invoice.voided_at or invoice.credit_note:
+        raise Refused(f"Invoice {number} has been {'voided' if invoice.voided_at else 'credited'}.")
+    result, why = await _settle(tx, run, request)
+    if result is Result.DUPLICATE:
+        raise Refused(why)
+
+
+async def mark_as_refunded(tx: Tx, number: str, request: Request) -> None:
+    """All that is due on this invoice."""
+    run, invoice = await _locked_invoice(tx, number)
+    due = (payments.c.checkout_id == invoice.checkout_id) & (payments.c.status == Result.REFUND_DUE)
+    note = payments.c.note + f" {request.actor} has refunded it."
+    if not (await tx.db.execute(sa.update(payments).where(due).values(status=Result.REFUNDED, note=note))).rowcount:
+        raise Refused(f"No refund is due on invoice {number}.")
+    await audit.record(tx.db, request.actor, "refund", run, request.reason, {"invoice": number})
+    await run_store.announce(tx.db, invoice.tenant_id)
+
+
+async def _locked_invoice(tx: Tx, number: str) -> tuple[Run, sa.Row[Any]]:
+    query = sa.select(invoices).where(invoices.c.number == number)
+    found = (await tx.db.execute(query)).first() if number.isprintable() else None
+    if not (found and (run := await _run_of(tx, found.checkout_id))):
+        raise NotFound(f"There is no invoice {number[:40]!r}.")
+    return run, (await tx.db.execute(query)).one()  # again, now that nothing can void it
 
 
 async def flag_for_refund(db: AsyncConnection, tenant_id: UUID, why: str = "The run was undone.") -> None:
@@ -75,47 +117,56 @@ async def flag_for_refund(db: AsyncConnection, tenant_id: UUID, why: str = "The 
 
 
 async def _settle(tx: Tx, run: Run, request: Request, reference: str | None = None) -> tuple[Result, str]:
-    """The run's lock puts a tenant's payments in order."""
-    if run.state["payment"] != "online":
-        return Result.REFUSED, "This tenant pays offline, so its run waits for no payment."
-    tenant_id, quote = run.state["tenant_id"], records.quote_of(run)
-    query = sa.select(payments).where(payments.c.tenant_id == tenant_id, payments.c.status != Result.REFUSED)
+    """The run's lock puts an invoice's payments in order."""
+    quote, counts = records.quote_of(run), (payments.c.status != Result.REFUSED) & payments.c.is_in_full
+    query = sa.select(payments).where(payments.c.checkout_id == run.state["checkout_id"], counts)
     earlier = (await tx.db.execute(query.order_by(payments.c.id))).all()
     if earlier and (reference is None or reference in [each.reference for each in earlier]):
         return Result.DUPLICATE, f"This invoice is paid already, as reported by {earlier[0].source}."
     why = _why_not_owed(run, earlier)
     result = Result.REFUND_DUE if why else Result.ACCEPTED
     row = {"status": result, "source": request.actor, "note": why, "reference": reference}
-    await tx.db.execute(
-        sa.insert(payments).values(tenant_id=tenant_id, amount=quote.total, currency=quote.currency, **row)
-    )
-    if why:
-        await run_store.announce(tx.db, run.id)
-    else:
+    await tx.db.execute(sa.insert(payments).values(**_of(run), amount=quote.total, currency=quote.currency, **row))
+    if _awaits_it(run) and not why:
         await tx.apply(run, Signal(PAID, {"by": request.actor}))
+    else:
+        await run_store.announce(tx.db, run.id)
+    await run_store.announce(tx.db, run.state["tenant_id"])
     await audit.record(tx.db, request.actor, "payment", run, request.reason, {"result": result, "step": run.step})
     return result, why
 
 
+def _of(run: Run) -> dict[str, str]:
+    return {name: run.state[name] for name in ("tenant_id", "checkout_id")}
+
+
+def _awaits_it(run: Run) -> bool:
+    return run.saga == records.PROVISION_TENANT and run.state["payment"] == "online"
+
+
 def _why_not_owed(run: Run, earlier: Sequence[sa.Row[Any]]) -> str:
     if not earlier:
-        return "It came after the run was given up." if run.status in UNDOING | FINAL else ""
+        is_given_up = run.status in (UNDOING | FINAL if _awaits_it(run) else {*UNDOING, RunStatus.COMPENSATED})
+        return "It came after the run was given up." if is_given_up else ""
     if earlier[0].reference is None and len(earlier) == 1:
         return f"{earlier[0].source} had reported the invoice as paid. Unless that was this payment, refund it."
     return "A second payment: the invoice was paid already."
 
 
 async def _refuse(tx: Tx, run: Run, why: str) -> None:
-    new = insert(payments).values(tenant_id=run.state["tenant_id"], status=Result.REFUSED, source=WEBHOOK, note=why)
+    new = insert(payments).values(**_of(run), status=Result.REFUSED, source=WEBHOOK, note=why)
     again = {"times": payments.c.times + 1, "at": sa.func.now()}
     refused = sa.text("status = 'refused'")
     await tx.db.execute(
-        new.on_conflict_do_update(index_elements=["tenant_id", "note"], index_where=refused, set_=again)
+        new.on_conflict_do_update(index_elements=["checkout_id", "note"], index_where=refused, set_=again)
     )
     await run_store.announce(tx.db, run.id)
 
 
 async def _run_of(tx: Tx, checkout_id: UUID) -> Run | None:
+    """The order's, or that of the change which issued the invoice."""
+    if change := await tx.db.scalar(sa.select(invoices.c.run_id).where(invoices.c.checkout_id == checkout_id)):
+        return await tx.lock(change)
     tenant = await records.find(tx.db, checkout_id=checkout_id)
     run = tenant and await records.provisioning_run(tx.db, tenant.id)
     return await tx.lock(run.id) if run and "price" in run.state else None

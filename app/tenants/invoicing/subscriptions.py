@@ -28,8 +28,7 @@ class Subscription(Resource):
         return f"Subscription to the {self.line.description}"
 
     async def record(self, tx: Commit) -> Json:
-        new = insert(subscriptions).values(tenant_id=self.tenant_id, package=self.package)
-        await tx.db.execute(new.on_conflict_do_nothing())
+        await subscribe(tx.db, self.tenant_id, self.package)
         await add_line(tx.db, self.invoice_number, 2, self.line)
         return {}
 
@@ -38,6 +37,10 @@ class Subscription(Resource):
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, self.describe(), "It is cancelled.")]
+
+
+async def subscribe(db: AsyncConnection, tenant_id: UUID, package: str) -> None:
+    await db.execute(insert(subscriptions).values(tenant_id=tenant_id, package=package).on_conflict_do_nothing())
 
 
 async def cancel_subscription(db: AsyncConnection, tenant_id: UUID) -> None:

@@ -62,8 +62,9 @@ async def dry_run(engine: Engine, wish: Wish) -> Plan:
     async with engine.db.connect() as db:
         if await records.is_taken(db, wish.subdomain):
             raise Invalid({"subdomain": f"“{wish.subdomain}” is taken."})
-        if await records.find(db, legacy_database=wish.database, released_at=None):
-            raise Invalid({"database": "Belongs to a tenant already."})
+        for column in ("legacy_database", "adopted_database"):
+            if await records.find(db, released_at=None, **{column: wish.database}):
+                raise Invalid({"database": "Belongs to a tenant already."})
     if await engine.services.erp.is_tenantrys(wish.database):
         raise Invalid({"database": "Belongs to a tenant already."})
     login = engine.services.erp.existing(wish.database)

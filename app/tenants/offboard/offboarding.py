@@ -1,5 +1,6 @@
 """Previews an offboarding, and starts it."""
 
+from dataclasses import replace
 from typing import Any
 
 from app.saga.definition import Saga
@@ -9,6 +10,7 @@ from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.status import StepStatus
 from app.tenants import lifecycle, records
+from app.tenants.announcing import announce
 from app.tenants.offboard.saga import _NOT_OURS, Offboarding, disable_realm, for_tenants_of
 from app.tenants.provision import invoice
 from app.tenants.provision.handover import OUT_OF_REACH
@@ -18,7 +20,8 @@ from app.tenants.records import Tenant
 async def preview(engine: Engine, tenant: Tenant) -> list[Consequence]:
     async with engine.db.connect() as db:
         await lifecycle.require_idle(db, tenant)
-        t = Offboarding(await records.first_run(db, tenant), engine)
+        first = await records.first_run(db, tenant)
+    t = Offboarding(replace(first, state=records.known_of(tenant, first)), engine)
     await t.load_memory()
     lines = [line for own in reversed(t.own_steps) for line in await own.preview_undo(t.as_first_run)]
     lines += [line for resource in t.everything for line in await resource.preview_undo()]
@@ -46,6 +49,8 @@ async def start(engine: Engine, tenant: Tenant, request: Request) -> Run:
         extra = {"grace_days": engine.services.blueprint.offboarding_grace_days}
         if lifecycle.stage_of(tenant, latest) == "offboarding":
             extra |= _taken_over_from(engine.saga_of(latest), latest)
+        else:
+            await announce(tx, tenant.id, "offboarding", "offboarding")
         return await lifecycle.start(tx, tenant.id, saga.name, extra, request, saga.version)
 
 

@@ -5,6 +5,7 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from app.erp.adopted import AdoptedDatabase
 from app.erp.database import TenantDatabase
 from app.erp.server import ERP_SERVER
 from app.keycloak.admin import KEYCLOAK
@@ -14,6 +15,7 @@ from app.saga.errors import Transient
 from app.saga.resource import Fate, Resource, Wrapper
 from app.saga.run import Json
 from app.tenants import inventory, next_check, records
+from app.tenants.announcing import announce
 from app.tenants.invoicing import issue_and_void, payments, subscriptions
 
 TENANT_DELETED = "tenantry.tenant-deleted"
@@ -52,7 +54,7 @@ class AsItStands(Resource):
     """A step of its own, so that the facts are committed before anything changes them."""
 
     realm: Realm
-    database: TenantDatabase | None
+    database: TenantDatabase | AdoptedDatabase | None
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -83,5 +85,6 @@ class Closed(Resource):
         await next_check.forget(tx.db, tenant.id)
         await inventory.clear(tx.db, tenant.id)
         await records.update(tx.db, tenant.id, released_at=sa.func.now())
+        await announce(tx, tenant.id, "deleted", "deleted")
         await tx.publish(TENANT_DELETED, {"tenant_id": str(tenant.id)})
         return {}

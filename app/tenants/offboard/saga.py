@@ -7,6 +7,7 @@ from typing import Any
 from uuid import UUID
 
 from app.blueprint.parts import Part
+from app.erp.adopted import AdoptedDatabase
 from app.erp.database import LoginDisabled, TenantDatabase
 from app.keycloak.realms import RealmDisabled
 from app.saga.authority import Rule
@@ -18,6 +19,7 @@ from app.saga.run import Run
 from app.saga.state import Value
 from app.saga.status import Action, RunStatus
 from app.tenants import lifecycle, next_check, records
+from app.tenants.announcing import announce
 from app.tenants.offboard.resources import AsItStands, Closed, Gone, Undone
 from app.tenants.provision import groups
 from app.tenants.provision.built_tenant import Later, own_steps
@@ -33,8 +35,8 @@ class Offboarding(Later):
     partly_deleted = Value[bool | None]()  # by an earlier offboarding, which was abandoned
 
     @property
-    def database(self) -> TenantDatabase:
-        return self.services.tenant_database(self.subdomain, self.tenant_id, self.inventory)
+    def database(self) -> TenantDatabase | AdoptedDatabase:
+        return self.services.database_of(self.subdomain, self.tenant_id, self.inventory, self.adopted_database)
 
     @property
     def has_own_database(self) -> bool:
@@ -69,12 +71,13 @@ def note_what_is_enabled(t: Offboarding) -> list[Resource] | Skip:
 
 @step("DisableRealm", "Disable the realm")
 def disable_realm(t: Offboarding) -> list[Resource]:
-    return [RealmDisabled(t.realm, t.tenant_id, t.realm_was_enabled is not False)]
+    return [RealmDisabled(t.realm, t.tenant_id, t.realm_was_enabled is not False and not t.is_suspended)]
 
 
 @step("DisableDatabaseLogin", "Disable the database login", part=Part.ERP)
 def disable_database_login(t: Offboarding) -> list[Resource] | Skip:
-    return _NOT_OURS if t.legacy_database else [LoginDisabled(t.database, t.login_was_allowed is not False)]
+    was_allowed = t.login_was_allowed is not False and not t.is_suspended
+    return _NOT_OURS if t.legacy_database else [LoginDisabled(t.database, was_allowed)]
 
 
 @step("WaitOutGracePeriod", "Wait out the grace period", wait=GRACE)
@@ -128,6 +131,10 @@ async def _follow_status(tx: Commit, run: Run) -> None:
     ):
         raise Refused("A later run has taken this one’s place.")
     await next_check.again_when_finished(tx, run)
+    if run.status is RunStatus.COMPENSATED:
+        stage = lifecycle.stage_of(await records.by_id(tx.db, UUID(run.state["tenant_id"])), run)
+        if stage in lifecycle.IN_SERVICE:
+            await announce(tx, run.state["tenant_id"], "activated" if stage == "active" else "suspended", stage)
 
 
 def _why_not_restore(t: Offboarding) -> str | None:

@@ -22,6 +22,7 @@ class Later(Provisioning):
     is_handed_over = True
 
     legacy_database = Value[str | None]()
+    adopted_database = Value[str | None]()
     first: Run | None = None  # the run that built it, once the memory is loaded
 
     async def load_memory(self, step: str = "") -> None:

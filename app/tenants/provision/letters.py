@@ -33,6 +33,7 @@ def _invoice(t: Provisioning) -> Json | None:
     subdomain = t.subdomain if "{subdomain}" in billing.payment_url else ""
     return {
         "number": t.invoice_number,
+        "is_first": quote.setup is not None,
         "lines": [{"description": line.description, "net": money(line.net, quote.currency)} for line in quote.lines],
         "vat_percent": f"{quote.vat_percent.normalize():f}",
         "vat": money(quote.vat, quote.currency),

@@ -16,7 +16,7 @@ from app.tenants.provision.state import TenantState
 def create_realm(t: TenantState) -> list[Resource]:
     if not t.has(Part.TEMPLATE):
         return [t.own_realm]
-    return [RealmFromFile(t.realm, t.company_name_en, owner=t.tenant_id, fact="realm_id", contents=t.contents())]
+    return [RealmFromFile(**vars(t.own_realm), contents=t.contents())]
 
 
 @step("EnableEventListeners", "Enable event listeners", part=Part.LISTENERS)

@@ -10,6 +10,7 @@ from app.saga.definition import OnFailure, Phase, Saga
 from app.saga.run import Run
 from app.saga.status import Action, RunStatus
 from app.tenants import inventory, next_check, records
+from app.tenants.announcing import announce
 from app.tenants.invoicing import payments
 from app.tenants.provision import brokering, clients, groups, handover, invoice, realm, users
 from app.tenants.provision.state import Provisioning
@@ -18,11 +19,17 @@ from app.tenants.provision.state import Provisioning
 async def follow_status(tx: Commit, run: Run) -> None:
     """For the run that creates a tenant."""
     await next_check.first_when_completed(tx, run)
+    if run.status is RunStatus.COMPLETED:
+        await announce(tx, run.state["tenant_id"], "activated", "active")
     if run.status is RunStatus.COMPENSATED:
-        tenant_id = UUID(run.state["tenant_id"])
-        await records.update(tx.db, tenant_id, released_at=sa.func.now())
-        await inventory.clear(tx.db, tenant_id)
-        await payments.flag_for_refund(tx.db, tenant_id)
+        await release(tx, UUID(run.state["tenant_id"]))
+
+
+async def release(tx: Commit, tenant_id: UUID) -> None:
+    await records.update(tx.db, tenant_id, released_at=sa.func.now())
+    await inventory.clear(tx.db, tenant_id)
+    await payments.flag_for_refund(tx.db, tenant_id)
+    await announce(tx, tenant_id, "deleted", "undone")
 
 
 def _erp_answers_itself(t: Provisioning) -> str | None:

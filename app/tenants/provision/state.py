@@ -49,7 +49,13 @@ class TenantState(WithInventory):
 
     @property
     def own_realm(self) -> Realm:
-        return Realm(self.realm, self.company_name_en, owner=self.tenant_id, fact="realm_id")
+        return Realm(
+            self.realm, self.company_name_en, owner=self.tenant_id, fact="realm_id", enabled=not self.is_suspended
+        )
+
+    @property
+    def is_suspended(self) -> bool:
+        return bool(self.run.state.get("suspended"))
 
     @property
     def app_url(self) -> str:
@@ -162,7 +168,8 @@ class Provisioning(TenantState):
         name, entry = group_name(self.company_name_en), self.inventory.entries.get("realm/company")
         # Decided once: a group that the blueprint gains later must not take over the name.
         is_taken = name in self.blueprint.realm.groups or f"/{name}" in self.blueprint.realm.file.groups
-        if (entry.applied["name"] != name) if entry else is_taken:
+        known_as = entry.applied["name"] if entry else None
+        if known_as == f"{name} (company)" or (known_as != name and is_taken):
             name += " (company)"
         names = {"name_en": self.company_name_en, "name_ar": self.company_name_ar}
         return Group(self.realm, name, {"company_id": self.company_id} | names, slot="company", known_by="company_id")

@@ -5,7 +5,7 @@ from app.keycloak.clients import Mapper, attribute_claim
 from app.keycloak.flows import BrowserFlowBinding
 from app.keycloak.groups import Group, Role
 from app.keycloak.realms import ProfileAttribute
-from app.keycloak.users import IdentityLink, Membership
+from app.keycloak.users import IdentityLink, Membership, User
 from app.saga.definition import step
 from app.saga.resource import Resource
 from app.tenants.provision.owner_account import OwnersRole
@@ -14,14 +14,17 @@ from app.tenants.provision.state import Provisioning, TenantState
 
 @step("CreateKeycloakUser", "Create the owner’s account")
 def create_keycloak_user(t: Provisioning) -> list[Resource]:
-    owner = t.owner_account
+    return as_owner(t, t.owner_account, t.shared_account) if t.owner_email else []  # an adopted tenant may have none
+
+
+def as_owner(t: Provisioning, owner: User, shared: User) -> list[Resource]:
     groups = [Group.at(t.realm, path) for path in t.blueprint.realm.owners_paths]
     groups += [t.company_group, t.branch_group] if t.has(Part.COMPANY) else []
     return [
         owner,
         *(Membership(t.realm, owner, group) for group in groups),
         *(OwnersRole(t.realm, owner, Role(t.realm, name)) for name in t.blueprint.realm.owner_roles),
-        *([IdentityLink(t.realm, owner, t.shared_account)] if t.has(Part.SHARED_OWNERS) else []),
+        *([IdentityLink(t.realm, owner, shared)] if t.has(Part.SHARED_OWNERS) else []),
     ]
 
 

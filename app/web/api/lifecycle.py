@@ -1,4 +1,4 @@
-"""The rest of a tenant's life: migration, drift and offboarding."""
+"""The rest of a tenant's life: migration, adoption, drift, suspension, changes and offboarding."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +14,12 @@ from app.saga.resource import Kind
 from app.saga.run import Run
 from app.saga.status import RunStatus
 from app.saga.storage.json_limits import storable
+from app.tenants.adoption import adopting
+from app.tenants.change import changing
 from app.tenants.fleet import drift
 from app.tenants.migration import intake, plan
 from app.tenants.offboard import offboarding
+from app.tenants.suspension import suspending
 from app.web.api.runs import Plan, operator_request
 from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, tenant_named, tenantry_of
@@ -72,8 +75,8 @@ def _starts(path: str, opt: dict[str, Any], **properties: Any) -> post:
 )
 async def migrate_tenant(request: Req, dry_run: FromQuery[bool] = False) -> Response[Any]:
     """Builds a realm for an ERP database from before Keycloak. A dry run lists what that would create."""
-    engine, given = tenantry_of(request).engine, storable(await json_object(request))
-    wish = intake.parse_wish(engine, {name: value for name, value in given.items() if name != "reason"})
+    engine = tenantry_of(request).engine
+    wish = intake.parse_wish(engine, await _given(request))
     if dry_run:
         return Response(await intake.dry_run(engine, wish), status_code=200)
     return Response(_started(await intake.start(engine, wish, await operator_request(request))), status_code=202)
@@ -119,4 +122,69 @@ async def offboard_tenant(request: Req, subdomain: FromPath[str]) -> Started:
     return _started(await offboarding.start(tenantry_of(request).engine, tenant, await operator_request(request)))
 
 
-routes = [migrate_tenant, invite_users, get_drift, repair_tenant, get_offboarding_plan, offboard_tenant]
+async def _suspend_or_resume(request: Req, verb: str, subdomain: str) -> Started:
+    tenant, asked = await tenant_named(request, subdomain), await operator_request(request)
+    async with tenantry_of(request).engine.transaction() as tx:
+        return _started(await suspending.start(tx, verb, tenant.id, asked))
+
+
+@_starts("suspend", REPAIR)
+async def suspend_tenant(request: Req, subdomain: FromPath[str]) -> Started:
+    """Shuts sign-in, sessions and the database login. Nothing is deleted."""
+    return await _suspend_or_resume(request, "suspend", subdomain)
+
+
+@_starts("resume", REPAIR)
+async def resume_tenant(request: Req, subdomain: FromPath[str]) -> Started:
+    """Brings a suspended tenant up to date, and opens it."""
+    return await _suspend_or_resume(request, "resume", subdomain)
+
+
+@_starts("change", ADMINISTER)
+async def change_tenant(request: Req, subdomain: FromPath[str], dry_run: FromQuery[bool] = False) -> Response[Any]:
+    """Takes any of the order's fields but `subdomain` and `payment`. A dry run answers 200, with `changes`."""
+    engine, tenant, given = tenantry_of(request).engine, await tenant_named(request, subdomain), await _given(request)
+    if dry_run:
+        return Response({"changes": await changing.preview(engine, tenant, given)}, status_code=200)
+    run = await changing.start(engine, tenant, given, await operator_request(request))
+    return Response(_started(run), status_code=202)
+
+
+@post(
+    "/api/tenants/adopt",
+    opt=ADMINISTER,
+    status_code=202,
+    operation_class=takes(
+        (), **dict.fromkeys(adopting.FIELDS, TEXT), items=Schema(type=OpenAPIType.ARRAY, items=OBJECT)
+    ),
+    responses=errors(409, 413, 422, 503),
+)
+async def adopt_tenant(request: Req, dry_run: FromQuery[bool] = False) -> Response[Any]:
+    """Adopts a realm and a database, or a list of them under `items`, as a batch. A dry run answers 200."""
+    engine, given = tenantry_of(request).engine, await _given(request)
+    blueprint, asked, listed = engine.services.blueprint, await operator_request(request), given.get("items")
+    if listed is None and dry_run:
+        return Response(_told(await adopting.dry_run(engine, adopting.parse(given, blueprint))), status_code=200)
+    if listed is None:
+        return Response(
+            _started(await adopting.start(engine, adopting.parse(given, blueprint), asked)), status_code=202
+        )
+    if not (isinstance(listed, list) and all(isinstance(each, dict) for each in listed)):
+        raise Invalid({"items": "Must be a list of objects."})
+    tried = [await adopting.dry_run(engine, wish) for wish in adopting.parse_list(listed, blueprint)]
+    batch_id = None if dry_run else await adopting.start_many(engine, tried, asked)
+    return Response({"items": [*map(_told, tried)], "batch_id": batch_id}, status_code=200 if dry_run else 202)
+
+
+def _told(found: adopting.DryRun) -> dict[str, Any]:
+    return {"subdomain": found.subdomain, "obstacles": found.obstacles, "differences": found.differences}
+
+
+async def _given(request: Req) -> dict[str, Any]:
+    return {name: value for name, value in storable(await json_object(request)).items() if name != "reason"}
+
+
+routes = [
+    *(migrate_tenant, invite_users, adopt_tenant, get_drift, repair_tenant),
+    *(suspend_tenant, resume_tenant, change_tenant, get_offboarding_plan, offboard_tenant),
+]

@@ -8,19 +8,21 @@ from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
 from litestar.params import FromPath, FromQuery
 
+from app.access import tokens
 from app.blueprint.parts import Part
 from app.queries import lists
 from app.queries.progress import progress
 from app.saga.status import Action, RunStatus
 from app.saga.storage import run_store
 from app.tenants import intake, lifecycle, records
+from app.tenants.connection import Connection, connection_of
 from app.tenants.operating import run_actions
 from app.tenants.order import Order, parse_order
 from app.web.api.paging import linked, one_of
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, json_object, query, tenant_named, tenantry_of
-from app.web.security import REPAIR, SUBMIT, VIEW, principal_of
+from app.web.security import CONNECT, LIST, REPAIR, SUBMIT, VIEW, principal_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +74,7 @@ async def submit_tenant(request: Req) -> Response[Submitted]:
     )
 
 
-@get("/api/tenants", opt=VIEW, responses=errors(422))
+@get("/api/tenants", opt=LIST, responses=errors(422))
 async def list_tenants(
     request: Req, stage: FromQuery[str] = "", q: FromQuery[str] = "", after: FromQuery[str] = ""
 ) -> Response[Tenants]:
@@ -88,6 +90,15 @@ async def list_tenants(
 async def get_tenant(request: Req, subdomain: FromPath[str]) -> Tenant:
     """The tenant that has this subdomain, or else the last that had it."""
     return _as_sent(await _described(request, await tenant_named(request, subdomain)))
+
+
+@get("/api/tenants/{subdomain:str}/connection", opt=CONNECT, responses=errors(404, 503))
+async def get_connection(request: Req, subdomain: FromPath[str]) -> Connection:
+    """The tenant's issuer, database address and client secrets. Serve it only while its `stage` is `active`."""
+    tenantry = tenantry_of(request)
+    found = await connection_of(tenantry.engine, subdomain)
+    await tokens.note_read(tenantry.db, principal_of(request), found.subdomain)
+    return found
 
 
 @post(
@@ -150,4 +161,4 @@ async def _described(request: Req, tenant: records.Tenant) -> Tenant:
     )
 
 
-routes = [submit_tenant, list_tenants, get_tenant, retry_tenant, retry_erp]
+routes = [submit_tenant, list_tenants, get_tenant, get_connection, retry_tenant, retry_erp]

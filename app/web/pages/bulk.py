@@ -19,20 +19,23 @@ from app.web.security import REPAIR, asked_by, principal_of
 
 @get("/bulk/{name:str}", opt=REPAIR)
 async def preview(request: Req, name: FromPath[str]) -> Response[Any]:
-    """Of the ticked runs or, with `all`, of those that match the filter."""
-    run_ids = _ids(request.query_params.getall("run", []))
-    if query(request, "all"):
-        lister = LISTERS.get(query(request, "list"), LISTERS["runs"])
-        async with tenantry_of(request).db.connect() as db:
-            run_ids = [row.run_id for row in (await lister(db, filter_in(request), "", bulk.MOST_RUNS)).rows]
-    return await _preview(request, _action(name), run_ids, {}, {})
+    return await _preview(request, _action(name), await chosen_runs(request), {}, {})
+
+
+async def chosen_runs(request: Req) -> list[UUID]:
+    """The ticked ones or, with `all`, those that match the filter."""
+    if not query(request, "all"):
+        return run_ids_in(request.query_params.getall("run", []))
+    lister = LISTERS.get(query(request, "list"), LISTERS["runs"])
+    async with tenantry_of(request).db.connect() as db:
+        return [row.run_id for row in (await lister(db, filter_in(request), "", bulk.MOST_RUNS)).rows]
 
 
 @post("/bulk/{name:str}", opt=REPAIR)
 async def confirm(request: Req, name: FromPath[str]) -> Response[Any]:
     """Acts on the runs that the preview listed, not on whatever matches by now."""
     engine, action, values = tenantry_of(request).engine, _action(name), await form(request)
-    run_ids = _ids(values.getall("run", []))
+    run_ids = run_ids_in(values.getall("run", []))
     try:
         asked = asked_by(request, reason_in(values))
         if action is Action.COMPENSATE:
@@ -60,7 +63,7 @@ def _action(name: str) -> Action:
     return Action(name)
 
 
-def _ids(given: list[str]) -> list[UUID]:
+def run_ids_in(given: list[str]) -> list[UUID]:
     if len(given) > bulk.MOST_RUNS:
         raise Invalid({"run": f"At most {bulk.MOST_RUNS:,} runs at a time."})
     with suppress(ValueError):

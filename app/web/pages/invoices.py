@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from litestar import Response, get
+from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.queries import invoices
-from app.web.http import Req, query, tenantry_of
-from app.web.respond import page
-from app.web.security import VIEW
+from app.web.api.invoices import mark
+from app.web.http import Req, form, query, reason_in, tenantry_of
+from app.web.respond import page, redirect
+from app.web.security import REPAIR, VIEW, asked_by
 
 
 @get("/invoices", opt=VIEW)
@@ -25,9 +26,16 @@ async def invoice_page(request: Req, number: FromPath[str]) -> Response[Any]:
         invoice = await invoices.by_number(db, number)
         lines, payments = (
             await invoices.lines_of(db, number),
-            await invoices.payments_of(db, invoice.tenant_id),
+            await invoices.payments_of(db, invoice.tenant_id, invoice.checkout_id),
         )
     return page(request, "invoices/invoice.html", invoice=invoice, lines=lines, payments=payments)
 
 
-routes = [invoice_list, invoice_page]
+@post("/invoices/{number:str}/{how:str}", opt=REPAIR)
+async def mark_invoice(request: Req, number: FromPath[str], how: FromPath[str]) -> Response[Any]:
+    asked = asked_by(request, reason_in(await form(request)))
+    invoice = await mark(tenantry_of(request).engine, number, how, asked)
+    return redirect(request, f"/invoices/{invoice.number}", "It is on record.")
+
+
+routes = [invoice_list, invoice_page, mark_invoice]

@@ -1,0 +1,177 @@
+"""A database that was there before Tenantry. Its own roles and their passwords stay as they are.
+
+Tenantry adds a login that acts as the database's owner, with a comment that names the tenant. That role's setting in
+the database is what ties the two, also after a rename, or a restore from a dump.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import asyncpg
+
+from app.database.connect import quoted
+from app.erp.database import verifier
+from app.erp.server import ERP_SERVER, MARK, Login, Server
+from app.saga import calls
+from app.saga.errors import Permanent
+from app.saga.inventory import Inventory, Remembered
+from app.saga.resource import Consequence, Difference, Fate
+from app.saga.run import Json
+
+_OURS = """
+SELECT r.rolname AS role_name, d.datname AS database_name, d.datallowconn AS can_log_in FROM pg_roles r
+LEFT JOIN pg_db_role_setting s ON s.setrole = r.oid LEFT JOIN pg_database d ON d.oid = s.setdatabase
+WHERE shobj_description(r.oid, 'pg_authid') = $1 ORDER BY d.datname = $2 DESC NULLS LAST
+"""
+_OWNER = """
+SELECT rolname AS name, user AS us, shobj_description(r.oid, 'pg_authid') AS mark,
+       rolsuper OR rolcreaterole OR pg_has_role(rolname, user, 'MEMBER') AS is_mighty,
+       pg_has_role(r.oid, 'USAGE') AND pg_has_role(r.oid, 'MEMBER WITH ADMIN OPTION') AS is_ours_to_grant,
+       pg_has_role('pg_signal_backend', 'USAGE') AS may_end_sessions, datallowconn AS is_open
+FROM pg_database JOIN pg_roles r ON r.oid = datdba WHERE datname = $1
+"""
+_END_SESSIONS = """
+SELECT pg_terminate_backend(pid) FROM pg_stat_activity JOIN pg_roles r ON r.oid = usesysid
+WHERE datname = $1 AND pid <> pg_backend_pid() AND (NOT rolsuper OR current_setting('is_superuser')::bool)
+"""
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    cause: str
+    command: str = ""  # that clears it away
+
+
+@dataclass(frozen=True)
+class AdoptedDatabase(Remembered):
+    """`remove` drops it, as offboarding does. `forget` takes back only what the adoption added."""
+
+    needs = (ERP_SERVER,)
+    inventory_key = "database"
+    difference_phrases: ClassVar = {
+        "can_log_in": "takes no connections",
+        "takes_our_password": "has another password for Tenantry’s login",
+    }
+
+    server: Server
+    login: Login
+    owner: str
+    inventory: Inventory = field(repr=False, compare=False)
+
+    @property
+    def name(self) -> str:
+        return self.login.database
+
+    def describe(self) -> str:
+        return f"Database {self.name}"
+
+    def wanted(self) -> Json:
+        return {"database_name": self.name, "can_log_in": True, "takes_our_password": True}
+
+    def facts(self, found: Json) -> Json:
+        return {"database": self.name}
+
+    async def obstacles(self) -> list[Obstacle]:
+        async with self.server.as_admin() as admin:
+            owner = await admin.fetchrow(_OWNER, self.name)
+        if owner is None or not owner["is_open"]:
+            return [Obstacle(f"There is no database {self.name} that takes connections.")]
+        role, us = quoted(owner["name"]), quoted(owner["us"])
+        if str(owner["mark"]).startswith(MARK):
+            return [Obstacle(f"Database {self.name} was made by Tenantry, for another tenant.")]
+        if owner["is_mighty"]:
+            cause = f"Database {self.name} belongs to {owner['name']}, whose rights no tenant’s login may have."
+            return [Obstacle(f"{cause} Give it and its tables to an ordinary role.")]
+        needs = {
+            Obstacle(
+                f"Tenantry’s role may not act as {role}.", f"GRANT {role} TO {us} WITH ADMIN OPTION;"
+            ): "is_ours_to_grant",
+            Obstacle("Tenantry’s role may not end sessions.", f"GRANT pg_signal_backend TO {us};"): "may_end_sessions",
+        }
+        return [obstacle for obstacle, right in needs.items() if not owner[right]]
+
+    async def look(self) -> Json:
+        async with self.server.as_admin() as admin:
+            return await self._look(admin)
+
+    async def find(self) -> Json | None:
+        found = await self.look()
+        if not found["database_name"]:
+            return None
+        is_reachable = found["can_log_in"] and found["database_name"] == self.name
+        return found | {"takes_our_password": not is_reachable or await self.login.works()}
+
+    async def create(self) -> None:
+        if obstacles := await self.obstacles():
+            raise Permanent(obstacles[0].cause, f"{obstacles[0].command} Then retry.".strip(), clean=True)
+        role = quoted(str(self.login.url.username))
+        async with self.server.as_admin() as admin:
+            owner = quoted((await admin.fetchrow(_OWNER, self.name))["name"])
+            mark = await admin.fetchval("SELECT quote_literal($1::text)", MARK + self.owner)
+            await admin.execute(  # one query string is one transaction
+                f"DROP ROLE IF EXISTS {role}; CREATE ROLE {role} LOGIN PASSWORD '{self._verifier}' IN ROLE {owner};"
+                f"COMMENT ON ROLE {role} IS {mark};"
+                f"ALTER ROLE {role} IN DATABASE {quoted(self.name)} SET role = {owner}"
+            )
+
+    async def correct(self, found: Json) -> None:
+        if found["database_name"] != self.name:
+            async with self.server.as_admin() as admin:
+                await admin.execute(f"ALTER DATABASE {quoted(found['database_name'])} RENAME TO {quoted(self.name)}")
+        await self.set_password()
+        await self.set_login(True)
+
+    async def set_login(self, allowed: bool) -> None:
+        """For everyone, since its application may log in with a role that other databases share."""
+        async with self.server.as_admin() as admin:
+            if name := (await self._look(admin))["database_name"]:
+                await admin.execute(f"ALTER DATABASE {quoted(name)} ALLOW_CONNECTIONS {allowed}")
+                if not allowed:
+                    await admin.execute(_END_SESSIONS, name)
+
+    async def set_password(self) -> None:
+        async with self.server.as_admin() as admin:
+            if name := (await self._look(admin))["role_name"]:
+                await admin.execute(f"ALTER ROLE {quoted(name)} PASSWORD '{self._verifier}'")
+
+    async def remove(self) -> None:
+        async with self.server.as_admin() as admin:
+            if name := (await self._look(admin))["database_name"]:
+                await admin.execute(_END_SESSIONS, name)
+                await admin.execute(f"DROP DATABASE IF EXISTS {quoted(name)}")
+                calls.note(self.describe(), calls.Effect.REMOVED)
+        await self.forget()
+
+    async def forget(self) -> None:
+        async with self.server.as_admin() as admin:
+            if role := await admin.fetchrow(_OURS, MARK + self.owner, self.name):
+                await admin.execute(f"DROP ROLE IF EXISTS {quoted(role['role_name'])}")
+        self.inventory.drop(self.inventory_key)
+
+    async def preview_undo(self) -> list[Consequence]:
+        if not (name := (await self.look())["database_name"]):
+            return []
+        roles = Consequence(Fate.KEPT, f"The roles that {name} had before its adoption", "Others may use them.")
+        return [Consequence(Fate.REMOVED, f"Database {name}"), roles]
+
+    @property
+    def _inventory(self) -> Inventory:
+        return self.inventory
+
+    @property
+    def _verifier(self) -> str:
+        return verifier(str(self.login.url.password))
+
+    def _missing(self) -> Difference:
+        return replace(super()._missing(), caution="Tenantry did not make it, and cannot make it anew.")
+
+    async def _look(self, admin: asyncpg.Connection) -> Json:
+        found = dict(await admin.fetchrow(_OURS, MARK + self.owner, self.name) or {})
+        if self.inventory_entry and not found.get("database_name") and await admin.fetchrow(_OWNER, self.name):
+            role = self.login.url.username
+            raise Permanent(
+                f"Database {self.name} is no longer tied to the role {role}, so Tenantry cannot tell whose it is.",
+                f"If it is this tenant’s, that role needs the comment '{MARK}{self.owner}', and: ALTER ROLE {role} IN "
+                f"DATABASE {quoted(self.name)} SET role = its_owner. If not, have it renamed. Then try again.",
+            )
+        return dict.fromkeys(("role_name", "database_name", "can_log_in")) | found

@@ -1,0 +1,1 @@
+"""adopt-tenant: a realm, and a database, that were there before Tenantry."""

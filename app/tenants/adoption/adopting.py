@@ -1,0 +1,168 @@
+"""Takes a request to adopt: a dry run first, then the run. A list is a batch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+from uuid import UUID, uuid4
+
+from sqlalchemy.dialects.postgresql import insert
+
+from app import parsing
+from app.blueprint.model import Blueprint
+from app.blueprint.parts import Part
+from app.erp.adopted import Obstacle
+from app.erp.migrating.tool import Tool
+from app.keycloak import rights
+from app.keycloak.base import MARK, attribute
+from app.saga.errors import Invalid, Permanent, Refused, TooLarge
+from app.saga.operating import batches
+from app.saga.operating.actions import Request
+from app.saga.run import Json, Run
+from app.saga.running.engine import Engine, Tx
+from app.saga.storage import audit
+from app.tenants import records
+from app.tenants.adoption.saga import Adopting, take_as_applied
+from app.tenants.order import Order, parse_field
+from app.tenants.tables import tenants
+from app.wording import counted
+
+KIND = "adopt"
+MOST = 100  # in one list
+FIELDS = {
+    "subdomain": "Realm",
+    "company_name_en": "Company name",
+    "database": "Database",
+    "migrated_to": "Migrated up to",
+    "owner_email": "Owner’s e-mail",
+}
+# Its people sign in as they did, and Tenantry knows of no invoice, company or branch.
+_NOT_FOR_IT = {Part.BILLING, Part.SHARED_OWNERS, Part.COMPANY}
+_ACT_AS_OWNER = (
+    "SELECT set_config('role', pg_get_userbyid(datdba), true) FROM pg_database WHERE datname = current_database()"
+)
+
+
+@dataclass(frozen=True)
+class DryRun:
+    subdomain: str
+    obstacles: list[Obstacle] = field(default_factory=list)
+    differences: list[str] = field(default_factory=list)  # which a later roll-out would set right
+    state: Json = field(default_factory=dict, repr=False)  # for its run
+
+
+def parse(given: Mapping[str, Any], blueprint: Blueprint) -> Json:
+    def one(name: str, value: object) -> str | None:
+        if name in ("database", "migrated_to"):
+            if value and not blueprint.has(Part.ERP):
+                raise ValueError("The blueprint has no [erp].")
+            return parsing.line(value, 63) or None
+        return parse_field(name, value, blueprint) if value or name in ("subdomain", "company_name_en") else None
+
+    values, errors = parsing.fields([*FIELDS, *(each.name for each in blueprint.fields)], one, given, "an adoption")
+    if errors:
+        raise Invalid(errors)
+    return values
+
+
+def parse_list(listed: Sequence[Mapping[str, Any]], blueprint: Blueprint) -> list[Json]:
+    """An error's place begins with its number in the list."""
+    if len(listed) > MOST:
+        raise TooLarge(f"A list may have up to {MOST} tenants.")
+    wishes, errors = [], dict[str, str]()
+    for number, given in enumerate(listed, start=1):
+        try:
+            wishes.append(parse(given, blueprint))
+        except Invalid as error:
+            errors |= {f"{number}.{name}": sentence for name, sentence in error.errors.items()}
+    if errors or not wishes:
+        raise Invalid(errors or {"items": "Is empty."})
+    return wishes
+
+
+async def dry_run(engine: Engine, wish: Json) -> DryRun:
+    """Changes nothing."""
+    name, blueprint = wish["subdomain"], engine.services.blueprint
+    own = {each.name: wish[each.name] for each in blueprint.fields if wish[each.name]}
+    order = Order(name, wish["company_name_en"], "", wish["owner_email"] or "", own_fields=own)
+    parts = blueprint.parts - _NOT_FOR_IT - (set() if wish["database"] else {Part.ERP})
+    state = asdict(order) | {"tenant_id": str(uuid4()), "parts": sorted(parts), "is_adopted": True}
+    state |= {"adopted_database": wish["database"], "migrated_to": wish["migrated_to"] or ""}
+    t, found = Adopting(_unsaved(state), engine), DryRun(name, state=state)
+    async with engine.db.connect() as db:
+        if await records.is_taken(db, name):
+            return DryRun(name, [Obstacle(f"{name} is a tenant already.")])
+        columns = ("legacy_database", "adopted_database") if wish["database"] else ()
+        is_taken = [await records.find(db, released_at=None, **{column: wish["database"]}) for column in columns]
+    try:
+        await _try_realm(t, found)
+        if any(is_taken):
+            found.obstacles.append(Obstacle(f"Database {wish['database']} belongs to a tenant already."))
+        elif wish["database"]:
+            await _try_database(t, blueprint.erp.core_tool, found)
+    except Permanent as error:
+        problem = error.problem.scrubbed(engine.secrets)
+        found.obstacles.append(Obstacle(f"{problem.cause} {problem.remedy}".strip()))
+    return found
+
+
+async def start(engine: Engine, wish: Json, request: Request) -> Run:
+    found = await dry_run(engine, wish)
+    if found.obstacles:
+        raise Refused(" ".join(f"{each.cause} {each.command}".strip() for each in found.obstacles))
+    async with engine.transaction() as tx:
+        return await _start(tx, found.state, request)
+
+
+async def start_many(engine: Engine, tried: Sequence[DryRun], request: Request) -> UUID:
+    """One that has an obstacle is listed in the batch as refused."""
+    items = [(each.subdomain, {"state": each.state, "obstacles": [o.cause for o in each.obstacles]}) for each in tried]
+    async with engine.db.begin() as db:
+        return await batches.create(db, KIND, f"Adopt {counted(len(items), 'tenant')}", items, request)
+
+
+async def start_item(tx: Tx, item: Json, request: Request) -> UUID:
+    if item["obstacles"]:
+        raise Refused(" ".join(item["obstacles"]))
+    return (await _start(tx, item["state"], request)).id
+
+
+async def _start(tx: Tx, state: Json, request: Request) -> Run:
+    columns = {name: value for name, value in state.items() if name in tenants.c}
+    new = insert(tenants).values(id=state["tenant_id"], checkout_id=uuid4(), **columns).on_conflict_do_nothing()
+    if not (await tx.db.execute(new.returning(tenants.c.id))).first():
+        raise Refused("This realm or this database has just been taken.")
+    run, _ = await tx.start(records.ADOPT_TENANT, state["tenant_id"], state, subject=state["subdomain"])
+    await records.update(tx.db, UUID(state["tenant_id"]), run_id=run.id)
+    await audit.record(tx.db, request.actor, records.ADOPT_TENANT, run, request.reason)
+    return run
+
+
+async def _try_realm(t: Adopting, found: DryRun) -> None:
+    if (realm := await t.realm.find()) is None:
+        found.obstacles.append(Obstacle(f"There is no realm {t.subdomain}."))
+    elif lacking := await rights.lacking(t.realm):
+        command = rights.command_that_grants(t.subdomain, (await t.realm.admin.token_claims())["azp"])
+        found.obstacles.append(Obstacle(f"In realm {t.subdomain}, Tenantry lacks {', '.join(lacking)}.", command))
+    elif owner := attribute(realm, MARK):
+        found.obstacles.append(Obstacle(f"Realm {t.subdomain} is tenant {owner}’s, as its attribute {MARK} says."))
+    else:
+        found.state["realm_id"] = realm["id"]
+        found.differences.extend(each["sentence"] for each in await t.take_stock())
+
+
+async def _try_database(t: Adopting, tool: Tool | None, found: DryRun) -> None:
+    obstacles = await t.database.obstacles()
+    found.obstacles.extend(obstacles)
+    if tool and not obstacles:
+        async with t.services.erp.existing(t.database.name).raw(lock_timeout="10s") as db:
+            await db.execute(f"BEGIN; {_ACT_AS_OWNER}")  # and never committed
+            await take_as_applied(db, tool, t.migrated_to)
+            if lacks := (await tool.standing(db, "core")).lacks:
+                found.differences.append(f"The core schema {lacks}.")
+
+
+def _unsaved(state: Json) -> Run:
+    now = datetime.now(UTC)
+    named = {"saga": records.ADOPT_TENANT, "key": state["tenant_id"], "subject": state["subdomain"], "step": ""}
+    return Run(id=uuid4(), version=1, state=state, steps={}, as_of=now, created_at=now, updated_at=now, **named)

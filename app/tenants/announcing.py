@@ -1,0 +1,34 @@
+"""Tells the company's other programs of each change of a tenant's stage, through the outbox."""
+
+from typing import cast
+from uuid import UUID
+
+import sqlalchemy as sa
+
+from app.saga.commit import Commit
+from app.saga.running.engine import Tx
+from app.saga.storage import run_store
+from app.tenants.tables import tenants
+
+TOPIC = "tenantry.tenants"
+
+
+async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str) -> None:
+    """Events may arrive in any order. The row's lock puts their revisions in the order of the changes."""
+    services = cast(Tx, commit).engine.services
+    raised = sa.update(tenants).where(tenants.c.id == tenant_id).values(revision=tenants.c.revision + 1)
+    row = (await commit.db.execute(raised.returning(tenants.c.subdomain, tenants.c.revision, sa.func.now()))).one()
+    data = {"tenant_id": str(tenant_id), "subdomain": row.subdomain, "stage": stage, "revision": row.revision}
+    cloud_event = {
+        "specversion": "1.0",
+        "id": f"{tenant_id}.{row.revision}",
+        "source": "tenantry",
+        "type": f"tenant.{event}",
+        "subject": row.subdomain,
+        "time": row[2].isoformat(),
+        "datacontenttype": "application/json",
+        "data": data | {"issuer": services.addresses.issuer(row.subdomain)},
+    }
+    for topic in services.event_topics:
+        await commit.publish(topic, cloud_event)
+    await run_store.announce(commit.db, UUID(str(tenant_id)))

@@ -1,0 +1,1 @@
+"""change-tenant: another name, package, field or owner."""

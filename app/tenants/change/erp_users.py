@@ -1,0 +1,29 @@
+"""The two owners' rows in the ERP."""
+
+from dataclasses import dataclass
+
+from app.erp.seed import Rows, Table
+from app.erp.server import ERP_SERVER, Login
+from app.saga.resource import Resource
+from app.saga.run import Json
+
+
+@dataclass(frozen=True)
+class AdminInErp(Resource):
+    """Past the point of no return. One of the tenant's own people has a row already, and keeps it."""
+
+    needs = (ERP_SERVER,)
+
+    login: Login
+    row: Json
+    former_id: str
+
+    def describe(self) -> str:
+        return f"{self.row['email']} is the ERP’s admin"
+
+    async def ensure(self) -> Json:
+        await Rows(self.login, self.describe(), [Table(table="users", key="identity_id", rows=[self.row])]).ensure()
+        async with self.login.raw() as db, db.transaction():
+            await db.execute("UPDATE users SET is_admin = false WHERE id::text = $1", self.former_id)
+            promote = "UPDATE users SET is_admin = true WHERE identity_id::text = $1 RETURNING id::text"
+            return {"erp_user_id": await db.fetchval(promote, self.row["identity_id"])}

@@ -1,0 +1,173 @@
+"""Hands a tenant from one owner to the next. An undo takes from the next only what they did not have before."""
+
+from dataclasses import dataclass, field
+
+from app.blueprint.parts import Part
+from app.keycloak.addresses import unproven
+from app.keycloak.admin import KEYCLOAK, Api
+from app.keycloak.base import MARK, attribute, first
+from app.keycloak.groups import Group
+from app.keycloak.users import Membership
+from app.saga.resource import Consequence, Fate, Resource
+from app.saga.run import NOTE, Json
+from app.tenants.change.state import Changing
+from app.tenants.platform import OWNERS_REALM
+from app.tenants.provision.users import as_owner
+from app.wording import some_of
+
+
+@dataclass(frozen=True)
+class _OfOwners(Resource):
+    needs = (KEYCLOAK,)
+
+    t: Changing = field(repr=False)
+
+
+async def _holdings(realm: Api, account: Json) -> Json:
+    user = realm.at("users", account["id"])
+    return {
+        "groups": [each["id"] for each in await user.get("groups", max=1000)],
+        "roles": [each["id"] for each in await user.get("role-mappings", "realm")],
+        "link": first(await user.get("federated-identity"), identityProvider=OWNERS_REALM),
+    }
+
+
+class WhatTheyHave(_OfOwners):
+    """A step of its own, so that the facts are committed before anything changes them."""
+
+    def describe(self) -> str:
+        return f"What {self.t.owner_email} has already"
+
+    async def ensure(self) -> Json:
+        t = self.t
+        await t.own_realm.existing()
+        local = await t.next_local.find()
+        if local and not await t.next_local.is_theirs(local):
+            raise unproven(t.realm, local, t.owner_email)
+        shared = await t.next_shared.find() if t.has(Part.SHARED_OWNERS) else None
+        is_tied = bool(shared and await Membership(t.owners_realm, t.next_shared, t.tie).find())
+        return {"had": {"local": local and await _holdings(t.realm, local), "shared": bool(shared), "tie": is_tied}}
+
+
+class SharedAccountTied(_OfOwners):
+    needs_undo = True
+
+    def describe(self) -> str:
+        return f"{self.t.next_shared.describe()}, tied to this tenant"
+
+    async def ensure(self) -> Json:
+        t = self.t
+        await t.tie.ensure()
+        async with t.services.lock(f"owner:{t.owner_email}"):
+            facts = await t.next_shared.ensure()
+            await Membership(t.owners_realm, t.next_shared, t.tie).ensure()
+        return facts
+
+    async def remove(self) -> None:
+        t, realm = self.t, self.t.owners_realm
+        async with t.services.lock(f"owner:{t.owner_email}"):
+            account, tie = await t.next_shared.find(), await t.tie.ours()
+            if account and tie and not t.had["tie"]:
+                await realm.delete("users", account["id"], "groups", tie["id"])
+            is_made_for_this = account and not t.had["shared"] and attribute(account, MARK) == t.tenant_id
+            if account and is_made_for_this and not await realm.get("users", account["id"], "groups", max=1):
+                await realm.delete("users", account["id"])
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, f"The tie of {self.t.owner_email} to this tenant")]
+
+
+class MadeOwner(_OfOwners):
+    needs_undo = True
+
+    def describe(self) -> str:
+        return f"{self.t.next_local.describe()}, with an owner’s rights"
+
+    async def ensure(self) -> Json:
+        await self.t.own_realm.existing()
+        facts: Json = {}
+        for resource in as_owner(self.t, self.t.next_local, self.t.next_shared):
+            facts |= await resource.ensure()
+        return facts
+
+    async def remove(self) -> None:
+        t, had = self.t, self.t.had["local"]
+        if not (await t.own_realm.ours() and (account := await t.next_local.find())):
+            return
+        user = t.realm.at("users", account["id"])
+        if had is None:
+            if t.next_user_id or await t.next_local.is_theirs(account):  # or someone has taken the address meanwhile
+                await user.delete()
+            return
+        now = await _holdings(t.realm, account)
+        for group in set(now["groups"]) - set(had["groups"]):
+            await user.delete("groups", group)
+        if roles := [each for each in await user.get("role-mappings", "realm") if each["id"] not in had["roles"]]:
+            await user.delete("role-mappings", "realm", body=roles)
+        if now["link"] != had["link"]:
+            await user.delete("federated-identity", OWNERS_REALM)
+        if had["link"]:
+            await user.post("federated-identity", OWNERS_REALM, body=had["link"])
+        await user.post("logout", body=None)
+
+    async def preview_undo(self) -> list[Consequence]:
+        what = "The rights that were added for" if self.t.had["local"] else "The account of"
+        return [Consequence(Fate.REMOVED, f"{what} {self.t.owner_email} in realm {self.t.subdomain}")]
+
+
+class NoLongerOwner(_OfOwners):
+    """The account stays, with its id, so that what they wrote is still theirs."""
+
+    def describe(self) -> str:
+        return f"{self.t.before.owner_email} has no admin rights, and no session"
+
+    async def ensure(self) -> Json:
+        t, before = self.t, self.t.before
+        await t.own_realm.existing()
+        if (
+            t.has(Part.SHARED_OWNERS)
+            and (shared := await before.shared_account.by_id())
+            and shared["id"] != t.next_shared_id
+        ):
+            await t.owners_realm.delete("users", shared["id"], "groups", (await t.tie.existing())["id"])
+        account = await before.owner_account.by_id()
+        if account is None or account["id"] == t.next_user_id:  # then only the address has changed
+            return {}
+        if left := await self._withdraw(t.realm.at("users", account["id"])):
+            note = f"{before.owner_email} still has {some_of(left)}, through a group or role that the tenant made."
+            return {NOTE + "former": note}
+        return {}
+
+    async def _withdraw(self, user: Api) -> list[str]:
+        """Returns the rights that are left."""
+        realm, owners = self.t.realm, self.t.blueprint.realm
+        admin_roles, [management] = set(owners.owner_roles), await realm.get("clients", clientId="realm-management")
+        for group in filter(None, [await Group.at(realm, path).ours() for path in owners.owners_paths]):
+            admin_roles |= set(group.get("realmRoles", ()))
+            await user.delete("groups", group["id"])
+        places = (("realm",), ("clients", management["id"]))
+
+        async def rights(place: tuple[str, ...], *how: str) -> list[Json]:
+            held = await user.get("role-mappings", *place, *how)
+            return [role for role in held if role["clientRole"] or role["name"] in admin_roles]
+
+        for place in places:
+            if direct := await rights(place):
+                await user.delete("role-mappings", *place, body=direct)
+        await user.post("logout", body=None)
+        return [role["name"] for place in places for role in await rights(place, "composite")]
+
+
+class OnTheInventory(_OfOwners):
+    def describe(self) -> str:
+        return f"{self.t.owner_email} is the owner whom checks look for"
+
+    async def ensure(self) -> Json:
+        t = self.t
+        t.inventory.drop("realm/owner")
+        t.inventory.note("realm/owner", t.next_local.describe(), t.next_user_id, {"email": t.owner_email})
+        if t.has(Part.SHARED_OWNERS):
+            applied = {"proven": t.owner_email, "made": bool(attribute(await t.next_shared.find() or {}, MARK))}
+            t.inventory.drop("shared/owner")
+            t.inventory.note("shared/owner", t.next_shared.describe(), t.next_shared_id, applied)
+        return {}

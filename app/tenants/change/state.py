@@ -1,0 +1,60 @@
+"""What change-tenant's steps know. Its order has the new values."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from app.blueprint.parts import Part
+from app.keycloak.addresses import has_proven_address, unproven
+from app.keycloak.groups import Group
+from app.keycloak.users import User
+from app.saga.errors import Permanent
+from app.saga.run import Json
+from app.saga.state import Value
+from app.tenants.fleet.repair_saga import Repairing
+from app.tenants.provision.owner_account import OwnerOfOrder, OwnerWithPassword
+
+
+class Successor(OwnerWithPassword):
+    """An admin has named this address, so one of the tenant's own people will do, if the address is proven."""
+
+    async def is_theirs(self, account: Json) -> bool:
+        return await has_proven_address(self.realm, account)
+
+    def _not_theirs(self, account: Json) -> Permanent:
+        return unproven(self.realm, account, self.email)
+
+
+class Changing(Repairing):
+    former = Value[Json]()  # the values that change, as they were
+    had = Value[Json]()  # what the new owner had before
+
+    # Added by steps.
+    next_user_id = Value[str | None]()
+    next_shared_id = Value[str | None]()
+
+    def changes(self, *names: str) -> bool:
+        return not self.former.keys().isdisjoint(names)
+
+    @cached_property
+    def before(self) -> Repairing:
+        state = Repairing(replace(self.run, state=self.run.state | self.former), self.engine)
+        state.inventory = self.inventory
+        return state
+
+    @property
+    def next_shared(self) -> OwnerOfOrder:
+        """It enters the inventory only when the change is recorded, like `next_local`."""
+        return replace(self.shared_account, fact="next_shared_id", known_id=self.next_shared_id, slot=None)
+
+    @property
+    def next_local(self) -> Successor:
+        who = (self.realm, self.owner_email, self.owner_name, self.owner_account.extra)
+        return Successor(*who, fact="next_user_id", known_id=self.next_user_id)
+
+    @property
+    def next_with_password(self) -> User:
+        return self.next_shared if self.has(Part.SHARED_OWNERS) else self.next_local
+
+    @property
+    def tie(self) -> Group:
+        return Group(self.owners_realm, self.subdomain, owner=self.tenant_id, slot="tie")

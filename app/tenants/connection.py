@@ -1,0 +1,54 @@
+"""What the company's application needs in order to serve a tenant."""
+
+from dataclasses import dataclass
+from uuid import UUID
+
+from app.blueprint.parts import Part
+from app.database.urls import for_others
+from app.keycloak.realms import Realm
+from app.saga.running.engine import Engine
+from app.saga.storage import run_store
+from app.tenants import lifecycle, records
+from app.tenants.inventory import WithInventory
+
+
+@dataclass(frozen=True)
+class Connection:
+    tenant_id: UUID
+    subdomain: str
+    stage: str
+    revision: int
+    issuer: str
+    database_url: str | None
+    client_secrets: dict[str, str]
+
+
+async def connection_of(engine: Engine, subdomain: str) -> Connection:
+    """A tenant that is unfinished or gone has no address and no secrets. Raises StepError if Keycloak is away."""
+    async with engine.snapshot() as db:
+        tenant = await records.by_subdomain(db, subdomain)
+        latest = await run_store.load(db, tenant.run_id)
+    services, url, secrets = engine.services, None, {}
+    if tenant.activated_at and not tenant.released_at:
+        t = WithInventory(latest, engine)
+        await t.load_memory()
+        secrets = await _client_secrets(t, tenant.subdomain)
+        is_ours = tenant.adopted_database or not (tenant.legacy_database or services.erp_is_outside)
+        if t.has(Part.ERP) and is_ours:
+            url = for_others(services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database).url)
+    stage, issuer = lifecycle.stage_of(tenant, latest), services.addresses.issuer(tenant.subdomain)
+    return Connection(tenant.id, tenant.subdomain, stage, tenant.revision, issuer, url, secrets)
+
+
+async def _client_secrets(t: WithInventory, subdomain: str) -> dict[str, str]:
+    """Of the realm file's clients, as Keycloak has them now. Those that the tenant added are the tenant's."""
+    entries = t.inventory.entries.items()
+    ours = {e.id for key, e in entries if key.startswith("realm/client:") and not e.applied.get("built_in")}
+    realm = t.services.keycloak.realm(subdomain, t.inventory)
+    if not (t.has(Part.TEMPLATE) and await Realm(realm, "", owner=t.tenant_id).ours()):
+        return {}
+    return {
+        each["clientId"]: each["secret"]
+        for each in await realm.get("clients")
+        if each["id"] in ours and each.get("secret")
+    }

@@ -1,0 +1,1 @@
+"""suspend-tenant and resume-tenant."""

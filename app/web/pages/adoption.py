@@ -1,0 +1,68 @@
+"""Adopting realms and databases, one or a list."""
+
+import csv
+from collections.abc import Mapping
+from typing import Any
+
+from litestar import Response, get, post
+
+from app.blueprint.model import Blueprint
+from app.saga.errors import Invalid, TooLarge
+from app.saga.run import Json
+from app.tenants.adoption import adopting
+from app.web.http import Req, form, tenantry_of
+from app.web.respond import page, redirect
+from app.web.security import ADMINISTER, asked_by
+
+
+@get("/tenants/adopt", opt=ADMINISTER)
+async def adoption_form(request: Req) -> Response[Any]:
+    return _page(request, {}, {}, [])
+
+
+@post("/tenants/adopt", opt=ADMINISTER)
+async def adopt(request: Req) -> Response[Any]:
+    """A dry run, until the form says `start`."""
+    tenantry, values = tenantry_of(request), await form(request)
+    try:
+        tried = [await adopting.dry_run(tenantry.engine, wish) for wish in _wishes(values, tenantry.blueprint)]
+    except Invalid as error:
+        return _page(request, values, error.errors, [])
+    if "start" not in values or all(each.obstacles for each in tried):
+        return _page(request, values, {}, tried)
+    if tried[1:]:
+        return redirect(request, f"/batches/{await adopting.start_many(tenantry.engine, tried, asked_by(request))}")
+    async with tenantry.engine.transaction() as tx:
+        await adopting.start_item(tx, {"state": tried[0].state, "obstacles": []}, asked_by(request))
+    return redirect(request, f"/tenants/{tried[0].subdomain}")
+
+
+def _labels(blueprint: Blueprint) -> dict[str, str]:
+    return adopting.FIELDS | {each.name: each.label for each in blueprint.fields}
+
+
+def _wishes(values: Mapping[str, str], blueprint: Blueprint) -> list[Json]:
+    labels, lines = _labels(blueprint), values.get("list", "").strip().splitlines()
+    if not lines:
+        return [adopting.parse({name: values.get(name) for name in labels}, blueprint)]
+    if values.get("subdomain", "").strip():
+        raise Invalid({"list": "Fill in either the fields above or this list."})
+    try:
+        rows = csv.reader(filter(str.strip, lines), delimiter="\t" if "\t" in lines[0] else ",", skipinitialspace=True)
+        return adopting.parse_list([dict(zip([*labels, "more"], row, strict=False)) for row in rows], blueprint)
+    except (csv.Error, TooLarge) as error:
+        raise Invalid({"list": str(error)}) from None
+    except Invalid as error:
+        faults = [(*place.split(".", 1), sentence) for place, sentence in list(error.errors.items())[:5]]
+        told = (f"Line {line}, {labels.get(name, 'after the last field')}: {said}" for line, name, said in faults)
+        raise Invalid({"list": " ".join(told)}) from None
+
+
+def _page(
+    request: Req, values: Mapping[str, str], errors: Mapping[str, str], tried: list[adopting.DryRun]
+) -> Response[Any]:
+    context = {"labels": _labels(tenantry_of(request).blueprint), "values": values, "errors": errors, "tried": tried}
+    return page(request, "tenants/adopt.html", 422 if errors else 200, **context)
+
+
+routes = [adoption_form, adopt]

@@ -1,0 +1,139 @@
+"""The realm and the database are made by Keycloak's administrator and PostgreSQL's superuser."""
+
+import asyncpg
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.adopting import grant_rights
+from tests.support.background import sql
+from tests.support.client import an_address, unique
+from tests.support.faults import Fails
+from tests.support.lab import with_database
+from tests.support.products import ATLAS, Product, named
+from tests.support.waiting import until
+from tests.support.world import canonical
+
+
+class Existing:
+    def __init__(self, world):
+        self.world, self.name, self.owner = world, unique(), an_address()
+        self.database = self.name.replace("-", "_")
+        clients = [
+            {"clientId": "atlas-api", "secret": "their secret", "serviceAccountsEnabled": True},
+            {"clientId": "own"},
+        ]
+        provider = {"alias": "corporate", "providerId": "oidc", "config": {"clientSecret": "theirs", "clientId": "x"}}
+        realm = {"realm": self.name, "enabled": True, "clients": clients, "identityProviders": [provider]}
+        world.send("POST", "", body=realm | {"roles": {"realm": [{"name": "admin"}]}, "attributes": {"own": "1"}})
+        world.add_user(self.name, self.owner, emailVerified=True)
+        world.sql(f"CREATE ROLE {self.database} LOGIN PASSWORD 'theirs'")
+        world.sql(f"CREATE DATABASE {self.database} OWNER {self.database}")
+        self.url = with_database(world.postgres_url, self.database, username=self.database, password="theirs")
+        for statement in (ATLAS / "migrations" / "V1__deliveries.sql").read_text().split(";")[:-1]:
+            sql(self.url, statement)
+        self.wish = {"subdomain": self.name, "company_name_en": "Old", "database": self.database, "migrated_to": "1"}
+
+    def grant(self, lab):
+        grant_rights(lab, self.world, self.wish)
+        return self
+
+    def as_it_is(self):
+        roles = self.world.sql("SELECT rolname, rolpassword FROM pg_authid ORDER BY 1")
+        schemas = sql(self.url, "SELECT nspname FROM pg_namespace ORDER BY 1")
+        return {"realm": canonical(self.world.realm(self.name)), "roles": roles, "schemas": schemas}
+
+
+@pytest.fixture
+def atlas(tmp_path):
+    return Product(tmp_path / "atlas")
+
+
+def test_from_the_dry_run_to_offboarding(deploy, atlas, world, page):
+    lab, old = deploy(atlas), Existing(world)
+    page.context.add_cookies([lab.session_cookie("admin")])
+    page.goto(f"{lab.url}/tenants")
+    page.get_by_role("link", name="Adopt").click()
+    for field, value in (old.wish | {"owner_email": old.owner, "industry": "food"}).items():
+        page.locator(f"#{field}").fill(value)
+    page.get_by_role("button", name="Dry run").click()
+    expect(page.locator("#tried")).to_contain_text(f"--cclientid {old.name}-realm --rolename")
+    expect(page.locator("#tried")).to_contain_text("WITH ADMIN OPTION")
+    before = old.grant(lab).as_it_is()
+    page.get_by_role("button", name="Dry run").click()
+    expect(page.locator("#tried")).to_contain_text("Client atlas-web is new in the realm file.")
+    expect(page.locator("#tried")).to_contain_text("lacks 2 migrations: V1.1__index_open_deliveries.sql")
+    assert old.as_it_is() == before
+    page.get_by_role("button", name="Adopt 1 tenant").click()
+
+    expect(page.locator("#heading .badge")).to_have_text("Active")
+    tenant, realm = lab.api.tenant(old.wish), old.as_it_is()["realm"]
+    assert realm["attributes"].pop("tenantry.owner") == tenant["tenant_id"]
+    assert realm == before["realm"] and world.mail_to(old.owner) == []
+    assert "clientSecret" not in str(lab.api.drift(tenant))
+    lab.roll_out()
+    assert {each["kind"] for each in lab.api.drift(tenant)} <= {"access", "not_rolled_out"}
+    lab.api.repair(tenant, restore_access=True)
+    assert lab.api.drift(tenant) == [] and named(world.realm(old.name)["clients"], "own")
+    connection = lab.api.connection(tenant)
+    assert connection["client_secrets"] == {"atlas-api": "their secret"}
+    assert sql(old.url, "SELECT FROM workload") == sql(connection["database_url"], "SELECT FROM workload") == []
+
+    lab.api.does("suspend", tenant)
+    with pytest.raises(asyncpg.PostgresError, match="not currently accepting"):
+        sql(old.url, "SELECT")
+    lab.api.does("resume", tenant)
+    assert sql(old.url, "SELECT name FROM depots") == [{"name": "Main depot"}]
+    lab.api.delete(tenant)
+    assert not (world.has_realm(old.name) or world.has_database(old.database))
+    assert world.sql("SELECT rolname, rolpassword FROM pg_authid ORDER BY 1") == before["roles"]
+
+
+def test_an_undo_only_forgets_and_a_crash_at_each_step_changes_nothing(make_lab, atlas, world):
+    lab = make_lab(blueprint=atlas.path)
+    old = Existing(world).grant(lab)
+    before = old.as_it_is()
+    run = lab.api.post("/api/tenants/adopt", json=old.wish).raise_for_status().json()
+    fault = lab.inject("adopt-tenant/Completed", Fails())
+    lab.crash_at_each("adopt-tenant", *(step["name"] for step in lab.api.run(run)["steps"]))
+    lab.api.reaches(run, "failed")
+    assert sql(old.url, "SELECT version FROM tenantry.migrations") == [{"version": "1"}]
+    lab.api.start(old.wish, "offboard", expect=409)
+
+    lab.api.reaches(lab.api.act(run, "compensate"), "compensated")
+
+    assert old.as_it_is() == before
+    run = lab.api.reaches(lab.api.post("/api/tenants/adopt", json=old.wish | {"database": ""}).json(), "failed")
+    lab.api.act(run, "abandon")
+    lab.api.start(old.wish, "offboard", expect=409)
+    assert fault.done and world.has_realm(old.name)
+
+
+def test_a_list_and_what_is_refused(lab, world, acme):
+    old = Existing(world).grant(lab)
+    plain = {"subdomain": old.name, "company_name_en": "Old"}
+    listed = {
+        "There is no realm": {"subdomain": unique(), "company_name_en": "None"},
+        "as its attribute tenantry.owner says": {"subdomain": acme["subdomain"], "company_name_en": "Another's"},
+        "made by Tenantry": plain | {"database": acme["database"]},
+        "whose rights no tenant’s login may have": plain | {"database": "postgres"},
+        "say at which revision": plain | {"database": old.database},
+        "has no account at": plain | {"owner_email": an_address()},
+    }
+    tried = lab.api.post("/api/tenants/adopt?dry_run=true", json={"items": list(listed.values())}).json()["items"]
+    for says, each in zip(listed, tried, strict=True):
+        assert says in each["obstacles"][0]["cause"]
+    assert "1.subdomain" in lab.api.post("/api/tenants/adopt", json={"items": [{"subdomain": "master"}]}).text
+
+    admin = lab.browser("admin")
+    admin.post(
+        "/tenants/adopt", data={"csrf": admin.csrf, "start": "1", "list": f'{unique()}, A\n\n{old.name}, "B, C"\n'}
+    )
+
+    until(lambda: lab.sql("SELECT FROM batches WHERE finished_at IS NOT NULL"))
+    assert [row["state"] for row in lab.sql("SELECT state FROM batch_items ORDER BY position")] == ["refused", "done"]
+    tenant = lab.api.tenant(plain)
+    assert (tenant["stage"], tenant["company_name_en"], tenant["database"]) == ("active", "B, C", None)
+    lab.api.repair(tenant)
+    assert lab.api.drift(tenant) == []
+    tenant = lab.api.does("change", tenant, owner_email=old.owner, owner_name="Nora")
+    assert world.roles_of(old.name, world.user(old.name, old.owner)["id"]) == {"tenant-admin"}
