@@ -10,7 +10,7 @@ from app.keycloak.realm_file import values
 from app.keycloak.realm_file.cleaning import MASKED
 from app.keycloak.realm_file.contents import Contents
 from app.keycloak.realm_file.live import Live
-from app.keycloak.realm_file.things import RETIRED, Sort, Thing
+from app.keycloak.realm_file.things import NOT_EVERYWHERE, RETIRED, Sort, Thing
 from app.keycloak.realm_file.values import Change
 from app.keycloak.realm_file.writers import writer_of
 from app.saga import calls
@@ -120,7 +120,7 @@ class Applied(Resource):
             return bool(
                 entry.applied["given"] == values.on_record(self.thing, None, self.contents.file.sealed, {})["given"]
             )
-        if target and target.is_built_in and target.name.endswith("organization"):
+        if target and target.is_built_in and target.name in NOT_EVERYWHERE:
             return not live.locate(target)
         return self.thing.name in RETIRED and self.thing.is_built_in and not live.locate(self.thing)
 

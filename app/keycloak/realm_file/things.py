@@ -63,7 +63,7 @@ _NOUNS = {
 STANDARD_SCOPES = {
     "openid-connect": dict.fromkeys(("web-origins", "acr", "profile", "roles", "basic", "email"), "default")
     | dict.fromkeys(("address", "phone", "offline_access", "organization", "microprofile-jwt"), "optional"),
-    "saml": dict.fromkeys(("role_list", "saml_organization"), "default"),
+    "saml": dict.fromkeys(("role_list", "saml_organization", "AuthnContextClassRef"), "default"),
 }
 _KEYCLOAKS = {
     Sort.SCOPE: {"service_account", *(name for names in STANDARD_SCOPES.values() for name in names)},
@@ -82,6 +82,7 @@ PARTS = """roles groups defaultRole users clients clientScopes scopeMappings cli
 identityProviderMappers authenticationFlows authenticatorConfig requiredActions userProfile""".split()  # noqa: SIM905
 AT_CREATION = """components clientProfiles clientPolicies localizationTexts organizations userFederationProviders
 userFederationMappers adminPermissionsClient clientTemplates defaultRoles""".split()  # noqa: SIM905
+NOT_EVERYWHERE = ("organization", "saml_organization", "AuthnContextClassRef")  # scopes that a server may lack
 RETIRED = ("http challenge", "terms_and_conditions")  # a flow and an action that old exports have
 _OF_AN_ATTRIBUTE = ("displayName", "validations", "annotations", "permissions", "selector", "group", "multivalued")
 
