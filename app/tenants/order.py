@@ -55,8 +55,16 @@ def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
 
 def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:
     """The values that are good, and the errors of the rest."""
+    given = _as_typed(given)
     values, errors = parsing.fields(blueprint.labels, partial(parse_field, blueprint=blueprint), given, "a tenant")
     return {name: value for name, value in values.items() if value}, errors
+
+
+def _as_typed(given: Mapping[str, Any]) -> dict[str, Any]:
+    """An `Order`'s own attributes can be given again, also those of parts that are off."""
+    unsaid = {each.name: each.default for each in fields(Order)}
+    typed = {name: value for name, value in given.items() if name not in unsaid or value != unsaid[name]}
+    return typed.pop("own_fields") | typed if isinstance(typed.get("own_fields"), dict) else typed
 
 
 def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:

@@ -57,5 +57,5 @@ if __name__ == "__main__":
         frames = [
             each for each in traceback.extract_tb(error.__traceback__) if revisions in Path(each.filename).parents
         ]
-        where = f" in {Path(frames[-1].filename).name}, line {frames[-1].lineno}" if frames else ""
-        sys.exit(f"{type(error).__name__}{where}: {str(error).partition(chr(10))[0]}")
+        where = f"{Path(frames[-1].filename).name}, line {frames[-1].lineno}: " if frames else ""
+        sys.exit(f"{where}{type(error).__name__}: {str(error).partition(chr(10))[0]}")

@@ -211,6 +211,7 @@ def _as_keycloak_stores_it(realm: Json) -> None:
 
 def _order_the_flows(flows: Any) -> None:
     inner = {step.get("flowAlias") for flow in flows for step in flow.get("authenticationExecutions", ())}
+    forms = {flow["alias"] for flow in flows if flow.get("providerId") == "form-flow"}
     for flow in flows:
         flow.setdefault("id", f"flow {flow['alias']}")
         flow.setdefault("providerId", "basic-flow")
@@ -221,6 +222,8 @@ def _order_the_flows(flows: Any) -> None:
         has_ties = len({step["priority"] for step in steps if "priority" in step}) < len(steps)
         for position, step in enumerate(steps, start=1):
             step |= dict.fromkeys(("authenticatorFlow", "autheticatorFlow"), "flowAlias" in step)  # Keycloak's spelling
+            if "flowAlias" in step and step["flowAlias"] not in forms:
+                step.pop("authenticator", None)  # only a form has one
             step["priority"] = position * 10 if has_ties else step["priority"]
 
 

@@ -201,7 +201,7 @@ def _flows(realm: Json) -> Iterator[Thing]:
                 lines.append(f"{'·' * level}{name} ({step.get('requirement', '').lower()})")
                 given = (step["config"] or {}).get("config", {}) | _only(step.get("flow", {}), "description")
                 config |= {f"{label}: {key}": value for key, value in given.items()}
-            values = _only(flow, "alias", "description") | {"steps": " → ".join(lines), "config": config}
+            values = _only(flow, "alias", "description", "builtIn") | {"steps": " → ".join(lines), "config": config}
             yield Thing(Sort.FLOW, flow["alias"], values=values, raw=flow | {"steps": steps})
 
 

@@ -133,6 +133,6 @@ def test_revisions_run_as_alembic_runs_them_and_hold_up_no_other_tenant(deploy, 
         assert each.values("SELECT m::text FROM things UNION ALL SELECT 'i'::regclass::text") == ["fine", "i"]
     lab = deploy(product.write("db/versions/5.py", revision(5, "op.execute('DROP TABLE nothing')")))
     assert (
-        'in 5.py, line 4: (psycopg.errors.UndefinedTable) table "nothing"'
+        '5.py, line 4: ProgrammingError: (psycopg.errors.UndefinedTable) table "nothing"'
         in lab.api.reaches(other.migrate(lab), "failed")["error"]
     )
