@@ -25,7 +25,8 @@ def read_text(path: Path, most_megabytes: int = 10) -> str:
             raw = file.read((most_megabytes << 20) + 1)
         if len(raw) > most_megabytes << 20:
             raise ValueError(f"{path} is larger than {most_megabytes} MB.")
-        return decoded(raw).replace("\r\n", "\n")
+        text = decoded(raw)
+        return text.replace("\r\n" if "\n" in text else "\r", "\n")
     except OSError as error:
         raise ValueError(f"{path} cannot be read: {error.strerror}.") from error
     except UnicodeDecodeError as error:

@@ -134,6 +134,15 @@ def test_semicolons_that_end_no_statement(script, count):
     assert len(list(statements(script))) == count
 
 
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_a_comment_ends_with_its_line(product, line_end):
+    product.write("sql/V1__a.sql", f"-- A comment{line_end}SELECT 1;")
+
+    [script] = load_blueprint(product.path).erp.tools["core"].scripts
+
+    assert [(each.line, each.text) for each in script.statements] == [(2, "SELECT 1")]
+
+
 @pytest.mark.parametrize(
     ("files", "order"),
     [
