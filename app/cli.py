@@ -7,6 +7,7 @@ import shlex
 import shutil
 import signal
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -30,7 +31,8 @@ def main() -> None:
 @click.option("--data-dir", type=click.Path(path_type=Path), default=".tenantry", show_default=True)
 @click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True, help="The console's.")
 @click.option("--blueprint", type=click.Path(path_type=Path), help="In place of TENANTRY_BLUEPRINT.")
-def up(data_dir: Path, port: int, blueprint: Path | None) -> None:
+@click.option("--cells", type=click.IntRange(1, 9), default=1, help="So many Keycloaks and database servers.")
+def up(data_dir: Path, port: int, blueprint: Path | None, cells: int) -> None:
     """Run everything on this machine, with embedded servers."""
     if blueprint:
         os.environ["TENANTRY_BLUEPRINT"] = str(blueprint)
@@ -38,7 +40,7 @@ def up(data_dir: Path, port: int, blueprint: Path | None) -> None:
         from app.local.up import up
     except ModuleNotFoundError as error:
         raise click.ClickException(f"`up` needs {error.name}. Install Tenantry with its extra `local`.") from None
-    _run(up(data_dir, port))
+    _run(up(data_dir, port, cells))
 
 
 @main.command()
@@ -85,20 +87,30 @@ def migrate() -> None:
 
 @main.command()
 @click.option("--admin", help="An administrator of Keycloak, if the service account is to be created or mended.")
-def setup_keycloak(admin: str | None) -> None:
-    """Set up an existing Keycloak: the service account, and the owners' and operators' realms.
+@click.option("--cell", help="Only this cell's Keycloak, as when the administrators' passwords differ.")
+def setup_keycloak(admin: str | None, cell: str | None) -> None:
+    """Set up each cell's Keycloak: the service account, and the owners' and operators' realms.
 
     The administrator's password is asked for, or read from KEYCLOAK_ADMIN_PASSWORD. It is not kept, and
     it is used only while the service account does not work.
     """
     from app import install
+    from app.keycloak.admin import KEYCLOAK
+    from app.saga.errors import StepError
 
     password = admin and (os.environ.get("KEYCLOAK_ADMIN_PASSWORD") or click.prompt("Password", hide_input=True))
 
     async def set_up(tenantry: "Tenantry") -> None:
-        if admin and password and not await install.account_works(tenantry):
-            await install.create_account(tenantry, admin, password)
-        await install.create_realms(tenantry)
+        cells, faults = tenantry.services.cells, []
+        if cell and cell not in cells:
+            raise ConfigError(f"There is no cell {cell}. There are: {', '.join(cells)}.")
+        for name in [cell] if cell else [name for name, each in cells.items() if each.has_own(KEYCLOAK)]:
+            try:
+                await install.set_up_keycloak(tenantry, name, (admin, password) if admin and password else None)
+            except StepError as error:
+                faults.append(f"{f'In {name}: ' if len(cells) > 1 else ''}{error.problem.cause} {error.problem.remedy}")
+        if faults:
+            raise ConfigError("\n".join(faults))
 
     _with_tenantry(set_up, migrated=False)
     click.echo("Keycloak is set up.")
@@ -180,6 +192,7 @@ def plan(path: Path, data_dir: Path) -> None:
     """Say what a roll-out of a blueprint would change and remove, and in how many tenants. It changes nothing."""
     from app import install
     from app.keycloak.realm_file.support import require_installed
+    from app.saga.errors import Transient
     from app.tenants.fleet.plan import plan
     from app.wiring import wired
 
@@ -189,7 +202,9 @@ def plan(path: Path, data_dir: Path) -> None:
         async with wired(load_settings(**of_up | {"blueprint": path})) as tenantry:
             await install.require_migrated(tenantry.db)
             file = tenantry.blueprint.realm.file
-            await require_installed(tenantry.services.keycloak, file.realm, file.things)
+            for cell in tenantry.services.cells.values():
+                with suppress(Transient):  # its tenants are listed as not looked at
+                    await require_installed(cell.keycloak, file.realm, file.things)
             found = await plan(tenantry.engine)
         click.echo("\n".join(found.told()))
         if not found.is_whole:
@@ -208,7 +223,8 @@ def erp_url(subdomain: str) -> None:
     async def show(tenantry: "Tenantry") -> None:
         async with tenantry.db.connect() as db:
             tenant = await records.by_subdomain(db, subdomain)
-        login = tenantry.services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database)
+        services = tenantry.services.in_cell(tenant.cell)
+        login = services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database)
         click.echo(for_others(login.url))
 
     _with_tenantry(show)
@@ -224,6 +240,7 @@ def _with_tenantry(command: Callable[["Tenantry"], Awaitable[None]], migrated: b
         async with wired(settings) as tenantry:
             if migrated:
                 await install.require_migrated(tenantry.db)
+                await install.require_cells(tenantry)
                 await tenantry.catalog.extend(tenantry.blueprint.steps)
             gc.freeze()  # what has been imported stays for good; walking it again would stall a request or a step
             await command(tenantry)

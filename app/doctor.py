@@ -9,6 +9,7 @@ import sqlalchemy as sa
 
 from app import http_client, install, trials
 from app.blueprint.parts import Part
+from app.cells import MAIN
 from app.database.connect import UNREACHABLE
 from app.erp.server import ERP_SERVER
 from app.keycloak import service_account
@@ -19,10 +20,13 @@ from app.messaging.brokers.base import BROKER
 from app.saga.errors import Permanent, StepError, Transient
 from app.saga.running import workers
 from app.settings import ConfigError
+from app.tenants import placement
+from app.tenants.cell import Cell
 from app.tenants.fleet import check_results
 from app.tenants.provision.owner_account import DOUBTFUL
+from app.tenants.services import Services
 from app.wiring import Tenantry
-from app.wording import first_line, some_of
+from app.wording import counted, first_line, some_of
 
 TIMEOUT = 20
 
@@ -31,44 +35,55 @@ Check = Callable[[], Awaitable[object]]
 
 async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
     """Yields each thing that was tried, with what is wrong with it. What depends on a failure is not tried."""
-    addresses, blueprint = tenantry.services.addresses, tenantry.blueprint
     first: dict[str, tuple[str, Check]] = {
         "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db)),
         **{name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()},
     }
     further: dict[str, dict[str, Check]] = {
-        KEYCLOAK: {
-            f"The service account has the role {service_account.ROLE}": partial(
-                service_account.require_role, tenantry.services.keycloak
-            ),
-            "Its tokens are lightweight": partial(service_account.require_lightweight, tenantry.services.keycloak),
-            "The blueprint’s themes are installed": partial(_themes, tenantry),
-            **(
-                {"It has all that the realm file names": partial(_realm_file, tenantry)}
-                if blueprint.realm.template
-                else {}
-            ),
-            "The owners’ and operators’ realms are set up": partial(_realms, tenantry),
-            "Keycloak’s issuer is its public address": partial(_issuer, tenantry),
-            "Its addresses will do for an identity provider": partial(
-                trials.require_https_unless_private, addresses.public, addresses.internal
-            ),
-            "Keycloak can send mail": partial(trials.have_keycloak_send_a_mail, tenantry.services),
-        },
-        ERP_SERVER: {"A new tenant’s role can create a table": partial(trials.make_a_database, tenantry.services)}
-        if blueprint.has(Part.ERP)
-        else {},
         "database": {
             "Tenants’ roles cannot connect to it": partial(_closed_to_others, tenantry),
             "No tenant is tied to an account whose address is unproven": partial(_no_doubtful_owner, tenantry),
+            "Every tenant’s cell is known": partial(install.require_cells, tenantry),
+            "No order waits for room in a cell": partial(_room, tenantry),
             "A worker is running": partial(_a_worker, tenantry),
             "The workers read every subscription": partial(_consumers, tenantry),
         },
     }
+    for cell in tenantry.services.cells.values():
+        where = "" if cell.name == MAIN else f", in {cell.name}"
+        for kind, checks in _of_a_cell(tenantry, cell).items():
+            further.setdefault(cell.servers[kind], {title + where: check for title, check in checks.items()})
     for name, (title, probe) in first.items():
         yield title, (problem := await _tried(probe, tenantry))
         for title, check in ({} if problem else further.get(name, {})).items():
             yield title, await _tried(check, tenantry)
+
+
+def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
+    services, blueprint, addresses = tenantry.services.in_cell(cell.name), tenantry.blueprint, cell.addresses
+    file = blueprint.realm.file
+    keycloak: dict[str, Check] = {
+        f"The service account has the role {service_account.ROLE}": partial(
+            service_account.require_role, cell.keycloak
+        ),
+        "Its tokens are lightweight": partial(service_account.require_lightweight, cell.keycloak),
+        "The blueprint’s themes are installed": partial(_themes, services),
+        "Keycloak’s issuer is its public address": partial(_issuer, cell),
+        "Keycloak can send mail": partial(trials.have_keycloak_send_a_mail, services),
+    }
+    if blueprint.realm.template:
+        keycloak["It has all that the realm file names"] = partial(
+            require_installed, cell.keycloak, file.realm, file.things
+        )
+    if cell.name == MAIN:
+        keycloak["The owners’ and operators’ realms are set up"] = partial(_realms, tenantry)
+        keycloak["Its addresses will do for an identity provider"] = partial(
+            trials.require_https_unless_private, addresses.public, addresses.internal
+        )
+    elif blueprint.shared_owners:
+        keycloak["Keycloak reaches the owners’ realm"] = partial(trials.have_keycloak_reach_the_owners, services)
+    erp: dict[str, Check] = {"A new tenant’s role can create a table": partial(trials.make_a_database, services)}
+    return {KEYCLOAK: keycloak, ERP_SERVER: erp if blueprint.has(Part.ERP) else {}}
 
 
 async def _tried(check: Check, tenantry: Tenantry) -> str | None:
@@ -85,14 +100,15 @@ async def _tried(check: Check, tenantry: Tenantry) -> str | None:
     return None
 
 
-async def _themes(tenantry: Tenantry) -> None:
-    themes = {str(kind): name for kind, name in tenantry.blueprint.realm.themes.items()}
-    await Themes(tenantry.services.keycloak.realm("master"), "", themes).require_installed()
+async def _themes(services: Services) -> None:
+    themes = {str(kind): name for kind, name in services.blueprint.realm.themes.items()}
+    await Themes(services.keycloak.realm("master"), "", themes).require_installed()
 
 
-async def _realm_file(tenantry: Tenantry) -> None:
-    file = tenantry.blueprint.realm.file
-    await require_installed(tenantry.services.keycloak, file.realm, file.things)
+async def _room(tenantry: Tenantry) -> None:
+    async with tenantry.db.connect() as db:
+        if waiting := await placement.count_waiting(db):
+            raise Permanent(f"There is none for {counted(waiting, 'order')}.", placement.REMEDY)
 
 
 async def _realms(tenantry: Tenantry) -> None:
@@ -107,8 +123,8 @@ async def _no_doubtful_owner(tenantry: Tenantry) -> None:
             raise Permanent(f"Their latest checks say so of: {some_of(names)}.", "See each one’s drift page.")
 
 
-async def _issuer(tenantry: Tenantry) -> None:
-    addresses = tenantry.services.addresses
+async def _issuer(cell: Cell) -> None:
+    addresses = cell.addresses
     try:
         async with http_client.client() as http:
             reply = await http.get(f"{addresses.internal}/realms/master/.well-known/openid-configuration")
@@ -117,7 +133,8 @@ async def _issuer(tenantry: Tenantry) -> None:
         raise Transient(f"Its configuration cannot be read: {error!r}.") from error
     if issuer != addresses.issuer("master"):
         public = issuer.removesuffix("/realms/master")
-        raise Permanent(f"It is {public}.", "Make Keycloak’s hostname and TENANTRY_KEYCLOAK_PUBLIC_URL agree.")
+        setting = "TENANTRY_KEYCLOAK_PUBLIC_URL" if cell.name == MAIN else "the cell’s keycloak_public_url"
+        raise Permanent(f"It is {public}.", f"Make Keycloak’s hostname and {setting} agree.")
 
 
 async def _closed_to_others(tenantry: Tenantry) -> None:

@@ -5,6 +5,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from app.access import sessions
 from app.access.roles import PEOPLES_ROLES
+from app.cells import MAIN
 from app.database.connect import quoted
 from app.database.migrate import control_history
 from app.keycloak.admin import Admin
@@ -13,7 +14,8 @@ from app.keycloak.service_account import create_service_account, require_lightwe
 from app.saga.errors import Permanent
 from app.saga.resource import Resource
 from app.settings import ConfigError
-from app.tenants import platform
+from app.tenants import placement, platform
+from app.tenants.cell import service_account_in
 from app.wiring import Tenantry
 
 
@@ -65,11 +67,9 @@ async def create_realms(tenantry: Tenantry) -> None:
         await resource.ensure()
 
 
-async def account_works(tenantry: Tenantry) -> bool:
+async def account_works(tenantry: Tenantry, cell: str = MAIN) -> bool:
     """With a token of its own, which would lack what the account may be given next."""
-    settings = tenantry.settings
-    login = {"client_id": settings.keycloak_client_id, "client_secret_key": settings.keycloak_client_secret}
-    account = Admin(settings.keycloak_url, **login)
+    account = service_account_in(tenantry.services.cells[cell].settings)
     try:
         await require_role(account)
         await require_lightweight(account)
@@ -80,10 +80,27 @@ async def account_works(tenantry: Tenantry) -> bool:
     return True
 
 
-async def create_account(tenantry: Tenantry, username: str, password: str) -> None:
-    settings = tenantry.settings
+async def create_account(tenantry: Tenantry, username: str, password: str, cell: str = MAIN) -> None:
+    settings = tenantry.services.cells[cell].settings
     administrator = Admin(settings.keycloak_url, username=username, password=password)
     try:
         await create_service_account(administrator, settings.keycloak_client_id, settings.keycloak_client_secret)
     finally:
         await administrator.close()
+
+
+async def set_up_keycloak(tenantry: Tenantry, cell: str, administrator: tuple[str, str] | None) -> None:
+    """Only the Keycloak of `main` gets realms."""
+    if administrator and not await account_works(tenantry, cell):
+        await create_account(tenantry, *administrator, cell)
+    servers = tenantry.services.in_cell(cell)
+    if servers.keycloak is servers.main.keycloak:
+        await create_realms(tenantry)
+    else:
+        await servers.keycloak.probe()
+        await require_role(servers.keycloak)
+
+
+async def require_cells(tenantry: Tenantry) -> None:
+    async with tenantry.db.connect() as db:
+        await placement.require_known(db, list(tenantry.services.cells))

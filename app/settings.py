@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import unquote, urlsplit
@@ -85,6 +86,7 @@ class Settings(BaseSettings):
     keycloak_client_secret: str
     console_url: BaseUrl = "http://127.0.0.1:8000"
     blueprint: Path | None = None
+    cells: Path | None = None
     app_url: BaseUrl | None = None  # overrides the blueprint's
     mail_dir: Path | None = None  # a Maildir for the console to show
     payment_webhook_secret: SigningKey | None = None
@@ -98,7 +100,7 @@ class Settings(BaseSettings):
     register_by_message: bool = False  # whoever can publish to the broker may then define sagas
     http_allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     http_secrets: Annotated[dict[str, Annotated[str, Field(min_length=8)]], NoDecode, BeforeValidator(_json)] = {}
-    worker_concurrency: int = Field(default=50, ge=1)
+    worker_concurrency: int = Field(default=50, ge=1)  # runs in each cell
     keycloak_limit: int = Field(default=8, ge=1)  # steps that may call it at a time, over all workers
     erp_limit: int = Field(default=8, ge=1)
     smtp_limit: int = Field(default=8, ge=1)
@@ -119,24 +121,22 @@ class Settings(BaseSettings):
         return hmac.new(self.secret_key.encode(), purpose.encode(), hashlib.sha256).hexdigest()
 
     def secrets(self) -> list[str]:
-        """Those worth scrubbing from errors. A very short one would blank out ordinary words."""
-        databases = [url for url in (self.database_url, self.erp_database_url) if url]
-        passwords = [
-            urlsplit(url).password or "" for url in (*databases, self.redis_url, self.smtp_url, self.broker_url or "")
-        ]
-        passwords += [urls.parsed(url).password or "" for url in databases]
-        keys = (
-            self.secret_key,
-            self.keycloak_client_secret,
-            self.payment_webhook_secret,
-            self.stripe_webhook_secret,
-            self.webhook_secret,
-        )
-        return [
-            secret
-            for secret in {*keys, *self.http_secrets.values(), *passwords, *map(unquote, passwords)}
-            if secret and len(secret) >= 8
-        ]
+        addresses = (self.database_url, self.erp_database_url, self.redis_url, self.smtp_url, self.broker_url)
+        passwords = [password for url in addresses if url for password in passwords_in(url)]
+        signing = (self.payment_webhook_secret, self.stripe_webhook_secret, self.webhook_secret)
+        keys = (self.secret_key, self.keycloak_client_secret, *signing, *self.http_secrets.values())
+        return worth_scrubbing([*keys, *passwords])
+
+
+def passwords_in(url: str) -> list[str]:
+    """As written, and decoded."""
+    written = [urlsplit(url).password or "", (url.startswith("postgres") and urls.parsed(url).password) or ""]
+    return [*written, *map(unquote, written)]
+
+
+def worth_scrubbing(secrets: Iterable[str | None]) -> list[str]:
+    """A very short one would blank out ordinary words."""
+    return [secret for secret in set(secrets) if secret and len(secret) >= 8]
 
 
 def settings_of_up(data_dir: Path) -> dict[str, str] | None:

@@ -3,6 +3,8 @@
 import asyncio
 import ipaddress
 import secrets
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import timedelta
 from urllib.parse import urlsplit
 
@@ -13,7 +15,7 @@ from app.erp.extensions import Extensions
 from app.keycloak.admin import Api
 from app.keycloak.realms import Realm
 from app.keycloak.users import send_password_link
-from app.saga.errors import Permanent
+from app.saga.errors import Permanent, StepError
 from app.tenants.platform import OWNERS_REALM, mail_settings
 from app.tenants.services import Services
 
@@ -46,13 +48,31 @@ async def make_a_database(services: Services) -> None:
 
 async def have_keycloak_send_a_mail(services: Services) -> None:
     """To the blueprint's sender. Its link leads nowhere, since the account is deleted."""
-    if services.blueprint.shared_owners:
-        return await _mail_a_link(services.keycloak.realm(OWNERS_REALM), services.blueprint.mail.sender)
+    if services.blueprint.shared_owners and services.keycloak is services.main.keycloak:
+        await _mail_a_link(services.keycloak.realm(OWNERS_REALM), services.blueprint.mail.sender)
+        return
+    async with _trial_realm(services) as realm:
+        await mail_settings(realm, services.mailer).ensure()
+        await _mail_a_link(realm, services.blueprint.mail.sender)
+
+
+async def have_keycloak_reach_the_owners(services: Services) -> None:
+    """At the address where it redeems an owner's code."""
+    url = f"{services.main.addresses.internal}/realms/{OWNERS_REALM}/.well-known/openid-configuration"
+    async with _trial_realm(services) as realm:
+        try:
+            await realm.add("identity-provider", "import-config", body={"providerId": "oidc", "fromUrl": url})
+        except StepError as error:
+            remedy = "Every cell’s Keycloak must reach TENANTRY_KEYCLOAK_URL, or owners cannot sign in there."
+            raise Permanent(f"It cannot read {url}. {error.problem.cause}", remedy) from error
+
+
+@asynccontextmanager
+async def _trial_realm(services: Services) -> AsyncIterator[Api]:
     realm = services.keycloak.realm(f"tenantry_doctor_{secrets.token_hex(4)}")
     try:
-        for resource in (Realm(realm, _TRIAL), mail_settings(realm, services.mailer)):
-            await resource.ensure()
-        await _mail_a_link(realm, services.blueprint.mail.sender)
+        await Realm(realm, _TRIAL).ensure()
+        yield realm
     finally:
         await realm.delete()
 

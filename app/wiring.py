@@ -17,10 +17,10 @@ from app.approvals import desk, identity
 from app.approvals.participants import Participants
 from app.blueprint.loading import load_blueprint, secret_variables
 from app.blueprint.model import Blueprint
+from app.cells import MAIN, load_cells
 from app.database.connect import named_lock, pooled
-from app.erp.server import ERP_SERVER, Server
-from app.keycloak.admin import KEYCLOAK, Admin
-from app.keycloak.brokering import Addresses
+from app.erp.server import ERP_SERVER
+from app.keycloak.admin import KEYCLOAK
 from app.keycloak.oidc import RelyingParty
 from app.messaging.alerts import MailAlerts
 from app.messaging.brokers import broker_at
@@ -39,12 +39,14 @@ from app.saga.delivery import inbox
 from app.saga.delivery.outbox import OUTSIDE
 from app.saga.operating import batches
 from app.saga.running import finished_runs
-from app.saga.running.engine import Dependency, Engine
+from app.saga.running.engine import Dependency, Engine, Probe
+from app.saga.storage.lanes import Lanes
 from app.saga.storage.outgoing import Message, Route
-from app.settings import Settings
-from app.tenants import announcing, records
+from app.settings import Settings, worth_scrubbing
+from app.tenants import announcing, placement, records
 from app.tenants.adoption import adopting
 from app.tenants.adoption.saga import adopt_tenant
+from app.tenants.cell import cells_from
 from app.tenants.change.saga import change_tenant
 from app.tenants.erp import erp_link
 from app.tenants.erp.outside import OutsideErp
@@ -87,6 +89,7 @@ DEPENDENCIES = {
     ERP_SERVER: "the ERP’s database server",
     REDIS: "Redis",
     BROKER: "the broker",
+    placement.ROOM: "room in a cell",
 }
 FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
 TENANT_WEBHOOK = "webhook.tenant"
@@ -162,7 +165,8 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     subscriptions |= {REGISTRATIONS: catalog.on_registration} if settings.register_by_message else {}
     readings = participants.readings()
     async with AsyncExitStack() as stack:
-        for close in (services.db.dispose, services.keycloak.close, wakeups.close, bus.broker.close, caller.close):
+        keycloaks = [cell.keycloak.close for cell in services.cells.values() if cell.has_own(KEYCLOAK)]
+        for close in (services.db.dispose, *keycloaks, wakeups.close, bus.broker.close, caller.close):
             stack.push_async_callback(close)
         routes |= _tracing(engine, stack)
         sessions = Sessions(services.db, _console_client(settings, services))
@@ -172,51 +176,62 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
 
 
 def _services(settings: Settings) -> Services:
-    blueprint = load_blueprint(settings.blueprint, settings.app_url)
+    cells = cells_from(load_cells(settings))
+    blueprint, main = load_blueprint(settings.blueprint, settings.app_url, list(cells)), cells[MAIN]
     variables = secret_variables(blueprint)
+    of_cells = [secret for cell in cells.values() for secret in cell.settings.secrets()]
     return Services(
         blueprint=blueprint,
         db=pooled(settings.database_url),
-        keycloak=Admin(
-            settings.keycloak_url,
-            client_id=settings.keycloak_client_id,
-            client_secret_key=settings.keycloak_client_secret,
-        ),
-        addresses=Addresses(settings.keycloak_public_url or settings.keycloak_url, settings.keycloak_url),
-        erp=Server(settings.erp_database_url or settings.database_url),
+        keycloak=main.keycloak,
+        addresses=main.addresses,
+        erp=main.erp,
+        cells=cells,
+        servers=main.servers,
         mailer=Mailer.from_url(settings.smtp_url, blueprint.mail.sender, blueprint.product_name),
         derive_secret=settings.derive,
         lock=partial(named_lock, settings.database_url),
         erp_is_outside=settings.erp_service != "builtin",
         secret_variables=variables,
         event_topics=[announcing.TOPIC, *([TENANT_WEBHOOK] if settings.webhook_url else [])],
-        secrets=[*settings.secrets(), *(value for value in variables.values() if len(value) >= 8)],
+        secrets=worth_scrubbing([*settings.secrets(), *of_cells, *variables.values()]),
     )
 
 
 def _engine(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) -> Engine:
     alerts = {ALERT_WEBHOOK: settings.webhook_url, ALERT_MAIL: settings.alert_email}
-    limits = Limits(
-        wakeups.redis, {KEYCLOAK: settings.keycloak_limit, SMTP: settings.smtp_limit, ERP_SERVER: settings.erp_limit}
-    )
-    titles = {name: capitalised(title) for name, title in DEPENDENCIES.items()}
     engine = Engine(
         services.db,
         wakeups,
         services,
-        dependencies={
-            KEYCLOAK: Dependency(titles[KEYCLOAK], services.keycloak.probe, partial(limits.place, KEYCLOAK)),
-            SMTP: Dependency(titles[SMTP], services.mailer.probe, partial(limits.place, SMTP)),
-            ERP_SERVER: Dependency(titles[ERP_SERVER], services.erp.probe, partial(limits.place, ERP_SERVER)),
-            REDIS: Dependency(titles[REDIS], wakeups.probe),
-            BROKER: Dependency(titles[BROKER], bus.broker.probe),
-        },
+        dependencies=_dependencies(settings, services, wakeups, bus),
+        lanes=Lanes("cell", list(services.cells)),
         secrets=list(services.secrets),
         finish_topics=[FINISHED_WEBHOOK] if settings.webhook_url else [],
         alert_topics=[topic for topic, address in alerts.items() if address],
     )
     engine.register([*BUILT_IN, *plugins.sagas()])
     return engine
+
+
+def _dependencies(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) -> dict[str, Dependency]:
+    limited: dict[str, tuple[Probe, int]] = {SMTP: (services.mailer.probe, settings.smtp_limit)}
+    for cell in services.cells.values():
+        limited.setdefault(cell.servers[KEYCLOAK], (cell.keycloak.probe, cell.settings.keycloak_limit))
+        limited.setdefault(cell.servers[ERP_SERVER], (cell.erp.probe, cell.settings.erp_limit))
+    limits = Limits(wakeups.redis, {name: limit for name, (_, limit) in limited.items()})
+    return {
+        name: Dependency(capitalised(title_of(name)), probe, partial(limits.place, name), name in DEPENDENCIES)
+        for name, (probe, _) in limited.items()
+    } | {
+        name: Dependency(capitalised(title_of(name)), probe)
+        for name, probe in ((REDIS, wakeups.probe), (BROKER, bus.broker.probe))
+    }
+
+
+def title_of(dependency: str) -> str:
+    kind, _, cell = dependency.partition(":")
+    return DEPENDENCIES.get(kind, kind) + (f" in {cell}" if cell else "")
 
 
 def _console_client(settings: Settings, services: Services) -> RelyingParty:

@@ -1,28 +1,37 @@
 """What the benchmarks share: throwaway servers, and a few statistics."""
 
 import gc
+import os
+import signal
 import tempfile
+import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from unittest.mock import patch
 
+import psutil
+
 from app.local.folder import locked
+from app.local.ports import answers
 from app.local.postgres import Postgres
 from app.local.small_servers import start_valkey
 from app.local.supervisor import Supervisor
 from app.tenants import next_check
 from tests.support.background import do, sql
+from tests.support.client import Client
 from tests.support.lab import Lab, with_database
 from tests.support.stack import Stack, tenantry
+from tests.support.waiting import until
 
 
 @contextmanager
-def whole_stack() -> Iterator[Stack]:
+def whole_stack(env: dict[str, str] | None = None, cells: int = 1) -> Iterator[Stack]:
     with tempfile.TemporaryDirectory(prefix="tenantry-bench-") as folder:
         Path(folder).chmod(0o711)
-        stack = Stack(Path(folder) / "stack").start()
+        stack = Stack(Path(folder) / "stack", env, "--cells", str(cells)).start()
         try:
             yield stack
         finally:
@@ -69,6 +78,35 @@ def own_lab(stack: Stack) -> Iterator[Lab]:
             yield lab.start_worker()
         finally:
             lab.close()
+
+
+def restart(stack: Stack, *names: str, signum: int = signal.SIGTERM) -> None:
+    """`up` starts them again, and they read the blueprint anew."""
+    before = stack.about["pids"]
+    for name in names:
+        os.kill(before[name], signum)
+    until(lambda: all(stack.about["pids"][name] != before[name] for name in names))
+    until(lambda: do(answers(f"{stack.about['console_url']}/readyz")))
+
+
+def order_many(api: Client, names: Sequence[str]) -> None:
+    rows = ["subdomain,company,owner,email", *(f"{name},Company,Owner,{name}@example.com" for name in names)]
+    api.post("/api/tenants/import", content="\n".join(rows)).raise_for_status()
+
+
+def until_idle(url: str) -> None:
+    """It looks seldom, so that looking is not part of what is measured."""
+    while sql(url, "SELECT FROM batches WHERE finished_at IS NULL UNION ALL SELECT FROM runs WHERE due_at IS NOT NULL"):
+        time.sleep(2)
+
+
+def cpu_by_program() -> Counter[str]:
+    """Of the processes under this one, and its own, with their children that have ended."""
+    spent: Counter[str] = Counter()
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            spent[process.name()] += sum(process.cpu_times()[:4])
+    return spent
 
 
 def as_env(settings: dict[str, str]) -> dict[str, str]:

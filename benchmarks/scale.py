@@ -1,56 +1,47 @@
-"""200 tenants into one Keycloak through the service account, then a restart of it, and one more."""
+"""The 500th tenant over three cells, against the 20th."""
 
-import os
-import signal
 import time
 from collections import Counter
 from typing import Any
 
-from benchmarks.recording import recording
-from benchmarks.rig import own_lab, whole_stack
+from benchmarks.rig import order_many, own_lab, until_idle, whole_stack
+from benchmarks.tenants import Round, longest_steps, median, one_round
+from tests.support.client import unique
 from tests.support.lab import Lab
-from tests.support.waiting import until
 
-TENANTS = 200
+CELLS = 3
+WARMING = 45  # built and deleted first, or the early tenants would meet cold servers
+AROUND = 4  # so many on either side are timed too
 
 
 def measure() -> dict[str, Any]:
-    with whole_stack() as stack, own_lab(stack) as lab:
-        lab.api.provision()
-        first = _requests_of_one(lab)
-        began, rows = (
-            time.monotonic(),
-            [f"scale-{n},Company {n},Owner,owner{n}@example.com" for n in range(TENANTS - 3)],
-        )
-        lab.api.post(
-            "/api/tenants/import", content="\n".join(["subdomain,company,owner,email", *rows])
-        ).raise_for_status()
-        while lab.sql("SELECT FROM batches WHERE finished_at IS NULL") or lab.sql(
-            "SELECT FROM runs WHERE due_at IS NOT NULL"
-        ):
-            time.sleep(2)
-        each = (time.monotonic() - began) / len(rows)
-        last = _requests_of_one(lab)
-        statuses = Counter(row["status"] for row in lab.sql("SELECT status FROM runs WHERE parent_id IS NULL"))
-        errors = lab.sql("SELECT error ->> 'cause' AS cause FROM attempts WHERE error IS NOT NULL")
-
-        pid = stack.about["pids"]["keycloak"]
-        os.kill(pid, signal.SIGTERM)
-        until(lambda: stack.about["pids"]["keycloak"] != pid)
+    with whole_stack(cells=CELLS) as stack, own_lab(stack) as lab:
+        for name in _fill(lab, WARMING):
+            lab.api.delete({"subdomain": name})
+        early = _around(lab, 20)
         began = time.monotonic()
-        lab.api.provision()
-    return {
-        "runs": statuses,
-        "errors": Counter(row["cause"] for row in errors),
-        "keycloak_requests_of_tenant_2_and_200": [first, last],
-        "seconds_a_tenant": round(each, 1),
-        "seconds_from_restart_to_next_tenant": round(time.monotonic() - began),
-    }
+        late = _around(lab, 500)
+        errors = lab.sql("SELECT error ->> 'cause' AS cause FROM attempts WHERE error IS NOT NULL")
+        return {
+            "ratio": round(median(late, "tenant") / median(early, "tenant"), 2),
+            "empty_realm_ratio": round(median(late, "empty_realm") / median(early, "empty_realm"), 2),
+            "requests_to_keycloak": [median(early, "requests"), median(late, "requests")],
+            "tenants": {cell["name"]: cell["tenants"] for cell in lab.api.get("/api/cells").json()["items"]},
+            "seconds_a_tenant": round((time.monotonic() - began) / 480, 1),
+            "errors": Counter(row["cause"] for row in errors),
+        }
 
 
-def _requests_of_one(lab: Lab) -> int:
-    with recording() as calls:
-        tenant = lab.api.provision()
-    ours = (tenant["subdomain"], "business-owners")
-    paths = [call.arguments[2] for call in calls if call.kind == "keycloak"]
-    return sum(path == "admin/realms" or any(f"/{name}" in path for name in ours) for path in paths)
+def _fill(lab: Lab, total: int) -> list[str]:
+    names = [unique() for _ in range(total - len(lab.sql("SELECT FROM tenants WHERE released_at IS NULL")))]
+    order_many(lab.api, names)
+    until_idle(lab.settings.database_url)
+    return names
+
+
+def _around(lab: Lab, number: int) -> list[Round]:
+    _fill(lab, number - AROUND - 1)
+    rounds = [one_round(lab) for _ in range(2 * AROUND + 1)]
+    times = ", ".join(f"{name} {median(rounds, name):.2f} s" for name in ("tenant", "empty_realm", "check"))
+    print(f"around number {number}: {times}; {longest_steps(rounds)}", flush=True)
+    return rounds

@@ -1,5 +1,6 @@
 """One real stack serves the whole run. A test that needs a Tenantry of its own gets a `lab` on its servers."""
 
+import json
 import os
 import shutil
 import signal
@@ -132,6 +133,21 @@ def blueprint_with(tmp_path):
             text = text.replace(old, new)
         (tmp_path / "blueprint.toml").write_text(text)
         return tmp_path / "blueprint.toml"
+
+    return write
+
+
+@pytest.fixture
+def cells_file(tmp_path):
+    """Takes each cell's values by its name, and returns the file's path."""
+
+    def write(**cells):
+        tables = [{"name": name} | values for name, values in cells.items()]
+        lines = [
+            line for each in tables for line in ("[[cells]]", *(f"{k} = {json.dumps(v)}" for k, v in each.items()))
+        ]
+        (tmp_path / "cells.toml").write_text("\n".join(lines))
+        return tmp_path / "cells.toml"
 
     return write
 

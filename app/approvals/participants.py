@@ -19,6 +19,7 @@ from app.saga.running.engine import Engine, Tx
 from app.saga.status import UNDOING
 from app.saga.storage import run_store as runs
 from app.saga.storage.outgoing import Message, Route
+from app.tenants import records
 
 MAIL = "tenantry.access.mail"
 _H = Happening
@@ -99,6 +100,7 @@ async def _as_identity(tx: Tx, request: AccessRequest, happening: Happening) -> 
         names = ("subdomain", "user_email", "user_name", "role")
         state = {name: getattr(request, name) for name in names}
         state |= {"request_id": str(request.id), "tenant_id": str(request.tenant_id)}
+        state["cell"] = (await records.by_id(tx.db, request.tenant_id)).cell
         await tx.start(request.kind, str(request.id), state, subject=request.subdomain)
     elif happening is _H.COMPENSATE:
         run = await runs.find(tx.db, request.kind, str(request.id))

@@ -20,11 +20,12 @@ LABELS = {
     "payment": "Payment",
 }
 LANGUAGE = {"language": "Language"}  # where mail can be had in several
+CELL = {"cell": "Cell"}  # where there are several
 PART_OF = dict.fromkeys(("company_name_ar", "branch_name_en", "branch_name_ar"), Part.COMPANY)
 PART_OF |= dict.fromkeys(("package", "payment"), Part.BILLING)
 
 # Beside an order's fields, these stand in forms, replies, exports, variables or mail.
-_TAKEN = """id row csrf reason cell own_fields tenant_id run_id erp_run_id checkout_id web_client_id mobile_client_id
+_TAKEN = """id row csrf reason own_fields tenant_id run_id erp_run_id checkout_id web_client_id mobile_client_id
 stage status progress realm database app_url base_domain product_name invoice amount currency is_new created_at
 """.split()  # noqa: SIM905
 
@@ -40,7 +41,7 @@ class OwnField(Section):
     @field_validator("name")
     @classmethod
     def _is_free(cls, name: str) -> str:
-        if name in (*LABELS, *LANGUAGE, *_TAKEN):
+        if name in (*LABELS, *LANGUAGE, *CELL, *_TAKEN):
             raise ValueError(f"{name} is a name of Tenantry’s own")
         return name
 

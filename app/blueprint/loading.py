@@ -1,12 +1,14 @@
 """Reads a blueprint from its file."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from pydantic import ValidationError
 
 from app.blueprint.model import Blueprint
 from app.blueprint.realm import FromEnvironment
+from app.cells import MAIN
 from app.files import read_toml
 from app.settings import ConfigError
 from app.wording import listed
@@ -15,12 +17,12 @@ DEFAULT = Path(__file__).with_name("default.toml")
 STARTER = Path(__file__).with_name("starter")
 
 
-def load_blueprint(path: Path | None = None, app_url: str | None = None) -> Blueprint:
+def load_blueprint(path: Path | None = None, app_url: str | None = None, cells: Sequence[str] = (MAIN,)) -> Blueprint:
     """The path may be its folder. The error has a line for each fault."""
     path = path / "blueprint.toml" if path and path.is_dir() else path or DEFAULT
     try:
         values = read_toml(path) | ({"app_url": app_url} if app_url else {})
-        return Blueprint.model_validate(values, context={"base": path.resolve().parent})
+        return Blueprint.model_validate(values, context={"base": path.resolve().parent, "cells": cells})
     except ValidationError as error:
         faults = "\n".join(listed([each]) for each in error.errors())
         raise ConfigError(f"The blueprint {path} is not valid.\n{faults}") from None

@@ -1,9 +1,10 @@
 """The blueprint as a whole, and its smaller sections."""
 
 import hashlib
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import phonenumbers
 from babel import Locale, UnknownLocaleError
@@ -12,11 +13,12 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from app.blueprint import parts
 from app.blueprint.erp import Erp
-from app.blueprint.fields import LABELS, LANGUAGE, PART_OF, OwnField
+from app.blueprint.fields import CELL, LABELS, LANGUAGE, PART_OF, OwnField
 from app.blueprint.letters import Letters
 from app.blueprint.parts import Part
 from app.blueprint.realm import Realm
 from app.blueprint.section import PLACEHOLDER, Folder, Name, Section, Span, Text, an_address, require_known
+from app.cells import MAIN
 from app.orchestration.document import ExtraStep
 
 Money = Annotated[Decimal, Field(ge=0, max_digits=12, decimal_places=3)]
@@ -101,6 +103,15 @@ class Blueprint(Section):
     erp: Erp = Erp()
     fields: list[OwnField] = Field(default=[], max_length=50)
     steps: list[ExtraStep] = []
+    _cells: Sequence[str] = (MAIN,)
+
+    def model_post_init(self, context: Any) -> None:
+        self._cells = (context or {}).get("cells", self._cells)
+
+    @property
+    def cells(self) -> Sequence[str]:
+        """Those that an order may name. They come from the installation, and not from the file."""
+        return self._cells
 
     @field_validator("phone_region")
     @classmethod
@@ -158,7 +169,7 @@ class Blueprint(Section):
         """Of the fields that an order has."""
         built_in = {name: label for name, label in LABELS.items() if self.has(PART_OF.get(name, ""))}
         language = LANGUAGE if len(self.mail.spoken) > 1 else {}
-        return built_in | language | {each.name: each.label for each in self.fields}
+        return built_in | language | (CELL if self.cells[1:] else {}) | {each.name: each.label for each in self.fields}
 
     @property
     def placeholders(self) -> list[str]:
@@ -175,6 +186,10 @@ class Blueprint(Section):
         own = self.model_dump_json(exclude={"erp": True, "realm": {"template"}, "mail": {"templates"}})
         contents = [sorted(self.parts), self.realm.file.digest, *self.erp.contents]
         return hashlib.sha256(f"{own}{contents}".encode()).hexdigest()[:16]
+
+    @property
+    def version(self) -> str:
+        return self.digest[:7]
 
     def address(self, template: str = "{app_url}", **values: str) -> str:
         template = template.replace("{app_url}", self.app_url.rstrip("/"))

@@ -15,7 +15,7 @@ from typing import ClassVar, Protocol
 import asyncpg
 
 from app.database.connect import quoted
-from app.erp.server import ERP_SERVER, MARK, Server
+from app.erp.server import ERP_SERVER, MARK, Server, reusing_connections
 from app.saga import calls
 from app.saga.errors import Clash, Permanent
 from app.saga.inventory import Inventory, Remembered
@@ -65,7 +65,8 @@ class TenantDatabase(Remembered):
         return {"database": self.name}
 
     async def ensure(self) -> Json:
-        facts = await super().ensure()
+        async with reusing_connections():
+            facts = await super().ensure()
         await self.server.open_public_schema(self.name)
         return facts
 

@@ -2,9 +2,10 @@
 
 import hashlib
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import asyncpg
 import sqlalchemy as sa
@@ -100,16 +101,56 @@ class Login:
     async def raw(self, **settings: str) -> AsyncIterator[asyncpg.Connection]:
         """The driver's own connection, outside any transaction."""
         with explained():
-            async with _opened(connection(self.url, **settings), self.url) as db:
-                statements.watch_driver(db)
+            async with _kept((self.url, *settings.items()), self._raw(settings)) as db:
                 yield db
 
     @asynccontextmanager
     async def connect(self) -> AsyncIterator[AsyncConnection]:
         with explained():
-            async with _opened(self.visitor.connect(self.url), self.url) as db:
-                with statements.watching(db):
-                    yield db
+            async with _kept(self.url, self._connect()) as db:
+                yield db
+                await db.rollback()
+
+    @asynccontextmanager
+    async def _raw(self, settings: dict[str, str]) -> AsyncIterator[asyncpg.Connection]:
+        async with _opened(connection(self.url, **settings), self.url) as db:
+            statements.watch_driver(db)
+            yield db
+
+    @asynccontextmanager
+    async def _connect(self) -> AsyncIterator[AsyncConnection]:
+        async with _opened(self.visitor.connect(self.url), self.url) as db:
+            with statements.watching(db):
+                yield db
+
+
+_idle: ContextVar[dict[object, tuple[Any, AsyncExitStack]] | None] = ContextVar("idle", default=None)
+
+
+@asynccontextmanager
+async def reusing_connections() -> AsyncIterator[None]:
+    """For work that takes no lock and changes no setting. Signing in costs more than most statements."""
+    token = _idle.set({})
+    try:
+        yield
+    finally:
+        idle = _idle.get() or {}
+        _idle.reset(token)
+        for _, closing in idle.values():
+            with suppress(*UNREACHABLE):
+                await closing.aclose()
+
+
+@asynccontextmanager
+async def _kept(key: object, opening: AbstractAsyncContextManager[T]) -> AsyncIterator[T]:
+    """One that has met an error is closed."""
+    idle = _idle.get()
+    db, closing = (idle or {}).pop(key, (None, AsyncExitStack()))
+    async with closing:
+        db = db or await closing.enter_async_context(opening)
+        yield db
+        if idle is not None and key not in idle:
+            idle[key] = db, closing.pop_all()
 
 
 @asynccontextmanager

@@ -6,6 +6,7 @@
 import asyncio
 import base64
 import json
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -23,14 +24,18 @@ from app.saga.run import Json
 from app.wording import trouble_with
 
 KEYCLOAK = "keycloak"  # its name as a dependency
+SHARED_KEYCLOAK = "shared keycloak"  # the one with the owners' realm, where a tenant's own is another
+SHARED = "shared"  # the scope of that realm
 TIMEOUT = 180  # steps have shorter ones of their own
 
 _REMEDIES = {
     400: "Check the blueprint and the tenant's details against Keycloak's reply, then retry.",
-    401: "Check TENANTRY_KEYCLOAK_CLIENT_ID and TENANTRY_KEYCLOAK_CLIENT_SECRET.",
+    401: "Check TENANTRY_KEYCLOAK_CLIENT_ID and TENANTRY_KEYCLOAK_CLIENT_SECRET, or the cell’s own.",
     403: "Tenantry's service account lacks a right. `tenantry doctor` says which.",
     404: "Something that an earlier step made has been removed. Put it back, or undo the run.",
 }
+
+_Read = tuple[tuple[str, ...], str]  # its path inside the realm, and its whole address
 
 
 class Admin:
@@ -130,7 +135,10 @@ class Api:
 
     admin: Admin
     parts: tuple[str, ...]
-    _memory: dict[tuple[str, str], httpx.Response] = field(default_factory=dict, compare=False, repr=False)
+    _memory: dict[_Read, httpx.Response] = field(default_factory=dict, compare=False, repr=False)
+    _reading: dict[_Read, asyncio.Lock] = field(
+        default_factory=lambda: defaultdict(asyncio.Lock), compare=False, repr=False
+    )
     _now_named: list[str] = field(default_factory=list, compare=False, repr=False)
     inventory: Inventory = field(default_factory=Inventory, compare=False, repr=False)
     scope: str = "realm"
@@ -138,6 +146,10 @@ class Api:
     @property
     def name(self) -> str:
         return self.parts[-1]
+
+    @property
+    def needs(self) -> tuple[str]:
+        return (SHARED_KEYCLOAK if self.scope == SHARED else KEYCLOAK,)
 
     def at(self, *parts: str) -> "Api":
         return replace(self, parts=self.parts + parts)
@@ -190,19 +202,26 @@ class Api:
     ) -> httpx.Response:
         place = ("realms", *self._now_named, *self.parts[2:]) if self._now_named else self.parts
         path = "/".join(quote(part, safe="") for part in ("admin", *place, *parts))
-        kind = "".join((*self.parts, *parts)[2:3])  # such as "clients"; empty for the realm itself
-        key = (kind, f"{path}?{params}")
+        inner = (*self.parts, *parts)[2:]
+        key = (inner, f"{path}?{params}")
         if method == "GET":
-            if key not in self._memory:
-                self._memory[key] = await self.admin.send(method, path, body, params or {})
-            response = self._memory[key]
+            async with self._reading[key]:
+                if key not in self._memory:
+                    self._memory[key] = await self.admin.send(method, path, body, params or {})
+                response = self._memory[key]
         else:
-            for stale in [each for each in self._memory if each[0] in (kind, "") or method == "DELETE"]:
+            for stale in [each for each in self._memory if method == "DELETE" or _is_changed_by(inner, each[0])]:
                 del self._memory[stale]
             response = await self.admin.send(method, path, body, params or {})
         if response.is_success or response.status_code == also_fine:
             return response
         raise _refusal(method, path, response)
+
+
+def _is_changed_by(written: tuple[str, ...], read: tuple[str, ...]) -> bool:
+    if written[:3:2] == ("users", "groups"):  # a membership is no part of the account itself
+        return read[:2] == written[:2] and len(read) > 2
+    return read[:1] in (written[:1], ())
 
 
 def _refusal(method: str, path: str, response: httpx.Response) -> StepError:

@@ -4,8 +4,9 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import ClassVar
+from uuid import uuid4
 
-from app.keycloak.admin import KEYCLOAK, Api
+from app.keycloak.admin import Api
 from app.saga import calls
 from app.saga.errors import Clash, Permanent, Transient
 from app.saga.inventory import Inventory, Remembered
@@ -27,11 +28,13 @@ BUILT_IN = frozenset(
 class InRealm(Remembered):
     """By default it needs no undo, because it goes with its realm."""
 
-    needs = (KEYCLOAK,)
-
     realm: Api
     fact: str | None = field(default=None, kw_only=True)  # the name under which later steps find its id
     slot: str | None = field(default=None, kw_only=True)  # its place in the inventory, where its name may change
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.realm.needs
 
     @property
     def inventory_name(self) -> str | None:
@@ -50,6 +53,13 @@ class InRealm(Remembered):
 
     def wanted(self) -> Json:
         return {}
+
+    def join(self, new_realm: Json) -> None:
+        """Adds itself to the request that creates its realm, if it can be in one."""
+
+    def _join(self, listed: list[Json], representation: Json) -> None:
+        listed.append(representation | {"id": str(uuid4())})
+        self._remember(listed[-1])
 
     async def existing(self) -> Json:
         """For a resource that hangs on this one."""

@@ -30,7 +30,7 @@ class Addresses:
 
 @dataclass(frozen=True)
 class IdentityProvider(InRealm):
-    """The realm named `alias`, on the same server."""
+    """The realm named `alias`, on the server that has these addresses."""
 
     difference_phrases: ClassVar = {"config.tenantry.secretHash": "has another secret than Tenantry’s"}
 
@@ -82,6 +82,9 @@ class IdentityProvider(InRealm):
 
     async def create(self) -> None:
         await self.realm.post("identity-provider", "instances", body=self._body({}))
+
+    def join(self, new_realm: Json) -> None:
+        new_realm.setdefault("identityProviders", []).append(self._body({}))
 
     async def correct(self, found: Json) -> None:
         await self.realm.put("identity-provider", "instances", self.alias, body=self._body(found))

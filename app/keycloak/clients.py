@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from app.keycloak.base import KEY_MARK, MARK, InRealm, Marked, first, merged
+from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, Marked, first, merged
 from app.saga.run import Json
 
 _MASKED = "**********"
+# Keycloak gives these to a new client, but not to one that comes with its realm.
+_UNLESS_IMPORTED = {"backchannel.logout.session.required": "true", "backchannel.logout.revoke.offline.tokens": "false"}
 _IN_TOKENS = {"id.token.claim": "true", "access.token.claim": "true", "userinfo.token.claim": "true"}
 
 
@@ -39,10 +41,13 @@ class Client(Marked):
         return self._as_found(await self.realm.find("clients", known_id))
 
     async def create(self) -> None:
-        mark = {"attributes": {KEY_MARK: self._key_mark}} if self._key_mark else {}
-        await self.realm.post(
-            "clients", body={"protocol": "openid-connect"} | merged(self._values(), mark) | self._secret()
-        )
+        await self.realm.post("clients", body=self._body())
+
+    def join(self, new_realm: Json) -> None:
+        self._join(new_realm.setdefault("clients", []), merged({"attributes": _UNLESS_IMPORTED}, self._body()))
+
+    def joined(self, new_realm: Json) -> Json | None:
+        return first(new_realm.get("clients"), clientId=self.client_id)
 
     async def correct(self, found: Json) -> None:
         # Some flags are reset unless they are sent, and mappers that are sent replace the others.
@@ -53,6 +58,10 @@ class Client(Marked):
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete("clients", found["id"])
+
+    def _body(self) -> Json:
+        mark = {"attributes": {KEY_MARK: self._key_mark}} if self._key_mark else {}
+        return {"protocol": "openid-connect"} | merged(self._values(), mark) | self._secret()
 
     def _values(self) -> Json:
         return {"clientId": self.client_id} | merged(self.values, self.mark())
@@ -99,9 +108,17 @@ class ClientScope(Marked):
         return first(await self.realm.find("client-scopes"), id=known_id)
 
     async def create(self) -> None:
-        await self.realm.post(
-            "client-scopes", body=self.wanted() | (self.mark() or {"attributes": {KEY_MARK: self._key_mark}})
-        )
+        await self.realm.post("client-scopes", body=self._body())
+
+    def join(self, new_realm: Json) -> None:
+        if self.name not in BUILT_IN:
+            new_realm.setdefault("attributes", {})["CreateDefaultClientScopes"] = (
+                "true"  # or ours would be the only one
+            )
+            self._join(new_realm.setdefault("clientScopes", []), self._body())
+
+    def joined(self, new_realm: Json) -> Json | None:
+        return first(new_realm.get("clientScopes"), name=self.name)
 
     async def correct(self, found: Json) -> None:
         kept = {key: value for key, value in found.items() if key != "protocolMappers"}
@@ -110,6 +127,9 @@ class ClientScope(Marked):
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete("client-scopes", found["id"])
+
+    def _body(self) -> Json:
+        return self.wanted() | (self.mark() or {"attributes": {KEY_MARK: self._key_mark}})
 
 
 @dataclass(frozen=True)
@@ -188,6 +208,10 @@ class Mapper(InRealm):
 
     async def create(self) -> None:
         await self.realm.post(*await self._models(), body=self.wanted())
+
+    def join(self, new_realm: Json) -> None:
+        if holder := self.holder.joined(new_realm):
+            self._join(holder.setdefault("protocolMappers", []), self.wanted())
 
     async def correct(self, found: Json) -> None:
         await self.realm.put(*await self._models(), found["id"], body=merged(found, self.wanted()))

@@ -54,6 +54,11 @@ class Flow(Marked):
     async def create(self) -> None:
         await self.realm.post("authentication", "flows", body=self._body(self._key_mark))  # it has no attributes
 
+    def join(self, new_realm: Json) -> None:
+        top, *below = _as_imported(self._body(self._key_mark), self.executions)
+        self._join(new_realm.setdefault("authenticationFlows", []), top)
+        new_realm["authenticationFlows"] += below
+
     async def correct(self, found: Json) -> None:
         """Empties and refills it: adding an execution twice adds two, and order is easily upset."""
         if found["alias"] != self.alias:
@@ -112,6 +117,26 @@ class BrowserFlowBinding(InRealm):
     async def create(self) -> None:
         binding = {"authenticationFlowBindingOverrides": {"browser": await self.flow.id()}}
         await Client(self.realm, self.client.client_id, binding).correct(await self.client.existing())
+
+    def join(self, new_realm: Json) -> None:
+        client, flow = self.client.joined(new_realm), first(new_realm.get("authenticationFlows"), alias=self.flow.alias)
+        if client and flow:
+            client["authenticationFlowBindingOverrides"] = {"browser": flow["id"]}
+
+
+def _as_imported(flow: Json, executions: Sequence[Execution]) -> Iterator[Json]:
+    """The flow, and then its subflows."""
+    yield flow | {
+        "authenticationExecutions": [
+            {"requirement": each.requirement, "priority": position * 10, "authenticatorFlow": bool(each.children)}
+            | {"flowAlias" if each.children else "authenticator": each.name}
+            for position, each in enumerate(executions, start=1)
+        ]
+    }
+    for each in executions:
+        if each.children:
+            subflow = {"alias": each.name, "description": "", "providerId": "basic-flow", "topLevel": False}
+            yield from _as_imported(subflow, each.children)
 
 
 def _outline(executions: Sequence[Execution], level: int = 0) -> Iterator[str]:

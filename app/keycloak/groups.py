@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from app.keycloak.admin import Api
-from app.keycloak.base import KEY_MARK, MARK, InRealm, Marked, attribute, first, in_a_key, merged
+from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, Marked, attribute, first, in_a_key, merged
 from app.saga.run import Json
 
 
@@ -31,8 +31,11 @@ class Role(Marked):
         return found
 
     async def create(self) -> None:
-        marks = {MARK: [self.owner]} if self.owner else {KEY_MARK: [self._key_mark]}
-        await self.realm.post("roles", body=self.wanted() | {"attributes": marks})
+        await self.realm.post("roles", body=self._body())
+
+    def join(self, new_realm: Json) -> None:
+        if self.name not in BUILT_IN:
+            self._join(new_realm.setdefault("roles", {"realm": []})["realm"], self._body())
 
     async def correct(self, found: Json) -> None:
         await self.realm.put("roles-by-id", found["id"], body=found | self.wanted())
@@ -40,6 +43,9 @@ class Role(Marked):
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete("roles-by-id", found["id"])
+
+    def _body(self) -> Json:
+        return self.wanted() | {"attributes": {MARK: [self.owner]} if self.owner else {KEY_MARK: [self._key_mark]}}
 
 
 @dataclass(frozen=True)
@@ -87,8 +93,11 @@ class Group(Marked):
 
     async def create(self) -> None:
         below = ((await self.parent.existing())["id"], "children") if self.parent else ()
-        mark = {"attributes": {KEY_MARK: [self._key_mark]}} if self._key_mark else {}
-        await self.realm.post("groups", *below, body=merged(self.wanted(), mark))
+        await self.realm.post("groups", *below, body=self._body())
+
+    def join(self, new_realm: Json) -> None:
+        if self.parent is None:
+            self._join(new_realm.setdefault("groups", []), self._body())
 
     async def correct(self, found: Json) -> None:
         await self.realm.put("groups", found["id"], body=merged({"attributes": found.get("attributes")}, self.wanted()))
@@ -98,6 +107,9 @@ class Group(Marked):
 
     def is_ours(self, found: Json) -> bool:
         return self._has_our_value(found) or super().is_ours(found)
+
+    def _body(self) -> Json:
+        return merged(self.wanted(), {"attributes": {KEY_MARK: [self._key_mark]}} if self._key_mark else {})
 
     def _has_our_value(self, found: Json) -> bool:
         return self.known_by is not None and attribute(found, self.known_by) == self.attributes[self.known_by]
@@ -132,6 +144,12 @@ class GroupRole(InRealm):
     async def create(self) -> None:
         group, role = await self.group.existing(), await self.role.existing()
         await self.realm.post("groups", group["id"], "role-mappings", "realm", body=[role])
+
+    def join(self, new_realm: Json) -> None:
+        group = first(new_realm.get("groups"), name=self.group.name)
+        if group and (role := first(new_realm.get("roles", {}).get("realm"), name=self.role.name)):
+            group.setdefault("realmRoles", []).append(role["name"])
+            self._remember({"id": f"{group['id']}/{role['id']}"})
 
 
 def group_name(typed: str) -> str:

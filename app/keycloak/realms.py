@@ -187,6 +187,10 @@ class Settings(InRealm):
     async def create(self) -> None:
         await self.existing()
 
+    def join(self, new_realm: Json) -> None:
+        new_realm |= merged(new_realm, self.wanted())
+        self._remember({})
+
     async def correct(self, found: Json) -> None:
         # Only our keys: secrets read back masked. Within a map, keys that are not sent would be erased.
         values = merged(self._withdrawn(found), self.values)
@@ -243,9 +247,14 @@ class MailSettings(Settings):
         assumed = (entry.applied if entry else self.wanted())["smtpServer"].get(_PASSWORD_HASH)
         return merged(found, {"smtpServer": {_PASSWORD_HASH: assumed}})
 
+    def join(self, new_realm: Json) -> None:
+        new_realm |= self._body()
+
     async def correct(self, found: Json) -> None:
-        secret = {"password": self.password} if self.password else {}
-        await self.realm.put(body={"smtpServer": self.wanted()["smtpServer"] | secret})
+        await self.realm.put(body=self._body())
+
+    def _body(self) -> Json:
+        return {"smtpServer": self.wanted()["smtpServer"] | ({"password": self.password} if self.password else {})}
 
     def _withdrawn(self, found: Json) -> Json:
         return {}  # the map is replaced whole
@@ -258,6 +267,9 @@ class Themes(Settings):
     async def ensure(self) -> Json:
         await self.require_installed()
         return await super().ensure()
+
+    def join(self, new_realm: Json) -> None:
+        return None  # its step may be skipped
 
     async def require_installed(self) -> None:
         for key, name in self.values.items():
@@ -276,7 +288,9 @@ class Events(Settings):
         return found
 
     async def correct(self, found: Json) -> None:
-        await self.realm.put("events", "config", body=found | self.values)  # it resets what it is not given
+        # It resets what it is not given, but for the types. Where none was chosen, it has listed its usual ones.
+        kept = {key: value for key, value in found.items() if key != "enabledEventTypes"}
+        await self.realm.put("events", "config", body=kept | self.values)
 
 
 @dataclass(frozen=True)

@@ -140,6 +140,10 @@ class IdentityLink(InRealm):
     user: User
     remote: User  # in the realm after which the provider is named
 
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return *self.realm.needs, *self.remote.needs
+
     def describe(self) -> str:
         return f"Link from {self.user.email} to the account in {self.remote.realm.name}"
 

@@ -17,7 +17,7 @@ class Keycloak:
     def __init__(self, folder: Folder, postgres: Postgres, public_url: str | None = None) -> None:
         self._folder = folder
         self._postgres = postgres
-        self.port = folder.port("Keycloak")
+        self.port = folder.port(f"Keycloak{postgres.suffix}")
         self.url = f"http://{HOST}:{self.port}"
         self.public_url = public_url or self.url
         self.admin = {"username": "admin", "password": folder.secret("keycloak-admin")}
@@ -36,8 +36,9 @@ class Keycloak:
         }
         options = ["--optimized", "--cache=local", "--http-enabled=true", f"--http-host={HOST}"]
         options += [f"--http-port={self.port}", f"--hostname={self.public_url}"]
-        await supervisor.start(Child("keycloak", [script, "start", *options], env))
-        await supervisor.until_ready("keycloak", lambda: answers(f"{self.url}/realms/master"))
+        name = f"keycloak{self._postgres.suffix}"
+        await supervisor.start(Child(name, [script, "start", *options], env))
+        await supervisor.until_ready(name, lambda: answers(f"{self.url}/realms/master"))
         async with connection(self._postgres.url("postgres")) as admin:
             await admin.execute("COMMENT ON DATABASE keycloak IS NULL")
         secret = self._folder.secret("keycloak-client")

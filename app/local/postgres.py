@@ -30,11 +30,14 @@ def binaries() -> Path:
 
 
 class Postgres:
-    def __init__(self, folder: Folder) -> None:
+    def __init__(self, folder: Folder, suffix: str = "") -> None:
+        """The suffix tells a further cell's from the first."""
         self._folder = folder
-        self._home = folder.path / "postgres"
+        self.suffix = suffix
+        self._name = f"postgres{suffix}"
+        self._home = folder.path / self._name
         self._data = self._home / "data"
-        self.port = folder.port("PostgreSQL", movable=True)
+        self.port = folder.port(f"PostgreSQL{suffix}", movable=True)
 
     def url(self, database: str) -> str:
         return f"postgresql://tenantry:{self._folder.secret('postgres')}@{HOST}:{self.port}/{database}"
@@ -52,8 +55,8 @@ class Postgres:
         }
         command = [*prefix, str(binaries() / "postgres"), "-D", str(self._data)]
         command += [f"--{name}={value}" for name, value in options.items()]
-        await supervisor.start(Child("postgres", command, {}, signal.SIGINT, user, self._clear_after_a_kill))
-        await supervisor.until_ready("postgres", self._answers)
+        await supervisor.start(Child(self._name, command, {}, signal.SIGINT, user, self._clear_after_a_kill))
+        await supervisor.until_ready(self._name, self._answers)
         async with connection(self.url("postgres")) as admin:
             await admin.execute("REVOKE CONNECT ON DATABASE postgres, template1 FROM PUBLIC")
 
@@ -92,7 +95,7 @@ class Postgres:
             f"--pwfile={password}",
         ]
         command += ["--auth=scram-sha-256", "--encoding=UTF8", "--no-locale"]
-        await supervisor.run_to_end(Child("initdb", command, user=user))
+        await supervisor.run_to_end(Child(f"initdb{self.suffix}", command, user=user))
         password.unlink()
         partial.rename(self._data)
 

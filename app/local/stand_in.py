@@ -12,12 +12,14 @@ from litestar.response import Redirect
 
 from app.blueprint.loading import load_blueprint
 from app.blueprint.model import Blueprint
-from app.keycloak.brokering import Addresses
+from app.cells import MAIN, load_cells
+from app.database.connect import connection
 from app.keycloak.oidc import Challenge, RelyingParty
 from app.local.ports import HOST
 from app.parsing import dns_label
 from app.saga.errors import StepError
 from app.settings import Settings, load_settings
+from app.tenants.cell import cells_from
 from app.tenants.platform import OWNERS_REALM
 from app.web import security
 from app.web.templating import render, static_files
@@ -38,11 +40,12 @@ def _client_id(blueprint: Blueprint, subdomain: str, home: str) -> str:
 
 
 def create_app(settings: Settings) -> Litestar:
-    addresses = Addresses(settings.keycloak_public_url or settings.keycloak_url, settings.keycloak_url)
-    blueprint = load_blueprint(settings.blueprint, settings.app_url)
+    blueprint, cells = load_blueprint(settings.blueprint, settings.app_url), cells_from(load_cells(settings))
 
-    def client(subdomain: str) -> RelyingParty:
-        home = (settings.app_url or "").replace("{subdomain}", subdomain)
+    async def client(subdomain: str) -> RelyingParty:
+        async with connection(settings.database_url) as db:
+            cell = await db.fetchval("SELECT cell FROM tenants WHERE subdomain = $1 AND released_at IS NULL", subdomain)
+        home, addresses = (settings.app_url or "").replace("{subdomain}", subdomain), cells[cell or MAIN].addresses
         return RelyingParty(addresses, subdomain, _client_id(blueprint, subdomain, home), f"{home}/callback")
 
     def page(status: int, **context: Any) -> Response[str]:
@@ -56,13 +59,13 @@ def create_app(settings: Settings) -> Litestar:
             return page(404, problem="There is no such tenant.")
         challenge = Challenge()
         hint = "" if request.query_params.get("as") == "staff" or not blueprint.shared_owners else OWNERS_REALM
-        response = Redirect(client(subdomain).sign_in_url(challenge, kc_idp_hint=hint))
+        response = Redirect((await client(subdomain)).sign_in_url(challenge, kc_idp_hint=hint))
         response.set_cookie(COOKIE, challenge.verifier, path=f"/{subdomain}", httponly=True)
         return response
 
     @get("/{subdomain:str}/callback")
     async def signed_in(subdomain: FromPath[str], request: Request[Any, Any, Any]) -> Response[str]:
-        party, query = client(subdomain), request.query_params
+        party, query = await client(subdomain), request.query_params
         try:
             challenge = Challenge(request.cookies.get(COOKIE) or Challenge().verifier)
             tokens = await party.redeem(challenge, query.get("code", ""), query.get("state", ""))

@@ -5,7 +5,7 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -15,8 +15,9 @@ from app import install
 from app.access import links, tokens
 from app.access.roles import Role
 from app.blueprint.loading import load_blueprint, secret_variables
+from app.cells import MAIN
 from app.keycloak import groups, users
-from app.local import keycloak_dist, ports
+from app.local import further_cells, keycloak_dist, ports
 from app.local.folder import Folder, locked, write_private
 from app.local.keycloak import Keycloak
 from app.local.postgres import Postgres
@@ -31,16 +32,18 @@ from app.wiring import Tenantry, wired
 _PYTHON = [sys.executable, "-Pm"]  # -P: a folder named `app` in the current one is not us
 
 
-async def up(data_dir: Path, port: int) -> None:
+async def up(data_dir: Path, port: int, cells: int = 1) -> None:
     given = {name: os.environ.get(PREFIX + name.upper(), "") for name in Settings.model_fields}
     given = {name: value for name, value in given.items() if value}
-    for name in {"blueprint", "mail_dir"} & given.keys():  # the children run in another folder
+    for name in {"blueprint", "cells", "mail_dir"} & given.keys():  # the children run in another folder
         given[name] = str(Path(given[name]).resolve())
     secret_variables(load_blueprint(Path(given["blueprint"]) if "blueprint" in given else None))  # before the slow part
     if "keycloak_url" in given and "keycloak_client_secret" not in given:
         raise ConfigError(f"{PREFIX}KEYCLOAK_URL names an outside Keycloak, so set {PREFIX}KEYCLOAK_CLIENT_SECRET too.")
+    if "cells" in given and cells > 1:
+        raise ConfigError(f"{PREFIX}CELLS names outside cells, so leave out --cells.")
     with locked(data_dir) as folder:
-        stack = Stack(folder, port, given)
+        stack = Stack(folder, port, given, further_cells.names(folder, cells))
         running = asyncio.create_task(stack.run())
         for signum in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(signum) is not signal.SIG_IGN or signum != signal.SIGHUP:  # nohup means it
@@ -54,7 +57,8 @@ async def up(data_dir: Path, port: int) -> None:
 
 
 class Stack:
-    def __init__(self, folder: Folder, port: int, given: dict[str, str]) -> None:
+    def __init__(self, folder: Folder, port: int, given: dict[str, str], cells: Sequence[str] = ()) -> None:
+        self.cells = cells  # besides main
         self.folder = folder
         self.port = port
         self.settings = given
@@ -75,6 +79,7 @@ class Stack:
         }
         self.settings = own | self.settings
         await self._start_servers()
+        await self._start_cells()
         async with wired(load_settings(**self.settings)) as tenantry:
             await self._install(tenantry)
             await self._start_tenantry(tenantry, app_port)
@@ -118,18 +123,32 @@ class Stack:
                 settings |= await keycloak.start(supervisor, script)
             self.about["keycloak_admin"] = keycloak.admin
 
+    async def _start_cells(self) -> None:
+        main = {"name": MAIN, "keycloak_url": self.settings["keycloak_url"]}
+        main["erp_database_url"] = self.settings.get("erp_database_url") or self.settings["database_url"]
+        self.about["cells"] = [main | {key: self.about.get(key) for key in ("keycloak_admin", "superuser_url")}]
+        settings: dict[str, dict[str, str]] = {MAIN: {}}
+        for name in self.cells:
+            about, settings[name] = await further_cells.start(self.folder, self.supervisor, name)
+            self.about["cells"].append(about)
+        if self.cells:
+            further_cells.write(self.folder, settings)
+            self.settings.setdefault("cells", str(further_cells.file_in(self.folder)))
+
     async def _install(self, tenantry: Tenantry) -> None:
         async with doing("Migrating the database"):
             await install.migrate(tenantry.db)
+            await install.require_cells(tenantry)
             token = self.folder.secret("api-token", "tnt_")
             while not await tokens.register(tenantry.db, token, "stack.json", [Role.ADMIN], "tenantry up"):
                 token = self.folder.secret("api-token", "tnt_", renew=True)
             self.about["api_token"] = token
         async with doing("Setting up the realms"):
-            if admin := self.about.get("keycloak_admin"):
-                await install.create_account(tenantry, **admin)
+            for cell in self.about["cells"]:
+                if cell["keycloak_admin"] and cell["name"] in tenantry.services.cells:
+                    await install.create_account(tenantry, **cell["keycloak_admin"], cell=cell["name"])
             await install.create_realms(tenantry)
-            if admin:  # no account with a password of ours in someone else's Keycloak
+            if self.about.get("keycloak_admin"):  # no account with a password of ours in someone else's Keycloak
                 self.about["operator"] = await self._create_operator(tenantry)
 
     async def _create_operator(self, tenantry: Tenantry) -> dict[str, str]:

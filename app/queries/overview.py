@@ -12,7 +12,7 @@ from app.saga.running import breaker, workers
 from app.saga.running.engine import Engine
 from app.saga.status import NEEDS_A_PERSON, RunStatus
 from app.saga.storage import failures, run_store, tallies
-from app.tenants import records
+from app.tenants import placement, records
 
 SPANS = {"day": ("hour", timedelta(hours=1), 24), "month": ("day", timedelta(days=1), 30)}
 
@@ -43,6 +43,7 @@ class Overview:
     slowest: list[stats.StepStats]
     most_failing: list[stats.StepStats]
     newest: list[object]
+    waiting_for_room: int = 0
 
 
 async def read_health(db: AsyncConnection) -> Health:
@@ -73,6 +74,7 @@ async def read_overview(engine: Engine, span: str) -> Overview:
             slowest=sorted(working, key=lambda each: -(each.p95 or 0))[:5],
             most_failing=sorted((each for each in steps if each.failed), key=lambda each: -each.failed)[:5],
             newest=(await lists.of_tenants(db, lists.Filter(), "", 5)).rows,
+            waiting_for_room=await placement.count_waiting(db),
         )
 
 

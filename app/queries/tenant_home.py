@@ -12,6 +12,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.approvals import store as requests
+from app.cells import MAIN
 from app.queries import invoices, lists
 from app.queries.run_details import Situation, read_situation
 from app.saga.run import Run
@@ -21,6 +22,7 @@ from app.saga.storage import audit, run_store
 from app.tenants import lifecycle, records
 from app.tenants.fleet import check_results
 from app.tenants.platform import OWNERS_REALM
+from app.tenants.services import Services
 from app.tenants.tables import inventory
 
 MOST = 30  # runs, audit entries, and requests for access
@@ -105,7 +107,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         latest = await run_store.load(db, tenant.run_id)
         check, holds = (
             await check_results.latest(db, tenant_id),
-            await _holds(db, tenant, engine.services.addresses.public),
+            await _holds(db, tenant, engine.services),
         )
         billed, asked = await invoices.of_tenants(db, [tenant_id]), await requests.newest_open_in(db, tenant_id, MOST)
         history = await _history(db, tenant_id)
@@ -116,7 +118,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
     return Home(tenant, latest, situation, check, holds, billed, asked, history)
 
 
-async def _holds(db: AsyncConnection, tenant: records.Tenant, keycloak: str) -> dict[str, list[Thing]]:
+async def _holds(db: AsyncConnection, tenant: records.Tenant, services: Services) -> dict[str, list[Thing]]:
     shown = inventory.c.key.regexp_match(f"^({'|'.join(_THINGS)})$")
     query = sa.select(inventory).where(
         inventory.c.tenant_id == tenant.id, shown, ~inventory.c.applied.has_key("built_in")
@@ -124,7 +126,8 @@ async def _holds(db: AsyncConnection, tenant: records.Tenant, keycloak: str) -> 
     rows = (await db.execute(query.order_by(sa.func.length(inventory.c.key)).limit(MOST_THINGS))).all()
     holds: dict[str, list[Thing]] = {}
     for pattern, (title, page) in _THINGS.items():
-        realm = OWNERS_REALM if pattern.startswith("shared") else tenant.subdomain
+        realm, cell = (OWNERS_REALM, MAIN) if pattern.startswith("shared") else (tenant.subdomain, tenant.cell)
+        keycloak = services.in_cell(cell).addresses.public
         for row in sorted((row for row in rows if re.fullmatch(pattern, row.key)), key=lambda row: row.what):
             link = page and f"{keycloak}/admin/master/console/#/{realm}/{page.format(id=quote(row.id or ''))}"
             name = _NOUN.sub("", row.what) if page else f"{row.key.partition(':')[2]} at {row.applied.get('revision')}"

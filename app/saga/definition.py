@@ -96,7 +96,7 @@ class Step(Generic[S]):
         return [wanted.reason] if isinstance(wanted, Skip) else [each.describe() for each in wanted]
 
     def needs(self, state: S) -> list[str]:
-        return sorted({name for resource in self.resources(state) for name in resource.needs})
+        return sorted({state.server_for(name) for resource in self.resources(state) for name in resource.needs})
 
     def time_limit(self, state: S) -> timedelta:
         return sum((resource.extra_time for resource in self.resources(state)), self.timeout)

@@ -74,6 +74,13 @@ class NotYet(Exception):
         self.at_once = at_once
 
 
+class Lacking(Exception):
+    """The step has done nothing, and cannot begin for want of this. It is tried again when its run is amended."""
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+
+
 class Refused(Exception):
     """The request does not fit the present state of things. Its text says why."""
 

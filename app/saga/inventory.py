@@ -1,12 +1,26 @@
 """What has been applied: for each thing a stable key, its id in the other system, and the values that it was given."""
 
 from abc import abstractmethod
-from collections.abc import Container
+from collections.abc import Container, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from app.saga.resource import Converging, Difference, Kind, mismatches
 from app.saga.run import Json
+
+_at_work: ContextVar[str] = ContextVar("at_work")
+
+
+@contextmanager
+def working_at(step: str) -> Iterator[None]:
+    """What this task enters meanwhile counts as made by that step."""
+    token = _at_work.set(step)
+    try:
+        yield
+    finally:
+        _at_work.reset(token)
 
 
 @dataclass(frozen=True)
@@ -24,7 +38,7 @@ class Inventory:
 
     entries: dict[str, Entry] = field(default_factory=dict)
     changes: dict[str, Entry | None] = field(default_factory=dict)
-    step: str = ""  # the one at work
+    step: str = ""  # the attempt's
     # The descriptions of things that may be taken as ours by their name alone. While a tenant is being built and
     # nobody else has a hand in it, all may: None.
     adoptable: Container[str] | None = None
@@ -39,7 +53,7 @@ class Inventory:
 
     def note(self, key: str, what: str, found_id: str | None, applied: Json) -> None:
         before = self.entries.get(key)
-        entry = Entry(key, what, found_id, applied, before.step if before else self.step)
+        entry = Entry(key, what, found_id, applied, before.step if before else _at_work.get(self.step))
         if before and before.key != key:
             self.changes[before.key] = None
         if entry != before:

@@ -30,6 +30,10 @@ class State(Generic[Services]):
         """Whether the run has one of its saga's optional parts. The empty name stands for all that is not optional."""
         return True
 
+    def server_for(self, need: str) -> str:
+        """The dependency that serves this run, where there are several of a kind."""
+        return need
+
     # A state that remembers more than its run, such as an inventory, overrides these three.
 
     async def load_memory(self, step: str = "") -> None:

@@ -17,7 +17,11 @@ async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str
     """Events may arrive in any order. The row's lock puts their revisions in the order of the changes."""
     services = cast(Tx, commit).engine.services
     raised = sa.update(tenants).where(tenants.c.id == tenant_id).values(revision=tenants.c.revision + 1)
-    row = (await commit.db.execute(raised.returning(tenants.c.subdomain, tenants.c.revision, sa.func.now()))).one()
+    row = (
+        await commit.db.execute(
+            raised.returning(tenants.c.subdomain, tenants.c.revision, sa.func.now(), tenants.c.cell)
+        )
+    ).one()
     data = {"tenant_id": str(tenant_id), "subdomain": row.subdomain, "stage": stage, "revision": row.revision}
     cloud_event = {
         "specversion": "1.0",
@@ -27,7 +31,7 @@ async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str
         "subject": row.subdomain,
         "time": row[2].isoformat(),
         "datacontenttype": "application/json",
-        "data": data | {"issuer": services.addresses.issuer(row.subdomain)},
+        "data": data | {"cell": row.cell, "issuer": services.in_cell(row.cell).addresses.issuer(row.subdomain)},
     }
     for topic in services.event_topics:
         await commit.publish(topic, cloud_event)

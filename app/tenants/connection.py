@@ -18,6 +18,7 @@ class Connection:
     subdomain: str
     stage: str
     revision: int
+    cell: str | None
     issuer: str
     database_url: str | None
     client_secrets: dict[str, str]
@@ -28,7 +29,7 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
     async with engine.snapshot() as db:
         tenant = await records.by_subdomain(db, subdomain)
         latest = await run_store.load(db, tenant.run_id)
-    services, url, secrets = engine.services, None, {}
+    services, url, secrets = engine.services.in_cell(tenant.cell), None, {}
     if tenant.activated_at and not tenant.released_at:
         t = WithInventory(latest, engine)
         await t.load_memory()
@@ -37,7 +38,7 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
         if t.has(Part.ERP) and is_ours:
             url = for_others(services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database).url)
     stage, issuer = lifecycle.stage_of(tenant, latest), services.addresses.issuer(tenant.subdomain)
-    return Connection(tenant.id, tenant.subdomain, stage, tenant.revision, issuer, url, secrets)
+    return Connection(tenant.id, tenant.subdomain, stage, tenant.revision, tenant.cell, issuer, url, secrets)
 
 
 async def _client_secrets(t: WithInventory, subdomain: str) -> dict[str, str]:

@@ -7,6 +7,7 @@ from uuid import UUID
 
 from pydantic import ConfigDict, Field
 
+from app.cells import MAIN
 from app.messaging.envelopes import Enveloped
 from app.saga.commit import Commit
 from app.saga.resource import Resource
@@ -43,6 +44,7 @@ class SubdomainCreated(Event):
     owner_email: str
     phone: str | None = None
     own_fields: dict[str, str] = Field(default={}, exclude_if=lambda given: not given)
+    cell: str = Field(default=MAIN, exclude_if=lambda name: name == MAIN)
     source_service: str = OUR_SERVICE
     target_service: str = ERP_SERVICE
 

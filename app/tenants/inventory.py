@@ -11,6 +11,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.blueprint import parts
 from app.saga.commit import Commit
 from app.saga.inventory import Entry, Inventory
+from app.saga.run import Run
 from app.saga.running.engine import Engine
 from app.saga.state import State, Value
 from app.tenants import records
@@ -38,6 +39,13 @@ class WithInventory(State[Services]):
     engine: Engine
     tenant_id = Value[str]()
     _is_on_record = False
+
+    def __init__(self, run: Run, engine: Engine) -> None:
+        super().__init__(run, engine)
+        self.services = self.services.in_cell(run.state.get("cell"))
+
+    def server_for(self, need: str) -> str:
+        return self.services.servers.get(need, need)
 
     @cached_property
     def inventory(self) -> Inventory:

@@ -87,7 +87,15 @@ async def hold(db: AsyncConnection, tenant_id: UUID) -> Tenant:
     return await records.by_id(db, tenant_id)
 
 
-async def start(tx: Tx, tenant_id: UUID, saga: str, extra: Json, request: Request, version: int | None = None) -> Run:
+async def start(
+    tx: Tx,
+    tenant_id: UUID,
+    saga: str,
+    extra: Json,
+    request: Request,
+    version: int | None = None,
+    only: Collection[str] | None = None,
+) -> Run:
     tenant = await hold(tx.db, tenant_id)
     if gives_way(latest := await require_free_for(saga, tx.db, tenant), saga):
         await _abandon(tx, latest.id, request.actor)
@@ -95,7 +103,7 @@ async def start(tx: Tx, tenant_id: UUID, saga: str, extra: Json, request: Reques
     await actions.abandon_children(tx, first.id)  # an ERP's run that its parent has left behind
     state = records.known_of(tenant, first) | extra
     run, _ = await tx.start(
-        saga, f"{tenant.id} after {tenant.run_id}", state, subject=tenant.subdomain, version=version
+        saga, f"{tenant.id} after {tenant.run_id}", state, subject=tenant.subdomain, version=version, only=only
     )
     await records.update(tx.db, tenant.id, run_id=run.id)
     await audit.record(tx.db, request.actor, saga, run, request.reason)

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
 from app import parsing
+from app.blueprint.fields import CELL, OwnField
 from app.blueprint.fields import LABELS as LABELS
-from app.blueprint.fields import OwnField
 from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid
 from app.tenants.platform import OPERATORS_REALM, OWNERS_REALM
@@ -30,11 +30,15 @@ class Order:
     package: str | None = None
     payment: str = "offline"
     language: str | None = None
+    cell: str | None = None  # on a tenant's record, the one that it was given
     own_fields: dict[str, str] = field(default_factory=dict, hash=False)
 
     def flat(self) -> dict[str, str | None]:
         """As it is typed: the company's own fields stand beside the built-in ones."""
         return {each.name: getattr(self, each.name) for each in fields(Order)[:-1]} | self.own_fields
+
+    def is_repeated_by(self, other: "Order") -> bool:
+        return self == replace(other, cell=other.cell or self.cell)
 
 
 REQUIRED = ("subdomain", "company_name_en", "owner_name", "owner_email")
@@ -56,7 +60,9 @@ def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
 def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:
     """The values that are good, and the errors of the rest."""
     given = _as_typed(given)
-    values, errors = parsing.fields(blueprint.labels, partial(parse_field, blueprint=blueprint), given, "a tenant")
+    values, errors = parsing.fields(
+        blueprint.labels | CELL, partial(parse_field, blueprint=blueprint), given, "a tenant"
+    )
     return {name: value for name, value in values.items() if value}, errors
 
 
@@ -81,6 +87,7 @@ def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
         "package": lambda: _choice(text, {key: each.title for key, each in blueprint.packages.items()}),
         "payment": lambda: _choice(text, {"offline": "offline", "online": "online"}),
         "language": lambda: _choice(text, blueprint.mail.spoken),
+        "cell": lambda: _choice(text, {name: name for name in blueprint.cells}),
         **{each.name: partial(_own, text, each) for each in blueprint.fields},
     }
     return parsers[name]() if name in parsers else text

@@ -59,10 +59,16 @@ class Tenant:
     facts: Json = field(default_factory=dict, hash=False)
     is_adopted: bool = False
     adopted_database: str | None = None
+    awaits_room: bool = False
 
     @property
     def subdomain(self) -> str:
         return self.order.subdomain
+
+    @property
+    def cell(self) -> str | None:
+        """None until there is room for it."""
+        return None if self.awaits_room else self.order.cell
 
     @property
     def database(self) -> str:

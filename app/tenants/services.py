@@ -1,13 +1,14 @@
-"""The systems that tenants' sagas act on."""
+"""The systems that tenants' sagas act on. `keycloak`, `addresses` and `erp` are those of one cell."""
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.blueprint.model import Blueprint
+from app.cells import MAIN
 from app.erp.adopted import AdoptedDatabase
 from app.erp.database import TenantDatabase
 from app.erp.server import Login, Server, database_name
@@ -15,7 +16,9 @@ from app.keycloak.admin import Admin
 from app.keycloak.brokering import Addresses
 from app.messaging.ledger import Ledger, Mail
 from app.messaging.smtp import Letter, Mailer
+from app.saga.errors import Refused
 from app.saga.inventory import Inventory
+from app.tenants.cell import Cell
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,22 @@ class Services:
     secret_variables: Mapping[str, str] = field(default_factory=dict, repr=False)  # of the realm file
     secrets: Collection[str] = field(default=(), repr=False)  # all of them
     event_topics: Collection[str] = ()  # where tenants' events go
+    cells: Mapping[str, Cell] = field(default_factory=dict)
+    servers: Mapping[str, str] = field(default_factory=dict)  # as a `Cell` has them
+
+    def in_cell(self, name: str | None) -> "Services":
+        """A run from before there were cells names none."""
+        cell = self.cells.get(name or MAIN)
+        if cell is None and name not in (None, MAIN):
+            raise Refused(f"The file in TENANTRY_CELLS lacks the cell {name}. Add it, and restart.")
+        if cell is None or (cell.keycloak, cell.erp) == (self.keycloak, self.erp):
+            return self
+        return replace(self, keycloak=cell.keycloak, addresses=cell.addresses, erp=cell.erp, servers=cell.servers)
+
+    @property
+    def main(self) -> "Services":
+        """Where the owners' and the operators' realms are."""
+        return self.in_cell(MAIN)
 
     @property
     def ledger(self) -> Ledger:
@@ -39,9 +58,9 @@ class Services:
 
     @cached_property
     def digest(self) -> str:
-        """Changes with whatever a tenant is given: the blueprint, the mail server, Keycloak's address, the key."""
-        mail = self.mailer
-        given = (self.blueprint.digest, self.addresses, mail.scheme, mail.host, mail.port, mail.username, mail.password)
+        """Changes with whatever a tenant is given: the blueprint, the mail server, a Keycloak's address, the key."""
+        mail, addresses = self.mailer, [cell.addresses for cell in self.cells.values()]
+        given = (self.blueprint.digest, addresses, mail.scheme, mail.host, mail.port, mail.username, mail.password)
         return self.derive_secret(f"digest:{given}{sorted(self.secret_variables.items())}")[:16]
 
     def mail(self, letter: Letter) -> Mail:

@@ -49,6 +49,10 @@ tenants = sa.Table(
     required("facts", JSONB, server_default="{}"),  # those of its first run that a change has replaced
     required("is_adopted", sa.Boolean, server_default=sa.false()),
     sa.Column("adopted_database", sa.Text),
+    sa.Column("cell", sa.Text, server_default="main"),  # while it awaits room, the one that its order names, if any
+    required("awaits_room", sa.Boolean, server_default=sa.false()),
+    sa.Index("tenants_placed", "cell", postgresql_where=sa.text("released_at IS NULL AND NOT awaits_room")),
+    sa.Index("tenants_waiting", "created_at", postgresql_where=sa.text("released_at IS NULL AND awaits_room")),
     sa.Index("tenants_one_adopted", "adopted_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index("tenants_suspended", "run_id", postgresql_where=sa.text("suspended_at IS NOT NULL")),
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
@@ -154,6 +158,7 @@ drift_checks = sa.Table(
     required("differences", JSONB, server_default="[]"),
     sa.Column("error", sa.Text),
     sa.Column("blueprint", sa.Text),  # the digest of the one that it was checked against
+    sa.Column("version", sa.Text),  # of the latest blueprint of which it was found to lack nothing
     stamp("created_at"),
     moment("checked_at"),
     required("due_at", sa.DateTime(timezone=True), index=True),

@@ -9,7 +9,7 @@ from typing import Any
 from markupsafe import Markup, escape
 
 from app.tenants.price import money
-from app.wiring import DEPENDENCIES
+from app.wiring import title_of
 from app.wording import counted
 
 _ADDRESS = re.compile(r"(https?://[^\s<>\"]+)")
@@ -55,7 +55,7 @@ def words(name: str) -> str:
 
 
 def dependency(name: str) -> str:
-    return DEPENDENCIES.get(name, name)
+    return title_of(name)
 
 
 def pretty(value: Any) -> str:

@@ -14,9 +14,9 @@ class Proxy:
     def __init__(self, url):
         self._target = urlsplit(url)
         self._writers = set()
-        self.is_down = False
+        self.is_down = self.is_frozen = False  # frozen, it takes new connections and never answers them
         self.writes = []  # Keycloak's admin requests that change something, in order
-        self.requests = 0
+        self.requests = self.unanswered = 0
         self.loses = lambda number: False  # whether the reply to the write of this number is lost
         self._server = do(asyncio.start_server(self._serve, "127.0.0.1", 0))
         self.url = url.replace(f":{self._target.port}", f":{self._server.sockets[0].getsockname()[1]}")
@@ -30,7 +30,7 @@ class Proxy:
         do(cut())
 
     def come_back(self):
-        self.is_down = False
+        self.is_down = self.is_frozen = False
 
     def close(self):
         self.go_down()
@@ -39,6 +39,10 @@ class Proxy:
     async def _serve(self, from_client, to_client):
         if self.is_down:
             to_client.transport.abort()
+            return
+        if self.is_frozen:
+            self._writers.add(to_client)
+            self.unanswered += 1
             return
         from_server, to_server = await asyncio.open_connection(self._target.hostname, self._target.port)
         lose = False

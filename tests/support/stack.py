@@ -25,14 +25,15 @@ def tenantry(*arguments, env=None, timeout=120):
 
 
 class Stack:
-    def __init__(self, folder, env=None):
+    def __init__(self, folder, env=None, *options):
+        self.options = options
         self.folder = folder
         self.port = ports.pick()
         self.extra_env = env or {}
         self.output = folder.with_name(folder.name + ".out")
 
     def start(self):
-        command = [TENANTRY, "up", "--data-dir", self.folder, "--port", str(self.port)]
+        command = [TENANTRY, "up", "--data-dir", self.folder, "--port", str(self.port), *self.options]
         with self.output.open("w") as output:
             self.process = subprocess.Popen(command, env=clean_env() | self.extra_env, stdout=output, stderr=output)
         until(lambda: "Ctrl-C" in self.output.read_text() or self.process.poll() is not None, within=600)

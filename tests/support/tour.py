@@ -55,6 +55,7 @@ def tour(page, api):
         "invite": f"/tenants/{done['subdomain']}/invite",
         "drift": f"/tenants/{done['subdomain']}/drift",
         "fleet": "/fleet?state=current",
+        "roll-out": "/fleet/roll-out",
         "suspend": f"/tenants/{done['subdomain']}/suspend",
         "suspend many": "/bulk/tenants/suspend?all=1&list=tenants",
         "change": f"/tenants/{done['subdomain']}/change",

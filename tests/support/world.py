@@ -39,8 +39,9 @@ class KeycloakAdmin(httpx.Auth):
 
 
 class World:
-    def __init__(self, about):
-        self.keycloak_url = about["env"]["TENANTRY_KEYCLOAK_URL"]
+    def __init__(self, about, cell=None):
+        about = about | next((each for each in about.get("cells", ()) if each["name"] == cell), {})
+        self.keycloak_url = about.get("keycloak_url") or about["env"]["TENANTRY_KEYCLOAK_URL"]
         self.postgres_url = about.get("superuser_url") or about["env"]["TENANTRY_DATABASE_URL"]
         self.mail_dir = Path(about["mail_dir"])
         auth = KeycloakAdmin(self.keycloak_url, about["keycloak_admin"])

@@ -24,6 +24,7 @@ ALLOWED = {
         GET /invoices/*, GET /audit, GET /metrics, GET /api, GET /api/*, GET /api/openapi.json, GET /api/tenants/*,
         GET /sagas, GET /sagas/*, GET /messages, GET /access, GET /access/*,
         GET /api/access-requests/*, GET /api/orchestrations/history, GET /api/orchestrations/details/*,
+        GET /fleet/roll-out, GET /api/cells, GET /api/roll-outs/preview, GET /api/roll-outs/*,
         GET /fleet, GET /tenants/*/drift, GET /api/tenants/*/drift,
         GET /api/runs/*, GET /api/runs/*/compensation-plan, GET /api/runs, GET /search""",
     frozenset(Role): "GET /api/tenants",
@@ -37,7 +38,7 @@ ALLOWED = {
         POST /tenants/*/repair, POST /api/tenants/*/repair, POST /fleet/check, POST /fleet/roll-out,
         GET /tenants/*/suspend, POST /tenants/*/suspend, GET /tenants/*/resume, POST /tenants/*/resume,
         POST /api/tenants/*/suspend, POST /api/tenants/*/resume, GET /bulk/tenants/*, POST /bulk/tenants/*,
-        POST /invoices/*/*, POST /api/invoices/*/*,
+        POST /api/roll-outs, POST /api/roll-outs/*/*, POST /invoices/*/*, POST /api/invoices/*/*,
         POST /messages/replay, POST /messages/*/send,
         POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,
@@ -48,9 +49,8 @@ ALLOWED = {
         GET /tenants/adopt, POST /tenants/adopt, POST /api/tenants/adopt,
         GET /api/tenants/*/offboarding-plan, GET /definitions/new, POST /definitions/new, POST /api/orchestrations""",
     # Which of the last two routes' actions need an approver is in test_approvals.
-    frozenset(
-        EVERY_ROLE - {"viewer"}
-    ): """POST /batches/*/stop, GET /access/new, POST /access/new, POST /api/access-requests,
+    frozenset(EVERY_ROLE - {"viewer"}): """POST /batches/*/stop, POST /batches/*/pause, POST /batches/*/resume,
+        GET /access/new, POST /access/new, POST /api/access-requests,
         POST /access/*/*, POST /api/access-requests/*/*""",
 }
 WHO = {" ".join(route.split()): who for who, routes in ALLOWED.items() for route in routes.split(",")}

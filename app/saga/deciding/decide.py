@@ -8,7 +8,17 @@ from dataclasses import replace
 from typing import Any
 
 from app.saga.deciding.advance import advance
-from app.saga.deciding.events import Claimed, Commanded, Event, LandedLate, Recalled, Released, Renewed, Settled
+from app.saga.deciding.events import (
+    Amended,
+    Claimed,
+    Commanded,
+    Event,
+    LandedLate,
+    Recalled,
+    Released,
+    Renewed,
+    Settled,
+)
 from app.saga.deciding.turn import Decision, Turn
 from app.saga.definition import Saga
 from app.saga.errors import NotYet, Problem, Refused
@@ -46,6 +56,9 @@ def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
             _recall(turn)
         case LandedLate(name):
             _undo_again(turn, name)
+        case Amended(facts):
+            turn.run.state = run.state | facts
+            turn.steps |= {name: replace(step, not_before=None) for name, step in run.steps.items() if step.blocked_on}
     advance(turn, by_worker)
     return turn.decision
 

@@ -82,4 +82,11 @@ class LandedLate:
     step: str
 
 
-Event = Claimed | Renewed | Settled | Signal | Commanded | Recalled | LandedLate
+@dataclass(frozen=True)
+class Amended:
+    """What the run was lacking is here."""
+
+    facts: Json
+
+
+Event = Claimed | Renewed | Settled | Signal | Commanded | Recalled | LandedLate | Amended

@@ -11,10 +11,10 @@ import structlog
 
 from app.saga.calls import Recording
 from app.saga.deciding.events import Blocked, Deferred, Failed, Outcome, Skipped, Succeeded
-from app.saga.errors import NotYet, Problem, StepError, scrub
+from app.saga.errors import Lacking, NotYet, Problem, StepError, scrub
 from app.saga.run import Run
 from app.saga.running import breaker
-from app.saga.running.engine import Engine, Tx
+from app.saga.running.engine import Dependency, Engine, Tx
 from app.saga.status import Direction
 from app.saga.storage.checkpoint import Report
 from app.wording import unexpected
@@ -44,19 +44,27 @@ class Attempt:
                 if not self.signal:
                     await self.state.load_memory(self.step.name)
                     self.needs, self.time_limit = self.step.needs(self.state), self.step.time_limit(self.state)
-                for name in self.needs:  # sorted, so that two steps cannot each hold what the other waits for
-                    await places.enter_async_context(self.engine.dependencies[name].place(self._queues_since))
+                for each in self._queues_at:  # sorted, so that two steps cannot each hold what the other waits for
+                    await places.enter_async_context(each.place(self._queues_since))
                 async with limit:
                     limit.reschedule(asyncio.get_running_loop().time() + self.time_limit.total_seconds())
                     with self._recorded():
                         return await self._act()
         except NotYet as more:
             return Deferred(more.progress, more.at_once)
+        except Lacking as lack:
+            return Blocked(lack.what)
         except Exception as error:
             failed = self._timed_out() if limit.expired() else self.failure(error)
         if not failed.problem.permanent and (down := await breaker.open_if_down(self.engine, self.needs)):
             return Blocked(down, failed.problem)
         return failed
+
+    @property
+    def _queues_at(self) -> list[Dependency]:
+        """A step that hangs on its lane's own server must not keep a place at one that every lane needs."""
+        needed = [self.engine.dependencies[name] for name in self.needs]
+        return [each for each in needed if not each.is_central] or needed
 
     @property
     def _queues_since(self) -> datetime:

@@ -73,7 +73,7 @@ async def close_recovered(engine: Engine) -> None:
             await db.execute(sa.delete(breakers).where(breakers.c.dependency == name))
             await run_store.announce(db)
             log.info("breaker closed", dependency=name)
-        freed = runs.c.blocked_on.is_not(None) & runs.c.blocked_on.not_in(sa.select(breakers.c.dependency))
+        freed = runs.c.blocked_on.in_(engine.dependencies) & runs.c.blocked_on.not_in(sa.select(breakers.c.dependency))
         parked = sa.select(runs.c.id).where(freed, runs.c.due_at > sa.func.now()).with_for_update(skip_locked=True)
         await db.execute(sa.update(runs).where(runs.c.id.in_(parked)).values(due_at=sa.func.now()))
 

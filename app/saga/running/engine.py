@@ -1,6 +1,6 @@
 """The engine's front door: a transaction in which runs start and move and messages are sent."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -17,12 +17,15 @@ from app.saga.errors import Refused
 from app.saga.run import Json, Run, StepRun
 from app.saga.status import FINAL, RunStatus
 from app.saga.storage import checkpoint, failures, outgoing, run_store, tallies
+from app.saga.storage.lanes import Lanes
 
 RUN_FINISHED = "tenantry.run-finished"
 TIDY = "tenantry.tidy"
 
 # A request that timed out can land after the undo has looked, so the undo's removals are repeated.
 TIDY_AFTER = (timedelta(seconds=15), timedelta(minutes=1), timedelta(minutes=10))
+
+Probe = Callable[[], Awaitable[object]]  # raises Transient while its dependency is down
 
 
 class Waker(Protocol):
@@ -40,9 +43,10 @@ class Tracer(Protocol):
 @dataclass(frozen=True)
 class Dependency:
     title: str
-    probe: Callable[[], Awaitable[object]]  # raises Transient while it is down
+    probe: Probe
     # Waits for a turn to call it. The earliest time goes first.
     place: Callable[[datetime], AbstractAsyncContextManager[object]] = nullcontext
+    is_central: bool = True  # the runs of any lane may need it
 
 
 @dataclass
@@ -58,6 +62,7 @@ class Engine:
     newest: dict[str, int] = field(default_factory=dict)  # the version that a new run gets
     discover: Callable[[AsyncConnection], Awaitable[None]] | None = None  # registers definitions stored since
     tracer: Tracer | None = None
+    lanes: Lanes = field(default_factory=Lanes)
 
     def register(self, sagas: Iterable[Saga[Any]]) -> None:
         for saga in sagas:
@@ -131,9 +136,14 @@ class Tx:
         subject: str = "",
         parent_id: UUID | None = None,
         version: int | None = None,
+        only: Collection[str] | None = None,
     ) -> tuple[Run, bool]:
-        """Starts a version, by default the newest, once for each key. Returns the run, and whether it is new."""
+        """Starts a version, by default the newest, once for each key. Returns the run, and whether it is new.
+
+        `only` names its steps, where it is not to have them all.
+        """
         saga = self.engine.sagas[saga_name, version or self.engine.newest[saga_name]]
+        saga = saga if only is None else saga.with_only(only)
         now = await run_store.clock(self.db)
         run = Run(
             id=uuid4(),

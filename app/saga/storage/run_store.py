@@ -94,10 +94,12 @@ async def index(db: AsyncConnection, run: Run, keys: Collection[str]) -> None:
     await db.execute(new.on_conflict_do_update("run_words_pkey", set_=found_by))
 
 
-async def due(db: AsyncConnection, definitions: Collection[tuple[str, int]], limit: int) -> list[UUID]:
+async def due(
+    db: AsyncConnection, definitions: Collection[tuple[str, int]], limit: int, *having: sa.ColumnElement[bool]
+) -> list[UUID]:
     """Runs whose backoff, wait or lease has ended, longest overdue first."""
     known = sa.tuple_(runs.c.saga, runs.c.version).in_(list(definitions))
-    query = sa.select(runs.c.id).where(runs.c.due_at <= sa.func.now(), known)
+    query = sa.select(runs.c.id).where(runs.c.due_at <= sa.func.now(), known, *having)
     return list(await db.scalars(query.order_by(runs.c.due_at).limit(limit)))
 
 

@@ -202,7 +202,8 @@ batches = sa.Table(
     required("title", sa.Text),
     required("actor", sa.Text),
     required("reason", sa.Text),
-    required("trial", sa.Integer),  # if not 0: this many go first, and the batch stops when a run fails
+    required("at_once", sa.Integer, server_default="4"),
+    sa.Column("paused_by", sa.Text),
     sa.Column("stopped", sa.Text),  # why it ended early
     stamp("created_at"),
     moment("finished_at"),
@@ -220,6 +221,8 @@ batch_items = sa.Table(
     required("state", sa.Text, server_default="queued"),
     required("note", sa.Text, server_default=""),
     sa.Column("run_id", sa.ForeignKey("runs.id")),
+    required("wave", sa.Text, server_default=""),  # it begins when those before it have ended
+    required("halts", sa.Boolean, server_default=sa.false()),  # the batch stops unless its run completes
     sa.Index(None, "batch_id", "state", "position"),
     one_of("state", ["queued", "started", "done", "refused", "cancelled"]),
 )

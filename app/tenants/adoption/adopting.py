@@ -9,8 +9,10 @@ from uuid import UUID, uuid4
 from sqlalchemy.dialects.postgresql import insert
 
 from app import parsing
+from app.blueprint.fields import CELL
 from app.blueprint.model import Blueprint
 from app.blueprint.parts import Part
+from app.cells import MAIN
 from app.erp.adopted import Obstacle
 from app.erp.migrating.tool import Tool
 from app.keycloak import rights
@@ -59,7 +61,9 @@ def parse(given: Mapping[str, Any], blueprint: Blueprint) -> Json:
             return parsing.line(value, 63) or None
         return parse_field(name, value, blueprint) if value or name in ("subdomain", "company_name_en") else None
 
-    values, errors = parsing.fields([*FIELDS, *(each.name for each in blueprint.fields)], one, given, "an adoption")
+    values, errors = parsing.fields(
+        [*FIELDS, *(each.name for each in blueprint.fields), *CELL], one, given, "an adoption"
+    )
     if errors:
         raise Invalid(errors)
     return values
@@ -84,7 +88,9 @@ async def dry_run(engine: Engine, wish: Json) -> DryRun:
     """Changes nothing."""
     name, blueprint = wish["subdomain"], engine.services.blueprint
     own = {each.name: wish[each.name] for each in blueprint.fields if wish[each.name]}
-    order = Order(name, wish["company_name_en"], "", wish["owner_email"] or "", own_fields=own)
+    order = Order(
+        name, wish["company_name_en"], "", wish["owner_email"] or "", cell=wish.get("cell") or MAIN, own_fields=own
+    )
     parts = blueprint.parts - _NOT_FOR_IT - (set() if wish["database"] else {Part.ERP})
     state = asdict(order) | {"tenant_id": str(uuid4()), "parts": sorted(parts), "is_adopted": True}
     state |= {"adopted_database": wish["database"], "migrated_to": wish["migrated_to"] or ""}

@@ -29,7 +29,7 @@ _OF_THE_OWNER = ("owner_name", "owner_email", "phone")
 
 def changeable(blueprint: Blueprint, tenant: Tenant, run: Run) -> list[str]:
     """`run` is any of the tenant's."""
-    never = ("subdomain", "payment", *((*_OF_THE_OWNER, "package") if tenant.legacy_database else ()))
+    never = ("subdomain", "payment", "cell", *((*_OF_THE_OWNER, "package") if tenant.legacy_database else ()))
     parts = {"", *records.parts_of(run)}
     return [name for name in blueprint.labels if name not in never and PART_OF.get(name, "") in parts]
 

@@ -18,9 +18,11 @@ from app.wording import some_of
 
 @dataclass(frozen=True)
 class _OfOwners(Resource):
-    needs = (KEYCLOAK,)
-
     t: Changing = field(repr=False)
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return KEYCLOAK, *self.t.next_with_password.needs
 
 
 async def _holdings(realm: Api, account: Json) -> Json:

@@ -1,6 +1,7 @@
 """The stored result of each tenant's latest check for drift."""
 
 from collections import Counter
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any
 from uuid import UUID
@@ -13,7 +14,7 @@ from app.saga.resource import Kind
 from app.saga.run import Json
 from app.saga.storage import run_store
 from app.tenants.tables import drift_checks as checks
-from app.tenants.tables import tenants
+from app.tenants.tables import inventory, tenants
 
 STATES = ("behind", "for_a_person", "unreadable", "unchecked", "current")
 
@@ -26,14 +27,23 @@ def routine(differences: list[Json]) -> list[Json]:
     return [each for each in differences if each["resource"] not in held]
 
 
-async def save(db: AsyncConnection, tenant_id: UUID, differences: list[Json], blueprint: str, again: timedelta) -> None:
+async def save(
+    db: AsyncConnection, tenant_id: UUID, differences: list[Json], blueprint: str, again: timedelta, version: str = ""
+) -> None:
+    """`blueprint` is the `Services.digest` that it was checked against, and `version` that blueprint's own."""
     state = "behind" if routine(differences) else "for_a_person" if differences else "current"
     result = {"state": state, "differences": differences, "error": None}
+    if version and all(each.get("kind") in (Kind.DRIFT, Kind.ACCESS) for each in differences):
+        result["version"] = version
     await _update(db, tenant_id, **result, blueprint=blueprint, checked_at=sa.func.now(), due_at=sa.func.now() + again)
 
 
 async def save_error(db: AsyncConnection, tenant_id: UUID, error: str) -> None:
     await _update(db, tenant_id, state="unreadable", error=error, checked_at=sa.func.now())
+
+
+async def put_off(db: AsyncConnection, tenant_id: UUID, why: str) -> None:
+    await _update(db, tenant_id, state="unchecked", error=why)
 
 
 async def _update(db: AsyncConnection, tenant_id: UUID, **values: Any) -> None:
@@ -59,8 +69,23 @@ async def tenants_with(db: AsyncConnection, difference: Json) -> list[str]:
     )
 
 
+async def count_awaited(db: AsyncConnection, blueprint: str, version: str) -> int:
+    """The tenants for which the workers have yet to say how they compare with this blueprint."""
+    just_built = checks.c.checked_at.is_(None) & checks.c.version.is_not_distinct_from(version)
+    is_due = (checks.c.state == "unchecked") | checks.c.blueprint.is_distinct_from(blueprint)
+    return await db.scalar(sa.select(sa.func.count()).where(is_due, checks.c.error.is_(None), ~just_built)) or 0
+
+
+async def behind(db: AsyncConnection, blueprint: str, most: int) -> Sequence[sa.Row[Any]]:
+    """Each tenant's record, with the differences that were found against this blueprint."""
+    found = (checks.c.state == "behind") & (checks.c.blueprint == blueprint)
+    query = sa.select(tenants, checks.c.differences).join(checks).where(found)
+    return (await db.execute(query.order_by(checks.c.created_at.desc(), tenants.c.id).limit(most))).all()
+
+
 async def listed(db: AsyncConnection, state: str, after: str, size: int = 50) -> Page:
-    query = (
-        sa.select(checks, tenants.c.subdomain, tenants.c.company_name_en).join(tenants).where(checks.c.state == state)
-    )
+    core = (inventory.c.tenant_id == checks.c.tenant_id) & (inventory.c.key == "database/schema:core")
+    schema = sa.select(inventory.c.applied["revision"].astext).where(core).scalar_subquery().label("schema")
+    query = sa.select(checks, *tenants.c["subdomain", "company_name_en", "cell"], schema).join(tenants)
+    query = query.where(checks.c.state == state)
     return await page_of(db, query, checks.c.created_at, checks.c.tenant_id, after, size)

@@ -1,21 +1,34 @@
 """Compares three sides: what the blueprint wants, what the inventory says was applied, and what is there."""
 
+import asyncio
+from collections.abc import Sequence
+from contextlib import nullcontext
+
 import sqlalchemy as sa
 
-from app.keycloak.admin import KEYCLOAK
+from app.erp.server import reusing_connections
+from app.keycloak.admin import KEYCLOAK, SHARED_KEYCLOAK
 from app.saga.definition import Step
 from app.saga.errors import Clash, Permanent, StepError, Transient
+from app.saga.inventory import working_at
 from app.saga.resource import Difference, Kind, Resource
 from app.saga.run import Json
 from app.saga.status import Ending
 from app.saga.storage.tables import attempts, runs
 from app.tenants import records
-from app.tenants.fleet.repair_saga import DESCRIBED, Repairing, as_listed
+from app.tenants.fleet.repair_saga import DESCRIBED, Repairing, apply_own_steps, as_listed
 from app.tenants.migration.saga import create_companies_and_branches
 from app.tenants.provision.groups import create_company_and_branch
 from app.wording import unexpected
 
 _STEPS = [step for steps in DESCRIBED.values() for step in steps]
+# First what finds a renamed realm, and renames entries; last what looks for entries that nothing wants.
+_FIRST, _LAST = DESCRIBED["Realm"][:2], [*DESCRIBED["Migrated"], *DESCRIBED["Blueprint"]]
+_ROUNDS = [
+    [_FIRST],
+    [[step for step in steps if step not in (*_FIRST, *_LAST)] for steps in DESCRIBED.values()],
+    [_LAST],
+]
 
 
 async def differences(t: Repairing) -> list[Json]:
@@ -23,17 +36,29 @@ async def differences(t: Repairing) -> list[Json]:
     if t.inventory.adoptable is None and t.is_handed_over:
         await _take_stock(t)
     await t.own_realm.find()  # nothing in a realm means anything unless the realm is ours
+    # Where things are taken as ours by their names, it matters which comes first.
+    rounds = _ROUNDS if t.inventory.adoptable == () else [[_STEPS]]
+    of_step: dict[str, list[Json]] = {}
+    for side_by_side in rounds:
+        for result in await asyncio.gather(*(_of_steps(t, steps) for steps in side_by_side), return_exceptions=True):
+            if isinstance(result, BaseException):
+                raise result
+            of_step |= result
     found: dict[str, Json] = {}
-    for step in _STEPS:
-        for listed in await _of_step(t, step):
-            # Whatever hangs on a thing that clashes reports the same clash.
-            found.setdefault(listed["sentence"] if listed["kind"] is Kind.CLASH else str(len(found)), listed)
+    for listed in (listed for step in _STEPS for listed in of_step[step.name]):
+        # Whatever hangs on a thing that clashes reports the same clash.
+        found.setdefault(listed["sentence"] if listed["kind"] is Kind.CLASH else str(len(found)), listed)
     return list(found.values())
 
 
+async def _of_steps(t: Repairing, steps: Sequence[Step[Repairing]]) -> dict[str, list[Json]]:
+    async with nullcontext() if apply_own_steps in steps else reusing_connections():
+        return {step.name: await _of_step(t, step) for step in steps}
+
+
 async def _of_step(t: Repairing, step: Step[Repairing]) -> list[Json]:
-    t.inventory.step = step.name
-    return [as_listed(step.name, each, found) for each in step.resources(t) for found in await _compare(t, each)]
+    with working_at(step.name):
+        return [as_listed(step.name, each, found) for each in step.resources(t) for found in await _compare(t, each)]
 
 
 async def _compare(t: Repairing, resource: Resource) -> list[Difference]:
@@ -45,7 +70,7 @@ async def _compare(t: Repairing, resource: Resource) -> list[Difference]:
     except Permanent as error:
         # Such as a table in a database that is gone, which a repair makes anew. Keycloak says 404 to that, so its
         # refusals have another cause.
-        if resource.needs == (KEYCLOAK,):
+        if resource.needs and {KEYCLOAK, SHARED_KEYCLOAK}.issuperset(resource.needs):
             raise
         cause = error.problem.scrubbed(t.engine.secrets).cause
         return [Difference(what, "", "present", cause, sentence=f"{what} cannot be looked at. {cause}")]

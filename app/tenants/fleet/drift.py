@@ -3,12 +3,13 @@
 import asyncio
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
+import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.saga.authority import Rule
@@ -17,18 +18,19 @@ from app.saga.operating import actions, batches
 from app.saga.operating.actions import Request
 from app.saga.resource import Kind
 from app.saga.run import NOTE, Json, Run
+from app.saga.running import breaker
 from app.saga.running.engine import Engine, Tx
+from app.saga.status import RunStatus
 from app.saga.storage import audit
+from app.saga.storage.tables import runs
 from app.tenants import lifecycle, next_check, records
-from app.tenants.fleet import check_results, comparing
+from app.tenants.fleet import check_results, comparing, rollouts
 from app.tenants.fleet.repair_saga import Repairing
 from app.tenants.records import Tenant
 from app.wording import counted
 
-KIND = "repair"
+KIND, TRIAL, MOST_IN_A_ROLLOUT = rollouts.KIND, rollouts.CANARIES, rollouts.MOST
 TIMEOUT = 60
-TRIAL = 2  # how many tenants a roll-out tries before the others
-MOST_IN_A_ROLLOUT = 10_000
 RESTORING_ACCESS = Rule("admin")
 
 
@@ -62,26 +64,43 @@ async def check(engine: Engine, tenant: Tenant) -> list[Json]:
         if not tenant.has_inventory:
             await records.update(tx.db, tenant.id, has_inventory=True)
         await check_results.save(
-            tx.db, tenant.id, found, engine.services.digest, timedelta(hours=blueprint.drift_check_hours)
+            tx.db,
+            tenant.id,
+            found,
+            engine.services.digest,
+            timedelta(hours=blueprint.drift_check_hours),
+            blueprint.version,
         )
     return found
 
 
-async def check_next(engine: Engine) -> bool:
+async def check_next(engine: Engine, cell: str | None = None) -> bool:
     """The scheduled check of one tenant. False if none is due."""
     async with engine.db.begin() as db:
-        tenant_id = await next_check.take_due(db)
+        tenant_id = None if await _repairs_are_going(engine, db, cell) else await next_check.take_due(db, cell)
         if tenant_id is None:
             return False
         tenant = await records.by_id(db, tenant_id)
     try:
         await check(engine, tenant)
-    except Refused:
-        pass  # another run is changing it; it is due again in a while
-    except StepError as error:
+    except Refused as refusal:  # another run is changing it; it is due again in a while
         async with engine.db.begin() as db:
-            await check_results.save_error(db, tenant_id, error.problem.scrubbed(engine.secrets).cause)
+            if (await lifecycle.hold(db, tenant_id)).run_id == tenant.run_id:
+                await check_results.put_off(db, tenant_id, str(refusal))
+    except StepError as error:
+        servers = set() if error.permanent else set(engine.services.in_cell(tenant.cell).servers.values())
+        is_down = any([await breaker.probe(engine, name) for name in servers])
+        async with engine.db.begin() as db:
+            while tenant_id:  # where a server is down, the others would each wait for the same timeout
+                await check_results.save_error(db, tenant_id, error.problem.scrubbed(engine.secrets).cause)
+                tenant_id = await next_check.take_due(db, tenant.cell) if is_down else None
     return True
+
+
+async def _repairs_are_going(engine: Engine, db: AsyncConnection, cell: str | None) -> bool:
+    """Checks give way to a roll-out, each of whose repairs makes another due."""
+    going = runs.c.status.in_([RunStatus.PENDING, RunStatus.RUNNING]) & (runs.c.saga == records.REPAIR_TENANT)
+    return bool(cell and await db.scalar(sa.select(sa.exists().where(going, engine.lanes.of(runs.c.state) == cell))))
 
 
 def digest_of(differences: Sequence[Json]) -> str:
@@ -106,25 +125,26 @@ async def repair(
 
 
 async def roll_out(engine: Engine, request: Request) -> UUID:
-    """Repairs what the latest checks listed: a few tenants first, and no more once one fails."""
-    async with engine.db.begin() as db:
-        behind = (await check_results.listed(db, "behind", "", MOST_IN_A_ROLLOUT)).rows
-        items = [(row.subdomain, {"tenant_id": str(row.tenant_id), "differences": row.differences}) for row in behind]
-        title = f"Roll-out to {counted(len(items), 'tenant')}"
-        return await batches.create(db, KIND, title, items, request, trial=TRIAL)
+    """Of what the latest checks listed, with the usual choices."""
+    return await rollouts.start(engine, rollouts.Choices(), request)
 
 
 async def repair_item(tx: Tx, item: Json, request: Request) -> UUID:
+    """Its run has only the steps at which differences were listed."""
+    if item.get("previewed") not in (None, tx.engine.services.digest):
+        raise batches.Halt("Stopped because the blueprint is no longer the one that was previewed.")
     routine = check_results.routine(item["differences"])
-    extra: Json = {"differences": routine, "unattended": True}
+    extra: Json = {"differences": routine, "unattended": True, "previewed": item.get("previewed")}
     if left := len(item["differences"]) - len(routine):
         extra[NOTE + "left"] = f"The roll-out leaves {counted(left, 'difference')} to a person. A check lists them."
-    return (await _start_repair(tx, UUID(item["tenant_id"]), extra, request)).id
+    return (await _start_repair(tx, UUID(item["tenant_id"]), extra, request, {each["step"] for each in routine})).id
 
 
-async def _start_repair(tx: Tx, tenant_id: UUID, extra: Json, request: Request) -> Run:
+async def _start_repair(
+    tx: Tx, tenant_id: UUID, extra: Json, request: Request, only: Collection[str] | None = None
+) -> Run:
     extra |= await more_state(tx.db, await records.by_id(tx.db, tenant_id))
-    run = await lifecycle.start(tx, tenant_id, records.REPAIR_TENANT, extra, request)
+    run = await lifecycle.start(tx, tenant_id, records.REPAIR_TENANT, extra, request, only=only)
     if extra.get("restore_access"):
         await audit.record(tx.db, request.actor, "restore-access", run, request.reason)
     return run

@@ -1,7 +1,7 @@
 """repair-tenant: the steps that built a tenant, each narrowed to the resources that were listed as different."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -16,6 +16,7 @@ from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.authority import Rule
 from app.saga.definition import Phase, Saga, Skip, Step, step
+from app.saga.errors import Permanent
 from app.saga.inventory import Remembered
 from app.saga.resource import Difference, Kind, Resource, Wrapper
 from app.saga.run import Json
@@ -43,6 +44,7 @@ class Repairing(Later):
     differences = Value[list[Json]]()
     restore_access = Value[bool | None]()  # an admin has chosen it
     unattended = Value[bool | None]()  # it is part of a roll-out
+    previewed = Value[str | None]()  # the `Services.digest` under which a roll-out was shown
     erp = Value[Json | None]()  # the state of the ERP's run, where Tenantry made the database
     erp_started_at = Value[str]()
 
@@ -198,6 +200,26 @@ class Mended(Wrapper):
 
 
 @dataclass(frozen=True)
+class AsPreviewed(Mended):
+    """Making a resource so mends all its differences, also any that have come since it was listed."""
+
+    t: Repairing = field(repr=False)
+    step: str
+
+    async def ensure(self) -> Json:
+        remedy = "Compensate this run, which removes nothing. The next roll-out shows what is due."
+        if self.t.previewed != self.t.services.digest:
+            raise Permanent("The blueprint is no longer the one that was previewed.", remedy, action="compensate")
+        ours = [each for each in self.t.differences if (each["step"], each["resource"]) == (self.step, self.describe())]
+        keys = {each["key"] for each in ours}
+        # What is missing is made whole, and a schema can differ in nothing but its revision.
+        for difference in await self.inner.compare() if keys.isdisjoint({"", "revision"}) else ():
+            if difference.key not in keys:
+                raise Permanent(f"This was not in the preview: {difference.sentence}", remedy, action="compensate")
+        return await super().ensure()
+
+
+@dataclass(frozen=True)
 class StillOurs(Resource):
     """The list may be a day old, and a failed repair can be retried at any time."""
 
@@ -224,7 +246,8 @@ def _narrowed(original: Step[Repairing], in_realm: bool) -> Step[Repairing]:
             due = [each for each in original.resources(t) if each.describe() in listed] if listed else []
         if not due:
             return Skip("No difference was listed.")
-        return [*([StillOurs(t.own_realm)] if in_realm else []), *map(Mended, due)]
+        mended = [AsPreviewed(each, t, original.name) if t.previewed else Mended(each) for each in due]
+        return [*([StillOurs(t.own_realm)] if in_realm else []), *mended]
 
     return replace(original, wants=wants)
 

@@ -11,7 +11,7 @@ from app.saga.operating import batches
 from app.saga.operating.actions import Request
 from app.saga.run import Json
 from app.saga.running.engine import Engine, Tx
-from app.tenants import intake, records
+from app.tenants import intake, placement, records
 from app.tenants.importing.reading import Reading, read_file
 from app.tenants.order import parse_order
 from app.tenants.tables import uploads
@@ -27,8 +27,10 @@ async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = 
         existing = await records.live_among(db, [row.values["subdomain"] for row in new])
     for row in new:
         if tenant := existing.get(row.values["subdomain"]):
-            same = tenant.order == parse_order(row.values, engine.services.blueprint)
+            same = tenant.order.is_repeated_by(parse_order(row.values, engine.services.blueprint))
             row.status, row.errors = ("exists", {}) if same else ("invalid", intake.Taken(tenant.subdomain).errors)
+        elif errors := placement.why_closed(engine.services.cells, row.values.get("cell")):
+            row.status, row.errors = "invalid", errors
     return reading
 
 

@@ -11,6 +11,7 @@ from sqlalchemy.dialects.postgresql import insert
 from app import parsing
 from app.blueprint.parts import Part
 from app.blueprint.realm import ADMIN_GROUP
+from app.cells import MAIN
 from app.erp import identities, legacy
 from app.erp.server import Login
 from app.saga.errors import Invalid, Permanent, Refused
@@ -18,13 +19,13 @@ from app.saga.operating.actions import Request
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.storage import audit
-from app.tenants import lifecycle, records
+from app.tenants import lifecycle, placement, records
 from app.tenants.migration.plan import Plan, plan
 from app.tenants.order import parse_field
 from app.tenants.records import Tenant
 from app.tenants.tables import tenants
 
-FIELDS = {"subdomain": "Subdomain", "company_name_en": "Company name", "database": "Database"}
+FIELDS = {"subdomain": "Subdomain", "company_name_en": "Company name", "database": "Database", "cell": "Cell"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Wish:
     company_name_en: str  # by default, the first company's
     database: str
     decisions: dict[str, Json]
+    cell: str = MAIN  # whose server has the database
 
 
 def parse_wish(engine: Engine, given: Mapping[str, Any]) -> Wish:
@@ -40,6 +42,7 @@ def parse_wish(engine: Engine, given: Mapping[str, Any]) -> Wish:
         "subdomain": lambda value: parse_field("subdomain", value, engine.services.blueprint),
         "company_name_en": parsing.line,
         "database": lambda value: parsing.required(parsing.line(value)),
+        "cell": lambda value: parse_field("cell", value, engine.services.blueprint) or MAIN,
         "decisions": lambda value: _decisions(value or {}),
     }
     values, errors = parsing.fields(parsers, lambda name, value: parsers[name](value), given, "a migration")
@@ -65,9 +68,10 @@ async def dry_run(engine: Engine, wish: Wish) -> Plan:
         for column in ("legacy_database", "adopted_database"):
             if await records.find(db, released_at=None, **{column: wish.database}):
                 raise Invalid({"database": "Belongs to a tenant already."})
-    if await engine.services.erp.is_tenantrys(wish.database):
+    server = engine.services.in_cell(wish.cell).erp
+    if await server.is_tenantrys(wish.database):
         raise Invalid({"database": "Belongs to a tenant already."})
-    login = engine.services.erp.existing(wish.database)
+    login = server.existing(wish.database)
     try:
         found = await legacy.read(login)
     except Permanent as error:
@@ -105,14 +109,20 @@ async def start(engine: Engine, wish: Wish, request: Request) -> Run:
         "subdomain": wish.subdomain,
         "company_name_en": wish.company_name_en or planned.groups[0].name,
         "legacy_database": wish.database,
+        "cell": wish.cell,
     }
     no_owner = {"owner_name": "", "owner_email": "", "payment": "offline", "checkout_id": uuid4()}
     async with engine.transaction() as tx:
+        if not await placement.choose(tx, wish.cell):
+            raise Invalid({"cell": f"The cell {wish.cell} is full or closed."})
         new = insert(tenants).values(id=tenant_id, **known, **no_owner).on_conflict_do_nothing()
         if not (await tx.db.execute(new.returning(tenants.c.id))).first():
             raise Refused("Someone else has just taken this subdomain or this database.")
         state: Json = known | {"tenant_id": str(tenant_id), "decisions": wish.decisions}
-        state["parts"] = sorted(engine.services.blueprint.parts)
+        state |= {
+            "parts": sorted(engine.services.blueprint.parts),
+            "blueprint_version": engine.services.blueprint.version,
+        }
         run, _ = await tx.start(records.MIGRATE_TENANT, str(tenant_id), state, subject=wish.subdomain)
         await records.update(tx.db, tenant_id, run_id=run.id)
         await audit.record(tx.db, request.actor, "migrate", run, request.reason)

@@ -20,7 +20,7 @@ def configure_identity_brokering(t: TenantState) -> list[Resource]:
         t.realm,
         alias=OWNERS_REALM,
         title="Business owner",
-        addresses=t.services.addresses,
+        addresses=t.services.main.addresses,
         client_id=t.broker_client.client_id,
         first_login_flow=t.first_login_flow.alias,
         secret=t.broker_secret,

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 from pydantic import ValidationError
 
 from app.blueprint.parts import Part
+from app.cells import MAIN
 from app.saga.definition import Wait, step
 from app.saga.errors import Permanent
 from app.saga.resource import Consequence, Fate, Resource
@@ -56,6 +57,7 @@ def subdomain_created(t: Provisioning) -> SubdomainCreated:
         owner_email=t.owner_email,
         phone=t.phone,
         own_fields=t.get("own_fields") or {},
+        cell=t.run.state.get("cell") or MAIN,
     )
 
 

@@ -8,7 +8,7 @@ from uuid import UUID
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.keycloak.addresses import AddressHolder, import_accounts, is_unclaimed, unproven
-from app.keycloak.admin import KEYCLOAK
+from app.keycloak.admin import SHARED_KEYCLOAK
 from app.keycloak.base import MARK, attribute
 from app.keycloak.groups import Group
 from app.keycloak.users import Membership, User, UserRole, has_password_link, send_password_link
@@ -136,7 +136,7 @@ class SharedAccount(Resource):
     The lock keeps one tenant's undo from deleting the account just as another tenant is being tied to it.
     """
 
-    needs = (KEYCLOAK,)
+    needs = (SHARED_KEYCLOAK,)
     needs_undo = is_marked = True
 
     services: Services
@@ -198,10 +198,12 @@ class SharedAccount(Resource):
 class PasswordLink(Resource):
     """Keycloak's own mail, for an account that has neither a password nor a link that still works."""
 
-    needs = (KEYCLOAK, SMTP)
-
     services: Services
     user: User
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return *self.user.needs, SMTP
 
     def describe(self) -> str:
         return f"A link for {self.user.email} to set a password, unless there is one"

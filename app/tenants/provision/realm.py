@@ -3,20 +3,27 @@
 from datetime import timedelta
 
 from app.blueprint.parts import Part
+from app.keycloak.head_start import RealmWithAHeadStart
 from app.keycloak.realm_file.realm import RealmFromFile
 from app.keycloak.realms import Events, NamesAsTyped, Settings, Themes
-from app.saga.definition import step
+from app.saga.definition import Step, step
 from app.saga.resource import Resource
+from app.tenants.placement import Room
 from app.tenants.platform import mail_settings, stored_events
+from app.tenants.provision import brokering, clients, groups, users
 from app.tenants.provision.state import TenantState
 
 
 # With hundreds of realms, the first creation after a restart of Keycloak can take more than half a minute.
 @step("CreateRealm", "Create the realm", timeout=timedelta(minutes=3))
 def create_realm(t: TenantState) -> list[Resource]:
-    if not t.has(Part.TEMPLATE):
+    if t.run.state.get("awaits_room"):
+        return [Room()]
+    if t.has(Part.TEMPLATE):
+        return [RealmFromFile(**vars(t.own_realm), contents=t.contents())]
+    if t.is_handed_over:
         return [t.own_realm]
-    return [RealmFromFile(**vars(t.own_realm), contents=t.contents())]
+    return [RealmWithAHeadStart(**vars(t.own_realm), later=lambda: {s.name: s.resources(t) for s in _BEGUN_WITH_IT})]
 
 
 @step("EnableEventListeners", "Enable event listeners", part=Part.LISTENERS)
@@ -52,3 +59,22 @@ def configure_security_headers(t: TenantState) -> list[Resource]:
 def update_theme(t: TenantState) -> list[Resource]:
     themes = {str(kind): name for kind, name in t.blueprint.realm.themes.items()}
     return [Themes(t.realm, f"Themes: {', '.join(themes.values()) or 'none'}", themes, slot="settings:themes")]
+
+
+# These read nothing of the order but the subdomain, so the rest can still be corrected once the realm is there.
+_BEGUN_WITH_IT: list[Step[TenantState]] = [
+    enable_event_listeners,
+    configure_realm_events,
+    configure_login_settings,
+    configure_email_settings,
+    configure_security_headers,
+    clients.create_angular_client,
+    clients.create_mobile_client,
+    clients.create_authentication_flow,
+    clients.create_client_scopes,
+    groups.create_groups_and_admin,
+    brokering.create_first_broker_login_flow,
+    brokering.configure_identity_brokering,
+    users.bind_auth_flow,
+    users.add_device_mapper,
+]

@@ -8,7 +8,7 @@ from app.blueprint import model
 from app.blueprint.fields import LABELS
 from app.blueprint.model import Blueprint
 from app.blueprint.parts import Part
-from app.keycloak.admin import Api
+from app.keycloak.admin import SHARED, Api
 from app.keycloak.base import MARK
 from app.keycloak.clients import Client, code_flow
 from app.keycloak.flows import Execution, Flow
@@ -45,7 +45,7 @@ class TenantState(WithInventory):
 
     @cached_property
     def owners_realm(self) -> Api:
-        return self.services.keycloak.realm(OWNERS_REALM, self.inventory, "shared")
+        return self.services.main.keycloak.realm(OWNERS_REALM, self.inventory, SHARED)
 
     @property
     def own_realm(self) -> Realm:

@@ -2,9 +2,9 @@
 
 from litestar import Router
 
-from app.web.api import access, imports, invoices, lifecycle, orchestrations, payments, runs, stripe, tenants
+from app.web.api import access, fleet, imports, invoices, lifecycle, orchestrations, payments, runs, stripe, tenants
 
 
 def router() -> Router:
-    modules = (tenants, runs, payments, stripe, invoices, imports, lifecycle, orchestrations, access)
+    modules = (tenants, runs, payments, stripe, invoices, imports, lifecycle, fleet, orchestrations, access)
     return Router("/", route_handlers=[route for module in modules for route in module.routes])

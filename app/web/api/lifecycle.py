@@ -142,7 +142,7 @@ async def resume_tenant(request: Req, subdomain: FromPath[str]) -> Started:
 
 @_starts("change", ADMINISTER)
 async def change_tenant(request: Req, subdomain: FromPath[str], dry_run: FromQuery[bool] = False) -> Response[Any]:
-    """Takes any of the order's fields but `subdomain` and `payment`. A dry run answers 200, with `changes`."""
+    """Takes any of the order's fields but `subdomain`, `payment` and `cell`. A dry run answers 200, with `changes`."""
     engine, tenant, given = tenantry_of(request).engine, await tenant_named(request, subdomain), await _given(request)
     if dry_run:
         return Response({"changes": await changing.preview(engine, tenant, given)}, status_code=200)
@@ -155,7 +155,7 @@ async def change_tenant(request: Req, subdomain: FromPath[str], dry_run: FromQue
     opt=ADMINISTER,
     status_code=202,
     operation_class=takes(
-        (), **dict.fromkeys(adopting.FIELDS, TEXT), items=Schema(type=OpenAPIType.ARRAY, items=OBJECT)
+        (), **dict.fromkeys(adopting.FIELDS, TEXT), cell=TEXT, items=Schema(type=OpenAPIType.ARRAY, items=OBJECT)
     ),
     responses=errors(409, 413, 422, 503),
 )

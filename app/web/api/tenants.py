@@ -1,6 +1,6 @@
 """Tenants."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TypeVar, cast
 from uuid import UUID
 
@@ -142,7 +142,7 @@ async def _described(request: Req, tenant: records.Tenant) -> Tenant:
         erp = await records.erp_run(db, tenant.id)
     quote = records.quote_of(first) if first and "price" in first.state else None
     return Tenant(
-        **asdict(tenant.order),
+        **asdict(replace(tenant.order, cell=tenant.cell)),
         tenant_id=tenant.id,
         stage=lifecycle.stage_of(tenant, run),
         status=run.status,

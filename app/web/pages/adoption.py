@@ -6,6 +6,7 @@ from typing import Any
 
 from litestar import Response, get, post
 
+from app.blueprint.fields import CELL
 from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid, TooLarge
 from app.saga.run import Json
@@ -38,7 +39,9 @@ async def adopt(request: Req) -> Response[Any]:
 
 
 def _labels(blueprint: Blueprint) -> dict[str, str]:
-    return adopting.FIELDS | {each.name: each.label for each in blueprint.fields}
+    return (
+        adopting.FIELDS | {each.name: each.label for each in blueprint.fields} | (CELL if blueprint.cells[1:] else {})
+    )
 
 
 def _wishes(values: Mapping[str, str], blueprint: Blueprint) -> list[Json]:

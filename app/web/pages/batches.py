@@ -8,6 +8,7 @@ from litestar.params import FromPath
 
 from app.access.roles import Permission
 from app.saga.operating import batches
+from app.tenants.fleet import rollouts
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REQUEST, VIEW, principal_of, require
@@ -25,9 +26,11 @@ async def batch_page(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
 
     async def read() -> Context:
         async with tenantry_of(request).engine.snapshot() as db:
+            batch, results = await batches.by_id(db, batch_id), await batches.results(db, batch_id)
             return {
-                "batch": await batches.by_id(db, batch_id),
-                "results": await batches.results(db, batch_id),
+                "batch": batch,
+                "results": results,
+                "is_incomplete": batch.kind == rollouts.KIND and batches.status_of(batch, results) == "incomplete",
                 "page": await batches.items(db, batch_id, chosen, query(request, "after")),
                 "chosen": chosen,
             }
@@ -35,13 +38,15 @@ async def batch_page(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
     return await live_page(request, "batches/batch", read, personal=True)
 
 
-@post("/batches/{batch_id:uuid}/stop", opt=REQUEST)
+@post([f"/batches/{{batch_id:uuid}}/{verb}" for verb in ("stop", "pause", "resume")], opt=REQUEST)
 async def stop_batch(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
+    """Or pause it, or resume it."""
+    verb = request.url.path.rstrip("/").rpartition("/")[2]
     async with tenantry_of(request).db.begin() as db:
         if (await batches.by_id(db, batch_id)).actor != principal_of(request).name:
             require(request, Permission.REPAIR)
-        await batches.stop(db, batch_id, principal_of(request).name)
-    return redirect(request, f"/batches/{batch_id}", "Stopped. Runs that have begun go on.")
+        await batches.steer(db, batch_id, verb, principal_of(request).name)
+    return redirect(request, f"/batches/{batch_id}", "Stopped. Runs that have begun go on." if verb == "stop" else "")
 
 
 routes = [batch_list, batch_page, stop_batch]

@@ -5,10 +5,12 @@ from typing import Any
 from litestar import Response, get, post
 from litestar.params import FromPath
 
+from app.queries.overview import read_health
 from app.saga.errors import Forbidden, Refused
+from app.saga.operating import batches
 from app.saga.storage import audit
-from app.tenants import next_check
-from app.tenants.fleet import check_results, drift
+from app.tenants import next_check, placement
+from app.tenants.fleet import check_results, drift, rollouts
 from app.web.http import Req, form, query, reason_in, tenant_named, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REPAIR, VIEW, asked_by, principal_of
@@ -47,13 +49,21 @@ async def repair(request: Req, subdomain: FromPath[str]) -> Response[Any]:
 
 @get("/fleet", opt=VIEW)
 async def fleet(request: Req) -> Response[Any]:
-    states = check_results.STATES
+    states, cells = check_results.STATES, tenantry_of(request).services.cells
     chosen = query(request, "state") if query(request, "state") in states else "behind"
 
     async def read() -> Context:
         async with tenantry_of(request).engine.snapshot() as db:
-            found = await check_results.listed(db, chosen, query(request, "after"))
-            return {"counts": await check_results.counts(db), "page": found, "chosen": chosen, "states": states}
+            return {
+                "counts": await check_results.counts(db),
+                "page": await check_results.listed(db, chosen, query(request, "after")),
+                "chosen": chosen,
+                "states": states,
+                "fills": await placement.fills(db, cells) if placement.have_capacities(cells) else [],
+                "troubles": (await read_health(db)).troubles,
+                "waiting": await placement.count_waiting(db),
+                "roll_out": await batches.open_one(db, rollouts.KIND),
+            }
 
     return await live_page(request, "drift/fleet", read)
 
@@ -66,10 +76,4 @@ async def check_all(request: Req) -> Response[Any]:
     return redirect(request, "/fleet", "Every tenant is being checked, one after another.")
 
 
-@post("/fleet/roll-out", opt=REPAIR)
-async def roll_out(request: Req) -> Response[Any]:
-    asked = asked_by(request, reason_in(await form(request)))
-    return redirect(request, f"/batches/{await drift.roll_out(tenantry_of(request).engine, asked)}")
-
-
-routes = [check, repair, fleet, check_all, roll_out]
+routes = [check, repair, fleet, check_all]

@@ -127,7 +127,8 @@ def test_a_new_blueprint_is_rolled_out_a_few_first_and_stops_on_failure(
     page.goto(f"{lab.url}/fleet")
     expect(page.locator("#states")).to_contain_text("Behind 3")
     expect(page.locator("tbody tr").first).to_contain_text("Login settings · The core schema")
-    page.get_by_role("button", name="Roll out to 3").click()
+    page.get_by_role("link", name="Roll out to 3").click()
+    page.get_by_role("button", name="Start the roll-out").click()
 
     expect(page.locator("#stopped")).to_contain_text("failed")
     expect(page.locator("#results")).to_have_text("All 3 Cancelled 1 Completed 1 Failed 1", use_inner_text=True)
@@ -136,6 +137,7 @@ def test_a_new_blueprint_is_rolled_out_a_few_first_and_stops_on_failure(
     [failed] = lab.sql("SELECT id FROM runs WHERE status = 'failed'")
     lab.api.reaches(lab.api.act(str(failed["id"]), "retry"), "completed")
     page.goto(f"{lab.url}/fleet")
-    page.get_by_role("button", name="Roll out to 1").click()
+    page.get_by_role("link", name="Roll out to 1").click()
+    page.get_by_role("button", name="Start the roll-out").click()
     until(lambda: lab.sql("SELECT DISTINCT state FROM drift_checks") == [{"state": "current"}])
     assert [world.sql("SELECT FROM projects", database=tenant["database"]) for tenant in tenants] == [[]] * 3

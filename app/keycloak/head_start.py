@@ -1,0 +1,38 @@
+"""A realm that is created with much of its contents, which is faster than a request for each.
+
+The steps that want those things still look for them, and make or correct whatever is not so.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from app.keycloak.base import InRealm, merged
+from app.keycloak.realms import Realm
+from app.saga.errors import StepError
+from app.saga.inventory import working_at
+from app.saga.resource import Resource
+from app.saga.run import Json
+
+
+@dataclass(frozen=True)
+class RealmWithAHeadStart(Realm):
+    later: Callable[[], Mapping[str, Sequence[Resource]]] = field(kw_only=True, repr=False, compare=False)  # by step
+
+    async def create(self) -> None:
+        try:
+            await self.realm.admin.root.post("realms", body=merged(self._contents(), self.wanted()))
+        except StepError as error:
+            if not error.problem.cause.startswith(("Keycloak answered 400", "Keycloak answered 500")):
+                raise
+            await super().create()  # the step that wants the thing at fault will say which it is
+        self.realm.forget()
+
+    def _contents(self) -> Json:
+        """Each enters the inventory now, or one that the blueprint drops before its step would be left behind."""
+        body: Json = {"displayName": self.display_name}
+        for step, wanted in self.later().items():
+            with working_at(step):
+                for each in wanted:
+                    if isinstance(each, InRealm) and each.realm is self.realm:
+                        each.join(body)
+        return body

@@ -1,0 +1,172 @@
+"""A roll-out is a batch of repairs: previewed, then taken in waves."""
+
+import hashlib
+import json
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app import parsing
+from app.blueprint.model import Blueprint
+from app.database.connect import take_turn
+from app.saga.errors import Invalid, Refused
+from app.saga.operating import batches
+from app.saga.operating.actions import Request
+from app.saga.run import Json
+from app.saga.running.engine import Engine
+from app.tenants import records
+from app.tenants.fleet import check_results
+from app.tenants.fleet.changes import Changes, lines_of
+from app.tenants.records import Tenant
+from app.wording import counted, some_of
+
+KIND = "repair"
+CANARIES = 2
+MOST = 10_000  # tenants in one
+MOST_AT_ONCE = 50
+
+
+class Outdated(Refused):
+    pass
+
+
+@dataclass(frozen=True)
+class Choices:
+    canaries: Sequence[str] | int = CANARIES  # subdomains, or so many of the newest tenants
+    waves_by: str = ""  # a field of the order
+    first: Sequence[str] = ()  # those of its values whose waves lead; the others follow by name
+    at_once: int = batches.AT_ONCE
+    on_failure: str = "stop"  # or "continue"
+
+
+@dataclass(frozen=True)
+class Preview:
+    blueprint: str  # `Services.digest`
+    behind: list[tuple[Tenant, list[Json]]]
+    checking: int  # tenants whose checks have yet to come
+    states: Counter[str]  # of all the checks
+
+    @cached_property
+    def id(self) -> str:
+        """Changes with anything that would be done."""
+        due = sorted((str(tenant.id), check_results.routine(differences)) for tenant, differences in self.behind)
+        return hashlib.sha256(json.dumps([self.blueprint, due], sort_keys=True).encode()).hexdigest()[:16]
+
+    @cached_property
+    def changes(self) -> Changes:
+        found = Changes(len(self.behind))
+        for tenant, differences in self.behind:
+            found.add(tenant, lines_of(differences))
+        return found
+
+
+async def preview(engine: Engine, db: AsyncConnection) -> Preview:
+    services = engine.services
+    rows = await check_results.behind(db, services.digest, MOST)
+    behind = [(records.as_tenant(row), row.differences) for row in rows]
+    return Preview(services.digest, behind, await count_checking(engine, db), await check_results.counts(db))
+
+
+async def count_checking(engine: Engine, db: AsyncConnection) -> int:
+    return await check_results.count_awaited(db, engine.services.digest, engine.services.blueprint.version)
+
+
+def fields_for_waves(blueprint: Blueprint) -> dict[str, str]:
+    own = {each.name: each.label for each in blueprint.fields}
+    return {"cell": "Cell"} | ({"package": "Package"} if blueprint.packages else {}) | own
+
+
+def parse_choices(given: Mapping[str, Any], blueprint: Blueprint) -> Choices:
+    """As a form or JSON gives them. What is left out is as usual."""
+    parsers: dict[str, Callable[[Any], Any]] = {
+        "canaries": lambda value: _number(value, 0, MOST) if isinstance(value, int) else _subdomains(value),
+        "waves_by": lambda value: value and _one_of(value, list(fields_for_waves(blueprint))),
+        "first": lambda value: _names(value, ","),
+        "at_once": lambda value: _number(value, 1, MOST_AT_ONCE),
+        "on_failure": lambda value: _one_of(value, ["stop", "continue"]),
+    }
+    stated = {name: value for name, value in given.items() if value is not None}
+    names = [name for name in parsers if name in stated]
+    values, errors = parsing.fields(names, lambda name, value: parsers[name](value), stated, "a roll-out")
+    if errors:
+        raise Invalid(errors)
+    return Choices(**values)
+
+
+def _number(value: object, least: int, most: int) -> int:
+    text = parsing.code(parsing.line(value, 20))
+    if not (text.isdecimal() and least <= int(text) <= most):
+        raise ValueError(f"Must be a whole number from {least} to {most:,}.")
+    return int(text)
+
+
+def _one_of(value: object, known: list[str]) -> str:
+    if (text := parsing.code(parsing.line(value))) not in known:
+        raise ValueError(f"Must be one of: {', '.join(known)}.")
+    return text
+
+
+def _subdomains(value: object) -> list[str]:
+    return [*map(parsing.code, _names(value, r"[\s,;]"))]
+
+
+def _names(value: object, separator: str) -> list[str]:
+    listed = re.split(separator, value) if isinstance(value, str) else value
+    if not isinstance(listed, list) or len(listed) > MOST:
+        raise ValueError(f"Must be a list of up to {MOST:,} names.")
+    return list(dict.fromkeys(filter(None, map(parsing.line, listed))))
+
+
+def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[batches.Item]:
+    """A canary that fails always stops the roll-out."""
+    tenants = {tenant.subdomain: tenant for tenant, _ in found.behind}
+    canaries = list(tenants)[: choices.canaries] if isinstance(choices.canaries, int) else choices.canaries
+    if unknown := [name for name in canaries if name not in tenants]:
+        raise Invalid({"canaries": f"Not among the tenants that are behind: {some_of(unknown, 5)}."})
+    value_of = {name: tenant.order.flat().get(choices.waves_by) or "" for name, tenant in tenants.items()}
+    values = {parsing.code(value): value for value in sorted(value_of.values(), key=lambda each: (not each, each))}
+    first = [parsing.code(value) for value in choices.first]
+    if first and (unknown := [value for value in choices.first if parsing.code(value) not in values]):
+        known = some_of([*filter(None, values.values())]) or "no waves"
+        raise Invalid({"first": f"No wave is named {some_of(unknown, 5)}. There are: {known}."})
+    label = fields_for_waves(blueprint).get(choices.waves_by)
+    waves = {code: f"{label}: {values[code] or 'none'}" if label else batches.OTHERS for code in (*first, *values)}
+    wave_of = {name: waves[parsing.code(value_of[name])] for name in tenants} | dict.fromkeys(
+        canaries, batches.CANARIES
+    )
+    place = {wave: number for number, wave in enumerate([batches.CANARIES, *waves.values()])}
+    items = [
+        batches.Item(
+            tenant.subdomain,
+            {
+                "tenant_id": str(tenant.id),
+                "cell": tenant.cell,
+                "differences": differences,
+                "previewed": found.blueprint,
+            },
+            wave_of[tenant.subdomain],
+            halts=choices.on_failure == "stop" or wave_of[tenant.subdomain] == batches.CANARIES,
+        )
+        for tenant, differences in found.behind
+    ]
+    return sorted(items, key=lambda item: place[item.wave])
+
+
+async def start(engine: Engine, choices: Choices, request: Request, seen: str | None = None) -> UUID:
+    """`seen` is the id of the preview that was shown."""
+    async with engine.db.begin() as db:
+        await take_turn(db, "tenantry.roll-out")
+        if other := await batches.open_one(db, KIND):
+            raise Refused(f"The roll-out {other.id}, by {other.actor}, has not ended. Let it finish, or stop it.")
+        found = await preview(engine, db)
+        if seen not in (None, found.id):
+            raise Outdated("Nothing was started, because what would be done has changed since the preview.")
+        items = in_waves(found, choices, engine.services.blueprint)
+        title = f"Roll-out to {counted(len(items), 'tenant')}"
+        return await batches.create(db, KIND, title, items, request, at_once=choices.at_once)
