@@ -36,7 +36,7 @@ MOVED = {
     "app.saga.outbox": ["app.saga.delivery.outbox", "app.saga.storage.outgoing"],
     "app.saga.messages": ["app.saga.delivery.message_log"],
     "app.saga.actions": ["app.saga.operating.actions"],
-    "app.saga.batches": ["app.saga.operating.batches"],
+    "app.saga.batches": ["app.saga.operating.batches", "app.saga.operating.batch_runner"],
     "app.saga.stats": ["app.saga.operating.stats"],
     "app.tenants.money": ["app.tenants.price"],
     "app.tenants.billing": [

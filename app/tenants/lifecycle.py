@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from uuid import UUID
 
-import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.saga.errors import Refused
@@ -15,7 +14,6 @@ from app.saga.status import FINAL, Action, RunStatus
 from app.saga.storage import audit, run_store
 from app.tenants import records
 from app.tenants.records import Tenant
-from app.tenants.tables import tenants
 
 STAGES = ("provisioning", "active", "suspended", "offboarding", "deleted", "undone")
 IN_SERVICE = ("active", "suspended")
@@ -83,8 +81,7 @@ async def is_active(db: AsyncConnection, tenant: Tenant) -> bool:
 
 async def hold(db: AsyncConnection, tenant_id: UUID) -> Tenant:
     """No run starts for it until this transaction ends."""
-    await db.execute(sa.select(tenants.c.id).where(tenants.c.id == tenant_id).with_for_update(key_share=True))
-    return await records.by_id(db, tenant_id)
+    return await records.by_id(db, tenant_id, lock=True)
 
 
 async def start(

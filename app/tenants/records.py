@@ -40,6 +40,9 @@ TENANT_SAGAS = frozenset(
     | {ADOPT_TENANT, SUSPEND_TENANT, RESUME_TENANT, CHANGE_TENANT}
 )
 
+_BY_ID = sa.select(tenants).where(tenants.c.id == sa.bindparam("tenant_id"))
+_LOCK = _BY_ID.with_for_update(key_share=True)
+
 
 @dataclass(frozen=True)
 class Tenant:
@@ -96,8 +99,8 @@ async def by_subdomain(db: AsyncConnection, subdomain: str) -> Tenant:
     return tenant
 
 
-async def by_id(db: AsyncConnection, tenant_id: UUID) -> Tenant:
-    return as_tenant((await db.execute(sa.select(tenants).where(tenants.c.id == tenant_id))).one())
+async def by_id(db: AsyncConnection, tenant_id: UUID, *, lock: bool = False) -> Tenant:
+    return as_tenant((await db.execute(_LOCK if lock else _BY_ID, {"tenant_id": tenant_id})).one())
 
 
 async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, Tenant]:

@@ -6,7 +6,7 @@ from unittest.mock import ANY
 
 from playwright.sync_api import expect
 
-from app.saga.operating import batches
+from app.saga.operating import batch_runner, batches
 from tests.support.background import do
 from tests.support.client import unique
 from tests.support.faults import Fails, Gate, toy_saga, toy_step
@@ -157,7 +157,7 @@ def test_a_bulk_retry_is_previewed_paced_and_has_a_result_for_each_run(lab, cons
     console.get_by_role("button", name="Retry 8 runs").click()
 
     until(lambda: gate.done == batches.AT_ONCE)
-    do(batches.advance_all(lab.engine, lab.tenantry.batch_handlers))
+    do(batch_runner.advance_all(lab.engine, lab.tenantry.batch_handlers))
     assert len(lab.sql("SELECT FROM batch_items WHERE state = 'queued'")) == 4
     gate.opened.set()
     expect(console.locator("#results")).to_contain_text("Completed 7")

@@ -32,9 +32,7 @@ class OwnSchema(Resource):
         return f"The {self.target.schema} schema"
 
     async def ensure(self) -> Json:
-        # A frozen worker loses the lock once its time is up.
-        patience = f"{self.target.time_limit.total_seconds() + 60:.0f}s"
-        async with self.target.login.raw(idle_session_timeout=patience) as db:
+        async with self.target.login.raw(idle_session_timeout=self.target.patience) as db:
             if not await db.fetchval(_LOCK):
                 raise NotYet
             before = await self.tool.standing(db, self.target.schema)

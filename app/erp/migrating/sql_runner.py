@@ -74,13 +74,13 @@ class Sql(Tool):
             await journal.write(db, schema, journal.Line(each.version, each.name, each.checksum, len(each.statements)))
 
     async def apply(self, db: asyncpg.Connection, target: Target) -> None:
-        await journal.create(db)
-        lines = await journal.read(db, target.schema)
-        patience = await db.fetchval("SHOW idle_session_timeout")
-        for script in self.scripts:
-            if _is_due(script, line := lines.get(script.version)):
-                await db.execute(f"RESET ALL; SET idle_session_timeout = '{patience}'")  # a dump empties search_path
-                await _Running(db, target.schema, script).go_on_from(line)
+        if not (lines := await journal.read(db, target.schema)):
+            await journal.create(db)
+        due = [script for script in self.scripts if _is_due(script, lines.get(script.version))]
+        for number, script in enumerate(due):
+            if number:  # a dump empties search_path
+                await db.execute(f"RESET ALL; SET idle_session_timeout = '{target.patience}'")
+            await _Running(db, target.schema, script).go_on_from(lines.get(script.version))
 
 
 async def _by_flyway(db: asyncpg.Connection) -> str:

@@ -21,6 +21,11 @@ class Target:
     time_limit: timedelta
     secrets: Collection[str] = field(default=(), repr=False)  # Tenantry's, which no command gets
 
+    @property
+    def patience(self) -> str:
+        """With a silent session, so that a frozen worker loses the lock once its time is up."""
+        return f"{self.time_limit.total_seconds() + 60:.0f}s"
+
 
 @dataclass(frozen=True)
 class Standing:

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iter
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
+from functools import cached_property
 from typing import Any, Protocol
 from uuid import UUID, uuid4
 
@@ -100,6 +101,14 @@ class Engine:
     async def load(self, run_id: UUID) -> Run:
         async with self.db.connect() as db:
             return await self.learn(db, await run_store.load(db, run_id))
+
+    def glance(self) -> AsyncConnection:
+        """For reads that need not agree with each other. It spares the two statements of a transaction."""
+        return self._without_transactions.connect()
+
+    @cached_property
+    def _without_transactions(self) -> AsyncEngine:
+        return self.db.execution_options(isolation_level="AUTOCOMMIT")
 
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[AsyncConnection]:

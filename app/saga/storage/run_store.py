@@ -28,6 +28,9 @@ _LOAD = select_runs.where(runs.c.id == sa.bindparam("run_id"))
 _LOCK = _LOAD.with_for_update(key_share=True)
 _notify = sa.func.pg_notify(CHANNEL, sa.cast(sa.func.coalesce(runs.c.parent_id, runs.c.id), sa.Text))
 _CREATE = insert(runs).on_conflict_do_nothing().returning(_notify)
+_FIND = select_runs.where(runs.c.saga == sa.bindparam("saga"), runs.c.key == sa.bindparam("key"))
+_CHILDREN = select_runs.where(runs.c.parent_id == sa.bindparam("run_id")).order_by(runs.c.created_at)
+_ANNOUNCE = sa.select(sa.func.pg_notify(CHANNEL, sa.bindparam("about", type_=sa.Text)))
 _CLOCK = sa.select(_now)
 
 
@@ -63,12 +66,12 @@ async def load(db: AsyncConnection, run_id: UUID, *, lock: bool = False) -> Run:
 
 
 async def find(db: AsyncConnection, saga: str, key: str) -> Run | None:
-    row = (await db.execute(select_runs.where(runs.c.saga == saga, runs.c.key == key))).first()
+    row = (await db.execute(_FIND, {"saga": saga, "key": key})).first()
     return as_run(row) if row else None
 
 
 async def children(db: AsyncConnection, run_id: UUID) -> list[Run]:
-    rows = await db.execute(select_runs.where(runs.c.parent_id == run_id).order_by(runs.c.created_at))
+    rows = await db.execute(_CHILDREN, {"run_id": run_id})
     return [as_run(row) for row in rows]
 
 
@@ -105,7 +108,7 @@ async def due(
 
 async def announce(db: AsyncConnection, run_id: UUID | None = None) -> None:
     """Tells open pages to look again: those of one run, or all."""
-    await db.execute(sa.select(sa.func.pg_notify(CHANNEL, str(run_id or ""))))
+    await db.execute(_ANNOUNCE, {"about": str(run_id or "")})
 
 
 def as_row(run: Run) -> Json:

@@ -4,7 +4,7 @@ from itertools import pairwise
 import pytest
 from playwright.sync_api import expect
 
-from app.saga.operating import batches
+from app.saga.operating import batch_runner
 from tests.support.background import do
 from tests.support.faults import Gate
 from tests.support.products import Product
@@ -110,7 +110,7 @@ def test_an_operator_previews_chooses_waves_pauses_and_resumes_across_a_restart(
 
     fleet.deploy()
     until(lambda: fleet.lab.sql("SELECT FROM batch_items WHERE state = 'done'"))
-    do(batches.advance_all(fleet.lab.engine, fleet.lab.tenantry.batch_handlers))
+    do(batch_runner.advance_all(fleet.lab.engine, fleet.lab.tenantry.batch_handlers))
     assert fleet.api.get(f"/api/roll-outs/{started['id']}").json()["results"] == {"completed": 1, "queued": 3}
     assert fleet.have("second") == [False, True, False, False]
     fleet.steer(started, "resume")

@@ -1,0 +1,103 @@
+"""Starts the items of open batches as room comes free, wave by wave."""
+
+from collections import Counter
+from collections.abc import Mapping
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+import sqlalchemy as sa
+import structlog
+
+from app.database.connect import is_database_trouble
+from app.saga.errors import Invalid, NotFound, Problem, Refused
+from app.saga.operating.actions import Request
+from app.saga.operating.batches import CANARIES, Halt, Handler, cancel_rest, with_runs
+from app.saga.run import Json
+from app.saga.running.engine import Engine, Tx
+from app.saga.status import NEEDS_A_PERSON, RunStatus
+from app.saga.storage import run_store
+from app.saga.storage.tables import batch_items, batches, runs
+from app.wording import unexpected
+
+log = structlog.get_logger()
+
+BUSY_WITHIN = timedelta(minutes=2)  # a run that is due later than this, or never, makes room for the next
+
+
+async def advance_all(engine: Engine, handlers: Mapping[str, Handler]) -> bool:
+    """False if no batch is open."""
+    async with engine.glance() as db:
+        query = sa.select(batches.c.id).where(batches.c.finished_at.is_(None), batches.c.kind.in_(handlers))
+        going = open_ones = list(await db.scalars(query.order_by(batches.c.created_at)))
+    for _ in range(25):  # in turns, so that a long batch does not hold up a short one
+        going = [batch_id for batch_id in going if await _advance(engine, batch_id, handlers)]
+    return bool(open_ones)
+
+
+async def _advance(engine: Engine, batch_id: UUID, handlers: Mapping[str, Handler]) -> bool:
+    """Starts the next item if there is room, and says whether it did."""
+    ours = batch_items.c.batch_id == batch_id
+    async with engine.transaction() as tx:
+        query = sa.select(batches).where(batches.c.id == batch_id, batches.c.finished_at.is_(None))
+        batch = (await tx.db.execute(query.with_for_update(skip_locked=True))).first()
+        if batch is None:
+            return False
+        busy = await _settle(tx, batch)
+        queued = sa.select(batch_items).where(ours, batch_items.c.state == "queued").order_by(batch_items.c.position)
+        item = (await tx.db.execute(queued.limit(1))).first()
+        if item is None and not busy:
+            ended = {"finished_at": sa.func.now(), "paused_by": None}
+            await tx.db.execute(sa.update(batches).where(batches.c.id == batch_id).values(ended))
+            await run_store.announce(tx.db, batch_id)
+        if item is None or batch.paused_by or any(each.wave != item.wave for each in busy):
+            return False
+        # A run that waits for a server which is down takes up room in its own lane only.
+        room = batch.at_once - sum(not each.blocked_on for each in busy)
+        blocked = Counter(each.lane for each in busy if each.blocked_on)
+        if room > 0 and (full := [lane for lane, count in blocked.items() if count >= room]):
+            free = engine.lanes.of(batch_items.c.payload).not_in(full)
+            item = (await tx.db.execute(queued.where(batch_items.c.wave == item.wave, free).limit(1))).first()
+        if item is None or room <= 0:
+            return False
+        result = await _start(tx, handlers[batch.kind], item, Request(batch.actor, batch.reason))
+        await tx.db.execute(sa.update(batch_items).where(ours, batch_items.c.position == item.position).values(result))
+        await run_store.announce(tx.db, batch_id)
+    return True
+
+
+async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) -> Json:
+    """Returns the item's new columns. Only trouble with the database leaves it queued."""
+    try:
+        async with tx.db.begin_nested():
+            return {"state": "started", "run_id": await handler(tx, item.payload, request)}
+    except Halt as halt:
+        await cancel_rest(tx.db, item.batch_id, str(halt))
+        return {"state": "cancelled"}
+    except (Refused, Invalid, NotFound) as refusal:
+        note = str(refusal)
+    except Exception as error:  # it would come again, and hold up this batch and every later one
+        if is_database_trouble(error):
+            raise
+        log.exception("unexpected error in a batch")
+        note = Problem(unexpected(error)).scrubbed(tx.engine.secrets).cause
+    if item.wave == CANARIES:  # nothing has been learnt from it
+        await cancel_rest(tx.db, item.batch_id, f"Stopped because the canary {item.label} could not begin.")
+    return {"state": "refused", "note": note, "run_id": item.payload.get("run_id")}
+
+
+async def _settle(tx: Tx, batch: sa.Row[Any]) -> list[Any]:
+    """Notes the items whose runs have come to rest, and returns the others."""
+    ours, lane = batch_items.c.batch_id == batch.id, tx.engine.lanes.of(runs.c.state).label("lane")
+    rests = (runs.c.due_at.is_(None) | (runs.c.due_at > sa.func.now() + BUSY_WITHIN)).label("rests")
+    query = sa.select(
+        *batch_items.c["position", "label", "wave", "halts"], runs.c.status, runs.c.blocked_on, lane, rests
+    )
+    started = (await tx.db.execute(query.select_from(with_runs).where(ours, batch_items.c.state == "started"))).all()
+    if done := [each.position for each in started if each.rests]:
+        await tx.db.execute(sa.update(batch_items).where(ours, batch_items.c.position.in_(done)).values(state="done"))
+    for each in started:
+        if each.rests and each.halts and each.status != RunStatus.COMPLETED and not batch.stopped:
+            ending = "failed" if each.status in NEEDS_A_PERSON else f"is {each.status}"
+            await cancel_rest(tx.db, batch.id, f"Stopped because the run for {each.label} {ending}.")
+    return [each for each in started if not each.rests]
