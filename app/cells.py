@@ -4,7 +4,7 @@ import os
 import re
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from app.files import read_toml
 from app.settings import PREFIX, BaseUrl, ConfigError, PostgresUrl, Settings, passwords_in, worth_scrubbing
@@ -19,7 +19,7 @@ _VARIABLE = re.compile(r"\$\{(\w+)\}")
 class CellSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
 
-    name: str = Field(pattern=r"^[a-z0-9][a-z0-9_-]{0,39}$")
+    name: str
     capacity: int | None = Field(default=None, ge=0)  # none, in an installation without the file
     open: bool = True
     keycloak_url: BaseUrl
@@ -29,6 +29,13 @@ class CellSettings(BaseModel):
     keycloak_limit: int = Field(ge=1)
     erp_database_url: PostgresUrl = Field(repr=False)
     erp_limit: int = Field(ge=1)
+
+    @field_validator("name")
+    @classmethod
+    def _plain(cls, name: str) -> str:
+        if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", name):
+            raise ValueError("Must be up to 40 lower-case letters, digits, - and _, such as eu-2.")
+        return name
 
     def secrets(self) -> list[str]:
         return worth_scrubbing([self.keycloak_client_secret, *passwords_in(self.erp_database_url)])
@@ -65,7 +72,7 @@ def _all(entries: list[dict[str, Any]], main: dict[str, Any]) -> dict[str, CellS
                 raise ValueError("Another has this name.")
         except ValueError as error:
             fault = listed(error.errors()) if isinstance(error, ValidationError) else error
-            raise ValueError(f"cell {entry.get('name', f'number {number}')}: {fault}") from None
+            raise ValueError(f"cell {entry.get('name') or f'number {number}'}: {fault}") from None
     cells = {MAIN: CellSettings(**main)} | cells
     first_at = {cell.keycloak_url: cell for cell in reversed(cells.values())}
     return {name: _sharing(cell, first_at[cell.keycloak_url]) for name, cell in cells.items()}

@@ -71,6 +71,7 @@ MOVED = {
     "app.tenants.lists": ["app.queries.lists", "app.saga.storage.run_store"],
     "app.tenants.progress": ["app.queries.progress"],
     "app.tenants.typed": ["app.parsing"],
+    "app.web.pages.drift": ["app.web.pages.fleet", "app.web.pages.rollouts"],
     "app.web.server": ["app.server"],
 }
 

@@ -40,6 +40,7 @@ class KeycloakAdmin(httpx.Auth):
 
 class World:
     def __init__(self, about, cell=None):
+        self.main = World(about) if cell else self
         about = about | next((each for each in about.get("cells", ()) if each["name"] == cell), {})
         self.keycloak_url = about.get("keycloak_url") or about["env"]["TENANTRY_KEYCLOAK_URL"]
         self.postgres_url = about.get("superuser_url") or about["env"]["TENANTRY_DATABASE_URL"]
@@ -97,10 +98,12 @@ class World:
     def has_database(self, name):
         return bool(self.sql("SELECT FROM pg_database WHERE datname = $1", name))
 
-    def mail_to(self, address):
+    def mails(self):
         paths = sorted((self.mail_dir / "new").iterdir(), key=lambda path: path.stat().st_mtime)
-        mails = (message_from_bytes(path.read_bytes(), policy=policy.default) for path in paths)
-        return [mail for mail in mails if mail["X-RcptTo"] == address]
+        return [message_from_bytes(path.read_bytes(), policy=policy.default) for path in paths]
+
+    def mail_to(self, address):
+        return [mail for mail in self.mails() if mail["X-RcptTo"] == address]
 
     def realm(self, name):
         export = "partial-export?exportClients=true&exportGroupsAndRoles=true"
@@ -141,9 +144,9 @@ class World:
         name, email = tenant["subdomain"], tenant["owner_email"]
         shape = {
             "realm": self.realm(name),
-            "account": self._whole(OWNERS, self.user(OWNERS, email)),
-            "broker": self.get(OWNERS, "clients", clientId=name, search=True),
-            "group": self.get(OWNERS, "groups", search=name, briefRepresentation=False),
+            "account": self.main._whole(OWNERS, self.main.user(OWNERS, email)),
+            "broker": self.main.get(OWNERS, "clients", clientId=name, search=True),
+            "group": self.main.get(OWNERS, "groups", search=name, briefRepresentation=False),
             "database": self.database(tenant["database"]),
         }
         text = _UUID.sub("ID", json.dumps(shape)).replace(email, "EMAIL").replace(name, "NAME")

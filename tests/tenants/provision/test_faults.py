@@ -8,6 +8,8 @@ from datetime import timedelta
 import psutil
 import pytest
 
+from app.keycloak.head_start import RealmWithAHeadStart
+from app.keycloak.realms import Realm
 from app.saga.definition import Retry
 from app.saga.errors import Transient
 from app.tenants.erp.saga import provision_erp
@@ -30,6 +32,14 @@ PATIENT = Retry(attempts=30, first_delay=timedelta(milliseconds=1), longest_dela
 def pytest_generate_tests(metafunc):
     for name in sorted(SAMPLES.keys() & metafunc.fixturenames):
         metafunc.parametrize(name, STEPS if metafunc.config.getoption("--exhaustive") else SAMPLES[name])
+
+
+@pytest.fixture(params=["with a head start", "thing by thing"])
+def has_head_start(request, monkeypatch):
+    """A realm is built the second way where Keycloak refuses the first, and so is whatever a repair puts back."""
+    if request.param == "thing by thing":
+        monkeypatch.setattr(RealmWithAHeadStart, "create", Realm.create)
+    return request.param == "with a head start"
 
 
 def paid_order(lab, **changes):
@@ -56,7 +66,9 @@ def test_a_crash_between_effect_and_commit_ends_in_the_same_tenant(make_lab, wor
     assert lab.sql(counts) == [{"i": 1, "l": 2, "r": 2}]
 
 
-def test_losing_the_reply_to_every_kind_of_write_ends_in_the_same_tenant(make_lab, proxy, stack, world, acme):
+def test_losing_the_reply_to_every_kind_of_write_ends_in_the_same_tenant(
+    make_lab, proxy, stack, world, acme, has_head_start
+):
     keycloak = proxy(stack.env["TENANTRY_KEYCLOAK_URL"])
     lab = make_lab(keycloak_url=keycloak.url, keycloak_public_url=world.keycloak_url)
     lab.retry_quickly(PATIENT)
@@ -70,17 +82,22 @@ def test_losing_the_reply_to_every_kind_of_write_ends_in_the_same_tenant(make_la
     tenant = lab.start_worker().api.provision(package="basic")
 
     assert world.shape_of(tenant) == world.shape_of(acme)
-    assert lab.sql("SELECT count(*) FROM attempts WHERE ending = 'failed'")[0]["count"] >= 20
+    assert lab.sql("SELECT count(*) FROM attempts WHERE ending = 'failed'")[0]["count"] >= (
+        10 if has_head_start else 20
+    )
     assert len(world.mail_to(tenant["owner_email"])) == 2
 
 
-def test_losing_the_reply_to_one_write_ends_in_the_same_tenant(make_lab, proxy, stack, world, exhaustive):
+def test_losing_the_reply_to_one_write_ends_in_the_same_tenant(
+    make_lab, proxy, stack, world, exhaustive, has_head_start
+):
     keycloak = proxy(stack.env["TENANTRY_KEYCLOAK_URL"])
     lab = make_lab(keycloak_url=keycloak.url, keycloak_public_url=world.keycloak_url)
     lab.retry_quickly()
     clean = world.shape_of(lab.start_worker().api.provision())
     writes = list(keycloak.writes)
-    sample = [number for number, write in enumerate(writes) if write.endswith("/executions/flow")]
+    sampled = "/admin/realms" if has_head_start else "/executions/flow"
+    sample = [number for number, write in enumerate(writes) if write.endswith(sampled)]
 
     for lost in range(len(writes)) if exhaustive else sample:
         keycloak.writes.clear()

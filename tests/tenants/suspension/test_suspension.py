@@ -147,7 +147,7 @@ def test_in_bulk_and_the_events(make_lab, tmp_path, world, page):
         *(("tenant.activated", "active"), ("tenant.suspended", "suspended"), ("tenant.resumed", "active")),
         *(("tenant.changed", "active"), ("tenant.offboarding", "offboarding"), ("tenant.deleted", "deleted")),
     ]
-    assert set(sent[0]["data"]) == {"tenant_id", "subdomain", "stage", "issuer", "revision"}
+    assert set(sent[0]["data"]) == {"tenant_id", "subdomain", "stage", "issuer", "cell", "revision"}
     entries = redis.Redis.from_url(lab.settings.redis_url).xrange("tenantry.tenants")
     events = [json.loads(fields[b"data"]) for _, fields in entries]
     assert {event["specversion"] for event in events} == {"1.0"}
