@@ -1,105 +1,130 @@
-"""Thirty tenants while workers and servers are killed at random, then an audit of the real systems."""
+"""200 tenants over two cells while workers and servers are killed at random, then an audit of the real systems.
+
+The second hundred are ordered while a roll-out to the first is under way.
+"""
 
 import os
 import random
 import signal
+import tempfile
 import threading
 import time
 from collections import Counter
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import httpx
 
+from app.blueprint.loading import DEFAULT
+from app.database.connect import UNREACHABLE
 from app.local.ports import answers
-from benchmarks.rig import whole_stack
-from tests.support.background import do
+from benchmarks.audit import audit
+from benchmarks.rig import restart, until_checked, until_idle, whole_stack
+from tests.support.background import do, sql
 from tests.support.client import an_order
 from tests.support.stack import Stack
 from tests.support.waiting import until
-from tests.support.world import OWNERS, World
 
-TENANTS = 30
-UNDONE = 6  # of them, at a random moment
-KILLS = ["worker"] * 8 + ["redis", "postgres", "keycloak"] * 2
+TENANTS = int(os.environ.get("TENANTS", "200"))
+UNDO_EVERY = 10  # one in so many, at a random moment
+KILLS = ["worker"] * 4 + ["web", "redis", "postgres", "postgres-cell2", "keycloak", "keycloak-cell2"]  # in each half
+
+
+class Chaos:
+    def __init__(self, stack: Stack, dice: random.Random) -> None:
+        self.stack, self.dice, self.url = stack, dice, stack.env["TENANTRY_DATABASE_URL"]
+        self.ordered: list[str] = []
+        self.undone: set[str] = set()
+        self.kills_in_a_roll_out: list[str] = []
+
+    def order_under_fire(self, count: int) -> None:
+        undoing = []
+        for turn, victim in enumerate(self.dice.sample(KILLS, len(KILLS))):
+            for _ in range(turn, count, len(KILLS)):
+                self.ordered.append(f"chaos-{len(self.ordered):03}")
+                tenant = self._insist("/api/tenants", an_order(subdomain=self.ordered[-1])).json()
+                if len(self.ordered) % UNDO_EVERY == 0:
+                    undoing.append(threading.Timer(self.dice.uniform(0.5, 20), self._undo, [tenant]))
+                    undoing[-1].start()
+            time.sleep(self.dice.uniform(1, 12))
+            self._kill(victim)
+        for timer in undoing:
+            timer.join()
+        until_idle(self.url, within=1500)
+
+    def _kill(self, name: str) -> None:
+        if self._has_rows("SELECT FROM batches WHERE finished_at IS NULL"):
+            self.kills_in_a_roll_out.append(name)
+        pid = self.stack.about["pids"][name]
+        print(f"kill -9 {name}", flush=True)
+        os.kill(pid, signal.SIGKILL)
+        until(lambda: self.stack.about["pids"][name] != pid)
+        for cell in self.stack.about["cells"]:  # or the rest of the run would only ever find a Keycloak down
+            until(lambda url=cell["keycloak_url"]: do(answers(f"{url}/realms/master")), within=300)
+        until(lambda: do(answers(f"{self.stack.about['console_url']}/readyz")))
+
+    def _has_rows(self, query: str, *arguments: str) -> bool:
+        while True:
+            with suppress(*UNREACHABLE):
+                return bool(sql(self.url, query, *arguments))
+            time.sleep(0.3)
+
+    def _insist(self, path: str, body: dict[str, str]) -> httpx.Response:
+        def answer() -> httpx.Response | None:
+            with suppress(httpx.TransportError):
+                if (reply := self.stack.client.post(path, json=body)).status_code < 500:
+                    return reply
+            return None
+
+        return until(answer)
+
+    def _undo(self, tenant: dict[str, str]) -> None:
+        """A refusal may be of a repeat, whose first reply was lost."""
+        reply = self._insist(f"/api/runs/{tenant['run_id']}/compensate", {})
+        asked = "SELECT FROM audit WHERE action = 'compensate' AND run_id::text = $1"
+        if reply.is_success or self._has_rows(asked, tenant["run_id"]):
+            self.undone.add(tenant["subdomain"])
 
 
 def measure() -> dict[str, Any]:
-    dice = random.Random(int(os.environ.get("SEED", "1")))
-    with whole_stack() as stack:
-        world, began = World(stack.about), time.monotonic()
-        model = world.shape_of(stack.client.provision())
-        orders = [an_order(subdomain=f"chaos-{number:02}") for number in range(TENANTS)]
-        victims = dice.sample(KILLS, len(KILLS))
-        undone: set[str] = set()
-        for turn, victim in enumerate(victims):
-            for order in orders[turn :: len(victims)]:
-                tenant = _insist(stack, "/api/tenants", order).json()
-                if orders.index(order) % (TENANTS // UNDONE) == 0:
-                    threading.Timer(dice.uniform(0.5, 4), _undo, [stack, tenant, undone]).start()
-            time.sleep(dice.uniform(1, 5))
-            _kill(stack, victim)
-        until(lambda: all(_at_rest(stack, order) for order in orders), within=900)
-        findings = _audit(stack, world, orders, undone, model)
-        endings = world.sql("SELECT ending, count(*) FROM attempts GROUP BY 1", database="tenantry")
+    with tempfile.TemporaryDirectory(prefix="tenantry-bench-") as folder:
+        blueprint = _first_blueprint(Path(folder))
+        with whole_stack({"TENANTRY_BLUEPRINT": str(blueprint)}, cells=2) as stack:
+            chaos, began = Chaos(stack, random.Random(int(os.environ.get("SEED", "1")))), time.monotonic()
+            chaos.order_under_fire(TENANTS // 2)
+            behind = set(chaos.ordered) - chaos.undone
+            _change(blueprint)
+            restart(stack, "web", "worker")
+            choices = {"preview": until_checked(stack.client)["preview"], "waves_by": "cell", "at_once": 1}
+            roll_out = stack.client.post("/api/roll-outs", json=choices).raise_for_status().json()
+            chaos.order_under_fire(TENANTS // 2)
+            findings = audit(stack, chaos.ordered, chaos.undone, behind)
+            figures = {
+                "tenants": {each["name"]: each["tenants"] for each in stack.client.get("/api/cells").json()["items"]},
+                "undone": len(chaos.undone),
+                "roll_out": stack.client.get(f"/api/roll-outs/{roll_out['id']}").json()["results"],
+                "kills": 2 * len(KILLS),
+                "kills_in_the_roll_out": chaos.kills_in_a_roll_out,
+                "attempts": Counter(row["ending"] for row in sql(chaos.url, "SELECT ending FROM attempts")),
+                "seconds": round(time.monotonic() - began),
+            }
     for kind, names in findings.items():
         print(f"{kind}: {', '.join(names) or 'none'}")
     if any(names for kind, names in findings.items() if kind != "mail_sent_twice"):
-        raise SystemExit("The audit failed.")
-    return {
-        "tenants": TENANTS,
-        "compensated": len(undone),
-        "kills": Counter(victims),
-        "attempts": {row["ending"]: row["count"] for row in endings},
-        "seconds": round(time.monotonic() - began),
-    } | {kind: len(names) for kind, names in findings.items()}
+        raise SystemExit(f"The audit failed. {figures}")
+    return figures | {kind: len(names) for kind, names in findings.items()}
 
 
-def _kill(stack: Stack, name: str) -> None:
-    pid = stack.about["pids"][name]
-    print(f"kill -9 {name}", flush=True)
-    os.kill(pid, signal.SIGKILL)
-    until(lambda: stack.about["pids"][name] != pid)
-    if name == "keycloak":  # or the rest of the run would only ever find it down
-        realm = f"{stack.env['TENANTRY_KEYCLOAK_URL']}/realms/master"
-        until(lambda: do(answers(realm)), within=300)
+def _first_blueprint(folder: Path) -> Path:
+    (folder / "sql").mkdir()
+    (folder / "sql/V1__notes.sql").write_text("CREATE TABLE notes (title text);")
+    (folder / "blueprint.toml").write_text(DEFAULT.read_text().replace('"builtin:erp_import"', '{ sql = "sql" }'))
+    return folder / "blueprint.toml"
 
 
-def _insist(stack: Stack, path: str, body: dict[str, str]) -> httpx.Response:
-    return until(lambda: (reply := stack.client.post(path, json=body)).status_code < 500 and reply)
-
-
-def _undo(stack: Stack, tenant: dict[str, str], undone: set[str]) -> None:
-    if _insist(stack, f"/api/runs/{tenant['run_id']}/compensate", {}).is_success:
-        undone.add(tenant["subdomain"])
-
-
-def _at_rest(stack: Stack, order: dict[str, str]) -> bool:
-    status = stack.client.get(f"/api/tenants/{order['subdomain']}").json().get("status")
-    return status in ("completed", "compensated", "failed", "compensation_failed")
-
-
-def _audit(
-    stack: Stack, world: World, orders: list[dict[str, str]], undone: set[str], model: Any
-) -> dict[str, list[str]]:
-    tenants = {order["subdomain"]: stack.client.tenant(order) for order in orders}
-    kept = {name: tenant for name, tenant in tenants.items() if name not in undone}
-    invoices = world.sql("SELECT subdomain FROM invoices JOIN tenants t ON t.id = tenant_id", database="tenantry")
-    found = [
-        *(realm["realm"] for realm in world.get("", briefRepresentation=True)),
-        *(client["clientId"].removesuffix("-broker") for client in world.get(OWNERS, "clients")),
-        *(group["name"] for group in world.get(OWNERS, "groups")),
-        *(row["name"] for row in world.sql("SELECT translate(substr(datname, 5), '_', '-') AS name FROM pg_database")),
-        *(row["name"] for row in world.sql("SELECT translate(substr(rolname, 5), '_', '-') AS name FROM pg_roles")),
-        *(name for name, tenant in tenants.items() if world.user(OWNERS, tenant["owner_email"])),
-    ]
-    counts = Counter(name for name in found if name.startswith("chaos-"))
-    stuck = [name for name, t in tenants.items() if t["status"] != ("completed" if name in kept else "compensated")]
-    lost = [name for name, t in kept.items() if counts[name] < 6 or len(world.mail_to(t["owner_email"])) < 2]
-    return {
-        "stuck": stuck,
-        "lost": lost,
-        "doubled": [name for name, times in Counter(row["subdomain"] for row in invoices).items() if times > 1],
-        "unlike_a_clean_run": [n for n, t in kept.items() if n not in stuck + lost and world.shape_of(t) != model],
-        "orphaned": [name for name in counts if name not in kept],
-        "mail_sent_twice": [name for name, tenant in kept.items() if len(world.mail_to(tenant["owner_email"])) > 2],
-    }
+def _change(blueprint: Path) -> None:
+    """A setting, a role, and a migration that would show if it ran twice."""
+    text = blueprint.read_text().replace("failureFactor = 10", "failureFactor = 7")
+    blueprint.write_text(text.replace('roles = ["tenant-admin",', 'roles = ["auditor", "tenant-admin",'))
+    blueprint.with_name("sql").joinpath("V2__first_note.sql").write_text("INSERT INTO notes VALUES ('Welcome');")

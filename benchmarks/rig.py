@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import psutil
@@ -25,6 +26,8 @@ from tests.support.client import Client
 from tests.support.lab import Lab, with_database
 from tests.support.stack import Stack, tenantry
 from tests.support.waiting import until
+
+_UNFINISHED = "SELECT FROM batches WHERE finished_at IS NULL UNION ALL SELECT FROM runs WHERE due_at IS NOT NULL"
 
 
 @contextmanager
@@ -94,10 +97,18 @@ def order_many(api: Client, names: Sequence[str]) -> None:
     api.post("/api/tenants/import", content="\n".join(rows)).raise_for_status()
 
 
-def until_idle(url: str) -> None:
-    """It looks seldom, so that looking is not part of what is measured."""
-    while sql(url, "SELECT FROM batches WHERE finished_at IS NULL UNION ALL SELECT FROM runs WHERE due_at IS NOT NULL"):
+def until_idle(url: str, within: float = 7200) -> None:
+    """Or until the time is up. It looks seldom, so that looking is not part of what is measured."""
+    end = time.monotonic() + within
+    while sql(url, _UNFINISHED) and time.monotonic() < end:
         time.sleep(2)
+
+
+def until_checked(api: Client) -> dict[str, Any]:
+    """Returns the roll-out's preview."""
+    return until(
+        lambda: not (found := api.get("/api/roll-outs/preview?wait=30").json())["checking"] and found, within=900
+    )
 
 
 def cpu_by_program() -> Counter[str]:

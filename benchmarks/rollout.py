@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from app.local.postgres import binaries
-from benchmarks.rig import cpu_by_program, order_many, restart, until_idle, whole_stack
+from benchmarks.rig import cpu_by_program, order_many, restart, until_checked, until_idle, whole_stack
 from tests.support.background import sql
 from tests.support.client import unique
 from tests.support.products import Product
@@ -64,8 +64,7 @@ def compare(stack: Stack, product: Product) -> dict[str, Any]:
 
 def _until_checked(stack: Stack) -> float:
     began = time.perf_counter()
-    while stack.client.get("/api/roll-outs/preview", params={"wait": 30}).json()["checking"]:
-        pass
+    until_checked(stack.client)
     return time.perf_counter() - began
 
 

@@ -1,5 +1,6 @@
 """A realm and its settings."""
 
+import asyncio
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from app.saga.resource import Consequence, Difference, Fate, Kind, Resource, mis
 from app.saga.run import Json
 
 _PASSWORD_HASH = "tenantry.passwordHash"
+_LOOK_AGAIN_AFTER = (0.2, 1)  # seconds
 
 
 @dataclass(frozen=True)
@@ -35,9 +37,17 @@ class Realm(Marked):
         return {"realm": self.realm.name, "enabled": self.enabled} | self.mark()
 
     async def look(self) -> Json | None:
-        """One in which we have no rights comes back with its name and nothing else."""
+        """One in which we have no rights comes back with its name and nothing else.
+
+        So does our own, in the moment at which its creation commits, since the rights show a little later.
+        """
         self.realm.follow(self.realm.name)
         found: Json | None = await self.realm.find()
+        for pause in _LOOK_AGAIN_AFTER:
+            if found is not None and "id" not in found:
+                await asyncio.sleep(pause)
+                self.realm.forget()
+                found = await self.realm.find()
         return found
 
     async def look_by_id(self, known_id: str) -> Json | None:

@@ -88,6 +88,12 @@ class World:
         body = {"type": "password", "value": password, "temporary": False}
         self.send("PUT", realm, f"users/{self.user(realm, email)['id']}/reset-password", body)
 
+    def give_tenantry_rights_in(self, realm):
+        [rights] = self.get("master", "clients", clientId=f"{realm}-realm")
+        [account] = self.get("master", "users", username="service-account-tenantry", exact=True)
+        roles = self.get("master", f"clients/{rights['id']}/roles")
+        self.send("POST", "master", f"users/{account['id']}/role-mappings/clients/{rights['id']}", roles)
+
     def change_address(self, realm, email, new, verified):
         account = self.user(realm, email)
         self.send("PUT", realm, f"users/{account['id']}", account | {"email": new, "emailVerified": verified})

@@ -98,13 +98,7 @@ def test_what_was_restored_from_a_backup_stops_it_until_it_is_known_whose_that_i
     run = lab.api.reaches(lab.api.start(tenant, "offboard"), "failed")
     assert ("has no rights in realm" in run["error"], f"client {name}-realm" in run["remedy"]) == (True, True)
 
-    [rights] = world.get("master", "clients", clientId=f"{name}-realm")
-    place = (
-        f"users/{world.get('master', 'users', username='service-account-tenantry', exact=True)[0]['id']}/role-mappings"
-    )
-    world.send(
-        "POST", "master", f"{place}/clients/{rights['id']}", world.get("master", f"clients/{rights['id']}/roles")
-    )
+    world.give_tenantry_rights_in(name)
     assert f"COMMENT ON ROLE {database}" in lab.api.reaches(lab.api.act(run, "retry"), "failed")["remedy"]
 
     world.sql(f"COMMENT ON ROLE {database} IS 'tenantry.owner={tenant['tenant_id']}'")

@@ -110,6 +110,27 @@ def test_losing_the_reply_to_one_write_ends_in_the_same_tenant(
     assert sample
 
 
+def test_a_realm_whose_rights_show_a_moment_after_it_is_not_taken_for_anothers(make_lab, world, monkeypatch):
+    """So Keycloak answers when a killed worker's request lands during the next attempt's look."""
+    lab = make_lab()
+    tenant, keycloak = lab.api.order(), lab.tenantry.services.keycloak
+    name, send = tenant["subdomain"], keycloak.send
+    late = {"realm": name, "enabled": True, "attributes": {"tenantry.owner": tenant["tenant_id"]}}
+    world.keycloak.post("realms", json=late).raise_for_status()
+
+    async def then_the_rights_show(method, path, *rest):
+        reply = await send(method, path, *rest)
+        if (method, path) == ("GET", f"admin/realms/{name}") and "id" not in reply.json():
+            world.give_tenantry_rights_in(name)
+        return reply
+
+    monkeypatch.setattr(keycloak, "send", then_the_rights_show)
+
+    lab.start_worker().api.reaches(tenant, "completed")
+
+    assert owner_signs_in(world, tenant)["tenant_id"] == tenant["tenant_id"]
+
+
 def test_failing_and_compensating_leaves_everything_as_before(lab, world, acme, failing):
     before, neighbour = world.everything_shared(), world.shape_of(acme)
     lab.inject(failing, Fails())
