@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,12 +15,14 @@ from app.wording import counted, some_of
 MOST_MEGABYTES = 20  # all together
 
 _NUMBERED = re.compile(r"[Vv](\d+(?:[._]\d+)*)(?:__.*)?\.sql|(\d+(?:[.-]\d+)*)(?:[-_.].*)?\.sql", re.IGNORECASE)
-_NOT_RUN = re.compile(r"U\d[\d._]*__.*|(.*[._-])?(down|undo|rollback)\.sql|(before|after)[A-Z]\w*\.sql")
+_NOT_RUN = re.compile(r"U\d[\d._]*__.*|(.*\.)?(down|undo|rollback)\.sql|(before|after)[A-Z]\w*\.sql")
+_PERHAPS_AN_UNDO = re.compile(r".*[_-](down|undo|rollback)\.sql")  # or a migration about a drill-down
 _SECTION = re.compile(r"--\s*(?:migrate:|\+goose\s+|\+migrate\s+)(up|down)\b", re.IGNORECASE)
 
 # Everything belongs to the tenant's role, whoever owned it where it was dumped.
+_NEW_OWNER = re.compile(r"ALTER (?!.* RENAME (COLUMN |CONSTRAINT |ATTRIBUTE )?OWNER TO)[^,]* OWNER TO \S+")
 _LEFT_OUT = re.compile(
-    r"\\(UN)?RESTRICT|ALTER .* OWNER TO \S+|(RE)?SET SESSION AUTHORIZATION.*|COMMENT ON EXTENSION .*"
+    rf"\\(UN)?RESTRICT|{_NEW_OWNER.pattern}|(RE)?SET SESSION AUTHORIZATION.*|COMMENT ON EXTENSION .*"
     r"|SET TRANSACTION_TIMEOUT .*|CREATE SCHEMA PUBLIC|(BEGIN|START TRANSACTION)\b.*"
 )
 _REFUSED = {
@@ -27,6 +30,7 @@ _REFUSED = {
     r"\\.*": "psql’s own commands are not run.",
     r"(ROLLBACK|ABORT)( WORK| TRANSACTION)?": "a migration cannot roll itself back.",
 }
+_PLACEHOLDER = re.compile(r"\$\{[\w:.-]+\}")
 _NAME = r'(?:"(?:[^"]|"")+"|[^\s".,()]+)'
 COPY = re.compile(rf"(?i)COPY\s+(?:({_NAME})\.)?({_NAME})\s*(?:\(((?:\s*{_NAME}\s*,?)+)\))?\s*FROM\s+stdin\s*")
 
@@ -81,20 +85,28 @@ def _in_folder(folder: Path, notices: list[str]) -> list[tuple[str, str, Path]]:
     files = {name: path for name, path in files.items() if not re.search(r"(^|/)(\.|__MACOSX)", name)}
     sql = {name: path for name, path in files.items() if path.suffix.lower() == ".sql"}
     sql = {name: path for name, path in sql.items() if not _NOT_RUN.fullmatch(path.name)}
+    versions = Counter(filter(None, map(_version_of, sql.values())))
+    undoing = [path for path in sql.values() if _PERHAPS_AN_UNDO.fullmatch(path.name)]
+    sql = {name: path for name, path in sql.items() if not (path in undoing and versions[_version_of(path)] > 1)}
     if others := [name for name in files if name not in sql]:
         notices.append(f"{folder.name}: not run: {some_of(others)}.")
     if not sql:
         raise ValueError(f"{folder} holds no SQL migration")
     numbered, repeatable = [], []
     for name, path in sql.items():
-        in_own_folder = path.name in ("migration.sql", "up.sql")
-        if number := _NUMBERED.fullmatch(f"{path.parent.name}.sql" if in_own_folder else path.name):
-            numbered.append((version_in(number[1] or number[2]), name, path))
+        if version := _version_of(path):
+            numbered.append((version, name, path))
         elif path.name.startswith("R__") or len(sql) == 1:
             repeatable.append((path.name, name, path))
         else:
             raise ValueError(f"{path} has no version in its name. Give it one, or list the files in their order")
     return [*sorted(numbered, key=lambda each: [int(n) for n in each[0].split(".")]), *sorted(repeatable)]
+
+
+def _version_of(path: Path) -> str:
+    in_own_folder = path.name in ("migration.sql", "up.sql")
+    number = _NUMBERED.fullmatch(f"{path.parent.name}.sql" if in_own_folder else path.name)
+    return version_in(number[1] or number[2]) if number else ""
 
 
 def _script(version: str, name: str, path: Path, notices: list[str]) -> Script:
@@ -108,8 +120,11 @@ def _script(version: str, name: str, path: Path, notices: list[str]) -> Script:
             _require_runnable(each)
     except Unreadable as error:
         raise ValueError(f"{path}, {error}") from None
-    if owners := sum(" OWNER TO " in each.outline for each in set(every) - set(kept)):
+    if owners := sum(bool(_NEW_OWNER.fullmatch(each.outline)) for each in every):
         notices.append(f"{name}: not run: {counted(owners, 'change')} of owner. The tenant’s role owns everything.")
+    if placeholders := sorted({found for each in kept for found in _PLACEHOLDER.findall(each.text)}):
+        remedy = "For Flyway’s placeholders, run Flyway as a command."
+        notices.append(f"{name}: runs with {some_of(placeholders)} as it stands. {remedy}")
     return Script(version, name, kept, path.name.startswith("R__"))
 
 

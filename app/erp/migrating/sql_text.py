@@ -31,7 +31,7 @@ class Unreadable(ValueError):
 class Statement:
     line: int
     text: str
-    outline: str  # its first words in capitals, with `?` for whatever is quoted
+    outline: str  # its first words and commas, in capitals, with `?` for what is quoted and `(` for what is bracketed
     rows: str | None = None  # those that follow COPY … FROM stdin
 
 
@@ -62,11 +62,11 @@ def _next(script: str, at: int) -> tuple[int, int, str] | None:
             return start, end, text.split()[0]
         if text == ";" and brackets <= 0 and blocks <= 0:
             break
+        if brackets <= 0 and (kind != "sign" or text in "(,") and len(words) < _OUTLINED:
+            words.append("?" if kind == "quoted" else text)
         brackets += (text == "(") - (text == ")")
         if text in ("BEGIN", "CASE", "END") and not brackets and _ROUTINE.match(" ".join(words)):
             blocks += -1 if text == "END" else 1  # a body in BEGIN ATOMIC has semicolons of its own
-        if kind != "sign" and len(words) < _OUTLINED:
-            words.append("?" if kind == "quoted" else text)
     return None if start is None else (start, end, " ".join(words))
 
 

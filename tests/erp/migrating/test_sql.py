@@ -134,6 +134,34 @@ def test_semicolons_that_end_no_statement(script, count):
     assert len(list(statements(script))) == count
 
 
+def test_nothing_but_a_change_of_owner_is_left_out_for_one(deploy, product, database):
+    arguments = ", ".join(f"argument_{number} integer" for number in range(30))
+    script = f"""
+    CREATE TABLE t (owner text, b int);
+    ALTER TABLE ONLY public.t OWNER TO someone_elsewhere;
+    ALTER TABLE t RENAME COLUMN owner TO holder;
+    ALTER TABLE t RENAME b TO owner;
+    ALTER TABLE t RENAME owner TO keeper;
+    ALTER TABLE t ADD c int, OWNER TO CURRENT_USER;
+    CREATE FUNCTION rename({arguments}) RETURNS int RETURN 1;
+    ALTER FUNCTION public.rename({arguments}) OWNER TO "Someone Elsewhere";
+    """
+    lab = deploy(product.write("sql/V1__a.sql", script))
+
+    lab.api.reaches(database.migrate(lab), "completed")
+
+    columns = "SELECT attname::text FROM pg_attribute WHERE attrelid = 't'::regclass AND attnum > 0 ORDER BY attnum"
+    assert database.values(columns) == ["holder", "keeper", "c"]
+
+
+def test_a_placeholder_of_flyways_is_named(product):
+    product.write("sql/V1__a.sql", "INSERT INTO t VALUES ('${region}'); -- ${comment}")
+
+    assert [each for each in load_blueprint(product.path).notices if "${" in each] == [
+        "V1__a.sql: runs with ${region} as it stands. For Flyway’s placeholders, run Flyway as a command."
+    ]
+
+
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 def test_a_comment_ends_with_its_line(product, line_end):
     product.write("sql/V1__a.sql", f"-- A comment{line_end}SELECT 1;")
@@ -149,6 +177,9 @@ def test_a_comment_ends_with_its_line(product, line_end):
         (["20240102_b/migration.sql", "20240101_a/migration.sql", "migration_lock.toml"], [1, 0]),  # Prisma
         (["2024-01-02-000000_b/up.sql", "2024-01-02-000000_b/down.sql", "2023-12-01-000000_a/up.sql"], [2, 0]),
         (["10_b.sql", "9-a.sql", "V1_1__x.sql", "afterMigrate.sql"], [2, 1, 0]),
+        (["1-a-up.sql", "1-a-down.sql", "2_b.sql", "2_b_rollback.sql", "3_c.down.sql", "U2__b.sql"], [0, 2]),
+        (["V1__drill_down.sql", "V2__add_undo.sql", "3_deployment_rollback.sql", "R__count_down.sql"], [0, 1, 2, 3]),
+        (["1_drill_down.up.sql", "1_drill_down.down.sql", "V2__up.sql", "undo/V2__up.undo.sql"], [0, 2]),
     ],
 )
 def test_other_tools_names(product, files, order):
