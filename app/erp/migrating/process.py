@@ -23,6 +23,7 @@ from app.saga.errors import Permanent, scrub
 SYSTEM = "command"
 _APPLICATION = "tenantry-migration"
 _WITHHELD = ("TENANTRY_", "KEYCLOAK_", "KC_", "OTEL_", "PG")
+_PLACES = ("PATH", "HOME", "VIRTUAL_ENV", "JAVA_HOME")  # where a password such as `postgres` stands by chance
 _COMPLAINT = re.compile(r"(?i)(error|exception|fatal|failed)\S* ?:")
 _LIBPQ = {"host": "PGHOST", "port": "PGPORT", "target_session_attrs": "PGTARGETSESSIONATTRS"}
 _LIBPQ |= {name: f"PG{name.upper()}" for name in ("sslmode", "sslrootcert", "sslcrl")}
@@ -99,7 +100,7 @@ def _inherited(target: Target) -> dict[str, str]:
     return {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith(_WITHHELD) and not any(secret in value for secret in target.secrets)
+        if name in _PLACES or not (name.startswith(_WITHHELD) or any(secret in value for secret in target.secrets))
     }
 
 

@@ -79,6 +79,17 @@ def test_a_command_gets_the_tenants_login_and_none_of_our_secrets(deploy, tmp_pa
     assert [name for name in given if name.startswith("TENANTRY") or name == "A_COPY"] == []
 
 
+def test_a_command_is_found_on_a_path_that_spells_a_password(deploy, tmp_path, database, monkeypatch):
+    monkeypatch.setenv("PATH", f"{binaries()}:/usr/lib/postgresql/bin")
+    product = with_command(tmp_path, ["psql", "-c", "CREATE TABLE path AS SELECT 1", "-c", "\\! echo $PATH"])
+    lab = deploy(product, http_secrets='{"weak": "postgres"}')
+
+    [call] = commands_of(lab, lab.api.reaches(database.migrate(lab), "completed"))
+
+    assert database.values("SELECT * FROM path") == [1]
+    assert call["output"].endswith("/usr/lib/[secret]ql/bin")
+
+
 def test_a_command_that_outlives_its_worker_gets_no_second_beside_it(make_lab, tmp_path, database):
     product = with_command(tmp_path, [sys.executable, "-c", WAITS])
     lab = make_lab(blueprint=product.path)
