@@ -32,9 +32,14 @@ class Conversion(BaseModel):
     source_currency: str = Field(pattern="^[A-Za-z]{3}$")
 
 
-class Session(BaseModel):
-    id: str = Field(pattern=r"^[!-~]{1,255}$")
+class AnySession(BaseModel):
+    """One that only saves a card has neither an amount nor a currency."""
+
     payment_status: str = Field(pattern=r"^[!-~]{1,40}$")
+
+
+class PaidSession(BaseModel):
+    id: str = Field(pattern=r"^[!-~]{1,255}$")
     amount_total: int = Field(ge=0, lt=10**12)
     currency: str = Field(pattern="^[A-Za-z]{3}$")
     currency_conversion: Conversion | None = None
@@ -81,15 +86,16 @@ async def stripe_webhook(request: Req) -> Taken:
         event = Event.model_validate_json(body)
         if (checkout_id := event.checkout_id) is None:
             return Taken(Result.IGNORED)
-        session = Session.model_validate(event.data["object"]) if event.type in _PAYING else None
+        status = AnySession.model_validate(event.data["object"]).payment_status if event.type in _PAYING else None
+        session = PaidSession.model_validate(event.data["object"]) if status == "paid" else None
     except ValidationError as error:
         raise Invalid({"body": listed(error.errors())}) from None
     with suppress(NotFound):
         async with tenantry.engine.transaction() as tx:
-            if session and session.payment_status == "paid":
+            if session:
                 # By its session and not its event, since two events can report one payment.
                 return Taken((await payments.take_notice(tx, checkout_id, *session.money, session.id, keep=True))[0])
-            await payments.note_other_event(tx, checkout_id, session.payment_status if session else event.type)
+            await payments.note_other_event(tx, checkout_id, status or event.type)
     return Taken(Result.IGNORED)
 
 

@@ -41,6 +41,7 @@ def test_only_a_paid_session_of_the_right_amount_pays_and_only_once(lab):
         send(lab, tenant, payment_status="unpaid"),
         send(lab, tenant, "checkout.session.async_payment_failed"),
         send(lab, tenant, "invoice.paid"),
+        send(lab, tenant, payment_status="no_payment_required", amount_total=None, currency=None),
         *(send(lab, tenant, client_reference_id=other) for other in (None, "cart-7", tenant["tenant_id"])),
     } == {"ignored"}
     assert [send(lab, tenant, id="cs_cheap", amount_total=100) for _ in range(2)] == ["refund_due"] * 2
