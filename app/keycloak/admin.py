@@ -235,6 +235,7 @@ def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
         said = response.reason_phrase
     cause = f"Keycloak answered {status}: {str(said).rstrip('.')}."
     detail = f"{method} /{path}\n{status} {response.text}"
-    if status >= 500 or status in (408, 409, 429):
-        return Transient(cause, "Look in Keycloak's log, then retry.", detail)
-    return Permanent(cause, _REMEDIES.get(status, "Look in Keycloak's log, then retry."), detail)
+    kind = Transient if status >= 500 or status in (408, 409, 429) else Permanent
+    error = kind(cause, _REMEDIES.get(status, "Look in Keycloak's log, then retry."), detail)
+    error.status = status
+    return error

@@ -22,7 +22,7 @@ class RealmWithAHeadStart(Realm):
         try:
             await self.realm.admin.root.post("realms", body=merged(self._contents(), self.wanted()))
         except StepError as error:
-            if not error.problem.cause.startswith(("Keycloak answered 400", "Keycloak answered 500")):
+            if error.status not in (400, 500):
                 raise
             await super().create()  # the step that wants the thing at fault will say which it is
         self.realm.forget()

@@ -15,9 +15,8 @@ view-events view-identity-providers view-realm view-users""".split()  # noqa: SI
 async def lacking(realm: Api) -> list[str]:
     """It changes nothing: a request with an empty body is refused either for its right, or for being empty."""
 
-    async def manages_clients() -> None:
-        if not any(client.get("access", {}).get("manage") for client in await realm.get("clients", max=1)):
-            raise Permanent("Keycloak answered 403.")
+    async def manages_clients() -> bool:
+        return any(client.get("access", {}).get("manage") for client in await realm.get("clients", max=1))
 
     trials: dict[str, Callable[[], Awaitable[object]]] = {
         "manage-realm": realm.export,
@@ -26,13 +25,14 @@ async def lacking(realm: Api) -> list[str]:
         "manage-identity-providers": lambda: realm.add("identity-provider", "import-config", body={}),
         "manage-events": lambda: realm.get("events", "config"),
     }
-    missing = []
-    for role, trial in trials.items():
-        try:
-            await trial()
-        except Permanent as error:
-            missing += [role] if "answered 403" in error.problem.cause else []
-    return missing
+    return [role for role, trial in trials.items() if not await _is_allowed(trial)]
+
+
+async def _is_allowed(trial: Callable[[], Awaitable[object]]) -> bool:
+    try:
+        return await trial() is not False
+    except Permanent as error:
+        return error.status != 403
 
 
 def command_that_grants(realm: str, client_id: str) -> str:

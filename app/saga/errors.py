@@ -34,6 +34,7 @@ def scrub(text: str, secrets: Iterable[str], longest: int = _LONGEST) -> str:
 
 class StepError(Exception):
     permanent: bool
+    status: int | None = None  # of the reply, where it is Keycloak's refusal
 
     def __init__(
         self,

@@ -28,7 +28,7 @@ def about(what: str) -> Iterator[None]:
     try:
         yield
     except StepError as error:
-        if error.problem.cause.startswith("Keycloak answered"):
+        if error.status:
             error.problem = replace(error.problem, cause=f"{what}: {error.problem.cause}")
         raise
 

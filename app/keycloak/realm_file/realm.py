@@ -96,7 +96,7 @@ class RealmFromFile(Realm):
     def _explained(self, error: Transient) -> Transient:
         providers = self.contents.file.realm.get("identityProviders", ())
         plain = [each["alias"] for each in providers if any(v.startswith("http://") for v in each["config"].values())]
-        if not (plain and "500" in error.problem.cause):
+        if not (plain and error.status == 500):
             return error
         remedy = (
             f"Keycloak refuses an identity provider at a public http:// address. See {some_of(plain)}, and its log."
