@@ -66,13 +66,23 @@ Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
 async def of_tenants(
     db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE, most: int | None = None
 ) -> Page:
+    """By the latest run, so that one index serves a filter on its status and the order."""
+    return await page_of(db, _tenants(wanted), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most)
+
+
+async def of_tenants_as_ordered(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+    """For whoever reads every page: a run that begins meanwhile moves no tenant to a page that has been read."""
+    found = wanted.found_by_words()
+    query = _tenants(wanted).where(sa.true() if found is None else runs.c.id.in_(found))
+    return await page_of(db, query, tenants.c.created_at, tenants.c.id, after, size)
+
+
+def _tenants(wanted: Filter) -> AnySelect:
     stage = sa.case(*((condition, name) for name, condition in _STAGES.items())).label("stage")
     query = sa.select(tenants, stage, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on)
     if wanted.stage:
         query = query.where(_STAGES.get(wanted.stage, sa.false()))
-    query = query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
-    # By the latest run, so that one index serves a filter on its status and the order.
-    return await page_of(db, query, runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most)
+    return query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
 
 
 async def of_runs(

@@ -58,6 +58,7 @@ tenants = sa.Table(
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index("tenants_one_database", "legacy_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),
+    sa.Index("tenants_as_ordered", "created_at", "id"),
     sa.Index("tenants_unfinished", "run_id", postgresql_where=sa.text("activated_at IS NULL AND released_at IS NULL")),
     one_of("payment", ["offline", "online"]),
 )

@@ -109,6 +109,18 @@ def test_the_api_lists_tenants_and_runs_a_page_at_a_time(make_lab):
     assert "Must be one of" in viewer.get("/api/tenants?stage=live").json()["errors"]["stage"]
 
 
+def test_a_service_that_pages_through_the_tenants_misses_none_whose_run_begins_meanwhile(make_lab):
+    lab = make_lab()
+    names, service = [lab.api.order()["subdomain"] for _ in range(51)], lab.client("service")
+    lab.api.act(lab.api.act(lab.api.tenant({"subdomain": names[0]}), "pause"), "abandon", reason="Not wanted")
+
+    first = service.get("/api/tenants")
+    lab.api.start({"subdomain": names[0]}, "offboard")
+    second = service.get(first.links["next"]["url"])
+
+    assert [each["subdomain"] for page in (first, second) for each in page.json()["items"]] == names[::-1]
+
+
 def test_paging_shows_each_run_once_while_others_are_added(make_lab):
     lab = make_lab()
     saga, browser = toy_saga(toy_step("A")), lab.browser("viewer")

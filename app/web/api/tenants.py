@@ -78,10 +78,10 @@ async def submit_tenant(request: Req) -> Response[Submitted]:
 async def list_tenants(
     request: Req, stage: FromQuery[str] = "", q: FromQuery[str] = "", after: FromQuery[str] = ""
 ) -> Response[Tenants]:
-    """By their latest run, newest first, 50 at a time. The `Link` header leads to the next page."""
+    """Newest first, 50 at a time. The `Link` header leads to the next page."""
     wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", lifecycle.STAGES))
     async with tenantry_of(request).db.connect() as db:
-        page = await lists.of_tenants(db, wanted, query(request, "after"))
+        page = await lists.of_tenants_as_ordered(db, wanted, query(request, "after"))
     items = [_as_sent(await _described(request, records.as_tenant(row))) for row in page.rows]
     return linked(request, Tenants(items), page, wanted)
 

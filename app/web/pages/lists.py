@@ -51,7 +51,7 @@ async def run_list(request: Req) -> Response[Any]:
 
 @get("/tenants.csv", opt=VIEW)
 async def export_tenants(request: Req) -> Response[Any]:
-    pages = lists.every(tenantry_of(request).db, lists.of_tenants, filter_in(request))
+    pages = lists.every(tenantry_of(request).db, lists.of_tenants_as_ordered, filter_in(request))
     labels = tenantry_of(request).blueprint.labels
     built_in, more = [name for name in labels if name in LABELS], [name for name in labels if name not in LABELS]
 
