@@ -77,8 +77,8 @@ async def act(engine: Engine, request_id: UUID, action: str, word: Word, outside
         request = await store.load(tx.db, request_id, lock=True)
         if reason := why_not(request, action, word.actor, outside, word.actor_id):
             raise Refused(reason)
-        if action == "approve" and not await lifecycle.is_active(tx.db, await records.by_id(tx.db, request.tenant_id)):
-            raise Refused("Its tenant is being offboarded.")
+        if action == "approve":
+            await lifecycle.require_active(tx.db, await records.by_id(tx.db, request.tenant_id))
         await audit.record(tx.db, word.actor, action, request.what, word.reason)
         return await emit(tx, request, ACTIONS[action], word)
 

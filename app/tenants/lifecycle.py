@@ -79,6 +79,11 @@ async def is_active(db: AsyncConnection, tenant: Tenant) -> bool:
     return why_not_active(tenant, await run_store.load(db, tenant.run_id)) is None
 
 
+async def require_active(db: AsyncConnection, tenant: Tenant) -> None:
+    if reason := why_not_active(tenant, await run_store.load(db, tenant.run_id)):
+        raise Refused(reason)
+
+
 async def hold(db: AsyncConnection, tenant_id: UUID) -> Tenant:
     """No run starts for it until this transaction ends."""
     return await records.by_id(db, tenant_id, lock=True)

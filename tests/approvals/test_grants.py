@@ -79,6 +79,8 @@ def test_requests_end_with_their_tenant(lab):
     tenant, operator = lab.api.provision(), lab.client("operator")
     granted = grant(lab, tenant, an_address(), "GRANTED", guest=True)
     undecided = operator.ask_for(tenant, an_address(), guest=True)
+    lab.api.does("suspend", tenant)
+    assert lab.api.post(f"/api/access-requests/{undecided}/approve").json()["detail"] == "This tenant is suspended."
     run = lab.api.reaches(lab.api.start(tenant, "offboard"), "waiting")
 
     wish = {"kind": "b2b-access", "subdomain": tenant["subdomain"], "user_name": "Guest", "ends_on": "2999-01-01"}
