@@ -24,8 +24,8 @@ _PLAIN = {
 }
 
 
-def handle(failed: Request[Any, Any, Any], error: Exception) -> Response[Any]:
-    request = Req(failed.scope)  # before routing, Litestar has made a plain request
+def handle(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
+    request = Req(request.scope)  # before routing, Litestar has made a plain request
     status, detail, errors = _describe(error)
     headers = dict(getattr(error, "headers", None) or {})
     in_the_way = error.run_id if isinstance(error, Busy) else None

@@ -1,13 +1,17 @@
 """What the released commit has stored opens whole in this one, and every run goes on."""
 
 import ast
+import inspect
 import json
 from importlib import import_module
+from pathlib import Path
+from pkgutil import resolve_name
 
 import pytest
 
 from app.moved import MOVED
 from app.wiring import BUILT_IN
+from tests.support import signatures
 from tests.support.client import an_address, unique
 from tests.support.lab import with_database
 from tests.support.payments import pay
@@ -74,6 +78,26 @@ def public_names(path):
         targets = getattr(node, "targets", [getattr(node, "target", None)])
         names = [each.id for target in targets if target for each in ast.walk(target) if isinstance(each, ast.Name)]
         yield from (name for name in [getattr(node, "name", "_"), *names] if name[0] != "_" and name != "log")
+
+
+def test_every_released_call_still_fits(released_tree):
+    released = json.loads(Released(released_tree, {}).python("-c", Path(signatures.__file__).read_text()))
+    unfit = []
+    for path, parameters in released.items():
+        in_order = [name for name, kind, _ in parameters if kind != "KEYWORD_ONLY"]
+        by_name = {name: None for name, kind, _ in parameters if kind != "POSITIONAL_ONLY"}
+        try:
+            now = inspect.signature(resolve_name(path))
+            assert list(now.parameters)[: len(in_order)] == in_order
+            assert by_name.keys() <= now.parameters.keys()
+            needed = {name for name, kind, is_required in parameters if is_required}
+            now.bind(*needed - by_name.keys(), **{name: None for name in by_name if name in needed})
+        except (AttributeError, AssertionError, TypeError):
+            unfit.append(path)
+
+    assert len(released) > 900
+    # As the upgrade notes say: these rewrote the rows of an owner's successor.
+    assert unfit == [f"app.tenants.repair:ErpKnowsAccount.{name}" for name in ("wanted", "find", "create")]
 
 
 def test_every_run_goes_on(released, make_lab, blueprint_with, world):

@@ -41,9 +41,9 @@ class Difference:
     key: str
     expected: Any
     found: Any
-    kind: Kind
-    sentence: str
-    caution: str
+    kind: Kind = Kind.DRIFT
+    sentence: str = ""
+    caution: str = ""
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """Sagas that are given as data. These routes speak camelCase, as DO/UNDO workers do."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 from uuid import UUID, uuid4
@@ -30,7 +30,7 @@ class Registered:
     orchestrationName: str
     version: int
     isNew: bool
-    warnings: list[str]
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Flow:
     errorMessage: str | None
     startedAt: datetime
     completedAt: datetime | None
-    notes: list[str]  # such as what an undo could not take back
+    notes: list[str] = field(default_factory=list, kw_only=True)  # such as what an undo could not take back
 
 
 @dataclass
@@ -145,7 +145,7 @@ async def details(request: Req, flow_id: FromPath[UUID]) -> Details:
 def _flow(run: Run) -> Flow:
     error = run.problem.cause if run.problem else None
     status = statuses.of_run(run)
-    return Flow(run.id, run.saga, run.key, run.version, status, error, run.created_at, run.finished_at, run.notes)
+    return Flow(run.id, run.saga, run.key, run.version, status, error, run.created_at, run.finished_at, notes=run.notes)
 
 
 routes = [register, execute, history, details]

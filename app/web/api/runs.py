@@ -1,6 +1,6 @@
 """Runs, and what operators do to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from uuid import UUID
 
@@ -43,8 +43,8 @@ class Attempt:
     finished_at: datetime | None
     outcome: Ending | None
     error: str | None
-    calls: list[Call]
-    effects: dict[str, str]
+    calls: list[Call] = field(default_factory=list)
+    effects: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass
@@ -72,7 +72,7 @@ class RunSummary:
     blocked_on: str | None
     created_at: datetime
     finished_at: datetime | None
-    notes: list[str]  # what it has left to a person
+    notes: list[str] = field(default_factory=list, kw_only=True)  # what it has left to a person
 
 
 @dataclass
