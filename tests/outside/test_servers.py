@@ -1,14 +1,10 @@
 """PostgreSQL, Redis and mail servers as they are handed out."""
 
-import os
-import shutil
-import signal
 import socket
 import ssl
 import subprocess
 import threading
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import pytest
 import redis
@@ -29,30 +25,15 @@ from tests.support.background import do, sql
 from tests.support.brokers import Valkey
 from tests.support.faults import toy_saga, toy_step
 from tests.support.lab import with_database
+from tests.support.programs import NOT_ROOT, running, system_postgres
 from tests.support.servers import open_folder
 from tests.support.stack import tenantry
 from tests.support.tls import certificate
 from tests.support.waiting import until
 
-NOT_ROOT = "nobody" if os.geteuid() == 0 else None
-
 
 def a_run_completes(lab):
     lab.api.reaches(lab.start(toy_saga(toy_step("A"), toy_step("B"))), "completed")
-
-
-@contextmanager
-def running(command, port, **options):
-    def listens():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **options) as process:
-        try:
-            until(listens)
-            yield
-        finally:
-            process.send_signal(signal.SIGQUIT if "postgres" in Path(command[0]).name else signal.SIGTERM)
 
 
 @contextmanager
@@ -138,31 +119,17 @@ def test_behind_pgbouncer(make_lab, lab_env, engine_labs):
 
 @pytest.mark.only("system-postgres")
 def test_over_tls_with_a_private_authority(make_lab, lab_env, monkeypatch):
-    programs, port = max(Path("/usr/lib/postgresql").glob("*/bin")), ports.pick()
-    url = f"postgresql://admin@127.0.0.1:{port}/postgres?sslrootcert="
+    def migrate(url):
+        return tenantry("migrate", env=lab_env | {"TENANTRY_DATABASE_URL": url})
+
     with open_folder() as folder:
         own, authority = certificate(folder)
-        for path in (folder, own) if NOT_ROOT else ():
-            shutil.chown(path, NOT_ROOT)
-        data = folder / "data"
-        subprocess.run([programs / "initdb", "-D", data, "-U", "admin", "-N", "-E", "UTF8"], user=NOT_ROOT, check=True)
-        (data / "pg_hba.conf").write_text("hostssl all all 127.0.0.1/32 trust\n")
-        options = ["--ssl=on", f"--ssl_cert_file={own}", f"--ssl_key_file={own}", "--unix_socket_directories="]
-        with running(
-            [programs / "postgres", "-D", data, "-h", "127.0.0.1", "-p", str(port), *options], port, user=NOT_ROOT
-        ):
-            until(
-                lambda: (
-                    tenantry("migrate", env=lab_env | {"TENANTRY_DATABASE_URL": f"{url}{authority}"}).returncode == 0
-                )
-            )
-            assert (
-                "certificate verify failed"
-                in tenantry("migrate", env=lab_env | {"TENANTRY_DATABASE_URL": f"{url}system"}).stderr
-            )
+        with system_postgres(folder, own) as url:
+            assert migrate(f"{url}?sslrootcert={authority}").returncode == 0
+            assert "certificate verify failed" in migrate(f"{url}?sslrootcert=system").stderr
             monkeypatch.setenv("SSL_CERT_FILE", str(authority))
 
-            works_with(make_lab(database_url=f"{url}system"))
+            works_with(make_lab(database_url=f"{url}?sslrootcert=system"))
 
 
 @pytest.mark.parametrize("option", ["channel_binding=require", "gssencmode=require", "require_auth=scram-sha-256"])

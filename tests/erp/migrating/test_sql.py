@@ -8,7 +8,11 @@ from app.erp.migrating.sql_text import statements
 from app.local.postgres import binaries
 from app.settings import ConfigError
 from tests.erp.migrating.conftest import Database
+from tests.support.background import sql
+from tests.support.lab import with_database
 from tests.support.products import Product
+from tests.support.programs import system_postgres
+from tests.support.servers import open_folder
 
 HISTORY = "SELECT name FROM tenantry.migrations WHERE state = 'applied' ORDER BY at"
 
@@ -110,15 +114,20 @@ def test_seed_rows_leave_no_sequence_behind_and_need_no_authors(deploy, tmp_path
     assert [database.values(f"INSERT INTO {table} DEFAULT VALUES RETURNING id") for table in "ab"] == [[2], [8]]
 
 
-def test_the_administrators_role_creates_extensions(deploy, tmp_path, database, engine_labs):
-    product = Product(tmp_path, '[erp]\ncore = { sql = "a.sql" }\nextensions = ["vector"]')
-    lab = deploy(product.write("a.sql", "CREATE EXTENSION IF NOT EXISTS vector; CREATE TABLE t (v vector(2))"))
-    assert 'permission denied to create extension "vector"' in lab.api.reaches(database.migrate(lab), "failed")["error"]
+@pytest.mark.only("system-postgres")
+def test_the_administrators_role_creates_extensions(deploy, tmp_path, database):
+    product = Product(tmp_path, '[erp]\ncore = { sql = "a.sql" }\nextensions = ["earthdistance"]')
+    product.write("a.sql", "CREATE EXTENSION IF NOT EXISTS earthdistance; CREATE TABLE t AS SELECT earth()::int")
+    with open_folder() as folder, system_postgres(folder) as superuser:
+        sql(superuser, "CREATE ROLE ordinary LOGIN CREATEDB CREATEROLE")
+        lab = deploy(product, erp_database_url=with_database(superuser, "postgres", username="ordinary"))
+        error = lab.api.reaches(database.migrate(lab), "failed")["error"]
+        assert 'permission denied to create extension "earthdistance"' in error
 
-    lab = deploy(product, erp_database_url=engine_labs.env["TENANTRY_DATABASE_URL"])
-    lab.api.reaches(database.migrate(lab), "completed")
+        lab = deploy(product, erp_database_url=superuser)
+        lab.api.reaches(database.migrate(lab), "completed")
 
-    assert database.values("INSERT INTO t VALUES ('[1,2]') RETURNING v::text") == ["[1,2]"]
+        assert database.values("SELECT * FROM t") == [6378168]
 
 
 @pytest.mark.parametrize(
