@@ -14,7 +14,7 @@ from alembic.runtime.migration import MigrationContext, MigrationStep, RevisionS
 from alembic.script import ScriptDirectory
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import take_turn
+from app.database.connect import quoted, take_turn
 from app.files import bundled
 
 # Alembic's `context` and `op` are process-wide, so two upgrades must never interleave.
@@ -58,11 +58,10 @@ class History:
         return revision in self.line
 
     async def current(self, db: AsyncConnection) -> str | None:
-        def read(connection: sa.Connection) -> str | None:
-            context = MigrationContext.configure(connection, opts={"version_table": self.table})
-            return context.get_current_revision()
-
-        return await db.run_sync(read)
+        table = quoted(self.table)
+        if not (await db.exec_driver_sql("SELECT to_regclass($1)::oid", (table,))).scalar():
+            return None
+        return (await db.exec_driver_sql(f"SELECT string_agg(version_num, ', ') FROM {table}")).scalar()
 
     async def upgrade(self, db: AsyncConnection) -> str | None:
         """Upgrades to head and commits. Returns the revision that it found."""

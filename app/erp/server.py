@@ -92,10 +92,12 @@ class Login:
     async def works(self) -> bool:
         with explained():
             try:
-                async with _opened(connection(self.url), self.url):
+                async with _kept(self.url, self._connect()):
                     return True
-            except asyncpg.InvalidPasswordError:
-                return False
+            except UNREACHABLE as error:
+                if isinstance(_of_the_driver(error), asyncpg.InvalidPasswordError):
+                    return False
+                raise
 
     @asynccontextmanager
     async def raw(self, **settings: str) -> AsyncIterator[asyncpg.Connection]:
@@ -165,13 +167,17 @@ def passes(sqlstate: str) -> bool:
     return sqlstate.startswith(_PASSING)
 
 
+def _of_the_driver(error: BaseException) -> BaseException:
+    inner: BaseException = getattr(error, "orig", None) or error
+    return inner.__cause__ or inner
+
+
 @contextmanager
 def explained() -> Iterator[None]:
     try:
         yield
     except UNREACHABLE as error:
-        cause = getattr(error, "orig", None) or error
-        cause = cause.__cause__ or cause
+        cause = _of_the_driver(error)
         code = getattr(cause, "sqlstate", None)
         said = first_line(cause).rstrip(".")
         if isinstance(cause, asyncpg.InterfaceError) and not code and "closed" not in said:

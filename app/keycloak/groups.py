@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from app.keycloak.admin import Api
+from app.keycloak.admin import SHARED, Api
 from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, Marked, attribute, first, in_a_key, merged
 from app.saga.run import Json
+
+_FEW = 20
 
 
 @dataclass(frozen=True)
@@ -23,8 +25,8 @@ class Role(Marked):
         return {"name": self.name}
 
     async def look(self) -> Json | None:
-        found: Json | None = await self.realm.find("roles", self.name)
-        return found
+        """Keycloak has the whole list in its cache, and one request then serves for every role."""
+        return first(await self.realm.find("roles", briefRepresentation=False), name=self.name)
 
     async def look_by_id(self, known_id: str) -> Json | None:
         found: Json | None = await self.realm.find("roles-by-id", known_id)
@@ -84,8 +86,12 @@ class Group(Marked):
             if parent is None:
                 return None
             place = ("groups", parent["id"], "children")
-        listed = await self.realm.find(*place, search=self.name, exact=True, briefRepresentation=False, max=1000)
-        return first(listed, name=self.name)
+        whole = {"briefRepresentation": False, "subGroupsCount": False}
+        if self.realm.scope != SHARED:  # which has a group for each tenant
+            listed = await self.realm.find(*place, **whole, max=_FEW) or []
+            if len(listed) < _FEW:  # one request serves for them all
+                return first(listed, name=self.name)
+        return first(await self.realm.find(*place, **whole, search=self.name, exact=True, max=1000), name=self.name)
 
     async def look_by_id(self, known_id: str) -> Json | None:
         found: Json | None = await self.realm.find("groups", known_id)

@@ -100,6 +100,17 @@ def test_a_new_group_never_takes_over_one_of_the_tenants(lab, world, restart):
     assert (world.roles_of(name, staff), world.groups_of(name, {"id": staff})) == (set(), ["/Audit", "/field"])
 
 
+def test_a_clash_is_seen_among_many_groups_of_the_tenants(lab, world, restart):
+    tenant = lab.api.provision()
+    for name in (*(f"Area {number}" for number in range(25)), "yard"):
+        world.add(tenant["subdomain"], "groups", {"name": name})
+    assert lab.api.drift(tenant) == []
+
+    lab = restart(lab, (SALES, f"{SALES}\nyard = []"))
+
+    assert kinds(lab.api.drift(tenant)) == ["clash"]
+
+
 def test_a_group_that_a_broken_off_repair_made_is_no_clash(lab, world, restart):
     tenant = lab.api.provision()
     lab = restart(lab, (SALES, f'{SALES}\nfield = ["accountant"]'))
