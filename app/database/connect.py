@@ -28,7 +28,6 @@ UNREACHABLE = (
 # SQLSTATE classes: bad data, a broken constraint, a value too large. With asyncpg, SQLAlchemy raises no DataError.
 _BAD_VALUES = ("22", "23", "54")
 
-_SET = "SELECT set_config(name, value, false) FROM unnest($1::text[], $2::text[]) AS given (name, value)"
 _SESSION = {
     "application_name": "tenantry",
     "jit": "off",
@@ -51,7 +50,8 @@ async def connect(url: str | sa.URL, **server_settings: str) -> asyncpg.Connecti
     opened = await asyncpg.connect(**options)
     try:
         if server_settings:
-            await opened.execute(_SET, list(server_settings), list(server_settings.values()), timeout=CONNECT_TIMEOUT)
+            each = (f"set_config({_literal(name)}, {_literal(to)}, false)" for name, to in server_settings.items())
+            await opened.execute(f"SELECT {', '.join(each)}", timeout=CONNECT_TIMEOUT)  # parameters cost a round trip
     except BaseException:
         opened.terminate()
         raise
@@ -139,3 +139,7 @@ async def take_turn(db: AsyncConnection, name: str) -> None:
 
 def quoted(identifier: str) -> str:
     return '"' + identifier.replace('"', '""') + '"'
+
+
+def _literal(text: str) -> str:
+    return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"

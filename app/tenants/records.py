@@ -16,6 +16,7 @@ from app.saga.errors import NotFound
 from app.saga.resource import Resource
 from app.saga.run import NOTE, Json, Run
 from app.saga.storage import run_store
+from app.saga.storage.tables import runs
 from app.tenants.order import Order
 from app.tenants.price import Quote
 from app.tenants.tables import tenants
@@ -42,6 +43,8 @@ TENANT_SAGAS = frozenset(
 
 _BY_ID = sa.select(tenants).where(tenants.c.id == sa.bindparam("tenant_id"))
 _LOCK = _BY_ID.with_for_update(key_share=True)
+_begins_one = sa.or_(*(runs.c.saga == saga for saga in (PROVISION_TENANT, MIGRATE_TENANT, ADOPT_TENANT)))
+_FIRST_RUN = run_store.select_runs.where(_begins_one, runs.c.key == sa.bindparam("key"))
 
 
 @dataclass(frozen=True)
@@ -110,10 +113,12 @@ async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, Te
 
 
 async def first_run(db: AsyncConnection, tenant: Tenant) -> Run:
-    saga = ADOPT_TENANT if tenant.is_adopted else MIGRATE_TENANT if tenant.legacy_database else PROVISION_TENANT
-    run = await run_store.find(db, saga, str(tenant.id))
-    assert run is not None  # it is created in the tenant's own transaction
-    return run
+    return await first_run_of(db, tenant.id)
+
+
+async def first_run_of(db: AsyncConnection, tenant_id: UUID) -> Run:
+    """There is one, since it is created in the tenant's own transaction."""
+    return run_store.as_run((await db.execute(_FIRST_RUN, {"key": str(tenant_id)})).one())
 
 
 def known_of(tenant: Tenant, first: Run) -> Json:

@@ -48,7 +48,7 @@ class Revisions(Tool):
         elif not found and await db.fetchval("SELECT true FROM pg_tables WHERE schemaname = 'public'"):
             raise ValueError("It has tables, so say at which revision it is.")
 
-    async def apply(self, db: asyncpg.Connection, target: Target) -> None:
+    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
         command = [*_PROGRAM, str(self.folder), TABLES[target.schema]]
         await process.run(command, self.base, db, target, {}, title="alembic upgrade head")
 

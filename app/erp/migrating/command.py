@@ -48,7 +48,7 @@ class Command(Tool):
         if version and version == self.version:
             await self._note(db, schema)
 
-    async def apply(self, db: asyncpg.Connection, target: Target) -> None:
+    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
         await process.run(self.command, self.folder, db, target, self.env)
         await self._note(db, target.schema)  # only now: some tools begin only in an empty database
 

@@ -42,7 +42,7 @@ class OwnSchema(Resource):
             try:
                 async with limit:
                     if before.lacks:
-                        await self.tool.apply(db, self.target)
+                        await self.tool.apply(db, self.target, before)
             except TimeoutError:
                 if limit.expired():
                     raise self._too_slow() from None

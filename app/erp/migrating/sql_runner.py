@@ -57,7 +57,8 @@ class Sql(Tool):
             remedy = "Put the file back as it was, and make the change in a new migration."
             return Standing(revision, f"was given another {some_of(edited)}: it has been edited since", remedy)
         due = [each.name for each in self.scripts if _is_due(each, lines.get(each.version))]
-        return Standing(revision, f"lacks {counted(len(due), 'migration')}: {some_of(due, 5)}" if due else "")
+        lacks = f"lacks {counted(len(due), 'migration')}: {some_of(due, 5)}" if due else ""
+        return Standing(revision, lacks, lines=lines)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         once = [each for each in self.scripts if not each.is_repeatable]
@@ -73,8 +74,8 @@ class Sql(Tool):
         for each in once[:last]:
             await journal.write(db, schema, journal.Line(each.version, each.name, each.checksum, len(each.statements)))
 
-    async def apply(self, db: asyncpg.Connection, target: Target) -> None:
-        if not (lines := await journal.read(db, target.schema)):
+    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
+        if not (lines := found.lines):
             await journal.create(db)
         due = [script for script in self.scripts if _is_due(script, lines.get(script.version))]
         for number, script in enumerate(due):

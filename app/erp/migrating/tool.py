@@ -1,12 +1,13 @@
 """What every kind of migrations has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 
 import asyncpg
 
+from app.erp.migrating.journal import Line
 from app.erp.server import Login
 
 
@@ -32,6 +33,7 @@ class Standing:
     revision: str | None
     lacks: str = ""  # completes “The core schema …”; empty where it is up to date
     obstacle: str = ""  # why applying would be refused
+    lines: Mapping[str, Line] = field(default_factory=dict)  # of the journal
 
 
 class Tool(ABC):
@@ -57,5 +59,5 @@ class Tool(ABC):
         """For an adopted database, up to that version, which may be empty. Raises ValueError where it cannot tell."""
 
     @abstractmethod
-    async def apply(self, db: asyncpg.Connection, target: Target) -> None:
-        """`db` holds the database's lock."""
+    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
+        """`db` holds the database's lock, and has since before it was `found` so."""

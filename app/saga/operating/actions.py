@@ -105,7 +105,7 @@ def used_inputs(engine: Engine, run: Run, attempts: list[run_store.Attempt]) -> 
 
 async def abandon_children(tx: Tx, run_id: UUID) -> None:
     for child in await run_store.children(tx.db, run_id):
-        child = await tx.lock(child.id)
+        child = child if child.status in FINAL else await tx.lock(child.id)
         for action in (Action.PAUSE, Action.ABANDON):
             if child.status not in FINAL and not why_not(tx.engine.saga_of(child), child, action):
                 child = await tx.apply(child, Commanded(action))

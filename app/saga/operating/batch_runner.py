@@ -24,6 +24,10 @@ log = structlog.get_logger()
 
 BUSY_WITHIN = timedelta(minutes=2)  # a run that is due later than this, or never, makes room for the next
 
+_NOTE = sa.update(batch_items).where(
+    batch_items.c.batch_id == sa.bindparam("batch"), batch_items.c.position == sa.bindparam("place")
+)
+
 
 async def advance_all(engine: Engine, handlers: Mapping[str, Handler]) -> bool:
     """False if no batch is open."""
@@ -36,34 +40,39 @@ async def advance_all(engine: Engine, handlers: Mapping[str, Handler]) -> bool:
 
 
 async def _advance(engine: Engine, batch_id: UUID, handlers: Mapping[str, Handler]) -> bool:
-    """Starts the next item if there is room, and says whether it did."""
-    ours = batch_items.c.batch_id == batch_id
+    """Starts the items for which there is room, and says whether there were any."""
     async with engine.transaction() as tx:
         query = sa.select(batches).where(batches.c.id == batch_id, batches.c.finished_at.is_(None))
         batch = (await tx.db.execute(query.with_for_update(skip_locked=True))).first()
-        if batch is None:
+        if batch is None or not (items := await _next_items(tx, batch)):
             return False
-        busy = await _settle(tx, batch)
-        queued = sa.select(batch_items).where(ours, batch_items.c.state == "queued").order_by(batch_items.c.position)
-        item = (await tx.db.execute(queued.limit(1))).first()
-        if item is None and not busy:
-            ended = {"finished_at": sa.func.now(), "paused_by": None}
-            await tx.db.execute(sa.update(batches).where(batches.c.id == batch_id).values(ended))
-            await run_store.announce(tx.db, batch_id)
-        if item is None or batch.paused_by or any(each.wave != item.wave for each in busy):
-            return False
-        # A run that waits for a server which is down takes up room in its own lane only.
-        room = batch.at_once - sum(not each.blocked_on for each in busy)
-        blocked = Counter(each.lane for each in busy if each.blocked_on)
-        if room > 0 and (full := [lane for lane, count in blocked.items() if count >= room]):
-            free = engine.lanes.of(batch_items.c.payload).not_in(full)
-            item = (await tx.db.execute(queued.where(batch_items.c.wave == item.wave, free).limit(1))).first()
-        if item is None or room <= 0:
-            return False
-        result = await _start(tx, handlers[batch.kind], item, Request(batch.actor, batch.reason))
-        await tx.db.execute(sa.update(batch_items).where(ours, batch_items.c.position == item.position).values(result))
+        for item in items:
+            result = await _start(tx, handlers[batch.kind], item, Request(batch.actor, batch.reason))
+            await tx.db.execute(_NOTE, result | {"batch": batch_id, "place": item.position})
+            if result["state"] != "started":  # it may have stopped the batch
+                break
         await run_store.announce(tx.db, batch_id)
     return True
+
+
+async def _next_items(tx: Tx, batch: sa.Row[Any]) -> list[sa.Row[Any]]:
+    """It also ends a batch that has nothing left."""
+    busy = await _settle(tx, batch)
+    ours = (batch_items.c.batch_id == batch.id) & (batch_items.c.state == "queued")
+    queued = sa.select(batch_items).where(ours).order_by(batch_items.c.position)
+    items = (await tx.db.execute(queued.limit(batch.at_once))).all()
+    if not items and not busy:
+        ended = {"finished_at": sa.func.now(), "paused_by": None}
+        await tx.db.execute(sa.update(batches).where(batches.c.id == batch.id).values(ended))
+        await run_store.announce(tx.db, batch.id)
+    # A run that waits for a server which is down takes up room in its own lane only.
+    room = batch.at_once - sum(not each.blocked_on for each in busy)
+    if not items or room <= 0 or batch.paused_by or any(each.wave != items[0].wave for each in busy):
+        return []
+    if blocked := Counter(each.lane for each in busy if each.blocked_on):
+        free = tx.engine.lanes.of(batch_items.c.payload).not_in([lane for lane in blocked if blocked[lane] >= room])
+        return list(await tx.db.execute(queued.where(batch_items.c.wave == items[0].wave, free).limit(1)))
+    return [each for each in items[:room] if each.wave == items[0].wave]
 
 
 async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) -> Json:

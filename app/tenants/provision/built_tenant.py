@@ -28,7 +28,7 @@ class Later(Provisioning):
     async def load_memory(self, step: str = "") -> None:
         await super().load_memory(step)
         async with self.engine.glance() as db:
-            self.first = await self.engine.learn(db, await records.first_run(db, await records.by_id(db, self.id)))
+            self.first = await self.engine.learn(db, await records.first_run_of(db, self.id))
 
     @property
     def own_steps(self) -> list[Step[Provisioning]]:
