@@ -20,6 +20,8 @@ from app.wording import first_line
 if TYPE_CHECKING:
     from app.wiring import Tenantry
 
+NewLoop = Callable[[], asyncio.AbstractEventLoop] | None
+
 
 @click.group()
 @click.version_option(package_name="tenantry")
@@ -65,6 +67,8 @@ def serve(host: str, port: int) -> None:
 @main.command()
 def worker() -> None:
     """Run sagas. Start as many as you need."""
+    import uvloop
+
     from jobs.worker import Worker
 
     async def work(tenantry: "Tenantry") -> None:
@@ -73,7 +77,7 @@ def worker() -> None:
             asyncio.get_running_loop().add_signal_handler(signum, stop.set)
         await Worker(tenantry).run(stop)
 
-    _with_tenantry(work)
+    _with_tenantry(work, new_loop=uvloop.new_event_loop)  # a worker's time goes on many small reads and writes
 
 
 @main.command()
@@ -230,7 +234,9 @@ def erp_url(subdomain: str) -> None:
     _with_tenantry(show)
 
 
-def _with_tenantry(command: Callable[["Tenantry"], Awaitable[None]], migrated: bool = True) -> None:
+def _with_tenantry(
+    command: Callable[["Tenantry"], Awaitable[None]], migrated: bool = True, new_loop: NewLoop = None
+) -> None:
     from app import install
     from app.wiring import wired
 
@@ -243,12 +249,13 @@ def _with_tenantry(command: Callable[["Tenantry"], Awaitable[None]], migrated: b
                 await install.require_cells(tenantry)
                 await tenantry.catalog.extend(tenantry.blueprint.steps)
             gc.freeze()  # what has been imported stays for good; walking it again would stall a request or a step
+            gc.set_threshold(20_000)  # at the usual 700, it would walk each step's values several times
             await command(tenantry)
 
-    _run(run())
+    _run(run(), new_loop)
 
 
-def _run(command: Awaitable[None]) -> None:
+def _run(command: Awaitable[None], new_loop: NewLoop = None) -> None:
     """What a person can mend is told in a sentence, not a traceback."""
     from app.database.connect import UNREACHABLE
     from app.saga.errors import NotFound, Refused, StepError
@@ -257,7 +264,8 @@ def _run(command: Awaitable[None]) -> None:
         await command
 
     try:
-        asyncio.run(run())
+        with asyncio.Runner(loop_factory=new_loop) as runner:
+            runner.run(run())
     except (ConfigError, NotFound, Refused) as error:
         raise click.ClickException(str(error)) from None
     except StepError as error:

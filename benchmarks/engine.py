@@ -42,7 +42,7 @@ async def _compare(postgres: Postgres, settings: dict[str, str]) -> dict[str, An
                 return [statistics.median(side) for side in zip(*times, strict=True)]
 
             await medians(50, 1)  # to warm both
-            many, one = await medians(RUNS, 5), await medians(1, 31)
+            many, one = await medians(RUNS, 7), await medians(1, 31)
     finally:
         peer.kill()
     rates = [round(RUNS * STEPS / seconds) for seconds in many]

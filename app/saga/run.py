@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cached_property
+from operator import attrgetter
 from time import monotonic
 from typing import Any
 from uuid import UUID
@@ -50,6 +51,13 @@ class StepRun:
     def problem(self) -> Problem | None:
         return self.undo_error if self.direction is Direction.UNDO else self.error
 
+    def but(self, **changes: Any) -> "StepRun":
+        """As `dataclasses.replace`, in a fraction of its time. Every step passes here three times."""
+        changed = object.__new__(StepRun)
+        vars(changed).update(vars(self), **changes)
+        vars(changed).pop("as_json", None)
+        return changed
+
     @cached_property
     def as_json(self) -> Json:
         """Kept, since a run is written whole at each step and few of its steps have changed."""
@@ -58,6 +66,7 @@ class StepRun:
 
 
 _step = TypeAdapter(StepRun)
+_is_in_flight = attrgetter("in_flight")
 
 
 @dataclass
@@ -95,7 +104,7 @@ class Run:
 
     @property
     def held(self) -> bool:
-        return any(step.in_flight for step in self.steps.values())
+        return any(map(_is_in_flight, self.steps.values()))
 
     @property
     def current(self) -> StepRun:

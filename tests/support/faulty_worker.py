@@ -7,6 +7,8 @@ import signal
 import sys
 from pathlib import Path
 
+import uvloop
+
 from app.saga.delivery import inbox
 from app.settings import load_settings
 from app.wiring import wired
@@ -52,4 +54,4 @@ def freeze_before_writing(keycloak, path_end):
     keycloak.send = frozen
 
 
-asyncio.run(main(*sys.argv[1:]))
+uvloop.run(main(*sys.argv[1:]))  # as `tenantry worker` does

@@ -32,7 +32,7 @@ def advance(turn: Turn, by_worker: bool) -> None:
 
 def _forward(turn: Turn, by_worker: bool) -> None:
     run, steps = turn.run, turn.steps
-    stage = next((stage for stage in turn.saga.stages if any(steps[n].status not in DONE for n in stage)), None)
+    stage = next((stage for stage in turn.saga.stages for name in stage if steps[name].status not in DONE), None)
     if stage is None:
         run.status = RunStatus.COMPLETED
         return

@@ -83,7 +83,10 @@ class Runner:
         if has_consequences(saga, held, decision.run):
             return None
         now = await self._shared.save(Checkpoint(held, decision, attempt.report))
-        return replace(decision.run, as_of=now, read_at=monotonic()) if now else None
+        if now is None:
+            return None
+        decision.run.as_of, decision.run.read_at = now, monotonic()
+        return decision.run
 
     async def _commit_alone(self, held: Run, attempt: Attempt, outcome: Outcome) -> Run | None:
         recording = False
