@@ -77,10 +77,14 @@ async def count_awaited(db: AsyncConnection, blueprint: str, version: str) -> in
 
 
 async def behind(db: AsyncConnection, blueprint: str, most: int) -> Sequence[sa.Row[Any]]:
-    """Each tenant's record, with the differences that were found against this blueprint."""
+    """Each tenant's record, with the differences that were found against this blueprint.
+
+    The newest come first, and the suspended last: as canaries they would try no migration.
+    """
     found = (checks.c.state == "behind") & (checks.c.blueprint == blueprint)
     query = sa.select(tenants, checks.c.differences).join(checks).where(found)
-    return (await db.execute(query.order_by(checks.c.created_at.desc(), tenants.c.id).limit(most))).all()
+    order = tenants.c.suspended_at.is_not(None), checks.c.created_at.desc(), tenants.c.id
+    return (await db.execute(query.order_by(*order).limit(most))).all()
 
 
 async def listed(db: AsyncConnection, state: str, after: str, size: int = 50) -> Page:

@@ -176,3 +176,16 @@ def test_nothing_is_applied_that_was_not_previewed(fleet, world):
         "not in the preview: Login settings: rememberMe" in fleet.api.run(fleet.api.tenant(fleet.tenants[0]))["error"]
     )
     assert world.get(fleet.names[0])["rememberMe"] is False
+
+
+def test_a_suspended_tenant_is_no_canary_unless_it_is_named(deploy, tmp_path):
+    product = Product(tmp_path, '[realm]\nroles = ["old"]')
+    lab = deploy(product)
+    older, newer = lab.api.provision(), lab.api.does("suspend", lab.api.provision())
+    lab = deploy(product.replace("blueprint.toml", '"old"', '"old", "new"'))
+    preview = lab.api.get("/api/roll-outs/preview", params={"wait": 50}).json()["preview"]
+
+    lab.api.post("/api/roll-outs", json={"preview": preview, "canaries": 1}).raise_for_status()
+
+    waves = {row["label"]: row["wave"] for row in lab.sql("SELECT label, wave FROM batch_items")}
+    assert waves == {older["subdomain"]: "Canaries", newer["subdomain"]: "The others"}
