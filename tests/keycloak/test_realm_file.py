@@ -201,6 +201,26 @@ def test_changes_by_hand_clashes_losses_secrets_and_what_is_not_rolled_out(deplo
     assert "first secret" not in str(stored) and "second secret" not in str(stored)
 
 
+def test_what_a_failed_repair_made_is_no_clash_once_the_file_is_mended(deploy, product, world):
+    def with_rights(role):
+        account = {"serviceAccountClientId": "api", "clientRoles": {"realm-management": [role]}}
+        realm = {"clients": [{"clientId": "api", "serviceAccountsEnabled": True}], "users": [account]}
+        return product.write("realm.json", realm | {"roles": {"realm": [{"name": "a"}]}, "groups": [{"name": "g"}]})
+
+    tenant = deploy(product).api.provision()
+    lab = deploy(with_rights("realm-admin"))
+    failed = lab.api.reaches(lab.api.start(tenant, "repair"), "failed")
+    assert "Role realm-admin" in failed["error"] and "Make this one by hand" in failed["remedy"]
+    lab.api.reaches(lab.api.act(failed, "compensate"), "compensated")
+    made = world.get(tenant["subdomain"], "clients", clientId="api")[0]["id"]
+
+    lab = deploy(with_rights("view-users"))
+    lab.api.repair(tenant)
+
+    assert lab.api.drift(tenant) == []
+    assert world.get(tenant["subdomain"], "clients", clientId="api")[0]["id"] == made
+
+
 def test_what_keycloak_lacks_or_cannot_read_is_named_and_nothing_is_made(deploy, product, world):
     before = world.everything_shared()
     lacking = {

@@ -20,6 +20,10 @@ from app.saga.run import NOTE, Json
 from app.wording import shown, some_of
 
 _NAMES = ("name", "clientId", "alias")
+_BY_HAND = (
+    "In a realm that exists, Keycloak keeps some changes from Tenantry’s account, such as giving realm-admin. "
+    "Make this one by hand, or take it out of the realm file. Then retry."
+)
 
 
 @contextmanager
@@ -29,7 +33,8 @@ def about(what: str) -> Iterator[None]:
         yield
     except StepError as error:
         if error.status:
-            error.problem = replace(error.problem, cause=f"{what}: {error.problem.cause}")
+            remedy = _BY_HAND if error.status == 403 else error.problem.remedy
+            error.problem = replace(error.problem, cause=f"{what}: {error.problem.cause}", remedy=remedy)
         raise
 
 
@@ -110,8 +115,9 @@ class Applied(Resource):
         if thing.target or found.is_built_in or thing.sort in (Sort.MAPPER, Sort.PROVIDER_MAPPER):
             return True
         marks = (found.own_id, attribute(found.raw, KEY_MARK))
-        is_known = live.id_of(found) == inventory.id_of(thing.key) or self.contents.file.id_for(thing) in marks
-        return is_known or inventory.may_adopt(thing.what, live.id_of(found))
+        is_marked = any(self.contents.file.is_id_for(thing, mark) for mark in marks)
+        is_known = live.id_of(found) == inventory.id_of(thing.key)
+        return is_marked or is_known or inventory.may_adopt(thing.what, live.id_of(found))
 
     def _is_beyond_keycloak(self, live: Live) -> bool:
         """Its import dropped the thing, or it is one of its own that this server does not have."""
@@ -143,7 +149,7 @@ class Applied(Resource):
         holder = self.thing.holder
         came_with_the_realm = (holder is None or holder.is_built_in) and self.thing.sort is Sort.MAPPER
         is_keycloaks = self._applied.get("built_in") or (
-            came_with_the_realm and not self._applied and found.own_id != self.contents.file.id_for(self.thing)
+            came_with_the_realm and not self._applied and not self.contents.file.is_id_for(self.thing, found.own_id)
         )
         earlier = self._applied.get("before", {})
         return self.contents.remember(self.thing, found, before | earlier, is_keycloaks=bool(is_keycloaks))

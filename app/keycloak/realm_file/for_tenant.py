@@ -17,6 +17,7 @@ from app.keycloak.realm_file.values import canonical
 from app.saga.run import Json
 
 _IDS = ("id", "_id", "internalId", "parentId", "organizationId")
+_HALF = 18  # of a UUID as text
 _HOLDS_ADDRESSES = re.compile(r"(?i).*(urls?|uris?|origins)")
 _SECRET = re.compile(r"(?i)config/.*(secret|secret\.?key|password|api\.?key|credential)")
 
@@ -51,11 +52,18 @@ class TenantFile:
         return list({each.key: each for each in things_of(self.realm)}.values())
 
     def new_id(self, seed: str) -> str:
-        """The same at each attempt, so that what an attempt made before it was cut off is known as ours."""
-        return str(uuid5(NAMESPACE_URL, f"{self.tenant_id} {self.file.digest} {seed}"))
+        """Its first half is the same for every file, so that what a step made before it failed is known as ours.
+
+        Its second is not, since a thing that has been renamed keeps the id that came from its former name.
+        """
+        first, second = (uuid5(NAMESPACE_URL, f"{self.tenant_id} {each} {seed}") for each in ("", self.file.digest))
+        return str(first)[:_HALF] + str(second)[_HALF:]
 
     def id_for(self, thing: Thing) -> str:
         return self.new_id(thing.own_id or thing.key)
+
+    def is_id_for(self, thing: Thing, found_id: str | None) -> bool:
+        return str(found_id)[:_HALF] == self.id_for(thing)[:_HALF]
 
     def sealed(self, path: str, value: Any) -> Any:
         """Fit for the inventory: a secret only as a keyed hash."""
