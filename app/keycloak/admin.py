@@ -28,6 +28,8 @@ SHARED_KEYCLOAK = "shared keycloak"  # the one with the owners' realm, where a t
 SHARED = "shared"  # the scope of that realm
 TIMEOUT = 180  # steps have shorter ones of their own
 
+_ITS_DATABASE_FAILED = "Database operation failed"  # with a 400, as if the request were at fault
+
 _REMEDIES = {
     400: "Check the blueprint and the tenant's details against Keycloak's reply, then retry.",
     401: "Check TENANTRY_KEYCLOAK_CLIENT_ID and TENANTRY_KEYCLOAK_CLIENT_SECRET, or the cell’s own.",
@@ -235,7 +237,10 @@ def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
         said = response.reason_phrase
     cause = f"Keycloak answered {status}: {str(said).rstrip('.')}."
     detail = f"{method} /{path}\n{status} {response.text}"
-    kind = Transient if status >= 500 or status in (408, 409, 429) else Permanent
-    error = kind(cause, _REMEDIES.get(status, "Look in Keycloak's log, then retry."), detail)
+    remedy = "Look in Keycloak's log, then retry."
+    if status >= 500 or status in (408, 409, 429) or _ITS_DATABASE_FAILED in str(said):
+        error: StepError = Transient(cause, remedy, detail)
+    else:
+        error = Permanent(cause, _REMEDIES.get(status, remedy), detail)
     error.status = status
     return error
