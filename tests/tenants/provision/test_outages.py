@@ -67,3 +67,27 @@ def test_an_order_is_taken_while_redis_is_down_and_runs_once_it_is_back(make_lab
     queue.come_back()
 
     lab.api.reaches(tenant, "waiting")
+
+
+def test_a_write_during_which_keycloak_loses_its_database_is_tried_again(lab, world):
+    tenant = lab.api.provision()
+    world.send("PUT", tenant["subdomain"], body={"failureFactor": 3})
+    cut_once = """
+    DO $do$ BEGIN
+        CREATE SEQUENCE cuts; GRANT ALL ON cuts TO PUBLIC;
+        CREATE FUNCTION cut() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            PERFORM pg_terminate_backend(pg_backend_pid()) WHERE nextval('cuts') = 1;
+            RETURN NULL;
+        END $$;
+        CREATE TRIGGER cut AFTER INSERT OR UPDATE OR DELETE ON realm_attribute EXECUTE FUNCTION cut();
+    END $do$
+    """
+    world.sql(cut_once, database="keycloak")
+    try:
+        run = lab.api.repair(tenant)
+    finally:
+        world.sql("DO $$ BEGIN DROP FUNCTION cut CASCADE; DROP SEQUENCE cuts; END $$", database="keycloak")
+
+    first = lab.api.step(run, "ConfigureLoginSettings")["attempts"][0]
+    assert first["error"] == "Keycloak answered 400: Database operation failed."
+    assert world.get(tenant["subdomain"])["failureFactor"] == 10
