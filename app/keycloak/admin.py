@@ -28,8 +28,6 @@ SHARED_KEYCLOAK = "shared keycloak"  # the one with the owners' realm, where a t
 SHARED = "shared"  # the scope of that realm
 TIMEOUT = 180  # steps have shorter ones of their own
 
-_ITS_DATABASE_FAILED = "Database operation failed"  # with a 400, as if the request were at fault
-
 _REMEDIES = {
     400: "Check the blueprint and the tenant's details against Keycloak's reply, then retry.",
     401: "Check TENANTRY_KEYCLOAK_CLIENT_ID and TENANTRY_KEYCLOAK_CLIENT_SECRET, or the cell’s own.",
@@ -217,7 +215,7 @@ class Api:
             response = await self.admin.send(method, path, body, params or {})
         if response.is_success or response.status_code == also_fine:
             return response
-        raise _refusal(method, path, response)
+        raise _refusal(method, path, response, has_body=body is not None)
 
 
 def _is_changed_by(written: tuple[str, ...], read: tuple[str, ...]) -> bool:
@@ -226,7 +224,7 @@ def _is_changed_by(written: tuple[str, ...], read: tuple[str, ...]) -> bool:
     return read[:1] in (written[:1], ())
 
 
-def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
+def _refusal(method: str, path: str, response: httpx.Response, has_body: bool) -> StepError:
     status = response.status_code
     try:
         reply = response.json()
@@ -238,7 +236,9 @@ def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
     cause = f"Keycloak answered {status}: {str(said).rstrip('.')}."
     detail = f"{method} /{path}\n{status} {response.text}"
     remedy = "Look in Keycloak's log, then retry."
-    if status >= 500 or status in (408, 409, 429) or _ITS_DATABASE_FAILED in str(said):
+    # When it loses its database midway, Keycloak may answer 400: “Cannot parse the JSON” even to a GET.
+    is_its_own_fault = status == 400 and (not has_body or "Database operation failed" in str(said))
+    if status >= 500 or status in (408, 409, 429) or is_its_own_fault:
         error: StepError = Transient(cause, remedy, detail)
     else:
         error = Permanent(cause, _REMEDIES.get(status, remedy), detail)

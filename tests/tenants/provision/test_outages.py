@@ -3,6 +3,7 @@ from playwright.sync_api import expect
 
 from app.saga.definition import Retry
 from app.saga.errors import Transient
+from tests.support.background import do
 from tests.support.faults import Fails
 from tests.support.waiting import until
 
@@ -91,3 +92,10 @@ def test_a_write_during_which_keycloak_loses_its_database_is_tried_again(lab, wo
     first = lab.api.step(run, "ConfigureLoginSettings")["attempts"][0]
     assert first["error"] == "Keycloak answered 400: Database operation failed."
     assert world.get(tenant["subdomain"])["failureFactor"] == 10
+
+
+def test_a_400_to_a_request_without_a_body_is_tried_again(make_lab):
+    realm = make_lab().tenantry.services.keycloak.realm("business-owners")
+
+    with pytest.raises(Transient, match="answered 400"):
+        do(realm.get("admin-events", dateFrom="no date"))
