@@ -170,12 +170,11 @@ def test_nothing_is_applied_that_was_not_previewed(fleet, world):
 
     # Someone changes another value of the same thing after its check.
     fleet.preview()
-    world.send("PUT", fleet.names[0], body={"rememberMe": False})
-    fleet.ended(fleet.start(canaries=fleet.names[:1]))
-    assert (
-        "not in the preview: Login settings: rememberMe" in fleet.api.run(fleet.api.tenant(fleet.tenants[0]))["error"]
-    )
-    assert world.get(fleet.names[0])["rememberMe"] is False
+    tenant = next(each for each in fleet.tenants if fleet.api.tenant(each)["status"] == "completed")  # one has failed
+    world.send("PUT", tenant["subdomain"], body={"rememberMe": False})
+    fleet.ended(fleet.start(canaries=[tenant["subdomain"]]))
+    assert "not in the preview: Login settings: rememberMe" in fleet.api.run(fleet.api.tenant(tenant))["error"]
+    assert world.get(tenant["subdomain"])["rememberMe"] is False
 
 
 def test_a_suspended_tenant_is_no_canary_unless_it_is_named(deploy, tmp_path):
