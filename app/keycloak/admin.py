@@ -84,6 +84,17 @@ class Admin:
         await self._connection.keycloak_openid.connection.aclose()
 
     async def send(self, method: str, path: str, body: Any, params: Json) -> httpx.Response:
+        """A 400 counts only if a Keycloak that is well repeats it.
+
+        One that loses its database midway may blame the request: “Could not create user”, “Cannot parse the JSON”.
+        """
+        response = await self._send_once(method, path, body, params)
+        if response.status_code == 400:
+            await self.probe()
+            return await self._send_once(method, path, body, params)
+        return response
+
+    async def _send_once(self, method: str, path: str, body: Any, params: Json) -> httpx.Response:
         await self._sign_in()
         send = getattr(self._connection, f"a_raw_{method.lower()}")
         data = {"data": json.dumps(body)} if method in ("POST", "PUT") or body is not None else {}
@@ -215,7 +226,7 @@ class Api:
             response = await self.admin.send(method, path, body, params or {})
         if response.is_success or response.status_code == also_fine:
             return response
-        raise _refusal(method, path, response, has_body=body is not None)
+        raise _refusal(method, path, response)
 
 
 def _is_changed_by(written: tuple[str, ...], read: tuple[str, ...]) -> bool:
@@ -224,7 +235,7 @@ def _is_changed_by(written: tuple[str, ...], read: tuple[str, ...]) -> bool:
     return read[:1] in (written[:1], ())
 
 
-def _refusal(method: str, path: str, response: httpx.Response, has_body: bool) -> StepError:
+def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
     status = response.status_code
     try:
         reply = response.json()
@@ -236,9 +247,7 @@ def _refusal(method: str, path: str, response: httpx.Response, has_body: bool) -
     cause = f"Keycloak answered {status}: {str(said).rstrip('.')}."
     detail = f"{method} /{path}\n{status} {response.text}"
     remedy = "Look in Keycloak's log, then retry."
-    # When it loses its database midway, Keycloak may answer 400: “Cannot parse the JSON” even to a GET.
-    is_its_own_fault = status == 400 and (not has_body or "Database operation failed" in str(said))
-    if status >= 500 or status in (408, 409, 429) or is_its_own_fault:
+    if status >= 500 or status in (408, 409, 429) or "Database operation failed" in cause:
         error: StepError = Transient(cause, remedy, detail)
     else:
         error = Permanent(cause, _REMEDIES.get(status, remedy), detail)

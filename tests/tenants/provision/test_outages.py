@@ -1,6 +1,10 @@
+from contextlib import contextmanager
+from uuid import uuid4
+
 import pytest
 from playwright.sync_api import expect
 
+from app.saga.calls import Recording
 from app.saga.definition import Retry
 from app.saga.errors import Transient
 from tests.support.background import do
@@ -70,32 +74,44 @@ def test_an_order_is_taken_while_redis_is_down_and_runs_once_it_is_back(make_lab
     lab.api.reaches(tenant, "waiting")
 
 
-def test_a_write_during_which_keycloak_loses_its_database_is_tried_again(lab, world):
-    tenant = lab.api.provision()
-    world.send("PUT", tenant["subdomain"], body={"failureFactor": 3})
-    cut_once = """
+@contextmanager
+def keycloak_cut_off(world, table, times):
+    """Its next writes to the table lose their connection to the database."""
+    cut = f"""
     DO $do$ BEGIN
         CREATE SEQUENCE cuts; GRANT ALL ON cuts TO PUBLIC;
         CREATE FUNCTION cut() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-            PERFORM pg_terminate_backend(pg_backend_pid()) WHERE nextval('cuts') = 1;
+            PERFORM pg_terminate_backend(pg_backend_pid()) WHERE nextval('cuts') <= {times};
             RETURN NULL;
         END $$;
-        CREATE TRIGGER cut AFTER INSERT OR UPDATE OR DELETE ON realm_attribute EXECUTE FUNCTION cut();
+        CREATE TRIGGER cut AFTER INSERT OR UPDATE OR DELETE ON {table} EXECUTE FUNCTION cut();
     END $do$
     """
-    world.sql(cut_once, database="keycloak")
+    world.sql(cut, database="keycloak")
     try:
-        run = lab.api.repair(tenant)
+        yield
     finally:
         world.sql("DO $$ BEGIN DROP FUNCTION cut CASCADE; DROP SEQUENCE cuts; END $$", database="keycloak")
+
+
+def test_a_step_is_tried_again_when_keycloak_says_that_its_database_failed(lab, world):
+    tenant = lab.api.provision()
+    world.send("PUT", tenant["subdomain"], body={"failureFactor": 3})
+
+    with keycloak_cut_off(world, "realm_attribute", times=2):
+        run = lab.api.repair(tenant)
 
     first = lab.api.step(run, "ConfigureLoginSettings")["attempts"][0]
     assert first["error"] == "Keycloak answered 400: Database operation failed."
     assert world.get(tenant["subdomain"])["failureFactor"] == 10
 
 
-def test_a_400_to_a_request_without_a_body_is_tried_again(make_lab):
+def test_a_request_that_keycloak_blames_for_the_loss_of_its_database_is_sent_again(make_lab, world):
     realm = make_lab().tenantry.services.keycloak.realm("business-owners")
+    address, recording = f"{uuid4().hex}@example.com", Recording()
 
-    with pytest.raises(Transient, match="answered 400"):
-        do(realm.get("admin-events", dateFrom="no date"))
+    with keycloak_cut_off(world, "user_entity", times=1), recording.on():
+        do(realm.add("users", body={"username": address, "email": address}))
+
+    assert [call.status for call in recording.calls if call.request.endswith("/users")] == [400, 201]
+    assert world.user("business-owners", address)
