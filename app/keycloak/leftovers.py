@@ -109,7 +109,7 @@ class _Role(Leftover):
         return f"It has been given to {' and '.join(held)}, which would lose it." if held else ""
 
     async def _is_in_a_composite(self, role: Json) -> bool:
-        for each in await self.realm.get("roles"):
+        for each in await self.realm.get("roles", briefRepresentation=False):  # as `Role` asks, so it is read once
             if each["composite"] and first(
                 await self.realm.get("roles-by-id", each["id"], "composites"), id=role["id"]
             ):
