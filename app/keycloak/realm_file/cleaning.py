@@ -5,9 +5,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from app.keycloak.defaults import DEFAULTS
 from app.keycloak.realm_file.shape import without_nulls
 from app.keycloak.realm_file.things import STANDARD_SCOPES, Sort, Thing, scopes_in
+from app.keycloak.realms.defaults import DEFAULTS
 from app.saga.run import Json
 from app.wording import counted, some_of
 

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from app.keycloak.defaults import default_for
 from app.keycloak.realm_file.cleaning import MASKED
 from app.keycloak.realm_file.things import Sort, Thing
+from app.keycloak.realms.defaults import default_for
 from app.saga.resource import Kind
 from app.saga.run import Json
 

@@ -3,9 +3,9 @@
 from datetime import timedelta
 
 from app.blueprint.parts import Part
-from app.keycloak.head_start import RealmWithAHeadStart
 from app.keycloak.realm_file.realm import RealmFromFile
 from app.keycloak.realms import Events, NamesAsTyped, Settings, Themes
+from app.keycloak.realms.head_start import RealmWithAHeadStart
 from app.saga.definition import Step, step
 from app.saga.resource import Resource
 from app.tenants.placement import Room

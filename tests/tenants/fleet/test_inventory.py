@@ -5,7 +5,7 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.handlers import Sink
 from aiosmtpd.smtp import AuthResult
 
-from app.keycloak.defaults import DEFAULTS
+from app.keycloak.realms.defaults import DEFAULTS
 from app.local import ports
 from tests.support.client import an_address, unique
 from tests.support.faults import Fails

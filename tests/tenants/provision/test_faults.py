@@ -8,8 +8,8 @@ from datetime import timedelta
 import psutil
 import pytest
 
-from app.keycloak.head_start import RealmWithAHeadStart
 from app.keycloak.realms import Realm
+from app.keycloak.realms.head_start import RealmWithAHeadStart
 from app.saga.definition import Retry
 from app.saga.errors import Transient
 from app.tenants.erp.saga import provision_erp

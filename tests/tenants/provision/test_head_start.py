@@ -1,5 +1,5 @@
-from app.keycloak.head_start import RealmWithAHeadStart
 from app.keycloak.realms import Realm
+from app.keycloak.realms.head_start import RealmWithAHeadStart
 from tests.support.faults import Fails
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from app.keycloak.base import InRealm, merged
-from app.keycloak.realms import Realm
+from app.keycloak.realms.realm import Realm
 from app.saga.errors import StepError
 from app.saga.inventory import working_at
 from app.saga.resource import Resource

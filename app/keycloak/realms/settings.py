@@ -1,0 +1,138 @@
+"""A realm's settings."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from app.keycloak.base import InRealm, merged
+from app.keycloak.realms.defaults import default_for
+from app.saga.errors import Permanent
+from app.saga.resource import Difference, Kind, mismatches
+from app.saga.run import Json
+
+_PASSWORD_HASH = "tenantry.passwordHash"
+
+
+@dataclass(frozen=True)
+class Settings(InRealm):
+    """Some keys of the realm's representation. With a slot, one that is no longer given returns to its default."""
+
+    label: str
+    values: Json
+
+    def describe(self) -> str:
+        return self.label
+
+    def wanted(self) -> Json:
+        return self.values
+
+    async def find(self) -> Json | None:
+        found: Json | None = await self.realm.find()
+        return found
+
+    async def create(self) -> None:
+        await self.existing()
+
+    def join(self, new_realm: Json) -> None:
+        new_realm |= merged(new_realm, self.wanted())
+        self._remember({})
+
+    async def correct(self, found: Json) -> None:
+        # Only our keys: secrets read back masked. Within a map, keys that are not sent would be erased.
+        values = merged(self._withdrawn(found), self.values)
+        whole = merged(found, values)
+        await self.realm.put(body={key: whole[key] for key in values})
+
+    def _id_in(self, found: Json) -> None:
+        return None
+
+    def _withdrawn(self, found: Json) -> Json:
+        entry = self.inventory_entry
+        return _defaults_for(entry.applied, self.values, found) if entry else {}
+
+    def _differences(self, found: Json) -> list[Difference]:
+        said = "{}: the blueprint no longer sets {}, which returns to Keycloak’s default."
+        return [
+            *super()._differences(found),
+            *(
+                Difference(self.label, *each, Kind.TO_REMOVE, said.format(self.label, each[0]))
+                for each in mismatches(self._withdrawn(found), found)
+            ),
+        ]
+
+
+def _defaults_for(applied: Json, wanted: Json, found: Json) -> Json:
+    """For the keys that we applied and no longer want. One that the tenant has set since is the tenant's."""
+    defaults = {}
+    for key, value in applied.items():
+        if isinstance(value, dict):
+            if inner := _defaults_for(value, wanted.get(key, {}), found.get(key) or {}):
+                defaults[key] = inner
+        elif key not in wanted and not any(mismatches({key: value}, found)):
+            defaults[key] = default_for(key, value)
+    return defaults
+
+
+@dataclass(frozen=True)
+class MailSettings(Settings):
+    """The password reads back masked, so a keyed hash of it is kept beside it."""
+
+    difference_phrases: ClassVar = {f"smtpServer.{_PASSWORD_HASH}": "has another password than TENANTRY_SMTP_URL"}
+
+    password: str = field(default="", repr=False)
+    password_hash: str = ""
+
+    def wanted(self) -> Json:
+        return merged(self.values, {"smtpServer": {_PASSWORD_HASH: self.password_hash}} if self.password_hash else {})
+
+    async def find(self) -> Json | None:
+        """A tenant's realm from before the hash is taken to have the password of its first check."""
+        found, entry = await super().find(), self.inventory_entry
+        if found is None or not self.slot or _PASSWORD_HASH in (found.get("smtpServer") or {}):
+            return found
+        assumed = (entry.applied if entry else self.wanted())["smtpServer"].get(_PASSWORD_HASH)
+        return merged(found, {"smtpServer": {_PASSWORD_HASH: assumed}})
+
+    def join(self, new_realm: Json) -> None:
+        new_realm |= self._body()
+
+    async def correct(self, found: Json) -> None:
+        await self.realm.put(body=self._body())
+
+    def _body(self) -> Json:
+        return {"smtpServer": self.wanted()["smtpServer"] | ({"password": self.password} if self.password else {})}
+
+    def _withdrawn(self, found: Json) -> Json:
+        return {}  # the map is replaced whole
+
+
+@dataclass(frozen=True)
+class Themes(Settings):
+    """Keycloak accepts a theme that it does not have, so that is checked first."""
+
+    async def ensure(self) -> Json:
+        await self.require_installed()
+        return await super().ensure()
+
+    def join(self, new_realm: Json) -> None:
+        return None  # its step may be skipped
+
+    async def require_installed(self) -> None:
+        for key, name in self.values.items():
+            kind = key.removesuffix("Theme")
+            if not await self.realm.admin.has_theme(kind, name):
+                raise Permanent(
+                    f"Keycloak has no {kind} theme named “{name}”.",
+                    "Install the theme or change the blueprint, then retry. Skipping keeps Keycloak's own.",
+                )
+
+
+@dataclass(frozen=True)
+class Events(Settings):
+    async def find(self) -> Json | None:
+        found: Json | None = await self.realm.find("events", "config")
+        return found
+
+    async def correct(self, found: Json) -> None:
+        # It resets what it is not given, but for the types. Where none was chosen, it has listed its usual ones.
+        kept = {key: value for key, value in found.items() if key != "enabledEventTypes"}
+        await self.realm.put("events", "config", body=kept | self.values)
