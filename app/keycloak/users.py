@@ -111,9 +111,7 @@ class UserRole(InRealm):
         return f"Role {self.role.name} for {self.user.email}"
 
     async def find(self) -> Json | None:
-        entry = self.inventory_entry
-        role_id = entry.applied["role_id"] if entry else (await self.role.ours() or {}).get("id")
-        return first(await self.user.listed("role-mappings", "realm"), id=role_id)
+        return first(await self.user.listed("role-mappings", "realm"), id=await self._role_id())
 
     async def create(self) -> None:
         user, role = await self.user.existing(), await self.role.existing()
@@ -125,6 +123,10 @@ class UserRole(InRealm):
                 "users", (await self.user.existing())["id"], "role-mappings", "realm", body=[mapping]
             )
         self._inventory.drop(self.inventory_key)
+
+    async def _role_id(self) -> str | None:
+        entry = self.inventory_entry
+        return str(entry.applied["role_id"]) if entry else (await self.role.ours() or {}).get("id")
 
     def _id_in(self, found: Json) -> None:
         return None

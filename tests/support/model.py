@@ -11,6 +11,7 @@ from tests.support.world import OWNERS
 
 SALES = 'sales = ["sales"]'
 COMPANY, OWN_GROUP = "Audit", "field"
+RENAMABLE = ("accountant", "tenant-admin")
 BLUEPRINTS = {
     "default": [],
     "a role taken from a group": [(SALES, "sales = []")],
@@ -231,15 +232,12 @@ class Model:
 
     def rename(self, tenant):
         realm, new = self._realm_of(tenant), unique()
-        groups = self.world.get(realm, "groups")
+        groups, roles = self.world.get(realm, "groups"), self.world.get(realm, "roles")
         path, key = self.dice.choice(
             [
                 ("", "realm"),
                 (f"groups/{self.dice.choice([g for g in groups if g['id'] != tenant.own_group])['id']}", "name"),
-                *(
-                    (f"roles-by-id/{role['id']}", "name")
-                    for role in self.world.get(realm, "roles", search="accountant")
-                ),
+                *((f"roles-by-id/{role['id']}", "name") for role in roles if role["name"] in RENAMABLE),
             ]
         )
         self.world.send("PUT", realm, path, (self.world.get(realm, path) if path else {}) | {key: new})

@@ -1,12 +1,13 @@
 """Hands a tenant from one owner to the next. An undo takes from the next only what they did not have before."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from app.blueprint.parts import Part
 from app.keycloak.addresses import unproven
 from app.keycloak.admin import KEYCLOAK, Api
-from app.keycloak.base import MARK, attribute, first
-from app.keycloak.groups import Group
+from app.keycloak.base import MARK, Marked, attribute, first
+from app.keycloak.groups import Group, Role
 from app.keycloak.users import Membership
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import NOTE, Json
@@ -143,8 +144,11 @@ class NoLongerOwner(_OfOwners):
     async def _withdraw(self, user: Api) -> list[str]:
         """Returns the rights that are left."""
         realm, owners = self.t.realm, self.t.blueprint.realm
-        admin_roles, [management] = set(owners.owner_roles), await realm.get("clients", clientId="realm-management")
-        for group in filter(None, [await Group.at(realm, path).ours() for path in owners.owners_paths]):
+        groups = await self._owners("group", "groups", [Group.at(realm, path) for path in owners.owners_paths])
+        roles = await self._owners("role", "roles-by-id", [Role(realm, name) for name in owners.owner_roles])
+        admin_roles = {role["name"] for role in roles}
+        [management] = await realm.get("clients", clientId="realm-management")
+        for group in groups:
             admin_roles |= set(group.get("realmRoles", ()))
             await user.delete("groups", group["id"])
         places = (("realm",), ("clients", management["id"]))
@@ -158,6 +162,13 @@ class NoLongerOwner(_OfOwners):
                 await user.delete("role-mappings", *place, body=direct)
         await user.post("logout", body=None)
         return [role["name"] for place in places for role in await rights(place, "composite")]
+
+    async def _owners(self, kind: str, place: str, wanted: Sequence[Marked]) -> list[Json]:
+        """As they are named now: those that the blueprint gives an owner, and those that an earlier one gave."""
+        inventory = self.t.inventory
+        given = [key.replace("/owner/", "/", 1) for key in inventory.entries if key.startswith(f"realm/owner/{kind}:")]
+        ids = {*map(inventory.id_of, given), *[(await each.ours() or {}).get("id") for each in wanted]}
+        return [found for each in ids if each and (found := await self.t.realm.find(place, each))]
 
 
 class OnTheInventory(_OfOwners):

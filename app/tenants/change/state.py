@@ -38,7 +38,7 @@ class Changing(Repairing):
     @cached_property
     def before(self) -> Repairing:
         state = Repairing(replace(self.run, state=self.run.state | self.former), self.engine)
-        state.inventory = self.inventory
+        state.inventory, state.realm = self.inventory, self.realm  # which knows where a renamed realm is
         return state
 
     @property

@@ -120,6 +120,14 @@ class LocalOwner(OwnerWithPassword):
 
 
 class OwnersRole(UserRole):
+    @property
+    def inventory_name(self) -> str | None:
+        return self.user.slot and f"{self.user.slot}/{self.role.inventory_name}"
+
+    async def _role_id(self) -> str | None:
+        """Of the role as it is now, which a repair may have made anew."""
+        return (await self.role.ours() or {}).get("id")
+
     async def compare(self) -> list[Difference]:
         return await super().compare() if await self.user.find() else []  # the account says that itself
 

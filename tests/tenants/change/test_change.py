@@ -1,8 +1,9 @@
 import json
 
+import pytest
 from playwright.sync_api import expect
 
-from tests.support.client import an_address
+from tests.support.client import an_address, unique
 from tests.support.faults import Fails
 from tests.support.payments import pay
 from tests.support.products import Product, named
@@ -109,6 +110,26 @@ def test_an_undo_takes_back_only_what_the_change_gave(lab, world):
     tenant = lab.api.does("change", tenant, owner_name="Clerk", owner_email=clerk)
     assert "tenant-admin" in sign_in(world, tenant, clerk, hint="")["realm_access"]["roles"]
     assert owner_signs_in(world, tenant)["sub"] == clerk_id
+
+
+@pytest.mark.parametrize("since", ["the realm was renamed", "the role was renamed", "owners get other things"])
+def test_the_former_owner_loses_what_they_were_given(make_lab, blueprint_with, restart, world, since):
+    lab = make_lab(blueprint=blueprint_with(("[realm]", '[realm]\nowner_roles = ["accountant"]'))).start_worker()
+    tenant = lab.api.provision()
+    realm = tenant["subdomain"]
+    former = world.user(realm, tenant["owner_email"])["id"]
+    assert world.roles_of(realm, former) == {"accountant", "tenant-admin"}
+    if since == "the realm was renamed":
+        world.send("PUT", realm, body={"realm": (realm := unique())})
+    elif since == "the role was renamed":
+        world.change(realm, f"roles-by-id/{world.get(realm, 'roles/accountant')['id']}", name="controller")
+    else:
+        lab = restart(lab, ("[realm]", '[realm]\nowner_groups = ["sales"]'))
+
+    tenant = lab.api.does("change", tenant, owner_name="Next", owner_email=an_address())
+
+    assert world.roles_of(realm, former) == set()
+    assert world.roles_of(realm, world.user(realm, tenant["owner_email"])["id"])
 
 
 def test_the_realm_file_follows_a_field_and_bad_input_is_named(deploy, tmp_path, world):
