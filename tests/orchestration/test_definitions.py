@@ -1,4 +1,5 @@
 import json
+import sys
 from datetime import timedelta
 
 import pytest
@@ -6,12 +7,14 @@ from playwright.sync_api import expect
 
 from app.saga.definition import Retry
 from tests.orchestration.test_brokers import execute, register
+from tests.support.client import unique
 from tests.support.receiver import receiver
 
 SECRET = "s3cret-of-the-crm"
 PLUGIN = """
 from datetime import timedelta
 from pathlib import Path
+from app.keycloak.groups import Role
 from app.saga.definition import Phase, Retry, Saga, step
 from app.saga.resource import Resource
 from app.saga.state import State
@@ -24,6 +27,9 @@ class Mark(Resource):
 
 @step("Mark", "Leave a mark", retry=Retry(9, timedelta(seconds=7)))
 def mark(state): return [Mark(state.get("subdomain") or "alone")]
+
+@step("Reports", "Add a role for reports")
+def reports(t): return [Role(t.realm, "reader")]
 
 saga = Saga("marking", "Marking", 1, State, [Phase("All", mark)])
 """
@@ -120,14 +126,32 @@ def test_the_console_registers_toml_and_draws_it_and_a_run_keeps_its_version(lab
     assert lab.api.reaches(flow, "completed")["version"] == 1
 
 
-def test_the_blueprint_and_a_package_add_steps_and_sagas(make_lab, blueprint_with, tmp_path, monkeypatch):
+@pytest.fixture
+def package(tmp_path, monkeypatch):
     (tmp_path / "marks.py").write_text(PLUGIN)
     (tmp_path / "marks-1.dist-info").mkdir()
     (tmp_path / "marks-1.dist-info/METADATA").write_text("Name: marks\nVersion: 1\n")
     (tmp_path / "marks-1.dist-info/entry_points.txt").write_text(
-        "[tenantry.steps]\nmark = marks:mark\n[tenantry.sagas]\nmarking = marks:saga\n"
+        "[tenantry.steps]\nmark = marks:mark\nreports = marks:reports\n[tenantry.sagas]\nmarking = marks:saga\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
+    yield
+    sys.modules.pop("marks", None)
+
+
+def test_an_added_step_is_checked_in_a_realm_that_was_renamed(make_lab, blueprint_with, package, world):
+    extra = '[[steps]]\nafter = "AddDeviceMapper"\nstepName = "Reports"\nkind = "python"\nuse = "reports"\n'
+    lab = make_lab(blueprint=blueprint_with(("# [[steps]]", extra))).start_worker()
+    tenant, moved = lab.api.provision(), unique()
+    world.send("PUT", tenant["subdomain"], body={"realm": moved})
+    assert [each["step"] for each in lab.api.drift(tenant)] == ["CreateRealm"]
+
+    world.send("DELETE", moved, "roles/reader")
+
+    assert [each["step"] for each in lab.api.drift(tenant)] == ["CreateRealm", "ApplyOwnSteps"]
+
+
+def test_the_blueprint_and_a_package_add_steps_and_sagas(make_lab, blueprint_with, package, tmp_path):
     with receiver() as dns:
         call = f'{{ method = "PUT", url = "{dns.url}/${{input.subdomain}}" }}'
         extra = '[[steps]]\nafter = "CreateInvoice"\nstepName = "Dns"\nkind = "http"\n'

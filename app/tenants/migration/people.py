@@ -301,6 +301,8 @@ class Invitations(Resource):
             timedelta(hours=services.blueprint.mail.password_link_hours),
         )
         account = await realm.find("users", account_id)
+        if account is None:
+            await realm.get()  # raises if it is the realm that is missing
         if not (account and account["enabled"] and account.get("email")):
             return None
         if await realm.get("users", account_id, "credentials") or await has_password_link(realm, account_id, lifespan):

@@ -43,4 +43,5 @@ class Later(Provisioning):
         assert self.first is not None
         state = Provisioning(self.first, self.engine)
         state.inventory = replace(self.inventory, adoptable=None)
+        state.realm = replace(self.realm, inventory=state.inventory)  # which knows where a renamed realm is
         return state

@@ -107,6 +107,20 @@ def test_a_drivers_error_is_no_outage():
         raise asyncpg.InterfaceError("the server expects 1 argument for this query, 2 were passed")
 
 
+def test_invitations_stop_at_a_realm_that_was_renamed(lab, world):
+    wish, moved = legacy(lab, ""), unique()
+    lab.api.reaches(migrate(lab, wish), "completed")
+    users = world.sql("SELECT email FROM users", database=wish["database"])
+    world.send("PUT", wish["subdomain"], body={"realm": moved})
+
+    run = lab.api.reaches(lab.api.start(wish, "invite"), "failed")
+    assert "Realm not found" in run["error"]
+    world.send("PUT", moved, body={"realm": wish["subdomain"]})
+    lab.api.reaches(lab.api.act(run, "retry"), "completed")
+
+    assert [len(world.mail_to(user["email"])) for user in users] == [1] * 10
+
+
 def test_refused_addresses_hold_up_no_invitation_and_a_lost_realms_people_are_listed(lab, world):
     wish = legacy(lab, f"UPDATE users SET email = 'user' || id || '@{NO_SUCH_DOMAIN}' WHERE id < 4")  # and no authors
     name = wish["subdomain"]
