@@ -1,4 +1,4 @@
-"""Roles and groups that Tenantry made and the blueprint no longer gives."""
+"""Roles and groups that Tenantry made, or gave the owner, and the blueprint no longer gives."""
 
 import re
 from abc import abstractmethod
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.base import BUILT_IN, first
 from app.saga import calls
-from app.saga.inventory import Entry
+from app.saga.inventory import Entry, Inventory
 from app.saga.resource import Difference, Kind, Resource
 from app.saga.run import NOTE, Json
 
@@ -117,8 +117,57 @@ class _Role(Leftover):
         return False
 
 
+def given_to_owner(inventory: Inventory) -> dict[str, str]:
+    """For the key of each of the owner's memberships and roles, the id of that group or role."""
+    ids = {key: inventory.id_of(key.replace("/owner/", "/", 1)) for key in inventory.entries if "/owner/" in key}
+    return {key: each for key, each in ids.items() if each}
+
+
+class _OfOwner(Leftover):
+    @property
+    def _account(self) -> tuple[str, ...]:
+        return "users", str(self.realm.inventory.id_of(f"{self.realm.scope}/owner"))
+
+    async def _find_unless_wanted(self) -> Json | None:
+        others = given_to_owner(self.realm.inventory)
+        given = others.pop(self.entry.key, None)
+        if given is None or given in others.values():
+            return None
+        return first(await self.realm.find(*self._place, max=1000), id=given)
+
+    async def _loss(self, found: Json) -> str:
+        return "The owner would lose the rights that come with it."
+
+    def _forget(self) -> None:
+        self.realm.inventory.drop_alone(self.entry.key)  # being in a subgroup is a membership of its own
+
+
+class _OwnersGroup(_OfOwner):
+    @property
+    def _place(self) -> tuple[str, ...]:
+        return *self._account, "groups"
+
+    async def _delete(self, found: Json) -> None:
+        await self.realm.delete(*self._place, found["id"])
+
+
+class _OwnersRole(_OfOwner):
+    @property
+    def _place(self) -> tuple[str, ...]:
+        return *self._account, "role-mappings", "realm"
+
+    async def _delete(self, found: Json) -> None:
+        await self.realm.delete(*self._place, body=[found])
+
+
 # In the order of removal.
-_KINDS: dict[str, type[Leftover]] = {"group:[^/]+/role:[^/]+": _GroupRole, "group:[^/]+": _Group, "role:[^/]+": _Role}
+_KINDS: dict[str, type[Leftover]] = {
+    "owner(/group:[^/]+)+": _OwnersGroup,
+    "owner/role:[^/]+": _OwnersRole,
+    "group:[^/]+/role:[^/]+": _GroupRole,
+    "group:[^/]+": _Group,
+    "role:[^/]+": _Role,
+}
 
 
 def leftovers(realm: Api, step: str, wanted: Collection[str | None], may_lose: bool) -> list[Resource]:

@@ -19,6 +19,7 @@ BLUEPRINTS = {
     "a group renamed": [(SALES, 'sellers = ["sales"]\n[realm.renamed]\ngroups = { sales = "sellers" }')],
     "a group named like the company": [(SALES, f'{SALES}\n{COMPANY} = ["accountant"]')],
     "a group named like the tenant's own": [(SALES, f'{SALES}\n{OWN_GROUP} = ["accountant"]')],
+    "owners get a role": [("[realm]", '[realm]\nowner_roles = ["accountant"]')],
     "other settings": [("failureFactor = 10", ""), ('"Main branch"', '"Head office"')],
 }
 

@@ -8,6 +8,7 @@ from app.keycloak.addresses import unproven
 from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.base import MARK, Marked, attribute, first
 from app.keycloak.groups import Group, Role
+from app.keycloak.leftovers import given_to_owner
 from app.keycloak.users import Membership
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import NOTE, Json
@@ -165,9 +166,8 @@ class NoLongerOwner(_OfOwners):
 
     async def _owners(self, kind: str, place: str, wanted: Sequence[Marked]) -> list[Json]:
         """As they are named now: those that the blueprint gives an owner, and those that an earlier one gave."""
-        inventory = self.t.inventory
-        given = [key.replace("/owner/", "/", 1) for key in inventory.entries if key.startswith(f"realm/owner/{kind}:")]
-        ids = {*map(inventory.id_of, given), *[(await each.ours() or {}).get("id") for each in wanted]}
+        given = [each for key, each in given_to_owner(self.t.inventory).items() if f"/owner/{kind}:" in key]
+        ids = {*given, *[(await each.ours() or {}).get("id") for each in wanted]}
         return [found for each in ids if each and (found := await self.t.realm.find(place, each))]
 
 

@@ -123,9 +123,12 @@ def apply_realm_file(t: Repairing) -> list[Resource]:
 
 @step("RemoveLeftovers", "Remove what the blueprint no longer gives")
 def remove_leftovers(t: Repairing) -> list[Resource]:
-    giver = groups.create_groups_and_admin
     of_the_file = [*t.contents().entries, *(each.key for each in t.blueprint.realm.file.things)]
-    return leftovers(t.realm, giver.name, [*_keys_of(giver, t), *of_the_file], may_lose=not t.unattended)
+    return [
+        each
+        for giver in (_in_realm(users.create_keycloak_user), groups.create_groups_and_admin)
+        for each in leftovers(t.realm, giver.name, [*_keys_of(giver, t), *of_the_file], may_lose=not t.unattended)
+    ]
 
 
 def _keys_of(giver: Step[Repairing], t: Repairing) -> list[str | None]:

@@ -80,6 +80,36 @@ def test_a_removal_that_costs_someone_anything_is_left_to_a_person(lab, world, r
     assert (world.group(name, "sales"), world.roles_of(name, clerk), lab.api.drift(tenant)) == (None, set(), [])
 
 
+def test_what_owners_no_longer_get_is_taken_back_by_a_person(make_lab, blueprint_with, world, restart):
+    lab = make_lab(blueprint=blueprint_with(("[realm]", '[realm]\nowner_roles = ["accountant"]'))).start_worker()
+    tenant = lab.api.provision()
+    name = tenant["subdomain"]
+    owner, deputy = world.user(name, tenant["owner_email"])["id"], world.add_user(name, an_address(), "/admin")
+    world.send("POST", name, f"users/{owner}/role-mappings/realm", [world.get(name, "roles/sales")])  # by the tenant
+    lab = restart(lab, ("[realm]", '[realm]\nowner_groups = ["sales"]'), ("failureFactor = 10", "failureFactor = 7"))
+
+    assert kinds(lab.api.drift(tenant)) == ["access", "behind", "to_remove", "to_remove"]
+    lab.roll_out()
+    assert world.roles_of(name, owner) == {"accountant", "sales", "tenant-admin"}
+    lab.api.repair(tenant, restore_access=True)
+
+    assert (world.roles_of(name, owner), world.roles_of(name, deputy)) == ({"sales"}, {"tenant-admin"})
+    assert "/sales" in world.groups_of(name, {"id": owner})
+    assert lab.api.drift(tenant) == []
+
+
+def test_the_owner_stays_in_a_group_that_the_blueprint_renames(lab, world, restart):
+    tenant = lab.api.provision()
+    renamed = (SALES, f'{SALES}\n[realm.renamed]\ngroups = {{ admin = "chiefs" }}')
+    lab = restart(lab, ("[realm]", '[realm]\nowner_groups = ["chiefs"]'), ("\nadmin = [", "\nchiefs = ["), renamed)
+
+    assert kinds(lab.api.drift(tenant)) == ["behind"]
+    lab.api.repair(tenant)
+
+    assert "/chiefs" in world.groups_of(tenant["subdomain"], world.user(tenant["subdomain"], tenant["owner_email"]))
+    assert lab.api.drift(tenant) == []
+
+
 def test_a_new_group_never_takes_over_one_of_the_tenants(lab, world, restart):
     tenant = lab.api.provision(company_name_en="Audit")
     name = tenant["subdomain"]
