@@ -205,6 +205,16 @@ def test_no_order_of_events_makes_an_illegal_move_or_a_stuck_run(exhaustive):
     run_state_machine_as_test(Machine, settings=settings(max_examples=examples, stateful_step_count=40))
 
 
+def test_a_run_that_fails_with_nothing_to_undo_is_compensated_at_once():
+    saga = toy_saga(toy_step("Plain"), on_failure=OnFailure.UNDO)
+    running = decide(saga, new_run(saga), Claimed()).run
+
+    ended = decide(saga, running, Settled("Plain", Failed(Problem("refused", permanent=True, clean=True)))).run
+
+    assert ended.status is RunStatus.COMPENSATED
+    assert may_move(running.status, ended.status)
+
+
 @pytest.mark.parametrize("held_by", [Action.PAUSE, None])
 def test_time_spent_waiting_or_paused_does_not_count_against_the_saga(held_by):
     saga = toy_saga(toy_step("Pay", wait=a_wait("pay")), toy_step("Next"), timeout=timedelta(minutes=1))
