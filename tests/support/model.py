@@ -154,7 +154,7 @@ class Model:
             now = self.lab.api.tenant(tenant.order)
             if now["status"] != "completed":
                 self.lab.api.reaches(self.lab.api.act(now, "compensate"), "compensated")
-            elif "owner_email" in wish:
+            elif wish.get("owner_email") not in (None, tenant.order["owner_email"]):
                 tenant.former_owners |= {tenant.owner_id} - {None}
                 tenant.order, tenant.person = now, self.readers.setdefault(email, email)
                 tenant.owner_id = self.world.user(self._realm_of(tenant), email)["id"]
@@ -292,10 +292,15 @@ class Model:
         users, granted = self.world.get(realm, "users"), self._in_force(tenant)
         for former in tenant.former_owners:
             assert self.world.roles_of(realm, former) == set()
+        links = [
+            (user["id"], link["userId"])
+            for user in users
+            for link in self.world.get(realm, f"users/{user['id']}/federated-identity")
+        ]
+        assert len({shared for _, shared in links}) == len(links), "two accounts for one person"
+        for shared in (shared for local, shared in links if local not in tenant.former_owners):
+            assert self.holders.setdefault(shared, tenant.person) == tenant.person, "someone else's account"
         users = [user for user in users if user["id"] not in tenant.former_owners]
-        for user in users:
-            for link in self.world.get(realm, f"users/{user['id']}/federated-identity"):
-                assert self.holders.setdefault(link["userId"], tenant.person) == tenant.person, "someone else's account"
         if not tenant.clerk:
             return
         guests = [user["id"] for user in users if user["email"] in granted]

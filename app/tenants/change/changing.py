@@ -49,6 +49,8 @@ async def preview(engine: Engine, tenant: Tenant, given: Mapping[str, Any]) -> l
         lines.append(f"In the realm, these follow: {some_of(things)}.")
     if t.changes("owner_email"):
         lines.append(f"{t.owner_email} gets an account, an owner’s rights and the welcome mail.")
+    elif t.changes("owner_name"):
+        lines.append("The same account stays the owner’s. Only another address hands the tenant over.")
     if former := t.former.get("owner_email"):
         lines.append(f"{former} loses admin rights and sessions, and keeps the account and any other tenants.")
     if t.former.get("package"):

@@ -25,5 +25,5 @@ class AdminInErp(Resource):
         await Rows(self.login, self.describe(), [Table(table="users", key="identity_id", rows=[self.row])]).ensure()
         async with self.login.raw() as db, db.transaction():
             await db.execute("UPDATE users SET is_admin = false WHERE id::text = $1", self.former_id)
-            promote = "UPDATE users SET is_admin = true WHERE identity_id::text = $1 RETURNING id::text"
-            return {"erp_user_id": await db.fetchval(promote, self.row["identity_id"])}
+            promote = "UPDATE users SET is_admin = true, email = $2 WHERE identity_id::text = $1 RETURNING id::text"
+            return {"erp_user_id": await db.fetchval(promote, self.row["identity_id"], self.row["email"])}

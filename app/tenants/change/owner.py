@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from app.blueprint.parts import Part
-from app.keycloak.addresses import unproven
 from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.base import MARK, Marked, attribute, first
 from app.keycloak.groups import Group, Role
@@ -45,10 +44,9 @@ class WhatTheyHave(_OfOwners):
     async def ensure(self) -> Json:
         t = self.t
         await t.own_realm.existing()
-        local = await t.next_local.find()
-        if local and not await t.next_local.is_theirs(local):
-            raise unproven(t.realm, local, t.owner_email)
-        shared = await t.next_shared.find() if t.has(Part.SHARED_OWNERS) else None
+        is_known = t.has(Part.SHARED_OWNERS) and await t.next_shared.find()
+        shared = await t.next_shared.existing() if is_known else None  # refuses an unproven address
+        local = await t.next_local.theirs()
         is_tied = bool(shared and await Membership(t.owners_realm, t.next_shared, t.tie).find())
         return {"had": {"local": local and await _holdings(t.realm, local), "shared": bool(shared), "tie": is_tied}}
 
@@ -169,6 +167,19 @@ class NoLongerOwner(_OfOwners):
         given = [each for key, each in given_to_owner(self.t.inventory).items() if f"/owner/{kind}:" in key]
         ids = {*given, *[(await each.ours() or {}).get("id") for each in wanted]}
         return [found for each in ids if each and (found := await self.t.realm.find(place, each))]
+
+
+class AtTheirAddress(_OfOwners):
+    """An account that was found by its link has a former address, which may pass to someone else."""
+
+    def describe(self) -> str:
+        return f"The owner’s account in realm {self.t.realm.name} has the address {self.t.owner_email}"
+
+    async def ensure(self) -> Json:
+        local = self.t.next_local
+        if not await local.by_address() and (account := await local.by_id()):
+            await self.t.realm.put("users", account["id"], body=account | {"email": local.email, "emailVerified": True})
+        return {}
 
 
 class OnTheInventory(_OfOwners):

@@ -83,7 +83,9 @@ def give_owners_rights(t: Changing) -> list[Resource] | Skip:
 
 @step("WithdrawFormerOwner", "Take the former owner’s rights and sessions", no_return=True)
 def withdraw_former_owner(t: Changing) -> list[Resource] | Skip:
-    return [owner.NoLongerOwner(t)] if t.former.get("owner_email") else Skip("No owner steps down.")
+    if not t.former.get("owner_email"):
+        return Skip("No owner steps down.")
+    return [owner.NoLongerOwner(t), owner.AtTheirAddress(t)]
 
 
 @step("ChangeErpAdmin", "Make the new owner the ERP’s admin", part=Part.COMPANY_ROWS, optional=True)

@@ -4,24 +4,13 @@ from dataclasses import replace
 from functools import cached_property
 
 from app.blueprint.parts import Part
-from app.keycloak.addresses import has_proven_address, unproven
 from app.keycloak.groups import Group
 from app.keycloak.users import User
-from app.saga.errors import Permanent
 from app.saga.run import Json
 from app.saga.state import Value
+from app.tenants.change.successor import Successor
 from app.tenants.fleet.repair_saga import Repairing
-from app.tenants.provision.owner_account import OwnerOfOrder, OwnerWithPassword
-
-
-class Successor(OwnerWithPassword):
-    """An admin has named this address, so one of the tenant's own people will do, if the address is proven."""
-
-    async def is_theirs(self, account: Json) -> bool:
-        return await has_proven_address(self.realm, account)
-
-    def _not_theirs(self, account: Json) -> Permanent:
-        return unproven(self.realm, account, self.email)
+from app.tenants.provision.owner_account import OwnerOfOrder
 
 
 class Changing(Repairing):
@@ -49,7 +38,8 @@ class Changing(Repairing):
     @property
     def next_local(self) -> Successor:
         who = (self.realm, self.owner_email, self.owner_name, self.owner_account.extra)
-        return Successor(*who, fact="next_user_id", known_id=self.next_user_id)
+        shared = self.next_shared if self.has(Part.SHARED_OWNERS) else None
+        return Successor(*who, fact="next_user_id", known_id=self.next_user_id, shared=shared)
 
     @property
     def next_with_password(self) -> User:

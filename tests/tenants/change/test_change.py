@@ -132,6 +132,40 @@ def test_the_former_owner_loses_what_they_were_given(make_lab, blueprint_with, r
     assert world.roles_of(realm, world.user(realm, tenant["owner_email"])["id"])
 
 
+def test_an_owner_takes_a_new_address_and_the_old_one_passes_to_the_next(lab, world):
+    tenant, moved = lab.api.provision(), an_address()
+    address, former = tenant["owner_email"], owner_signs_in(world, tenant)["sub"]
+    world.change_address(OWNERS, address, moved, True)
+    heir = {"owner_name": "Next", "owner_email": address}
+    assert "The same account stays" in lab.api.start(tenant, "change?dry_run=true", expect=200, **heir)["changes"][-1]
+
+    tenant = lab.api.does("change", tenant, owner_name=tenant["owner_name"], owner_email=moved)
+    claims = owner_signs_in(world, tenant)
+    assert (claims["sub"], claims["email"], "/admin" in claims["groups"]) == (former, moved, True)
+
+    tenant = lab.api.does("change", tenant, **heir)
+    claims = owner_signs_in(world, tenant)
+    assert claims["sub"] != former and "/admin" in claims["groups"]
+    assert (world.roles_of(tenant["subdomain"], former), lab.api.drift(tenant)) == (set(), [])
+    rows = world.sql(USERS, database=tenant["database"])
+    assert rows == [{"email": moved, "is_admin": False}, {"email": address, "is_admin": True}]
+
+
+def test_a_former_owners_account_stays_theirs_when_their_address_passes_on(lab, world):
+    tenant, moved = lab.api.provision(), an_address()
+    name, address, former = tenant["subdomain"], tenant["owner_email"], owner_signs_in(world, tenant)["sub"]
+    lab.api.does("change", tenant, owner_name="Next", owner_email=an_address())
+    world.change_address(OWNERS, address, moved, True)
+
+    run = lab.api.start(tenant, "change", owner_name="Heir", owner_email=address)
+    assert "is in use, and is not the owner’s" in lab.api.reaches(run, "failed")["error"]
+    lab.api.reaches(lab.api.act(run, "compensate"), "compensated")
+    tenant = lab.api.does("change", tenant, owner_name="Back", owner_email=moved)
+
+    assert owner_signs_in(world, tenant)["sub"] == former
+    assert (world.roles_of(name, former), len(world.get(name, "users"))) == ({"tenant-admin"}, 2)
+
+
 def test_the_realm_file_follows_a_field_and_bad_input_is_named(deploy, tmp_path, world):
     atlas = Product(tmp_path / "atlas")
     with atlas.realm() as realm:
