@@ -51,6 +51,13 @@ class StepRun:
     def problem(self) -> Problem | None:
         return self.undo_error if self.direction is Direction.UNDO else self.error
 
+    def but(self, **changes: Any) -> "StepRun":
+        """As `dataclasses.replace`, in a fraction of its time. Every step passes here three times."""
+        changed = object.__new__(StepRun)
+        vars(changed).update(vars(self), **changes)
+        vars(changed).pop("as_json", None)
+        return changed
+
     @cached_property
     def as_json(self) -> Json:
         """Kept, since a run is written whole at each step and few of its steps have changed."""

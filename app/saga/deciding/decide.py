@@ -4,7 +4,6 @@ Every event is handled in two moves. The first notes what happened to a step (`t
 for all events, looks at the steps and works out where the run now stands (`advance`).
 """
 
-from dataclasses import replace
 from typing import Any
 
 from app.saga.deciding.advance import advance
@@ -58,7 +57,7 @@ def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
             _undo_again(turn, name)
         case Amended(facts):
             turn.run.state = run.state | facts
-            turn.steps |= {name: replace(step, not_before=None) for name, step in run.steps.items() if step.blocked_on}
+            turn.steps |= {name: step.but(not_before=None) for name, step in run.steps.items() if step.blocked_on}
     advance(turn, by_worker)
     return turn.decision
 
@@ -95,7 +94,7 @@ def _claim(turn: Turn) -> None:
         if step.in_flight:
             turn.fail(name, WORKER_LOST, Ending.LOST)
         elif step.blocked_on:  # the run is made due when the breaker closes
-            turn.steps[name] = replace(step, not_before=None)
+            turn.steps[name] = step.but(not_before=None)
 
 
 def _receive(turn: Turn, signal: Signal) -> None:
@@ -158,5 +157,5 @@ def _undo_again(turn: Turn, name: str) -> None:
         raise NotYet
     turn.end_attempt(name, Ending.CANCELLED)
     turn.reset(name, StepStatus.UNDOING)
-    turn.steps[name] = replace(turn.steps[name], dirty=True)
+    turn.steps[name] = turn.steps[name].but(dirty=True)
     run.status, run.finished_at = RunStatus.COMPENSATING, None

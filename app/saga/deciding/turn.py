@@ -58,7 +58,7 @@ class Turn:
         self._set(name, StepStatus.RUNNING, in_flight=True, attempt_open=True, not_before=None, blocked_on=None)
 
     def settle(self, name: str, outcome: Outcome) -> None:
-        self.steps[name] = replace(self.steps[name], in_flight=False)
+        self.steps[name] = self.steps[name].but(in_flight=False)
         match outcome:
             case Succeeded(facts, wait):
                 self.run.state = self.run.state | facts
@@ -115,7 +115,7 @@ class Turn:
         self._note(name, problem)
         undoing = self.steps[name].direction is Direction.UNDO
         self.reset(name, StepStatus.UNDO_FAILED if undoing else StepStatus.FAILED)
-        self.steps[name] = replace(self.steps[name], gave_up=True)
+        self.steps[name] = self.steps[name].but(gave_up=True)
 
     def leave(self, name: str) -> None:
         """For want of an undo, the step stays as its DO ended."""
@@ -138,13 +138,13 @@ class Turn:
         elif step.status is StepStatus.UNDO_FAILED:
             self.reset(name, StepStatus.UNDOING)
         elif step.not_before:
-            self.steps[name] = replace(step, not_before=None)
+            self.steps[name] = step.but(not_before=None)
 
     def end_attempt(self, name: str, ending: Ending, problem: Problem | None = None) -> None:
         step = self.steps[name]
         if step.attempt_open:
             clean = ending is Ending.SKIPPED or bool(problem and problem.clean)
-            self.steps[name] = replace(step, attempt_open=False, in_flight=False, dirty=step.dirty or not clean)
+            self.steps[name] = step.but(attempt_open=False, in_flight=False, dirty=step.dirty or not clean)
             self.decision.ended[name] = (ending, problem)
 
     def _block(self, name: str, dependency: str, problem: Problem | None) -> None:
@@ -165,9 +165,9 @@ class Turn:
     def _note(self, name: str, problem: Problem | None) -> None:
         step = self.steps[name]
         undoing = step.direction is Direction.UNDO
-        self.steps[name] = replace(step, undo_error=problem) if undoing else replace(step, error=problem)
+        self.steps[name] = step.but(undo_error=problem) if undoing else step.but(error=problem)
 
     def _set(self, name: str, status: StepStatus, **changes: Any) -> None:
         """Whatever it is doing meanwhile, a step that is being undone stays `undoing`."""
         step = self.steps[name]
-        self.steps[name] = replace(step, status=status if step.direction is Direction.DO else step.status, **changes)
+        self.steps[name] = step.but(status=status if step.direction is Direction.DO else step.status, **changes)
