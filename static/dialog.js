@@ -6,6 +6,7 @@ const hits = () => [...document.querySelectorAll("#found a")];
 document.addEventListener("htmx:afterSwap", ({ target, detail }) => {
   if (target === dialog) {
     dialog.setAttribute("aria-label", dialog.querySelector("h1").textContent);
+    htmx.process(dialog); // by itself it does so a moment later, and misses what is typed until then
     if (!dialog.open) dialog.showModal();
     (dialog.querySelector("[autofocus]") ?? dialog.querySelector("[data-closes]")).focus();
   } else if (target.id === "notice") {

@@ -6,6 +6,7 @@ from unittest.mock import ANY
 
 from playwright.sync_api import expect
 
+from app.access.roles import Role
 from app.saga.operating import batch_runner, batches
 from tests.support.background import do
 from tests.support.client import unique
@@ -90,6 +91,18 @@ def test_one_search_jumps_to_a_tenant_a_run_or_an_invoice(lab, either):
             either.locator("#found a").first.click()
 
         either.wait_for_url(f"{lab.url}/{path}")
+
+
+def test_the_search_dialog_takes_what_is_typed_the_moment_it_opens(lab, page):
+    tenant = lab.api.order(payment="online")
+    page.context.add_cookies([lab.session_cookie(Role.VIEWER)])
+    page.goto(lab.url)
+    page.evaluate("htmx.config.defaultSettleDelay = 3_600_000")  # holds open the moment after a swap
+
+    page.keyboard.press("/")
+    page.get_by_label("Find a tenant").fill(tenant["subdomain"])
+
+    expect(page.locator("#found")).to_contain_text(tenant["subdomain"], timeout=20_000)
 
 
 def test_the_api_lists_tenants_and_runs_a_page_at_a_time(make_lab):
