@@ -20,7 +20,7 @@ from tests.support.products import Product, named
 from tests.support.sign_in import PASSWORD
 from tests.support.stack import clean_env, tenantry
 from tests.support.waiting import until
-from tests.support.world import OWNERS, text_of
+from tests.support.world import OWNERS, canonical, differing, text_of
 
 
 @pytest.fixture
@@ -102,9 +102,12 @@ def test_a_changed_export_and_a_new_migration_reach_its_tenants_whose_additions_
         named(realm["roles"]["realm"], "dispatcher").pop("composites")
     atlas.write("migrations/V2__notes.sql", "ALTER TABLE deliveries ADD note text")
 
-    before = world.realm(one), lab.sql("SELECT * FROM inventory ORDER BY tenant_id, key")
+    def held():
+        return canonical({"realm": world.realm(one), "inventory": lab.sql("SELECT i::text FROM inventory i")})
+
+    before = held()
     plan = tenantry("plan", atlas.path, env=lab.env)
-    assert (world.realm(one), lab.sql("SELECT * FROM inventory ORDER BY tenant_id, key")) == before
+    assert differing(held(), before) == []
     changes, removals = plan.stdout.split("Removes:")
     assert "2 tenants: Client atlas-app is new in the realm file." in changes, plan.stderr
     assert "2 tenants: The core schema lacks 1 migration: V2__notes.sql." in changes

@@ -13,7 +13,7 @@ from tests.support.lab import with_database
 from tests.support.sign_in import owner_signs_in, sign_in
 from tests.support.stack import tenantry
 from tests.support.waiting import until
-from tests.support.world import OWNERS, text_of
+from tests.support.world import OWNERS, canonical, text_of
 
 
 def test_both_sagas_run_every_step_once(stack, acme):
@@ -199,7 +199,7 @@ def test_progress_never_falls_and_is_100_only_at_the_end(lab):
 def test_a_realm_that_existed_before_is_left_alone(lab, world):
     name = unique()
     world.send("POST", "", body={"realm": name, "displayName": "Not ours"})
-    before = world.realm(name)
+    before = canonical(world.realm(name))
 
     tenant = lab.api.order(subdomain=name)
     run = lab.api.reaches(tenant, "failed")
@@ -209,7 +209,7 @@ def test_a_realm_that_existed_before_is_left_alone(lab, world):
 
     assert run["error"] == f"Realm {name} already exists, and this run did not create it."
     assert f"Realm {name}" in [line["what"] for line in plan["keep"]]
-    assert world.realm(name) == before
+    assert canonical(world.realm(name)) == before
 
 
 def test_another_installations_tenant_is_not_adopted(lab, world, acme):
