@@ -107,7 +107,7 @@ def test_a_changed_export_and_a_new_migration_reach_its_tenants_whose_additions_
 
     before = held()
     plan = tenantry("plan", atlas.path, env=lab.env)
-    assert differing(held(), before) == []
+    assert (after := held()) == before, differing(after, before)
     changes, removals = plan.stdout.split("Removes:")
     assert "2 tenants: Client atlas-app is new in the realm file." in changes, plan.stderr
     assert "2 tenants: The core schema lacks 1 migration: V2__notes.sql." in changes
