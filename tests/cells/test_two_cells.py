@@ -21,7 +21,6 @@ def two(stack):
     shared = ("SMTP_URL", "KEYCLOAK_URL", "KEYCLOAK_CLIENT_SECRET", "SECRET_KEY", "CONSOLE_URL")
     env = {f"TENANTRY_{name}": stack.env[f"TENANTRY_{name}"] for name in shared}
     running = Stack(stack.folder.with_name(unique("cells")), env, "--cells", "2").start()
-    running.client.base_url = f"http://127.0.0.1:{running.port}"
     yield running
     running.stop()
 

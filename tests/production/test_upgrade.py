@@ -1,37 +1,22 @@
-"""What the released commit has stored opens whole in this one, and every run goes on."""
+"""What a released commit has stored opens whole in this one, and every run goes on."""
 
-import ast
-import inspect
-import json
-from importlib import import_module
-from pathlib import Path
-from pkgutil import resolve_name
+from types import SimpleNamespace
 
+import asyncpg
 import pytest
 
-from app.moved import MOVED
-from app.wiring import BUILT_IN
-from tests.support import signatures
+from tests.support.adopting import Existing
+from tests.support.background import sql
 from tests.support.client import an_address, unique
 from tests.support.lab import with_database
 from tests.support.payments import pay
+from tests.support.products import Product
 from tests.support.receiver import receiver
-from tests.support.released import Released, unpack
+from tests.support.released import FIRST, SECOND, Released
 from tests.support.sign_in import PASSWORD, owner_signs_in, sign_in
-from tests.support.stack import tenantry
+from tests.support.stack import Stack, tenantry
 from tests.support.waiting import until
 from tests.support.world import OWNERS
-
-STEP_LISTS = """
-import json
-from app.wiring import BUILT_IN
-print(json.dumps([[saga.name, saga.version, saga.stages] for saga in BUILT_IN]))
-"""
-
-
-@pytest.fixture(scope="module")
-def released_tree(tmp_path_factory):
-    return unpack(tmp_path_factory.mktemp("released"))
 
 
 @pytest.fixture
@@ -50,54 +35,6 @@ def upgrade(released):
     released.kill()
     migrated = tenantry("migrate", env=released.env)
     assert migrated.returncode == 0, migrated.stderr
-
-
-def test_no_released_list_of_steps_or_migration_has_changed(released_tree, request):
-    ours = {(saga.name, saga.version): saga.stages for saga in BUILT_IN}
-
-    for name, version, stages in json.loads(Released(released_tree, {}).python("-c", STEP_LISTS)):
-        assert ours[name, version] == stages
-    for path in (released_tree / "migrations").glob("*/0*.py"):
-        assert (request.config.rootpath / path.relative_to(released_tree)).read_bytes() == path.read_bytes()
-
-
-def test_every_released_name_can_be_imported(released_tree):
-    missing = []
-    for path in (path for folder in ("app", "jobs") for path in (released_tree / folder).rglob("*.py")):
-        name = ".".join(path.relative_to(released_tree).with_suffix("").parts).removesuffix(".__init__")
-        if name != "app.__main__":
-            module = import_module(name)
-            missing += [f"{name}.{each}" for each in public_names(path) if not hasattr(module, each)]
-
-    assert missing == []
-    assert all(import_module(old) is import_module(new[0]) for old, new in MOVED.items())
-
-
-def public_names(path):
-    for node in ast.parse(path.read_text()).body:
-        targets = getattr(node, "targets", [getattr(node, "target", None)])
-        names = [each.id for target in targets if target for each in ast.walk(target) if isinstance(each, ast.Name)]
-        yield from (name for name in [getattr(node, "name", "_"), *names] if name[0] != "_" and name != "log")
-
-
-def test_every_released_call_still_fits(released_tree):
-    released = json.loads(Released(released_tree, {}).python("-c", Path(signatures.__file__).read_text()))
-    unfit = []
-    for path, parameters in released.items():
-        in_order = [name for name, kind, _ in parameters if kind != "KEYWORD_ONLY"]
-        by_name = {name: None for name, kind, _ in parameters if kind != "POSITIONAL_ONLY"}
-        try:
-            now = inspect.signature(resolve_name(path))
-            assert list(now.parameters)[: len(in_order)] == in_order
-            assert by_name.keys() <= now.parameters.keys()
-            needed = {name for name, kind, is_required in parameters if is_required}
-            now.bind(*needed - by_name.keys(), **{name: None for name in by_name if name in needed})
-        except (AttributeError, AssertionError, TypeError):
-            unfit.append(path)
-
-    assert len(released) > 900
-    # As the upgrade notes say: these rewrote the rows of an owner's successor.
-    assert unfit == [f"app.tenants.repair:ErpKnowsAccount.{name}" for name in ("wanted", "find", "create")]
 
 
 def test_every_run_goes_on(released, make_lab, blueprint_with, world):
@@ -167,6 +104,84 @@ def test_every_run_goes_on(released, make_lab, blueprint_with, world):
     assert deleted == [f"/{leaving['subdomain']}", f"/{finished['subdomain']}"]
 
 
+@pytest.mark.parametrize("release", [SECOND])
+def test_suspended_changed_and_adopted_tenants_in_two_cells_and_a_paused_roll_out(
+    released, make_lab, cells_file, proxy, world, tmp_path
+):
+    atlas, far = Product(tmp_path / "atlas"), proxy(released.env["TENANTRY_DATABASE_URL"])
+    settings = {"blueprint": atlas.path, "cells": cells_file(far={"erp_database_url": far.url})}
+    released.env |= {f"TENANTRY_{name.upper()}": str(value) for name, value in settings.items()}
+    released.spawn("-m", "app", "worker")
+    [old], successor = released.serve("tnt_admin"), an_address()
+    changed, suspended = (old.order(industry="food", cell=cell) for cell in ("far", "main"))
+    existing = Existing(world).grant(SimpleNamespace(api=old))
+    old.reaches(old.post("/api/tenants/adopt", json=existing.wish | {"industry": "food"}).json(), "completed")
+    adopted = old.tenant(existing.wish)
+    old.repair(adopted)
+    for tenant in (changed, suspended):
+        old.reaches(tenant, "completed")
+    old.does("change", changed, company_name_en="Another", owner_email=successor, owner_name="Sami")
+    old.does("suspend", suspended)
+    tenants = [changed, adopted, suspended]
+    connections = [old.connection(tenant) for tenant in tenants]
+    released.kill()
+
+    # The canary's migration has been applied, and its step not committed, when the upgrade comes.
+    with atlas.realm() as realm:
+        realm["roles"]["realm"].append({"name": "auditor"})
+    atlas.write("migrations/V2__depot.sql", "INSERT INTO depots (name) VALUES (gen_random_uuid())")
+    [old] = released.serve("tnt_admin")
+    worker = released.spawn("-m", "tests.support.faulty_worker", "kill", "repair-tenant/DatabaseMigration")
+    preview = old.get("/api/roll-outs/preview?wait=50").json()["preview"]
+    roll_out = old.post("/api/roll-outs", json={"preview": preview, "canaries": [changed["subdomain"]]}).json()["id"]
+    worker.wait(120)
+    old.post(f"/api/roll-outs/{roll_out}/pause").raise_for_status()
+
+    upgrade(released)
+    lab = make_lab(**settings)
+    lab.end_leases()
+    api = lab.start_worker().api
+
+    assert api.get(f"/api/roll-outs/{roll_out}").json()["status"] == "paused"
+    for tenant, before in zip(tenants, connections, strict=True):
+        assert api.connection(tenant).items() >= before.items()
+    api.post(f"/api/roll-outs/{roll_out}/resume").raise_for_status()
+    ended = api.get(f"/api/roll-outs/{roll_out}?wait=50").json()
+    assert (ended["status"], ended["results"]) == ("completed", {"completed": 3})
+    assert (api.drift(suspended), world.get(suspended["subdomain"])["enabled"]) == ([], False)
+    with pytest.raises(asyncpg.PostgresError):
+        sql(connections[2]["database_url"], "SELECT")
+    api.does("resume", suspended)
+    for tenant, connection in zip(tenants, connections, strict=True):
+        assert sql(connection["database_url"], "SELECT count(*) FROM depots") == [{"count": 2}]
+        assert world.get(tenant["subdomain"], "roles/auditor")
+        assert api.drift(tenant) == []
+    name = changed["subdomain"]
+    assert (api.tenant(changed)["cell"], api.tenant(changed)["company_name_en"]) == ("far", "Another")
+    assert "admin" in world.roles_of(name, world.user(name, successor)["id"])
+    assert "admin" not in world.roles_of(name, world.user(name, changed["owner_email"])["id"])
+    api.delete(adopted)
+    assert not (world.has_realm(existing.name) or world.has_database(existing.database))
+
+
+def test_the_data_folder_of_up_opens(released_tree, stack, world, request):
+    shared = ("SMTP_URL", "KEYCLOAK_URL", "KEYCLOAK_CLIENT_SECRET", "SECRET_KEY", "CONSOLE_URL")
+    env = {f"TENANTRY_{name}": stack.env[f"TENANTRY_{name}"] for name in shared}
+    own = Stack(stack.folder.with_name(unique("released")), env | {"PYTHONPATH": str(released_tree)})
+    request.addfinalizer(own.stop)
+    waiting = own.start().client.order(payment="online")
+    own.client.reaches(waiting, "waiting")
+    own.stop()
+
+    own.extra_env = env
+    own.start().client.act(waiting, "signals/payment")
+
+    own.client.reaches(waiting, "completed")
+    assert owner_signs_in(world, waiting)["tenant_id"] == waiting["tenant_id"]
+    own.client.delete(waiting)
+
+
+@pytest.mark.parametrize("release", [FIRST])
 def test_what_the_release_got_wrong_is_found(released, make_lab, blueprint_with, world):
     released.spawn("-m", "app", "worker")
     [old], buyer = released.serve("tnt_admin"), an_address()

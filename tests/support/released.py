@@ -1,4 +1,4 @@
-"""The released commit, run from the repository's own history."""
+"""The released commits, run from the repository's own history."""
 
 import io
 import subprocess
@@ -12,7 +12,7 @@ from tests.support.client import Client
 from tests.support.stack import clean_env
 from tests.support.waiting import until
 
-RELEASED = "2f783ef"
+FIRST, SECOND = RELEASES = ("2f783ef", "23ed8cd")
 REGISTER_TOKEN = """
 import asyncio, sys
 from app.access import tokens
@@ -21,9 +21,9 @@ asyncio.run(tokens.register(pooled(sys.argv[1]), sys.argv[2], sys.argv[2], ["adm
 """
 
 
-def unpack(folder):
-    archive = subprocess.run(["git", "archive", RELEASED], cwd=Path(__file__).parents[2], capture_output=True)
-    assert archive.returncode == 0, f"This test needs commit {RELEASED}: git fetch --unshallow"
+def unpack(commit, folder):
+    archive = subprocess.run(["git", "archive", commit], cwd=Path(__file__).parents[2], capture_output=True)
+    assert archive.returncode == 0, f"This test needs commit {commit}: git fetch --unshallow"
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder)
     return folder

@@ -38,7 +38,7 @@ class Stack:
             self.process = subprocess.Popen(command, env=clean_env() | self.extra_env, stdout=output, stderr=output)
         until(lambda: "Ctrl-C" in self.output.read_text() or self.process.poll() is not None, within=600)
         assert self.process.poll() is None, self.output.read_text()
-        self.client = Client(self.about["console_url"], self.about["api_token"])
+        self.client = Client(f"http://127.0.0.1:{self.port}", self.about["api_token"])
         return self
 
     def stop(self, signum=signal.SIGTERM):
