@@ -9,7 +9,7 @@ from litestar.datastructures import State
 from litestar_htmx import HTMXRequest
 
 from app.settings import ConfigError
-from app.web import api, errors, health, metrics, pages, security
+from app.web import api, dry_runs, errors, health, metrics, pages, security
 from app.web.api import spec
 from app.web.live import Hub
 from app.web.templating import static_files
@@ -22,7 +22,7 @@ def create_app(tenantry: Tenantry, hub: Hub) -> Litestar:
     app = Litestar(
         [*health.routes, metrics.metrics, api.router(), pages.router(), static_files()],
         request_class=HTMXRequest,
-        guards=[security.guard],
+        guards=[security.guard, dry_runs.guard],
         before_send=[security.add_headers],
         exception_handlers={Exception: errors.handle, 500: errors.handle},
         state=State({"tenantry": tenantry, "hub": hub}, deep_copy=False),

@@ -114,12 +114,17 @@ async def get_offboarding_plan(request: Req, subdomain: FromPath[str]) -> Plan:
 
 
 @_starts("offboard", ADMINISTER, confirm=TEXT)
-async def offboard_tenant(request: Req, subdomain: FromPath[str]) -> Started:
-    """Disables the tenant now, and deletes it after the grace period. `confirm`, if given, must be the subdomain."""
-    tenant = await tenant_named(request, subdomain)
+async def offboard_tenant(request: Req, subdomain: FromPath[str], dry_run: FromQuery[bool] = False) -> Response[Any]:
+    """Disables the tenant now, and deletes it after the grace period. `confirm`, if given, must be the subdomain.
+
+    A dry run answers 200, with what would be deleted and kept.
+    """
+    engine, tenant = tenantry_of(request).engine, await tenant_named(request, subdomain)
     if (await json_object(request)).get("confirm", tenant.subdomain) != tenant.subdomain:
         raise Invalid({"confirm": "Is not this tenant’s subdomain."})
-    return _started(await offboarding.start(tenantry_of(request).engine, tenant, await operator_request(request)))
+    if dry_run:
+        return Response(Plan.of(await offboarding.preview(engine, tenant)), status_code=200)
+    return Response(_started(await offboarding.start(engine, tenant, await operator_request(request))), status_code=202)
 
 
 async def _suspend_or_resume(request: Req, verb: str, subdomain: str) -> Started:
