@@ -4,7 +4,7 @@ Tenantry adds a login that acts as the database's owner, with a comment that nam
 the database is what ties the two, also after a rename, or a restore from a dump.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import asyncpg
@@ -15,7 +15,7 @@ from app.erp.server import ERP_SERVER, MARK, Login, Server
 from app.saga import calls
 from app.saga.errors import Permanent
 from app.saga.inventory import Inventory, Remembered
-from app.saga.resource import Consequence, Difference, Fate
+from app.saga.resource import Consequence, Difference, Fate, lost
 from app.saga.run import Json
 
 _OURS = """
@@ -163,7 +163,7 @@ class AdoptedDatabase(Remembered):
         return verifier(str(self.login.url.password))
 
     def _missing(self) -> Difference:
-        return replace(super()._missing(), caution="Tenantry did not make it, and cannot make it anew.")
+        return lost(self.describe(), f"Database {self.name} is gone.", can_be_recreated=False)
 
     async def _look(self, admin: asyncpg.Connection) -> Json:
         found = dict(await admin.fetchrow(_OURS, MARK + self.owner, self.name) or {})

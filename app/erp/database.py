@@ -9,7 +9,7 @@ import base64
 import hashlib
 import hmac
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
 import asyncpg
@@ -19,7 +19,7 @@ from app.erp.server import ERP_SERVER, MARK, Server, reusing_connections
 from app.saga import calls
 from app.saga.errors import Clash, Permanent
 from app.saga.inventory import Inventory, Remembered
-from app.saga.resource import Consequence, Difference, Fate, Resource
+from app.saga.resource import Consequence, Difference, Fate, Resource, lost
 from app.saga.run import Json
 
 _CLUSTER = "SELECT system_identifier::text FROM pg_control_system()"
@@ -160,10 +160,7 @@ class TenantDatabase(Remembered):
         return MARK + self.owner
 
     def _missing(self) -> Difference:
-        sentence = (
-            f"Database {self.name} is gone. A repair makes it anew, without its data: restore a backup if you can."
-        )
-        return replace(super()._missing(), sentence=sentence)
+        return lost(self.describe(), f"Database {self.name} is gone.")
 
     async def _marking(self, admin: asyncpg.Connection) -> str:
         mark = await admin.fetchval("SELECT quote_literal($1::text)", self._mark)
@@ -212,7 +209,7 @@ class Shuttable(Protocol):
     def name(self) -> str: ...
 
     async def look(self) -> Json:
-        """With `can_log_in`."""
+        """With `database_name`, which is None if it is gone, and `can_log_in`."""
 
     async def set_login(self, allowed: bool) -> None: ...
 
@@ -246,9 +243,13 @@ class LoginDisabled(Resource):
         return [Consequence(Fate.KEPT, self.describe(), "It was disabled before.")]
 
     async def compare(self) -> list[Difference]:
-        sentence = f"Database {self.database.name} takes logins, although the tenant is suspended."
-        is_open = (await self.database.look())["can_log_in"]
-        return [Difference(self.describe(), "can_log_in", False, True, sentence=sentence)] if is_open else []
+        name, found = self.database.name, await self.database.look()
+        if not found["database_name"]:
+            return [lost(f"Database {name}", f"Database {name} is gone.", can_be_recreated=False)]
+        sentence = f"Database {name} takes logins, although the tenant is suspended."
+        return (
+            [Difference(self.describe(), "can_log_in", False, True, sentence=sentence)] if found["can_log_in"] else []
+        )
 
 
 async def _cluster(admin: asyncpg.Connection) -> str:

@@ -1,11 +1,15 @@
 """One of the schemas in a tenant's database, at the head of its migrations."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from app.database.migrate import History
+from app.erp.migrating import regression
+from app.erp.migrating.alembic_folder import up_to
 from app.erp.server import ERP_SERVER, Login
 from app.saga import calls
 from app.saga.inventory import Inventory, Remembered
+from app.saga.resource import Difference
 from app.saga.run import Json
 
 
@@ -51,3 +55,10 @@ class Schema(Remembered):
             before = await self.history.upgrade(db)
         changed = calls.Effect.CORRECTED if before else calls.Effect.CREATED
         calls.note(self.describe(), calls.Effect.ALREADY_SO if before == self.history.head else changed)
+
+    def _missing(self) -> Difference:
+        return regression.judged(super()._missing(), self.inventory_entry, ())
+
+    def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
+        difference = super()._difference(key, expected, actual)
+        return regression.judged(difference, self.inventory_entry, up_to(actual, self.history.line))

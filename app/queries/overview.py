@@ -1,6 +1,7 @@
 """How everything stands, for the overview and the metrics."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -8,11 +9,13 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.queries import lists
 from app.saga.operating import stats
+from app.saga.resource import Kind
 from app.saga.running import breaker, workers
 from app.saga.running.engine import Engine
 from app.saga.status import NEEDS_A_PERSON, RunStatus
 from app.saga.storage import failures, run_store, tallies
 from app.tenants import placement, records
+from app.tenants.fleet import check_results
 
 SPANS = {"day": ("hour", timedelta(hours=1), 24), "month": ("day", timedelta(days=1), 30)}
 
@@ -44,6 +47,7 @@ class Overview:
     most_failing: list[stats.StepStats]
     newest: list[object]
     waiting_for_room: int = 0
+    with_losses: Sequence[str] = ()  # the tenants whose realm or database is gone
 
 
 async def read_health(db: AsyncConnection) -> Health:
@@ -75,6 +79,7 @@ async def read_overview(engine: Engine, span: str) -> Overview:
             most_failing=sorted((each for each in steps if each.failed), key=lambda each: -each.failed)[:5],
             newest=(await lists.of_tenants(db, lists.Filter(), "", 5)).rows,
             waiting_for_room=await placement.count_waiting(db),
+            with_losses=await check_results.tenants_with(db, {"kind": Kind.DATA_LOST}),
         )
 
 

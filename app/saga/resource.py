@@ -1,7 +1,7 @@
 """A resource is one thing that a step wants to be so. It is said once, and serves do, undo and compare."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 from enum import StrEnum
@@ -12,6 +12,8 @@ from app.saga.commit import Commit
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
 from app.wording import shown
+
+RESTORED = "restored"  # what a difference expects of something lost that Tenantry cannot recreate
 
 
 class Fate(StrEnum):
@@ -38,6 +40,7 @@ class Kind(StrEnum):
     CLASH = "clash"  # something of the tenant's has its name: no repair starts
     ACCESS = "access"  # a person has lost access: restored only if an admin chooses so
     NOT_ROLLED_OUT = "not_rolled_out"  # only new tenants get it: taken as done by hand
+    DATA_LOST = "data_lost"  # what held the tenant's data is gone: recreated, empty, only if an admin chooses so
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,16 @@ class Difference:
             "is missing" if self.found == "missing" else f"should be {shown(self.expected)}, and is {shown(self.found)}"
         )
         object.__setattr__(self, "sentence", self.sentence or f"{subject} {told}.")
+
+
+def lost(what: str, sentence: str, *, can_be_recreated: bool = True) -> Difference:
+    """The difference for something that held the tenant's data, and is gone."""
+    caution = "Restore it from a backup, then check again."
+    if can_be_recreated:
+        caution += " If there is none, an admin can recreate it, empty."
+    return Difference(
+        what, "", "present" if can_be_recreated else RESTORED, "missing", Kind.DATA_LOST, sentence, caution
+    )
 
 
 class Resource(ABC):
@@ -89,6 +102,11 @@ class Resource(ABC):
     async def ensure(self) -> Json:
         """Makes it so, and returns facts for later steps."""
         return {}
+
+    async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
+        """Like `ensure`, but first shows its differences to `review`, which raises an error to prevent it."""
+        review(await self.compare())
+        return await self.ensure()
 
     async def record(self, tx: Commit) -> Json:
         return {}

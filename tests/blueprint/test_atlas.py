@@ -134,7 +134,7 @@ def test_a_changed_export_and_a_new_migration_reach_its_tenants_whose_additions_
     assert len(world.sql("SELECT FROM depots", database=tenants[0]["database"])) == 2
 
     world.send("DELETE", one)
-    lab.api.repair(tenants[0], restore_access=True)
+    lab.api.repair(tenants[0], restore_access=True, recreate=True)
     assert lab.api.drift(tenants[0]) == []
     assert "admin" in world.roles_of(one, world.user(one, tenants[0]["owner_email"])["id"])
     assert "DeleteFromSharedRealm" not in steps_of(lab.api.delete(tenants[1]))

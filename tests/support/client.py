@@ -61,6 +61,15 @@ class Client(httpx.Client):
     def repair(self, tenant, **body):
         return self.reaches(self.start(tenant, "repair", **body), "completed")
 
+    def pipeline(self):
+        """Does what the documented deploy script does. Returns the preview, and the status of any roll-out."""
+        preview = self.get("/api/roll-outs/preview?wait=50").raise_for_status().json()
+        assert preview["checking"] == 0
+        if not preview["tenants"]:
+            return preview, None
+        started = self.post("/api/roll-outs", json={"preview": preview["preview"]}).raise_for_status().json()
+        return preview, self.get(f"/api/roll-outs/{started['id']}?wait=50").json()["status"]
+
     def does(self, what, tenant, **body):
         self.reaches(self.start(tenant, what, **body), "completed")
         return self.tenant(tenant)

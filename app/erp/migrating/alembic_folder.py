@@ -6,6 +6,7 @@ revision may block, or import the company's own package named `app`.
 
 import subprocess
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,7 +35,7 @@ class Revisions(Tool):
         is_there = await db.fetchval("SELECT to_regclass($1)::oid", table)
         found = await db.fetchval(f"SELECT string_agg(version_num, ', ') FROM {table}") if is_there else None
         lacks = f"should be at revision {self.head}, and is {f'at {found}' if found else 'not there'}"
-        return Standing(found, "" if found == self.head else lacks)
+        return Standing(found, "" if found == self.head else lacks, reached=up_to(found, self.line))
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         found, table = (await self.standing(db, schema)).revision, quoted(TABLES[schema])
@@ -51,6 +52,13 @@ class Revisions(Tool):
     async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
         command = [*_PROGRAM, str(self.folder), TABLES[target.schema]]
         await process.run(command, self.base, db, target, {}, title="alembic upgrade head")
+
+
+def up_to(revision: str | None, line: Sequence[str]) -> Sequence[str]:
+    """The revision and those before it. `line` has the newest first."""
+    if revision is None:
+        return ()
+    return line[line.index(revision) :] if revision in line else [revision, *line]
 
 
 def read(folder: Path, base: Path) -> Revisions:

@@ -38,10 +38,8 @@ class Command(Tool):
 
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
         line = (await journal.read(db, schema)).get(_VERSION)
-        is_current = line and line.checksum == self.digest
-        return Standing(
-            line.name if line else None, "" if is_current else f"is due a run of {shlex.join(self.command)}"
-        )
+        lacks = "" if line and line.checksum == self.digest else f"is due a run of {shlex.join(self.command)}"
+        return Standing(line.name, lacks, reached=[line.name]) if line else Standing(None, lacks)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         """The program has its own history, so it can always be run."""

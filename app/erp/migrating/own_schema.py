@@ -1,10 +1,12 @@
 """A schema that the company's own migrations make."""
 
 import asyncio
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
 
-from app.erp.migrating.tool import Target, Tool
+from app.erp.migrating import regression
+from app.erp.migrating.tool import Standing, Target, Tool
 from app.erp.server import ERP_SERVER
 from app.saga import calls
 from app.saga.errors import NotYet, Permanent
@@ -32,12 +34,17 @@ class OwnSchema(Resource):
         return f"The {self.target.schema} schema"
 
     async def ensure(self) -> Json:
+        return await self.ensure_after(lambda differences: None)
+
+    async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
+        """The review and the migrations share one connection and one lock."""
         async with self.target.login.raw(idle_session_timeout=self.target.patience) as db:
             if not await db.fetchval(_LOCK):
                 raise NotYet
             before = await self.tool.standing(db, self.target.schema)
             if before.obstacle:
                 raise Permanent(f"{self.describe()} {before.lacks}.", before.obstacle)
+            review(self._differences(before))
             limit = asyncio.timeout(self.target.time_limit.total_seconds())
             try:
                 async with limit:
@@ -57,11 +64,16 @@ class OwnSchema(Resource):
             found = await self.tool.standing(db, self.target.schema)
         if not found.lacks:
             self._remember()
+        return self._differences(found)
+
+    def _differences(self, found: Standing) -> list[Difference]:
+        if not found.lacks:
             return []
         entry = self.inventory.entries.get(self._key)
         kind = Kind.DRIFT if entry and entry.applied == self._applied else Kind.BEHIND
         sentence = f"{self.describe()} {found.lacks}."
-        return [Difference(self.describe(), "revision", self.tool.head, found.revision, kind, sentence, found.obstacle)]
+        behind = Difference(self.describe(), "revision", self.tool.head, found.revision, kind, sentence, found.obstacle)
+        return [regression.judged(behind, entry, found.reached)]
 
     @property
     def _key(self) -> str:

@@ -55,10 +55,12 @@ class Sql(Tool):
         revision = once[-1].version if once else None
         if edited := [each.name for each in once if _was_edited(each, lines[each.version])]:
             remedy = "Put the file back as it was, and make the change in a new migration."
-            return Standing(revision, f"was given another {some_of(edited)}: it has been edited since", remedy)
+            return Standing(
+                revision, f"was given another {some_of(edited)}: it has been edited since", remedy, lines, lines.keys()
+            )
         due = [each.name for each in self.scripts if _is_due(each, lines.get(each.version))]
         lacks = f"lacks {counted(len(due), 'migration')}: {some_of(due, 5)}" if due else ""
-        return Standing(revision, lacks, lines=lines)
+        return Standing(revision, lacks, lines=lines, reached=lines.keys())
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         once = [each for each in self.scripts if not each.is_repeatable]

@@ -34,6 +34,7 @@ class Standing:
     lacks: str = ""  # completes “The core schema …”; empty where it is up to date
     obstacle: str = ""  # why applying would be refused
     lines: Mapping[str, Line] = field(default_factory=dict)  # of the journal
+    reached: Collection[str] = ()  # the revisions that the database has, or has gone past
 
 
 class Tool(ABC):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from app.keycloak.base import MARK, Marked, attribute, first, merged
 from app.saga.errors import Permanent
-from app.saga.resource import Difference
+from app.saga.resource import Difference, lost
 from app.saga.run import Json
 
 _LOOK_AGAIN_AFTER = (0.2, 1)  # seconds
@@ -85,10 +85,8 @@ class Realm(Marked):
         )
 
     def _missing(self) -> Difference:
-        sentence = (
-            f"{self.describe()} is gone. A repair makes it anew, without its people: restore a backup if you can."
-        )
-        return replace(super()._missing(), sentence=sentence) if self.owner else super()._missing()
+        sentence = f"{self.describe()} is gone, with its users."
+        return lost(self.describe(), sentence) if self.owner else super()._missing()
 
     def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
         difference = super()._difference(key, expected, actual)

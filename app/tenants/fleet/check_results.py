@@ -17,14 +17,19 @@ from app.tenants.tables import drift_checks as checks
 from app.tenants.tables import inventory, tenants
 
 STATES = ("behind", "for_a_person", "unreadable", "unchecked", "current")
+HOLDS_ALL = (Kind.CLASH, Kind.DATA_LOST)  # one such difference leaves the whole tenant to a person
 
 
 def routine(differences: list[Json]) -> list[Json]:
     """Those that a roll-out may mend, with nobody looking."""
-    if any(each.get("kind") == Kind.CLASH for each in differences):
+    if any(each.get("kind") in HOLDS_ALL for each in differences):
         return []
     held = {each["resource"] for each in differences if each.get("caution") or each.get("kind") == Kind.ACCESS}
     return [each for each in differences if each["resource"] not in held]
+
+
+def losses(differences: list[Json]) -> list[Json]:
+    return [each for each in differences if each.get("kind") == Kind.DATA_LOST]
 
 
 async def save(

@@ -16,7 +16,7 @@ from app.saga.authority import Rule
 from app.saga.errors import Refused, StepError, Transient
 from app.saga.operating import actions, batches
 from app.saga.operating.actions import Request
-from app.saga.resource import Kind
+from app.saga.resource import RESTORED, Kind
 from app.saga.run import NOTE, Json, Run
 from app.saga.running import breaker
 from app.saga.running.engine import Engine, Tx
@@ -31,7 +31,7 @@ from app.wording import counted
 
 KIND, TRIAL, MOST_IN_A_ROLLOUT = rollouts.KIND, rollouts.CANARIES, rollouts.MOST
 TIMEOUT = 60
-RESTORING_ACCESS = Rule("admin")
+RESTORING_ACCESS = RECREATING = Rule("admin")
 
 
 class Changed(Refused):
@@ -63,6 +63,7 @@ async def check(engine: Engine, tenant: Tenant) -> list[Json]:
         await state.store_memory(tx)
         if not tenant.has_inventory:
             await records.update(tx.db, tenant.id, has_inventory=True)
+        await _alert_of_losses(tx, tenant, found)
         await check_results.save(
             tx.db,
             tenant.id,
@@ -72,6 +73,17 @@ async def check(engine: Engine, tenant: Tenant) -> list[Json]:
             blueprint.version,
         )
     return found
+
+
+async def _alert_of_losses(tx: Tx, tenant: Tenant, found: list[Json]) -> None:
+    """Once for each loss, and not at every check that finds it."""
+    before = await check_results.latest(tx.db, tenant.id)
+    known = [each["what"] for each in check_results.losses(before.differences if before else [])]
+    if new := [each for each in check_results.losses(found) if each["what"] not in known]:
+        cause = " ".join(each["sentence"] for each in new)
+        await tx.alert(
+            f"{tenant.subdomain} has lost data", cause, new[0]["caution"], f"/tenants/{tenant.subdomain}/drift"
+        )
 
 
 async def check_next(engine: Engine, cell: str | None = None) -> bool:
@@ -108,20 +120,29 @@ def digest_of(differences: Sequence[Json]) -> str:
 
 
 async def repair(
-    engine: Engine, tenant: Tenant, request: Request, seen: str | None = None, restore_access: bool = False
+    engine: Engine,
+    tenant: Tenant,
+    request: Request,
+    seen: str | None = None,
+    restore_access: bool = False,
+    recreate: bool = False,
 ) -> Run:
-    """`seen` is the digest of the list that the operator was shown."""
+    """`seen` is the digest of the list that the operator was shown. `recreate` replaces what is lost, empty."""
     if restore_access:
         actions.require(RESTORING_ACCESS, request)
+    if recreate:
+        actions.require(RECREATING, request)
     differences = await check(engine, tenant)
     if seen is not None and seen != digest_of(differences):
         raise Changed("Nothing was done, because the differences have changed. Here they are as they stand now.")
     if clash := next((each for each in differences if each["kind"] == Kind.CLASH), None):
         raise Refused(f"Nothing was done, because of a clash. {clash['sentence']} {clash['caution']}")
+    for loss in check_results.losses(differences):
+        if not recreate or loss["expected"] == RESTORED:
+            raise Refused(f"Nothing was done. {loss['sentence']} {loss['caution']}")
+    extra = {"differences": differences, "restore_access": restore_access, "recreate": recreate}
     async with engine.transaction() as tx:
-        return await _start_repair(
-            tx, tenant.id, {"differences": differences, "restore_access": restore_access}, request
-        )
+        return await _start_repair(tx, tenant.id, extra, request)
 
 
 async def roll_out(engine: Engine, request: Request) -> UUID:
@@ -145,8 +166,8 @@ async def _start_repair(
 ) -> Run:
     extra |= await more_state(tx.db, await records.by_id(tx.db, tenant_id))
     run = await lifecycle.start(tx, tenant_id, records.REPAIR_TENANT, extra, request, only=only)
-    if extra.get("restore_access"):
-        await audit.record(tx.db, request.actor, "restore-access", run, request.reason)
+    for choice in filter(extra.get, ("restore_access", "recreate")):
+        await audit.record(tx.db, request.actor, choice.replace("_", "-"), run, request.reason)
     return run
 
 

@@ -32,6 +32,7 @@ from app.tenants.provision.owner_account import PasswordLink
 from app.tenants.provision.saga import provision_tenant
 
 ERP_OWNER = "database/owner"  # in the inventory: the id by which Tenantry last had the ERP know the owner
+_GIVE_UP = "Compensate this run, which removes nothing. The next check shows what is due."
 
 
 class _ErpAsItIsNow(Erp):
@@ -43,6 +44,7 @@ class _ErpAsItIsNow(Erp):
 class Repairing(Later):
     differences = Value[list[Json]]()
     restore_access = Value[bool | None]()  # an admin has chosen it
+    recreate = Value[bool | None]()  # an admin has chosen to replace what is lost
     unattended = Value[bool | None]()  # it is part of a roll-out
     previewed = Value[str | None]()  # the `Services.digest` under which a roll-out was shown
     erp = Value[Json | None]()  # the state of the ERP's run, where Tenantry made the database
@@ -204,22 +206,43 @@ class Mended(Wrapper):
 
 @dataclass(frozen=True)
 class AsPreviewed(Mended):
-    """Making a resource so mends all its differences, also any that have come since it was listed."""
+    """Compares the resource again before it is applied, and stops at anything that nobody has agreed to.
+
+    Applying a resource mends all its differences, also those that have come since it was listed. The list may be a day
+    old, and an incident may have begun meanwhile.
+    """
 
     t: Repairing = field(repr=False)
     step: str
 
     async def ensure(self) -> Json:
-        remedy = "Compensate this run, which removes nothing. The next roll-out shows what is due."
-        if self.t.previewed != self.t.services.digest:
-            raise Permanent("The blueprint is no longer the one that was previewed.", remedy, action="compensate")
-        ours = [each for each in self.t.differences if (each["step"], each["resource"]) == (self.step, self.describe())]
-        keys = {each["key"] for each in ours}
-        # What is missing is made whole, and a schema can differ in nothing but its revision.
-        for difference in await self.inner.compare() if keys.isdisjoint({"", "revision"}) else ():
-            if difference.key not in keys:
-                raise Permanent(f"This was not in the preview: {difference.sentence}", remedy, action="compensate")
-        return await super().ensure()
+        if self.t.previewed not in (None, self.t.services.digest):
+            raise Permanent("The blueprint is no longer the one that was previewed.", _GIVE_UP, action="compensate")
+        if self.t.recreate and "" in self._listed_keys:
+            return await self.inner.ensure()
+        return await self.inner.ensure_after(self._review)
+
+    @property
+    def _listed_keys(self) -> set[str]:
+        """The empty key stands for the whole resource, which was missing or could not be read."""
+        place = (self.step, self.describe())
+        return {each["key"] for each in self.t.differences if (each["step"], each["resource"]) == place}
+
+    def _review(self, differences: list[Difference]) -> None:
+        for each in differences:
+            if not self._is_agreed(each):
+                cause = f"This was not in the preview: {each.sentence}"
+                raise Permanent(cause, f"{_GIVE_UP} {each.caution}".strip(), action="compensate")
+
+    def _is_agreed(self, difference: Difference) -> bool:
+        keys = self._listed_keys
+        if difference.kind is Kind.DATA_LOST:
+            return False
+        if difference.caution and self.t.unattended:
+            return difference.kind is Kind.TO_REMOVE  # it leaves a costly removal undone by itself, with a note
+        if not (difference.caution or self.t.previewed):
+            return True
+        return not keys or not keys.isdisjoint({"", difference.key})  # restoring access applies unlisted resources too
 
 
 @dataclass(frozen=True)
@@ -249,7 +272,7 @@ def _narrowed(original: Step[Repairing], in_realm: bool) -> Step[Repairing]:
             due = [each for each in original.resources(t) if each.describe() in listed] if listed else []
         if not due:
             return Skip("No difference was listed.")
-        mended = [AsPreviewed(each, t, original.name) if t.previewed else Mended(each) for each in due]
+        mended = [AsPreviewed(each, t, original.name) for each in due]
         return [*([StillOurs(t.own_realm)] if in_realm else []), *mended]
 
     return replace(original, wants=wants)

@@ -15,7 +15,7 @@ from app.saga.authority import Rule
 from app.saga.commit import Commit
 from app.saga.definition import Phase, Saga, Skip, step
 from app.saga.errors import Permanent
-from app.saga.resource import Consequence, Fate, Kind, Resource
+from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import NOTE, Json, Run
 from app.saga.status import Action, RunStatus
 from app.tenants import next_check, records
@@ -105,15 +105,17 @@ class Compared(Resource):
 
     async def ensure(self) -> Json:
         found = await comparing.differences(self.t)
-        # These two would keep it behind. Anything else that needs a person can wait until it is open.
-        if stop := next(
-            (e for e in found if e["kind"] == Kind.CLASH or (e["caution"] and e["key"] == "revision")), None
-        ):
+        if stop := next(filter(_keeps_it_behind, found), None):
             remedy = f"{stop['caution']} Then retry, or skip this step to open the tenant as it is."
             raise Permanent(stop["sentence"], remedy)
         routine = check_results.routine(found)
         left = f"It leaves {counted(len(found) - len(routine), 'difference')} to a person. A check lists them."
         return {"differences": routine} | ({NOTE + "left": left} if len(routine) < len(found) else {})
+
+
+def _keeps_it_behind(difference: Json) -> bool:
+    """Anything else that needs a person can wait until the tenant is open."""
+    return difference["kind"] in check_results.HOLDS_ALL or (difference["key"] == "revision" and difference["caution"])
 
 
 @step("OpenDatabaseToTenantry", "Let Tenantry into the database", part=Part.ERP)

@@ -25,6 +25,8 @@ from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, tenant_named, tenantry_of
 from app.web.security import ADMINISTER, REPAIR, SUBMIT, VIEW
 
+_REPAIR_CHOICES = ("restore_access", "recreate")
+
 
 @dataclass
 class Started:
@@ -96,14 +98,17 @@ async def get_drift(request: Req, subdomain: FromPath[str]) -> Drift:
     return Drift([Difference(**each) for each in found])
 
 
-@_starts("repair", REPAIR, restore_access=Schema(type=OpenAPIType.BOOLEAN))
+@_starts("repair", REPAIR, **dict.fromkeys(_REPAIR_CHOICES, Schema(type=OpenAPIType.BOOLEAN)))
 async def repair_tenant(request: Req, subdomain: FromPath[str]) -> Started:
-    """Checks the tenant, and starts a run that corrects what that finds. Only an admin may choose `restore_access`."""
-    tenant, restore = await tenant_named(request, subdomain), (await json_object(request)).get("restore_access", False)
-    if not isinstance(restore, bool):
-        raise Invalid({"restore_access": "Must be true or false."})
-    asked = await operator_request(request)
-    return _started(await drift.repair(tenantry_of(request).engine, tenant, asked, restore_access=restore))
+    """Checks the tenant, and starts a run that corrects what that finds.
+
+    Only an admin may choose `restore_access`, or `recreate`, which replaces a lost realm or database with an empty one.
+    """
+    tenant, given = await tenant_named(request, subdomain), await json_object(request)
+    chosen = {name: given.get(name, False) for name in _REPAIR_CHOICES}
+    if faults := {name: "Must be true or false." for name, value in chosen.items() if not isinstance(value, bool)}:
+        raise Invalid(faults)
+    return _started(await drift.repair(tenantry_of(request).engine, tenant, await operator_request(request), **chosen))
 
 
 @get("/api/tenants/{subdomain:str}/offboarding-plan", opt=ADMINISTER, responses=errors(404, 409, 503))

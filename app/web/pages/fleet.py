@@ -6,12 +6,12 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.queries.overview import read_health
-from app.saga.errors import Forbidden, Refused
+from app.saga.errors import Forbidden, Invalid, Refused
 from app.saga.operating import batches
 from app.saga.storage import audit
 from app.tenants import next_check, placement
 from app.tenants.fleet import check_results, drift, rollouts
-from app.web.http import Req, form, query, reason_in, tenant_named, tenantry_of
+from app.web.http import Req, form, query, reason_in, require_typed, tenant_named, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REPAIR, VIEW, asked_by, principal_of
 
@@ -27,24 +27,29 @@ async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
         differences=found,
         digest=drift.digest_of(found),
         restoring=drift.RESTORING_ACCESS,
+        recreating=drift.RECREATING,
+        losses=check_results.losses(found),
     )
 
 
 @post("/tenants/{subdomain:str}/repair", opt=REPAIR)
 async def repair(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant, values = await tenant_named(request, subdomain), await form(request)
-    asked = asked_by(request, reason_in(values))
+    asked, chosen = asked_by(request, reason_in(values)), ("restore_access" in values, "recreate" in values)
+    here = f"/tenants/{tenant.subdomain}"
     try:
-        await drift.repair(
-            tenantry_of(request).engine, tenant, asked, values.get("digest", ""), "restore_access" in values
-        )
+        if "recreate" in values:
+            require_typed(values, tenant.subdomain)
+        await drift.repair(tenantry_of(request).engine, tenant, asked, values.get("digest", ""), *chosen)
     except Forbidden:
         raise
+    except Invalid as error:
+        return redirect(request, f"{here}/drift", f"Nothing was done. {error.errors['confirm']}", ok=False)
     except drift.Changed as refusal:
-        return redirect(request, f"/tenants/{tenant.subdomain}/drift", str(refusal), ok=False)
+        return redirect(request, f"{here}/drift", str(refusal), ok=False)
     except Refused as refusal:
-        return redirect(request, f"/tenants/{tenant.subdomain}", str(refusal), ok=False)
-    return redirect(request, f"/tenants/{tenant.subdomain}")
+        return redirect(request, here, str(refusal), ok=False)
+    return redirect(request, here)
 
 
 @get("/fleet", opt=VIEW)

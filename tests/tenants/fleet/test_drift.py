@@ -58,7 +58,7 @@ def test_a_tenant_that_lost_its_realm_account_and_password_works_again_after_a_r
     world.send("DELETE", OWNERS, f"users/{world.user(OWNERS, tenant['owner_email'])['id']}")
     world.sql(f"ALTER ROLE {tenant['database']} PASSWORD 'changed'")
 
-    lab.api.repair(tenant, restore_access=True)
+    lab.api.repair(tenant, restore_access=True, recreate=True)
 
     assert lab.api.drift(tenant) == []
     named = world.sql(

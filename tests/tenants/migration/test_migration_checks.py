@@ -136,7 +136,7 @@ def test_refused_addresses_hold_up_no_invitation_and_a_lost_realms_people_are_li
     assert lab.api.drift(wish) == []
     world.send("DELETE", name)
     assert f"Group /Najd/Riyadh in realm {name} is missing." in [each["sentence"] for each in lab.api.drift(wish)]
-    lab.api.repair(wish)
+    lab.api.repair(wish, recreate=True)
     [lost] = lab.api.drift(wish)
     assert (lost["kind"], lost["sentence"].startswith("10 migrated accounts")) == ("access", True)
     assert world.get(name, "users") == []

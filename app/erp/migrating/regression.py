@@ -1,0 +1,22 @@
+"""Recognises a database that has fewer migrations than Tenantry once saw in it.
+
+That is how one looks while it is being restored, or after an old backup was. Migrating it then would get in the way of
+the restore, or hide that the data is gone.
+"""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from app.saga.inventory import Entry
+from app.saga.resource import Difference, lost
+
+
+def judged(difference: Difference, entry: Entry | None, reached: Collection[str]) -> Difference:
+    """Takes the difference of a schema that lacks migrations, its inventory entry, and the revisions that it has."""
+    had = entry.applied.get("revision") if entry else None
+    if had is None or had in reached:
+        return difference
+    if not reached:
+        return lost(difference.what, f"{difference.what} is gone: the database has none of its migrations.")
+    caution = f"It was at {had} before, so an older backup may have been restored. A repair migrates it again."
+    return replace(difference, caution=difference.caution or caution)

@@ -1,0 +1,87 @@
+"""What roll-outs and resumptions do to a tenant that somebody is rescuing by hand."""
+
+import pytest
+from playwright.sync_api import expect
+
+from tests.support.background import sql
+from tests.support.client import an_address
+from tests.support.faults import Gate
+from tests.support.products import Product
+from tests.support.waiting import until
+from tests.support.world import text_of
+
+BLUEPRINT = '[erp]\ncore = { sql = "sql" }\n[realm]\nroles = ["old"]\n'
+
+
+@pytest.fixture
+def product(tmp_path):
+    return Product(tmp_path, BLUEPRINT).write("sql/V1__a.sql", "CREATE TABLE a (code text)")
+
+
+def kinds(lab, tenant):
+    return {each["kind"] for each in lab.api.drift(tenant)}
+
+
+def test_a_lost_database_or_realm_raises_an_alert_and_only_an_admin_recreates_it(deploy, product, world, page):
+    lab, on_call = deploy(product), an_address()
+    tenant = lab.api.provision()
+    name, database = tenant["subdomain"], tenant["database"]
+    world.sql(f"DROP DATABASE {database}")
+
+    lab = deploy(product.write("sql/V2__b.sql", "CREATE TABLE b ()"), alert_email=on_call)
+    preview, rolled_out = lab.api.pipeline()
+
+    assert (preview["for_a_person"], rolled_out, world.has_database(database)) == (1, None, False)
+    [alert] = until(lambda: world.mail_to(on_call))
+    assert (alert["subject"], f"{database} is gone" in text_of(alert)) == (f"[Tenantry] {name} has lost data", True)
+    assert "Restore it from a backup" in lab.api.start(tenant, "repair", expect=409)["detail"]
+    lab.client("operator").start(tenant, "repair", expect=403, recreate=True)
+    assert len(lab.sql("SELECT FROM outbox WHERE payload->>'title' LIKE '%lost data'")) == 1
+
+    # The restore has begun: there is a database, and nothing is in it yet.
+    world.sql(f"CREATE DATABASE {database} OWNER {database}")
+    assert ("data_lost" in kinds(lab, tenant), lab.api.pipeline()[1]) == (True, None)
+    assert world.sql("SELECT FROM pg_tables WHERE schemaname = 'public'", database=database) == []
+
+    world.sql(f"DROP DATABASE {database}")
+    world.send("DELETE", name)
+    page.context.add_cookies([lab.session_cookie("admin")])
+    lab.api.drift(tenant)
+    assert (lab.api.pipeline()[1], world.has_realm(name)) == (None, False)
+    page.goto(lab.url)
+    page.get_by_role("link", name="See what is lost").click()
+    page.get_by_text("There is no backup").click()
+    page.get_by_label(f"Type “{name}” to confirm").fill(name)
+    page.get_by_label("Also restore the owner’s access").check()
+    page.get_by_role("button", name="Recreate without its data").click()
+    expect(page.locator("#history li", has_text="Repair a tenant")).to_contain_text("Completed")
+    assert (lab.api.drift(tenant), world.sql("SELECT FROM b", database=database)) == ([], [])
+
+    lab.api.does("suspend", tenant)
+    world.sql(f"DROP DATABASE {database}")
+    assert kinds(lab, tenant) == {"data_lost"}
+    assert "is gone" in lab.api.reaches(lab.api.start(tenant, "resume"), "failed")["error"]
+    assert not world.has_database(database)
+
+
+def test_a_restore_that_begins_after_the_preview_is_not_migrated(deploy, product, world):
+    lab = deploy(product.write("sql/V2__b.sql", "CREATE TABLE b ()"))
+    tenant = lab.api.provision()
+    url = lab.api.connection(tenant)["database_url"]
+    lab = deploy(product.write("sql/V3__c.sql", "CREATE TABLE c ()"))
+    gate = lab.inject("repair-tenant/DatabaseMigration", Gate(), first=True)
+    preview = lab.api.get("/api/roll-outs/preview?wait=50").json()["preview"]
+    lab.api.post("/api/roll-outs", json={"preview": preview}).raise_for_status()
+    until(gate.reached.is_set)
+
+    sql(url, "DROP TABLE b")
+    sql(url, "DELETE FROM tenantry.migrations WHERE version = '2'")
+    gate.opened.set()
+
+    run = lab.api.reaches(lab.api.tenant(tenant), "failed")
+    assert sql(url, "SELECT to_regclass('b') AS b, to_regclass('c') AS c") == [{"b": None, "c": None}]
+    lab.api.reaches(lab.api.act(run, "compensate"), "compensated")
+    [difference] = lab.api.drift(tenant)
+    assert "an older backup may have been restored" in difference["caution"]
+    lab.api.repair(tenant)
+    assert sql(url, "SELECT FROM b, c") == []
