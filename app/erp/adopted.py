@@ -10,11 +10,12 @@ from typing import ClassVar
 import asyncpg
 
 from app.database.connect import quoted
+from app.erp.base import Database
 from app.erp.database import verifier
-from app.erp.server import ERP_SERVER, MARK, Login, Server
+from app.erp.server import MARK, Login, Server
 from app.saga import calls
 from app.saga.errors import Permanent
-from app.saga.inventory import Inventory, Remembered
+from app.saga.inventory import Inventory
 from app.saga.resource import Consequence, Difference, Fate, lost
 from app.saga.run import Json
 
@@ -43,11 +44,9 @@ class Obstacle:
 
 
 @dataclass(frozen=True)
-class AdoptedDatabase(Remembered):
+class AdoptedDatabase(Database):
     """`remove` drops it, as offboarding does. `forget` takes back only what the adoption added."""
 
-    needs = (ERP_SERVER,)
-    inventory_key = "database"
     difference_phrases: ClassVar = {
         "can_log_in": "takes no connections",
         "takes_our_password": "has another password for Tenantry’s login",
@@ -57,6 +56,7 @@ class AdoptedDatabase(Remembered):
     login: Login
     owner: str
     inventory: Inventory = field(repr=False, compare=False)
+    key_id: str = ""
 
     @property
     def name(self) -> str:
@@ -99,7 +99,11 @@ class AdoptedDatabase(Remembered):
         if not found["database_name"]:
             return None
         is_reachable = found["can_log_in"] and found["database_name"] == self.name
-        return found | {"takes_our_password": not is_reachable or await self.login.works()}
+        takes_it = not is_reachable or await self.takes_password()
+        return found | {"is_reachable": is_reachable, "takes_our_password": takes_it}
+
+    async def takes_password(self) -> bool:
+        return await self.login.works()
 
     async def create(self) -> None:
         if obstacles := await self.obstacles():
@@ -153,10 +157,6 @@ class AdoptedDatabase(Remembered):
             return []
         roles = Consequence(Fate.KEPT, f"The roles that {name} had before its adoption", "Others may use them.")
         return [Consequence(Fate.REMOVED, f"Database {name}"), roles]
-
-    @property
-    def _inventory(self) -> Inventory:
-        return self.inventory
 
     @property
     def _verifier(self) -> str:

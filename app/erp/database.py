@@ -15,10 +15,11 @@ from typing import ClassVar, Protocol
 import asyncpg
 
 from app.database.connect import quoted
+from app.erp.base import Database
 from app.erp.server import ERP_SERVER, MARK, Server, reusing_connections
 from app.saga import calls
 from app.saga.errors import Clash, Permanent
-from app.saga.inventory import Inventory, Remembered
+from app.saga.inventory import Inventory
 from app.saga.resource import Consequence, Difference, Fate, Resource, lost
 from app.saga.run import Json
 
@@ -36,10 +37,8 @@ _END_SESSIONS = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE us
 
 
 @dataclass(frozen=True)
-class TenantDatabase(Remembered):
-    needs = (ERP_SERVER,)
+class TenantDatabase(Database):
     needs_undo = is_marked = True
-    inventory_key = "database"
     difference_phrases: ClassVar = {
         "can_log_in": "are shut: the role may not log in",
         "open": "are shut: the database takes no connections",
@@ -53,6 +52,7 @@ class TenantDatabase(Remembered):
     owner: str
     password: str = field(repr=False)
     inventory: Inventory = field(default_factory=Inventory, repr=False, compare=False)
+    key_id: str = ""
 
     def describe(self) -> str:
         return f"Database {self.name} and its login role"
@@ -85,9 +85,10 @@ class TenantDatabase(Remembered):
         if not (found["our_database"] and found["our_role"]):
             return None
         reachable = found["open"] and found["can_log_in"] and found["database_name"] == found["role_name"] == self.name
-        return found | {
-            "takes_our_password": not reachable or await self.server.login(self.name, self.password).works()
-        }
+        return found | {"is_reachable": reachable, "takes_our_password": not reachable or await self.takes_password()}
+
+    async def takes_password(self) -> bool:
+        return await self.server.login(self.name, self.password).works()
 
     async def create(self) -> None:
         name = quoted(self.name)
@@ -152,10 +153,6 @@ class TenantDatabase(Remembered):
         ]
 
     @property
-    def _inventory(self) -> Inventory:
-        return self.inventory
-
-    @property
     def _mark(self) -> str:
         return MARK + self.owner
 
@@ -214,6 +211,12 @@ class Shuttable(Protocol):
     async def set_login(self, allowed: bool) -> None: ...
 
     async def set_password(self) -> None: ...
+
+    async def takes_password(self) -> bool:
+        """Only while the database takes logins."""
+
+    @property
+    def is_due_a_new_password(self) -> bool: ...
 
 
 @dataclass(frozen=True)

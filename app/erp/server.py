@@ -95,7 +95,9 @@ class Login:
                 async with _kept(self.url, self._connect()):
                     return True
             except UNREACHABLE as error:
-                if isinstance(_of_the_driver(error), asyncpg.InvalidPasswordError):
+                cause = _of_the_driver(error)
+                # PgBouncer reports a wrong password as a violation of the protocol.
+                if isinstance(cause, asyncpg.InvalidPasswordError) or "SASL authentication failed" in str(cause):
                     return False
                 raise
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
@@ -67,16 +68,16 @@ class Services:
         return Mail(self.mailer, self.ledger, letter)
 
     def tenant_database(self, subdomain: str, tenant_id: str, inventory: Inventory | None = None) -> TenantDatabase:
-        login = self.erp_login(subdomain, tenant_id)
-        return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory or Inventory())
+        return cast(TenantDatabase, self.database_of(subdomain, tenant_id, inventory or Inventory(), None))
 
     def database_of(
         self, subdomain: str, tenant_id: str, inventory: Inventory, adopted: str | None, interim: bool = False
     ) -> TenantDatabase | AdoptedDatabase:
         login = self.erp_login(subdomain, tenant_id, adopted, interim)
+        key_id = self.derive_secret("key-id")[:12]
         if adopted:
-            return AdoptedDatabase(self.erp, login, tenant_id, inventory)
-        return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory)
+            return AdoptedDatabase(self.erp, login, tenant_id, inventory, key_id)
+        return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory, key_id)
 
     def erp_login(self, subdomain: str, tenant_id: str, adopted: str | None = None, interim: bool = False) -> Login:
         """The interim password lets Tenantry into a suspended tenant's database while its application stays out."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from datetime import timedelta
+from typing import cast
 from uuid import UUID
 
 import asyncpg
@@ -38,8 +39,8 @@ class Adopting(Repairing):
 
     @property
     def database(self) -> AdoptedDatabase:
-        login = self.services.erp_login(self.subdomain, self.tenant_id, self.adopted_database)
-        return AdoptedDatabase(self.services.erp, login, self.tenant_id, self.inventory)
+        database = self.services.database_of(self.subdomain, self.tenant_id, self.inventory, self.adopted_database)
+        return cast(AdoptedDatabase, database)
 
     async def take_stock(self) -> list[Json]:
         """Returns the differences. It changes only the inventory."""

@@ -16,11 +16,13 @@ from app.saga.run import Json
 from app.saga.status import Ending
 from app.saga.storage.tables import attempts, runs
 from app.tenants import records
+from app.tenants.erp.saga import database_migration
 from app.tenants.fleet.repair_saga import DESCRIBED, Repairing, apply_own_steps, as_listed
 from app.tenants.migration.saga import create_companies_and_branches
 from app.tenants.provision.groups import create_company_and_branch
 from app.wording import unexpected
 
+_READABLE = "readable"  # what a difference expects of something that cannot be looked at
 _STEPS = [step for steps in DESCRIBED.values() for step in steps]
 # First what finds a renamed realm, and renames entries; last what looks for entries that nothing wants.
 _FIRST, _LAST = DESCRIBED["Realm"][:2], [*DESCRIBED["Migrated"], *DESCRIBED["Blueprint"]]
@@ -44,6 +46,9 @@ async def differences(t: Repairing) -> list[Json]:
             if isinstance(result, BaseException):
                 raise result
             of_step |= result
+    if any(each["caution"] for each in of_step[database_migration.name]):
+        for each in (each for listed in of_step.values() for each in listed if each["expected"] == _READABLE):
+            each["caution"] = "This waits until the database is repaired."
     found: dict[str, Json] = {}
     for listed in (listed for step in _STEPS for listed in of_step[step.name]):
         # Whatever hangs on a thing that clashes reports the same clash.
@@ -73,7 +78,7 @@ async def _compare(t: Repairing, resource: Resource) -> list[Difference]:
         if resource.needs and {KEYCLOAK, SHARED_KEYCLOAK}.issuperset(resource.needs):
             raise
         cause = error.problem.scrubbed(t.engine.secrets).cause
-        return [Difference(what, "", "present", cause, sentence=f"{what} cannot be looked at. {cause}")]
+        return [Difference(what, "", _READABLE, cause, sentence=f"{what} cannot be looked at. {cause}")]
     except StepError:
         raise
     except Exception as error:  # a plug-in's

@@ -50,7 +50,10 @@ class Resuming(Repairing):
 
 @dataclass(frozen=True)
 class Ajar(Resource):
-    """The database's login works, with a password that only Tenantry knows."""
+    """The database's login works, with a password that only Tenantry knows.
+
+    A password that someone has set by hand is kept, since the one before it may have leaked. Tenantry then stays out.
+    """
 
     needs = (ERP_SERVER,)
     needs_undo = True
@@ -62,13 +65,16 @@ class Ajar(Resource):
         return f"Tenantry’s way into database {self.usual.name}"
 
     async def ensure(self) -> Json:
-        await self.interim.set_password()
-        await self.interim.set_login(True)
+        await self.usual.set_login(True)  # a password cannot be tried before
+        if self.usual.is_due_a_new_password or await _takes_its_password(self.usual):
+            await self.interim.set_password()
         return {}
 
     async def remove(self) -> None:
+        was_replaced = await _takes_its_password(self.interim)
         await self.usual.set_login(False)
-        await self.usual.set_password()
+        if was_replaced:
+            await self.usual.set_password()
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, f"Logins to database {self.usual.name}")]
@@ -81,13 +87,20 @@ class Open(Resource):
     needs = (ERP_SERVER,)
 
     database: Shuttable
+    interim: Shuttable | None = None
 
     def describe(self) -> str:
         return f"The application’s login to database {self.database.name}"
 
     async def ensure(self) -> Json:
-        await self.database.set_password()
+        if self.interim is None or await _takes_its_password(self.interim):
+            await self.database.set_password()
         return {}
+
+
+async def _takes_its_password(database: Shuttable) -> bool:
+    found = await database.look()
+    return found["can_log_in"] and found["database_name"] == database.name and await database.takes_password()
 
 
 @dataclass(frozen=True)
@@ -109,8 +122,10 @@ class Compared(Resource):
             remedy = f"{stop['caution']} Then retry, or skip this step to open the tenant as it is."
             raise Permanent(stop["sentence"], remedy)
         routine = check_results.routine(found)
-        left = f"It leaves {counted(len(found) - len(routine), 'difference')} to a person. A check lists them."
-        return {"differences": routine} | ({NOTE + "left": left} if len(routine) < len(found) else {})
+        if left := [each["sentence"] for each in found if each not in routine]:
+            note = f"It leaves {counted(len(left), 'difference')} to a person: {' '.join(left[:3])}"
+            return {"differences": routine, NOTE + "left": note}
+        return {"differences": routine}
 
 
 def _keeps_it_behind(difference: Json) -> bool:
@@ -131,7 +146,8 @@ def check_for_drift(t: Resuming) -> list[Resource]:
 
 @step("EnableDatabaseLogin", "Enable the database login", part=Part.ERP)
 def enable_database_login(t: Resuming) -> list[Resource] | Skip:
-    return [Open(erp.database)] if (erp := t.as_erp) else _NO_DATABASE
+    usual, interim = t.as_erp, t.open_erp
+    return [Open(usual.database, interim.database)] if usual and interim else _NO_DATABASE
 
 
 @step("EnableRealm", "Enable the realm")

@@ -1,11 +1,13 @@
 """What roll-outs and resumptions do to a tenant that somebody is rescuing by hand."""
 
+import asyncpg
 import pytest
 from playwright.sync_api import expect
 
 from tests.support.background import sql
 from tests.support.client import an_address
-from tests.support.faults import Gate
+from tests.support.faults import Fails, Gate
+from tests.support.lab import with_database
 from tests.support.products import Product
 from tests.support.waiting import until
 from tests.support.world import text_of
@@ -85,3 +87,47 @@ def test_a_restore_that_begins_after_the_preview_is_not_migrated(deploy, product
     assert "an older backup may have been restored" in difference["caution"]
     lab.api.repair(tenant)
     assert sql(url, "SELECT FROM b, c") == []
+
+
+def test_a_password_or_a_block_that_was_set_by_hand_outlasts_a_roll_out_and_a_suspension(deploy, product, world):
+    lab = deploy(product)
+    tenant = lab.api.provision()
+    role, leaked = tenant["database"], lab.api.connection(tenant)["database_url"]
+    new = with_database(leaked, role, password="new")
+    world.sql(f"ALTER ROLE {role} PASSWORD 'new'")
+    lab = deploy(product.replace("blueprint.toml", '"old"', '"old", "new"').write("sql/V2__b.sql", "CREATE TABLE b ()"))
+
+    preview, rolled_out = lab.api.pipeline()
+    lab.api.does("suspend", tenant)
+    lab.inject("resume-tenant/EnableRealm", Fails(times=1))
+    failed = lab.api.reaches(lab.api.start(tenant, "resume"), "failed")
+    lab.api.reaches(lab.api.act(failed, "compensate"), "compensated")
+    resumed = lab.api.reaches(lab.api.start(tenant, "resume"), "completed")
+
+    assert (rolled_out, world.get(tenant["subdomain"], "roles/new")["name"]) == ("completed", "new")
+    assert "another password" in preview["left_to_a_person"][0]["sentence"]
+    assert "another password" in resumed["notes"][0]
+    assert sql(new, "SELECT FROM a") == []
+    with pytest.raises(asyncpg.InvalidPasswordError):
+        sql(leaked, "SELECT")
+    for block in (
+        f"ROLE {role} NOLOGIN",
+        f"DATABASE {role} ALLOW_CONNECTIONS false",
+        f"DATABASE {role} RENAME TO {role}_before",
+    ):
+        world.sql(f"ALTER {block}")
+        assert lab.api.drift(tenant) and lab.api.pipeline()[1] is None, block
+        lab.api.repair(tenant)
+        assert (sql(leaked, "SELECT FROM b"), lab.api.drift(tenant)) == ([], [])
+
+
+def test_a_new_secret_key_still_reaches_active_and_suspended_tenants(deploy, product):
+    lab = deploy(product)
+    tenants = [lab.api.provision(), lab.api.does("suspend", lab.api.provision())]
+    lab = deploy(product, secret_key="another key, of at least 32 characters")
+    assert kinds(lab, tenants[0]) >= {"behind"}
+
+    assert lab.api.pipeline()[1] == "completed"
+    lab.api.does("resume", tenants[1])
+
+    assert [sql(lab.api.connection(each)["database_url"], "SELECT FROM a") for each in tenants] == [[], []]

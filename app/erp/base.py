@@ -1,0 +1,62 @@
+"""What a database that Tenantry created and an adopted one have in common."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from app.erp.server import ERP_SERVER
+from app.saga.inventory import Inventory, Remembered
+from app.saga.resource import Difference, Kind
+from app.saga.run import Json
+
+_LETS_IN = "Someone may have done that on purpose. A repair opens it again, with Tenantry’s password."
+_RENAMES = "Someone may be restoring it. A repair renames it back."
+
+
+class Database(Remembered):
+    """A person who shuts or renames a database, or changes its password, may be handling an incident.
+
+    So each of those differences has a caution, which keeps a roll-out from undoing it.
+    """
+
+    needs = (ERP_SERVER,)
+    inventory_key = "database"
+    cautions: ClassVar[Mapping[str, str]] = {
+        "can_log_in": _LETS_IN,
+        "open": _LETS_IN,
+        "database_name": _RENAMES,
+        "role_name": _RENAMES,
+        "takes_our_password": "A repair puts the former password back. If that one has leaked, do not repair.",
+    }
+
+    inventory: Inventory
+    key_id: str  # identifies the secret key from which the password is derived
+
+    @property
+    def is_due_a_new_password(self) -> bool:
+        """True if the secret key has changed since the database last took Tenantry's password."""
+        return self._recorded_key_id not in (None, self.key_id)
+
+    async def compare(self) -> list[Difference]:
+        if (found := await self.find()) is None:
+            return [self._missing()]
+        self._remember(found)
+        return self._differences(found)
+
+    @property
+    def _inventory(self) -> Inventory:
+        return self.inventory
+
+    @property
+    def _recorded_key_id(self) -> str | None:
+        return self.inventory_entry.applied.get("key_id") if self.inventory_entry else None
+
+    def _applied_to(self, found: Json) -> Json:
+        is_proven = found["is_reachable"] and found["takes_our_password"]
+        return self.wanted() | {"key_id": self.key_id if is_proven else self._recorded_key_id}
+
+    def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
+        difference = super()._difference(key, expected, actual)
+        if key == "takes_our_password" and self.is_due_a_new_password:
+            return replace(difference, kind=Kind.BEHIND)
+        return replace(difference, caution=self.cautions.get(key, ""))
