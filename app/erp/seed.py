@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,14 @@ from app.database.connect import quoted, take_turn
 from app.erp.server import ERP_SERVER, Login
 from app.files import read_toml
 from app.saga import calls
-from app.saga.resource import Difference, Resource
+from app.saga.inventory import Inventory
+from app.saga.resource import Difference, Kind, Resource
 from app.saga.run import Json
 from app.wording import listed
 
 AUTHORSHIP = ("created_by", "updated_by")  # filled where a table has them
 
+_SEEDED = "database/seed"  # in the inventory
 _SEQUENCES = """
 SELECT attname::text, pg_get_serial_sequence($1, attname) AS sequence FROM pg_attribute
 WHERE attrelid = to_regclass($1) AND attnum > 0 AND NOT attisdropped
@@ -94,10 +96,58 @@ class Rows(Resource):
     async def compare(self) -> list[Difference]:
         async with self.login.connect() as db:
             return [
-                Difference(f"Row in {table.table}", f"{table.key} {key}", "present", "missing")
+                self._difference(table, key)
                 for table in self.tables
                 for (key,) in await _missing(db, table, table.rows, f"SELECT {quoted(table.key)}")
             ]
+
+    def _difference(self, table: Table, key: object) -> Difference:
+        caution = "It may have been deleted on purpose. A repair inserts it again."
+        return Difference(f"Row in {table.table}", f"{table.key} {key}", "present", "missing", caution=caution)
+
+
+@dataclass(frozen=True)
+class NewRows(Rows):
+    """Seed rows that the tenant has never had. They enter the inventory, so that a later deletion is recognised."""
+
+    inventory: Inventory = field(repr=False, compare=False)
+
+    async def ensure(self) -> Json:
+        await super().ensure()
+        self._remember()
+        return {}
+
+    async def compare(self) -> list[Difference]:
+        if not (differences := await super().compare()):
+            self._remember()
+        return differences
+
+    def _difference(self, table: Table, key: object) -> Difference:
+        return replace(super()._difference(table, key), kind=Kind.BEHIND, caution="")
+
+    def _remember(self) -> None:
+        given = _given_before(self.inventory) | {_id_of(table, row) for table in self.tables for row in table.rows}
+        self.inventory.note(_SEEDED, "Seed rows", None, {"rows": sorted(given)})
+
+
+def seed_rows(login: Login, tables: Sequence[Table], inventory: Inventory) -> list[Resource]:
+    """The rows that the tenant was given before, and then the others."""
+    names, given = ", ".join(table.table for table in tables), _given_before(inventory)
+
+    def only(was_given: bool) -> list[Table]:
+        rows = [[row for row in table.rows if (_id_of(table, row) in given) == was_given] for table in tables]
+        return [table.model_copy(update={"rows": some}) for table, some in zip(tables, rows, strict=True) if some]
+
+    earlier = [Rows(login, f"Earlier rows in {names}", only(True))] if given else []
+    return [*earlier, NewRows(login, f"Rows in {names}", only(False), inventory)]
+
+
+def _given_before(inventory: Inventory) -> set[str]:
+    return set(inventory.entries[_SEEDED].applied["rows"]) if _SEEDED in inventory.entries else set()
+
+
+def _id_of(table: Table, row: Json) -> str:
+    return f"{table.table}/{row[table.key]}"
 
 
 async def _insert(db: AsyncConnection, table: Table) -> int:

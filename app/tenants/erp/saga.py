@@ -10,7 +10,7 @@ from app.erp.extensions import Extensions
 from app.erp.migrating.own_schema import OwnSchema
 from app.erp.migrating.tool import Target
 from app.erp.schema import Schema
-from app.erp.seed import Rows, Table
+from app.erp.seed import Rows, Table, seed_rows
 from app.erp.server import Login
 from app.saga.commit import Commit
 from app.saga.definition import Phase, Saga, step
@@ -112,7 +112,7 @@ def seed_business_data(e: Erp) -> list[Resource]:
     own = e.get("own_fields") or {}
     values |= {each.name: own.get(each.name, "") for each in e.services.blueprint.fields}
     tables = [table.filled(values, **e.by_owner) for table in e.services.blueprint.erp.seed_tables]
-    return [Rows(e.login, f"Rows in {', '.join(table.table for table in tables)}", tables)]
+    return seed_rows(e.login, tables, e.inventory)
 
 
 @step("Completed", "Report back")

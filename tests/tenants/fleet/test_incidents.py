@@ -131,3 +131,19 @@ def test_a_new_secret_key_still_reaches_active_and_suspended_tenants(deploy, pro
     lab.api.does("resume", tenants[1])
 
     assert [sql(lab.api.connection(each)["database_url"], "SELECT FROM a") for each in tenants] == [[], []]
+
+
+def test_a_roll_out_adds_new_seed_rows_and_leaves_a_deleted_one_deleted(deploy, product):
+    product.replace("blueprint.toml", "[erp]", '[erp]\nseed = "seed"')
+    lab = deploy(product.write("seed/a.toml", 'table = "a"\nkey = "code"\nrows = [{ code = "FREE" }]'))
+    tenant = lab.api.provision()
+    url = lab.api.connection(tenant)["database_url"]
+    sql(url, "DELETE FROM a")
+    lab = deploy(product.replace("seed/a.toml", "}]", '}, { code = "HALF" }]'))
+
+    preview, rolled_out = lab.api.pipeline()
+
+    assert (rolled_out, sql(url, "SELECT code FROM a")) == ("completed", [{"code": "HALF"}])
+    assert "deleted on purpose" in preview["left_to_a_person"][0]["sentence"]
+    lab.api.repair(tenant)
+    assert (len(sql(url, "SELECT FROM a")), lab.api.drift(tenant)) == (2, [])
