@@ -97,7 +97,7 @@ services:
 configs:
   databases:
     content: |
-      CREATE ROLE tenantry LOGIN CREATEDB CREATEROLE PASSWORD '${DATABASE_PASSWORD:?}';
+      CREATE ROLE tenantry LOGIN CREATEDB CREATEROLE PASSWORD '${DATABASE_PASSWORD:?}' IN ROLE pg_signal_backend;
       CREATE DATABASE tenantry OWNER tenantry;
       CREATE ROLE keycloak LOGIN PASSWORD '${KEYCLOAK_DATABASE_PASSWORD:?}';
       CREATE DATABASE keycloak OWNER keycloak;

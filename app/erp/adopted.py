@@ -10,6 +10,7 @@ from typing import ClassVar
 import asyncpg
 
 from app.database.connect import quoted
+from app.erp import shutting
 from app.erp.base import Database
 from app.erp.database import verifier
 from app.erp.server import MARK, Login, Server
@@ -20,7 +21,8 @@ from app.saga.resource import Consequence, Difference, Fate, lost
 from app.saga.run import Json
 
 _OURS = """
-SELECT r.rolname AS role_name, d.datname AS database_name, d.datallowconn AS can_log_in FROM pg_roles r
+SELECT r.rolname AS role_name, d.datname AS database_name, d.datallowconn AND d.datconnlimit <> 0 AS can_log_in,
+       NOT d.datallowconn AS is_left_out_of_dumps FROM pg_roles r
 LEFT JOIN pg_db_role_setting s ON s.setrole = r.oid LEFT JOIN pg_database d ON d.oid = s.setdatabase
 WHERE shobj_description(r.oid, 'pg_authid') = $1 ORDER BY d.datname = $2 DESC NULLS LAST
 """
@@ -28,7 +30,7 @@ _OWNER = """
 SELECT rolname AS name, user AS us, shobj_description(r.oid, 'pg_authid') AS mark,
        rolsuper OR rolcreaterole OR pg_has_role(rolname, user, 'MEMBER') AS is_mighty,
        pg_has_role(r.oid, 'USAGE') AND pg_has_role(r.oid, 'MEMBER WITH ADMIN OPTION') AS is_ours_to_grant,
-       pg_has_role('pg_signal_backend', 'USAGE') AS may_end_sessions, datallowconn AS is_open
+       pg_has_role('pg_signal_backend', 'USAGE') AS may_end_sessions, datallowconn AND datconnlimit <> 0 AS is_open
 FROM pg_database JOIN pg_roles r ON r.oid = datdba WHERE datname = $1
 """
 _END_SESSIONS = """
@@ -129,9 +131,9 @@ class AdoptedDatabase(Database):
         """For everyone, since its application may log in with a role that other databases share."""
         async with self.server.as_admin() as admin:
             if name := (await self._look(admin))["database_name"]:
-                await admin.execute(f"ALTER DATABASE {quoted(name)} ALLOW_CONNECTIONS {allowed}")
+                await (shutting.reopen if allowed else shutting.shut)(admin, name, self.inventory)
                 if not allowed:
-                    await admin.execute(_END_SESSIONS, name)
+                    await shutting.end_sessions(admin, name)
 
     async def set_password(self) -> None:
         async with self.server.as_admin() as admin:

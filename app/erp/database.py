@@ -15,13 +15,14 @@ from typing import ClassVar, Protocol
 import asyncpg
 
 from app.database.connect import quoted
+from app.erp import shutting
 from app.erp.base import Database
 from app.erp.server import ERP_SERVER, MARK, Server, reusing_connections
 from app.saga import calls
 from app.saga.errors import Clash, Permanent
 from app.saga.inventory import Inventory
-from app.saga.resource import Consequence, Difference, Fate, Resource, lost
-from app.saga.run import Json
+from app.saga.resource import Consequence, Difference, Fate, Kind, Resource, lost
+from app.saga.run import NOTE, Json
 
 _CLUSTER = "SELECT system_identifier::text FROM pg_control_system()"
 _ROLES = """
@@ -29,8 +30,9 @@ SELECT oid::text, rolname AS name, rolcanlogin AS can_log_in, shobj_description(
 FROM pg_roles WHERE rolname = $1 OR oid::text = $2 OR shobj_description(oid, 'pg_authid') = $3
 """
 _DATABASES = """
-SELECT oid::text, datname AS name, datallowconn AS open, shobj_description(datdba, 'pg_authid') AS mark,
-       datdba::text AS owner, has_database_privilege('public', oid, 'CONNECT') AS open_to_every_role
+SELECT oid::text, datname AS name, datallowconn AND datconnlimit <> 0 AS open,
+       shobj_description(datdba, 'pg_authid') AS mark, datdba::text AS owner,
+       has_database_privilege('public', oid, 'CONNECT') AS open_to_every_role
 FROM pg_database WHERE datname = $1 OR oid::text = $2
 """
 _END_SESSIONS = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1"
@@ -117,9 +119,10 @@ class TenantDatabase(Database):
                 if found[f"{kind}_name"] != self.name:
                     await admin.execute(f"ALTER {kind} {quoted(found[f'{kind}_name'])} RENAME TO {name}")
             await admin.execute(
-                f"REVOKE ALL ON DATABASE {name} FROM PUBLIC; ALTER DATABASE {name} ALLOW_CONNECTIONS true;"
+                f"REVOKE ALL ON DATABASE {name} FROM PUBLIC;"
                 f"ALTER ROLE {name} LOGIN PASSWORD '{verifier(self.password)}'; {await self._marking(admin)}"
             )
+            await shutting.reopen(admin, self.name, self.inventory)
 
     async def remove(self) -> None:
         async with self.server.as_admin() as admin:
@@ -131,11 +134,21 @@ class TenantDatabase(Database):
         self.inventory.drop(self.inventory_key)
 
     async def set_login(self, allowed: bool) -> None:
-        if name := (await self.look())["role_name"]:
-            async with self.server.as_admin() as admin:
-                await admin.execute(f"ALTER ROLE {quoted(name)} {'LOGIN' if allowed else 'NOLOGIN'}")
-                if not allowed:
-                    await admin.execute(_END_SESSIONS, name)
+        """Where no other role may connect, the database keeps its connection limit.
+
+        Tenantry's own role can then still dump it, on a managed server that has no superuser to do so.
+        """
+        async with self.server.as_admin() as admin:
+            found = await self._look(admin)
+            role, database = found["role_name"], found["database_name"]
+            if role:
+                await admin.execute(f"ALTER ROLE {quoted(role)} {'LOGIN' if allowed else 'NOLOGIN'}")
+            if database and allowed:
+                await shutting.reopen(admin, database, self.inventory)
+            elif database and await shutting.others_can_connect(admin, database):
+                await shutting.shut(admin, database, self.inventory)
+            if not allowed:
+                await shutting.end_sessions(admin, database, role)
 
     async def set_password(self) -> None:
         if name := (await self.look())["role_name"]:
@@ -205,6 +218,9 @@ class Shuttable(Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def server(self) -> Server: ...
+
     async def look(self) -> Json:
         """With `database_name`, which is None if it is gone, and `can_log_in`."""
 
@@ -234,7 +250,9 @@ class LoginDisabled(Resource):
 
     async def ensure(self) -> Json:
         await self.database.set_login(False)
-        return {}
+        async with self.database.server.as_admin() as admin:
+            left = await shutting.sessions_out_of_reach(admin, self.database.name)
+        return {NOTE + "sessions": left} if left else {}
 
     async def remove(self) -> None:
         if self.was_allowed:
@@ -249,10 +267,17 @@ class LoginDisabled(Resource):
         name, found = self.database.name, await self.database.look()
         if not found["database_name"]:
             return [lost(f"Database {name}", f"Database {name} is gone.", can_be_recreated=False)]
-        sentence = f"Database {name} takes logins, although the tenant is suspended."
-        return (
-            [Difference(self.describe(), "can_log_in", False, True, sentence=sentence)] if found["can_log_in"] else []
-        )
+        async with self.database.server.as_admin() as admin:
+            is_open = found["can_log_in"] or await shutting.others_can_connect(admin, found["database_name"])
+            left = await shutting.sessions_out_of_reach(admin, found["database_name"])
+        if is_open:
+            sentence = f"Database {name} takes logins, although the tenant is suspended."
+            return [Difference(self.describe(), "can_log_in", False, True, sentence=sentence)]
+        if found.get("is_left_out_of_dumps"):
+            sentence = f"Database {name} is shut in a way that makes pg_dumpall leave it out."
+            return [Difference(self.describe(), "is_left_out_of_dumps", False, True, Kind.BEHIND, sentence)]
+        caution = "They can still write."
+        return [Difference(self.describe(), "sessions", "none", "some", sentence=left, caution=caution)] if left else []
 
 
 async def _cluster(admin: asyncpg.Connection) -> str:

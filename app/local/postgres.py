@@ -74,6 +74,7 @@ class Postgres:
                 return self.url("tenantry")
             if not await admin.fetchval("SELECT to_regrole($1)::oid", _ROLE):
                 await admin.execute(f"CREATE ROLE {_ROLE} LOGIN CREATEDB CREATEROLE PASSWORD '{password}'")
+            await admin.execute(f"GRANT pg_signal_backend TO {_ROLE}")
             if owner is None:
                 await admin.execute(f"CREATE DATABASE tenantry OWNER {_ROLE}")
         return f"postgresql://{_ROLE}:{password}@{HOST}:{self.port}/tenantry"

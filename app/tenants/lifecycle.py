@@ -10,7 +10,7 @@ from app.saga.operating import actions
 from app.saga.operating.actions import Request
 from app.saga.run import Json, Run
 from app.saga.running.engine import Tx
-from app.saga.status import FINAL, Action, RunStatus
+from app.saga.status import FINAL, UNDOING, Action, RunStatus
 from app.saga.storage import audit, run_store
 from app.tenants import records
 from app.tenants.records import Tenant
@@ -31,9 +31,9 @@ def why_busy(tenant: Tenant, latest: Run) -> str | None:
     if tenant.released_at:
         return f"The tenant {tenant.subdomain} no longer exists."
     if latest.status not in FINAL:
-        return (
-            f"Only one run changes a tenant at a time, and its {latest.saga} run is {latest.status.replace('_', ' ')}."
-        )
+        status = latest.status.replace("_", " ")
+        advice = "Wait for it to end, or end it from its page."
+        return f"Only one run changes a tenant at a time, and its {latest.saga} run is {status}. {advice}"
     return None
 
 
@@ -58,9 +58,9 @@ def why_not_start(saga: str, tenant: Tenant, latest: Run) -> str | None:
 
 
 def gives_way(latest: Run, saga: str) -> bool:
-    """A repair that is getting nowhere is abandoned for a suspension. The resumption does what it has left."""
-    is_stuck = latest.status in (RunStatus.FAILED, RunStatus.RETRYING, RunStatus.PAUSED, RunStatus.WAITING)
-    return saga == records.SUSPEND_TENANT and latest.saga == records.REPAIR_TENANT and is_stuck
+    """A repair is abandoned for a suspension, which must not wait for a long migration. A resumption catches up."""
+    is_unfinished = latest.status not in FINAL | UNDOING
+    return saga == records.SUSPEND_TENANT and latest.saga == records.REPAIR_TENANT and is_unfinished
 
 
 async def require_free_for(saga: str, db: AsyncConnection, tenant: Tenant) -> Run:

@@ -54,6 +54,7 @@ class Labs:
             "ALTER SYSTEM SET fsync = off",  # no test cuts the power
             "SELECT pg_reload_conf()",
             f"CREATE ROLE lab LOGIN CREATEDB CREATEROLE PASSWORD '{password}'",
+            "GRANT pg_signal_backend TO lab",
             "CREATE DATABASE lab_template OWNER lab",
         ):
             sql(self._superuser, statement)

@@ -31,6 +31,7 @@ from app.wording import counted
 
 KIND, TRIAL, MOST_IN_A_ROLLOUT = rollouts.KIND, rollouts.CANARIES, rollouts.MOST
 TIMEOUT = 60
+GIVE_WAY_FOR = timedelta(seconds=5)
 RESTORING_ACCESS = RECREATING = Rule("admin")
 
 
@@ -110,8 +111,9 @@ async def check_next(engine: Engine, cell: str | None = None) -> bool:
 
 
 async def _repairs_are_going(engine: Engine, db: AsyncConnection, cell: str | None) -> bool:
-    """Checks give way to a roll-out, each of whose repairs makes another due."""
+    """Checks give way to a roll-out, each of whose repairs makes another due. They do not wait for a slow repair."""
     going = runs.c.status.in_([RunStatus.PENDING, RunStatus.RUNNING]) & (runs.c.saga == records.REPAIR_TENANT)
+    going &= runs.c.created_at > sa.func.now() - GIVE_WAY_FOR
     return bool(cell and await db.scalar(sa.select(sa.exists().where(going, engine.lanes.of(runs.c.state) == cell))))
 
 

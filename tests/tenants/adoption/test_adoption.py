@@ -48,7 +48,7 @@ def test_from_the_dry_run_to_offboarding(deploy, atlas, world, page):
     assert sql(old.url, "SELECT FROM workload") == sql(connection["database_url"], "SELECT FROM workload") == []
 
     lab.api.does("suspend", tenant)
-    with pytest.raises(asyncpg.PostgresError, match="not currently accepting"):
+    with pytest.raises(asyncpg.TooManyConnectionsError):
         sql(old.url, "SELECT")
     lab.api.does("resume", tenant)
     assert sql(old.url, "SELECT name FROM depots") == [{"name": "Main depot"}]
