@@ -44,11 +44,14 @@ class Worker:
         self._slots = Slots(self.engine, self._runner, tenantry.settings.worker_concurrency)
         self._delivering: dict[str, asyncio.Task[None]] = {}  # by topic
         self._messages_due = asyncio.Event()
+        self._digest = tenantry.services.digest
+        self._digests: list[str] = []  # of all live workers, beginning with the newest
         self._blueprint_noted, self._noting_blueprint = False, asyncio.Lock()
         self._health: dict[str, str | None] = {}
 
     async def run(self, stop: asyncio.Event) -> None:
         tenantry, cells = self.tenantry, self.tenantry.services.cells
+        await logged(self._check_in())  # to learn of the other workers before taking any check
         async with asyncio.TaskGroup() as group:
             loops = [
                 group.create_task(self.tenantry.wakeups.listen(self._on_run_due, self._on_messages_due)),
@@ -76,16 +79,18 @@ class Worker:
     async def sweep(self) -> None:
         """Takes up whatever is due or has lost its lease. It needs nothing but the database."""
         self._messages_due.set()
-        await workers.check_in(self.engine, self.id, self._health | self._stopped_consumer())
-        async with self.engine.db.connect() as db:
-            await self.tenantry.catalog.refresh(db)
+        await self._check_in()
         await self._slots.take_due()
 
     async def retry_overtaken(self) -> None:
         await inbox.retry_overtaken(self.engine, self.tenantry.subscriptions())
 
     async def advance_batches(self) -> bool:
-        return await batch_runner.advance_all(replace(self.engine, waker=self._slots), self.tenantry.batch_handlers)
+        """A roll-out waits until all workers have the same blueprint, since any of them may take its runs."""
+        handlers = dict(self.tenantry.batch_handlers)
+        if set(self._digests) - {self._digest}:
+            del handlers[drift.KIND]
+        return await batch_runner.advance_all(replace(self.engine, waker=self._slots), handlers)
 
     async def check_dependencies(self) -> None:
         """For the overview. Only a step's failure opens a breaker."""
@@ -94,19 +99,38 @@ class Worker:
         self._health = dict(zip(self.engine.dependencies, causes, strict=True))
 
     async def check_for_drift(self, cell: str | None = None) -> None:
-        """One tenant at a time. A new blueprint or mail server makes every tenant's check due, once."""
-        async with self._noting_blueprint:
-            if not self._blueprint_noted:
-                async with self.engine.db.begin() as db:
-                    await next_check.make_due(db, unless_blueprint=self.tenantry.services.digest)
-                self._blueprint_noted = True
-        while await drift.check_next(self.engine, cell):
+        """One tenant at a time. In a rolling restart, only the workers with the newest blueprint take checks."""
+        if self._is_newest:
+            await self._note_blueprint()
+        while self._is_newest and await drift.check_next(self.engine, cell):
             pass
 
     async def keep_house(self) -> None:
         async with self.engine.db.begin() as db:
             await tallies.merge(db)
         await pruning.prune(self.engine.db, timedelta(days=self.tenantry.settings.keep_details_days))
+
+    async def _check_in(self) -> None:
+        await workers.check_in(self.engine, self.id, self._health | self._stopped_consumer(), self._digest)
+        async with self.engine.db.connect() as db:
+            await self.tenantry.catalog.refresh(db)
+            self._digests = await workers.configurations(db)
+
+    @property
+    def _is_newest(self) -> bool:
+        return next(iter(self._digests), self._digest) == self._digest
+
+    async def _note_blueprint(self) -> None:
+        """A new blueprint or mail server makes every tenant's check due.
+
+        An older worker or console can still store a result afterwards. That check is made due again.
+        """
+        async with self._noting_blueprint, self.engine.db.begin() as db:
+            if self._blueprint_noted:
+                await next_check.renew_outdated(db, self._digest, self.tenantry.blueprint.version)
+            else:
+                await next_check.make_due(db, unless_blueprint=self._digest)
+        self._blueprint_noted = True
 
     def _stopped_consumer(self) -> dict[str, str | None]:
         stopped = list(self.tenantry.bus.stopped.values())

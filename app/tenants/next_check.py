@@ -51,6 +51,14 @@ async def make_due(db: AsyncConnection, unless_blueprint: str | None = None) -> 
     await run_store.announce(db)
 
 
+async def renew_outdated(db: AsyncConnection, blueprint: str, version: str) -> None:
+    """Makes due the tenants that were checked against another `Services.digest`, or built from another `version`."""
+    is_outdated = (checks.c.blueprint != blueprint) | (checks.c.checked_at.is_(None) & (checks.c.version != version))
+    is_far_off = checks.c.due_at > sa.func.now() + RETRY_AFTER  # so it is not under way, or waiting to be tried again
+    if (await db.execute(sa.update(checks).where(is_outdated, is_far_off).values(_DUE))).rowcount:
+        await run_store.announce(db)
+
+
 async def take_due(db: AsyncConnection, cell: str | None = None) -> UUID | None:
     due = sa.select(checks.c.tenant_id).where(checks.c.due_at <= sa.func.now()).order_by(checks.c.due_at)
     if cell:

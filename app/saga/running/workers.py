@@ -28,8 +28,11 @@ class Worker:
         return [run.saga, run.version] in self.definitions
 
 
-async def check_in(engine: Engine, worker_id: UUID, health: dict[str, str | None]) -> None:
+async def check_in(
+    engine: Engine, worker_id: UUID, health: dict[str, str | None], configuration: str | None = None
+) -> None:
     news = {"definitions": list(engine.sagas), "health": health, "seen_at": sa.func.now()}
+    news |= {"configuration": configuration}
     new = insert(workers).values(id=worker_id, name=f"{socket.gethostname()}:{os.getpid()}", **news)
     async with engine.db.begin() as db:
         await db.execute(new.on_conflict_do_update("workers_pkey", set_=news))
@@ -46,3 +49,11 @@ async def alive(db: AsyncConnection) -> list[Worker]:
         workers.c.name
     )
     return [Worker(*row) for row in await db.execute(query.where(workers.c.seen_at > sa.func.now() - SILENT_AFTER))]
+
+
+async def configurations(db: AsyncConnection) -> list[str]:
+    """Those of the live workers, each once. The first is that of the worker which started last."""
+    is_alive = workers.c.seen_at > sa.func.now() - SILENT_AFTER
+    query = sa.select(workers.c.configuration).where(is_alive, workers.c.configuration.is_not(None))
+    latest_first = query.group_by(workers.c.configuration).order_by(sa.func.max(workers.c.started_at).desc())
+    return list(await db.scalars(latest_first))

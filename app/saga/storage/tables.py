@@ -127,6 +127,8 @@ workers = sa.Table(
     required("definitions", JSONB),
     required("health", JSONB),
     stamp("seen_at"),
+    sa.Column("configuration", sa.Text),  # a digest, which differs between workers during a rolling restart
+    stamp("started_at"),
 )
 
 audit = sa.Table(

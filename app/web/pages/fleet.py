@@ -8,6 +8,7 @@ from litestar.params import FromPath
 from app.queries.overview import read_health
 from app.saga.errors import Forbidden, Invalid, Refused
 from app.saga.operating import batches
+from app.saga.running import workers
 from app.saga.storage import audit
 from app.tenants import next_check, placement
 from app.tenants.fleet import check_results, drift, rollouts
@@ -66,6 +67,7 @@ async def fleet(request: Req) -> Response[Any]:
                 "states": states,
                 "fills": await placement.fills(db, cells) if placement.have_capacities(cells) else [],
                 "troubles": (await read_health(db)).troubles,
+                "is_restarting": len(await workers.configurations(db)) > 1,
                 "waiting": await placement.count_waiting(db),
                 "roll_out": await batches.open_one(db, rollouts.KIND),
             }

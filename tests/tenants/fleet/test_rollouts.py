@@ -188,3 +188,24 @@ def test_a_suspended_tenant_is_no_canary_unless_it_is_named(deploy, tmp_path):
 
     waves = {row["label"]: row["wave"] for row in lab.sql("SELECT label, wave FROM batch_items")}
     assert waves == {older["subdomain"]: "Canaries", newer["subdomain"]: "The others"}
+
+
+def test_in_a_rolling_restart_only_the_new_worker_checks_and_rolls_out(make_lab, tmp_path, world):
+    product = Product(tmp_path, '[realm]\nroles = ["old"]')
+    old = make_lab(blueprint=product.path).start_worker()
+    tenant = old.api.provision()
+    new = make_lab(blueprint=product.replace("blueprint.toml", '"old"', '"old", "new"').path).start_worker()
+    assert new.api.get("/api/roll-outs/preview?wait=50").json()["tenants"] == 1
+
+    assert old.api.drift(tenant) == []  # the old console stores its own result
+
+    preview = new.api.get("/api/roll-outs/preview?wait=50").json()
+    assert (preview["checking"], preview["tenants"]) == (0, 1)
+    started = new.api.post("/api/roll-outs", json={"preview": preview["preview"]}).raise_for_status().json()
+    assert "Roll-outs wait until the older ones have stopped" in new.browser("viewer").get("/fleet").text
+    [(seen,)] = (row.values() for row in new.sql("SELECT now()"))
+    until(lambda: not new.sql("SELECT FROM workers WHERE seen_at < $1::timestamptz + interval '1 s'", seen))
+    assert new.api.get(f"/api/roll-outs/{started['id']}").json()["results"] == {"queued": 1}
+    old.stop_workers()
+    assert new.api.get(f"/api/roll-outs/{started['id']}?wait=50").json()["status"] == "completed"
+    assert world.get(tenant["subdomain"], "roles/new")
