@@ -184,7 +184,16 @@ def check(path: Path) -> None:
         require_in_order(loaded.steps, provision_tenant)
     except ConfigError as error:
         raise click.ClickException(str(error)) from None
-    click.echo("\n".join([*loaded.notices, f"{path} is valid."]))
+    tools = loaded.erp.tools
+    for schema, tool in tools.items():
+        click.echo(f"The {schema} schema: " + "\n".join(tool.outline))
+        if tool.missing_program:
+            click.echo(f"Warning: {tool.missing_program} is not installed on this machine. The workers need it.")
+    for notice in loaded.notices:
+        click.echo(notice)
+    if faults := [f"The {schema} schema: {fault}" for schema, tool in tools.items() for fault in tool.faults]:
+        raise click.ClickException("\n".join(faults))
+    click.echo(f"{path} is valid.")
 
 
 @main.command()

@@ -39,6 +39,8 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
         "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db)),
         **{name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()},
     }
+    if tenantry.blueprint.erp.tools:
+        first["migrations"] = ("The blueprint’s migrations can be run from here", partial(_runnable, tenantry))
     further: dict[str, dict[str, Check]] = {
         "database": {
             "Tenants’ roles cannot connect to it": partial(_closed_to_others, tenantry),
@@ -98,6 +100,13 @@ async def _tried(check: Check, tenantry: Tenantry) -> str | None:
     except (ConfigError, *UNREACHABLE) as error:
         return first_line(error)
     return None
+
+
+async def _runnable(tenantry: Tenantry) -> None:
+    tools = tenantry.blueprint.erp.tools.values()
+    missing = [f"{tool.missing_program} is not installed." for tool in tools if tool.missing_program]
+    if faults := [*missing, *(fault for tool in tools for fault in tool.faults)]:
+        raise Permanent(" ".join(faults))
 
 
 async def _themes(services: Services) -> None:

@@ -38,6 +38,7 @@ def pytest_configure(config):
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
     parser.addoption("--system-postgres", action="store_true", help="also try the system's PgBouncer and PostgreSQL")
+    parser.addoption("--migration-tools", action="store_true", help="also compare with Flyway and other real tools")
     parser.addoption("--brokers", default="redis", help="of redis, rabbitmq and kafka, with commas between them")
 
 
@@ -49,7 +50,7 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(config, items):
     """A test that needs one of the optional servers is chosen by the option that names it."""
     chosen = config.getoption("--brokers").split(",")
-    chosen += ["system-postgres"] if config.getoption("--system-postgres") else []
+    chosen += [name for name in ("system-postgres", "migration-tools") if config.getoption(f"--{name}")]
     items[:] = [item for item in items if all(mark.args[0] in chosen for mark in item.iter_markers("only"))]
 
 

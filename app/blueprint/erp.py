@@ -10,11 +10,14 @@ from app.blueprint.section import Existing, Folder, Section, Span, Text, a_folde
 from app.database.migrate import History
 from app.erp import seed as seeds
 from app.erp.migrating import alembic_folder, command, sql_files
+from app.erp.migrating.folder import USE_A_COMMAND
+from app.erp.migrating.formats import FORMATS
 from app.erp.migrating.sql_runner import Sql
 from app.erp.migrating.tool import Tool
 from app.files import bundled
 
 _KEYS = {"core": "core", "zatca": "zatca", "import": "imports"}  # of each schema
+_WITH_SQL = {"sql", "format", "ignore_missing"}
 
 
 class Migrations(Section):
@@ -23,16 +26,31 @@ class Migrations(Section):
     files: list[Text] = []
     version: Annotated[str, BeforeValidator(str)] = ""
     env: dict[str, str] = {}
+    format: str = ""
+    ignore_missing: list[Text] = []
+
+    @field_validator("format")
+    @classmethod
+    def _is_known(cls, name: str) -> str:
+        if name.lower() not in FORMATS:
+            raise ValueError(f"must be one of: {', '.join(FORMATS)}. {USE_A_COMMAND}")
+        return name.lower()
 
     @model_validator(mode="after")
     def _is_one_or_the_other(self) -> Self:
-        if not (self.command or self.sql) or (self.sql and self.model_fields_set != {"sql"}):
-            raise ValueError("needs either sql alone, or a command")
+        allowed = _WITH_SQL if self.sql else type(self).model_fields.keys() - _WITH_SQL
+        if not (self.command or self.sql):
+            raise ValueError("needs either sql or a command")
+        if others := sorted(self.model_fields_set - allowed):
+            raise ValueError(
+                f"needs either sql or a command, and {others[0]} does not go with {'sql' if self.sql else 'a command'}"
+            )
         return self
 
     def tool(self, base: Path) -> Tool:
         if self.sql:
-            return Sql(*sql_files.read(self.sql))
+            reading = sql_files.read_all(self.sql, FORMATS.get(self.format))
+            return Sql(reading.scripts, reading.notices, reading.not_run, self.ignore_missing)
         return command.Command(self.command, base, self.env, self.version, command.checksum_of(base, self.files))
 
 

@@ -10,7 +10,7 @@ from typing import ClassVar
 import asyncpg
 
 from app.database.connect import quoted
-from app.erp import shutting
+from app.erp import owner_settings, shutting
 from app.erp.base import Database
 from app.erp.database import verifier
 from app.erp.server import MARK, Login, Server
@@ -52,6 +52,7 @@ class AdoptedDatabase(Database):
     difference_phrases: ClassVar = {
         "can_log_in": "takes no connections",
         "takes_our_password": "has another password for Tenantry’s login",
+        "has_owners_settings": "gives Tenantry’s login other settings than its owner has, such as search_path",
     }
 
     server: Server
@@ -68,7 +69,7 @@ class AdoptedDatabase(Database):
         return f"Database {self.name}"
 
     def wanted(self) -> Json:
-        return {"database_name": self.name, "can_log_in": True, "takes_our_password": True}
+        return {"database_name": self.name, "can_log_in": True, "takes_our_password": True, "has_owners_settings": True}
 
     def facts(self, found: Json) -> Json:
         return {"database": self.name}
@@ -97,9 +98,12 @@ class AdoptedDatabase(Database):
             return await self._look(admin)
 
     async def find(self) -> Json | None:
-        found = await self.look()
-        if not found["database_name"]:
-            return None
+        async with self.server.as_admin() as admin:
+            found = await self._look(admin)
+            if not (name := found["database_name"]):
+                return None
+            ours = await owner_settings.of_role(admin, name, found["role_name"])
+            found["has_owners_settings"] = ours == await owner_settings.of_owner(admin, name)
         is_reachable = found["can_log_in"] and found["database_name"] == self.name
         takes_it = not is_reachable or await self.takes_password()
         return found | {"is_reachable": is_reachable, "takes_our_password": takes_it}
@@ -121,9 +125,10 @@ class AdoptedDatabase(Database):
             )
 
     async def correct(self, found: Json) -> None:
-        if found["database_name"] != self.name:
-            async with self.server.as_admin() as admin:
+        async with self.server.as_admin() as admin:
+            if found["database_name"] != self.name:
                 await admin.execute(f"ALTER DATABASE {quoted(found['database_name'])} RENAME TO {quoted(self.name)}")
+            await owner_settings.copy_to(admin, self.name, found["role_name"])
         await self.set_password()
         await self.set_login(True)
 

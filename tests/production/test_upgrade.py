@@ -164,6 +164,32 @@ def test_suspended_changed_and_adopted_tenants_in_two_cells_and_a_paused_roll_ou
     assert not (world.has_realm(existing.name) or world.has_database(existing.database))
 
 
+@pytest.mark.parametrize("release", [SECOND])
+def test_no_migration_that_was_misread_runs_again_or_stops_its_tenant(released, make_lab, world, tmp_path):
+    product = Product(tmp_path, '[erp]\ncore = { sql = "node" }\nzatca = { sql = "go" }\nimports = { sql = "diesel" }')
+    says = "INSERT INTO log VALUES ('{}');\n".format
+    files = {
+        "node/1_a.sql": f"-- Up Migration\nCREATE TABLE log (said text);\n-- Down Migration\n{says('down')}",
+        "go/1_a.up.sql": f"SET client_encoding = 'LATIN1';\n{says('go')}",
+        "go/dev_data/2_demo.sql": says("demo"),
+        "diesel/20170102030405_a/up.sql": says("first"),
+        "diesel/2017-09-01-000000_b/up.sql": says("second"),
+    }
+    for name, text in files.items():
+        product.write(name, text)
+    released.env["TENANTRY_BLUEPRINT"] = str(product.path)
+    released.spawn("-m", "app", "worker")
+    tenant = released.serve("tnt_admin")[0].provision()
+
+    upgrade(released)
+    assert make_lab(blueprint=product.path).api.drift(tenant) == []
+    product.write("node/2_b.sql", says("node")).write("diesel/2017-09-01-000000_c/up.sql", says("third"))
+    assert make_lab(blueprint=product.path).start_worker().api.pipeline()[1] == "completed"
+
+    said = [row["said"] for row in world.sql("SELECT said FROM log", database=tenant["database"])]
+    assert said == ["down", "go", "demo", "second", "first", "node", "third"]
+
+
 def test_the_data_folder_of_up_opens(released_tree, stack, world, request):
     shared = ("SMTP_URL", "KEYCLOAK_URL", "KEYCLOAK_CLIENT_SECRET", "SECRET_KEY", "CONSOLE_URL")
     env = {f"TENANTRY_{name}": stack.env[f"TENANTRY_{name}"] for name in shared}

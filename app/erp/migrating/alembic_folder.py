@@ -13,8 +13,9 @@ from pathlib import Path
 import asyncpg
 
 from app.database.connect import quoted
-from app.erp.migrating import process
+from app.erp.migrating import locks, process
 from app.erp.migrating.tool import Standing, Target, Tool
+from app.saga.errors import Permanent
 
 TABLES = {"core": "alembic_version", "zatca": "alembic_version_zatca", "import": "alembic_version_import"}
 _PROGRAM = [sys.executable, "-P", str(Path(__file__).with_name("alembic_program.py"))]
@@ -29,6 +30,10 @@ class Revisions(Tool):
     @property
     def head(self) -> str:
         return self.line[0]
+
+    @property
+    def outline(self) -> Sequence[str]:
+        return ["Alembic, in this order:", *(f"  {each}" for each in reversed(self.line))]
 
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
         table = quoted(TABLES[schema])
@@ -51,7 +56,13 @@ class Revisions(Tool):
 
     async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
         command = [*_PROGRAM, str(self.folder), TABLES[target.schema]]
-        await process.run(command, self.base, db, target, {}, title="alembic upgrade head")
+        title = "alembic upgrade head"
+        try:
+            await process.run(command, self.base, db, target, {"LOCK_TIMEOUT": locks.TIMEOUT}, title)
+        except Permanent as error:
+            if "LockNotAvailable" in error.problem.cause:
+                raise locks.LockTimeout(title, error.problem.detail) from error
+            raise
 
 
 def up_to(revision: str | None, line: Sequence[str]) -> Sequence[str]:

@@ -42,6 +42,9 @@ def upgrade(script: ScriptDirectory, table: str) -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("alembic.runtime.migration").setLevel(logging.INFO)
     engine = sa.create_engine("postgresql+psycopg://", creator=lambda: psycopg.connect(os.environ["DATABASE_URL"]))
+    # It is local to each transaction, so that it cannot interrupt CREATE INDEX CONCURRENTLY in an autocommit block.
+    lock_timeout = ("SELECT set_config('lock_timeout', %s, true)", (os.environ.get("LOCK_TIMEOUT", "0"),))
+    sa.event.listen(engine, "begin", lambda opened: opened.connection.driver_connection.execute(*lock_timeout))
     with engine.connect() as connection, EnvironmentContext(Config(), script, fn=steps) as environment:
         environment.configure(connection, version_table=table, transaction_per_migration=True)
         with environment.begin_transaction():

@@ -1,7 +1,9 @@
 """Migrations that the company's own program applies."""
 
 import hashlib
+import os
 import shlex
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,8 +12,6 @@ import asyncpg
 
 from app.erp.migrating import journal, process
 from app.erp.migrating.tool import Standing, Target, Tool
-
-_VERSION = "command"  # its line in the journal
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,31 @@ class Command(Tool):
             return ()
         return [f"{shlex.join(self.command)} runs only once in a tenant. Give `files` or `version` to roll it out."]
 
+    @property
+    def outline(self) -> Sequence[str]:
+        return [f"the command {shlex.join(self.command)}"]
+
+    @property
+    def faults(self) -> Sequence[str]:
+        """A shell replaces the variables of its environment by itself."""
+        is_a_shell = Path(self.command[0]).name in ("sh", "bash")
+        for_the_shell = {*self.env, *os.environ} if is_a_shell else set()
+        used = {name for each in self.command for name in process.VARIABLE.findall(each)} - for_the_shell
+        used |= {name for each in self.env.values() for name in process.VARIABLE.findall(each)}
+        known = ", ".join(process.VARIABLES)
+        return [
+            f"${{{name}}} in the command has no value. There are: {known}."
+            for name in sorted(used - {*process.VARIABLES})
+        ]
+
+    @property
+    def missing_program(self) -> str | None:
+        program = self.command[0]
+        is_there = shutil.which(self.folder / program if "/" in program else program, path=self.env.get("PATH"))
+        return None if is_there else program
+
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
-        line = (await journal.read(db, schema)).get(_VERSION)
+        line = (await journal.read(db, schema)).get(journal.COMMAND)
         lacks = "" if line and line.checksum == self.digest else f"is due a run of {shlex.join(self.command)}"
         return Standing(line.name, lacks, reached=[line.name]) if line else Standing(None, lacks)
 
@@ -52,7 +75,7 @@ class Command(Tool):
 
     async def _note(self, db: asyncpg.Connection, schema: str) -> None:
         await journal.create(db)
-        await journal.write(db, schema, journal.Line(_VERSION, self.head, self.digest))
+        await journal.write(db, schema, journal.Line(journal.COMMAND, self.head, self.digest))
 
 
 def checksum_of(folder: Path, patterns: Sequence[str]) -> str:

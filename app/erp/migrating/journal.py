@@ -19,6 +19,7 @@ SET (name, checksum, statements, state, at) = ($3, $4, $5, $6, now())
 """
 
 PARTLY, IN_DOUBT, APPLIED = "partly", "in doubt", "applied"
+COMMAND = "command"  # the version of a migration command's one line
 
 
 @dataclass(frozen=True)

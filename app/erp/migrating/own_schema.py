@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import timedelta
 
-from app.erp.migrating import regression
+import asyncpg
+
+from app.erp.migrating import locks, regression
 from app.erp.migrating.tool import Standing, Target, Tool
 from app.erp.server import ERP_SERVER
 from app.saga import calls
@@ -45,15 +47,9 @@ class OwnSchema(Resource):
             if before.obstacle:
                 raise Permanent(f"{self.describe()} {before.lacks}.", before.obstacle)
             review(self._differences(before))
-            limit = asyncio.timeout(self.target.time_limit.total_seconds())
-            try:
-                async with limit:
-                    if before.lacks:
-                        await self.tool.apply(db, self.target, before)
-            except TimeoutError:
-                if limit.expired():
-                    raise self._too_slow() from None
-                raise
+            if before.lacks:
+                async with locks.naming_blockers(self.target.login.url, db):
+                    await self._apply_in_time(db, before)
         changed = calls.Effect.CORRECTED if before.revision else calls.Effect.CREATED
         calls.note(self.describe(), changed if before.lacks else calls.Effect.ALREADY_SO)
         self._remember()
@@ -86,9 +82,15 @@ class OwnSchema(Resource):
     def _remember(self) -> None:
         self.inventory.note(self._key, self.describe(), None, self._applied)
 
-    def _too_slow(self) -> Permanent:
-        minutes = self.target.time_limit.total_seconds() / 60
-        return Permanent(
-            f"The {self.target.schema} schema’s migrations were stopped after {minutes:g} min.",
-            "Raise erp.migration_minutes in the blueprint, or find what held them up. Then retry.",
-        )
+    async def _apply_in_time(self, db: asyncpg.Connection, found: Standing) -> None:
+        seconds = self.target.time_limit.total_seconds()
+        try:
+            async with asyncio.timeout(seconds) as limit:
+                await self.tool.apply(db, self.target, found)
+        except TimeoutError:
+            if not limit.expired():
+                raise
+            raise locks.TimeLimit(
+                f"The {self.target.schema} schema’s migrations were stopped after {seconds / 60:g} min.",
+                "Raise erp.migration_minutes in the blueprint, or find what held them up. Then retry.",
+            ) from None

@@ -8,7 +8,9 @@ import signal
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
+from time import monotonic
 from typing import IO
 from urllib.parse import urlencode
 
@@ -16,21 +18,28 @@ import asyncpg
 
 from app.database.connect import UNREACHABLE
 from app.database.urls import for_others, parsed
+from app.erp.migrating.locks import APPLICATION
 from app.erp.migrating.tool import Target
 from app.saga import calls
 from app.saga.errors import Permanent, scrub
 
 SYSTEM = "command"
-_APPLICATION = "tenantry-migration"
+VARIABLE = re.compile(r"\$\{(\w+)\}")
+GRACE = 20  # seconds from SIGTERM to SIGKILL
 _WITHHELD = ("TENANTRY_", "KEYCLOAK_", "KC_", "OTEL_", "PG")
 _PLACES = ("PATH", "HOME", "VIRTUAL_ENV", "JAVA_HOME")  # where a password such as `postgres` stands by chance
 _COMPLAINT = re.compile(r"(?i)(error|exception|fatal|failed)\S* ?:")
 _LIBPQ = {"host": "PGHOST", "port": "PGPORT", "target_session_attrs": "PGTARGETSESSIONATTRS"}
 _LIBPQ |= {name: f"PG{name.upper()}" for name in ("sslmode", "sslrootcert", "sslcrl")}
-# PostgreSQL goes on with a statement whose client has been killed.
+VARIABLES = ["DATABASE_URL", "JDBC_URL", "TENANT_ID", "TENANT_SUBDOMAIN"]
+VARIABLES += ["PGDATABASE", "PGUSER", "PGPASSWORD", "PGAPPNAME", *_LIBPQ.values()]
+# PostgreSQL goes on with a statement whose client has been killed. In an adopted database our login acts as the owner,
+# and must be itself again to end its own sessions.
 _END_ITS_SESSIONS = f"""
+BEGIN; SET LOCAL ROLE NONE;
 SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity
-WHERE datname = current_database() AND usename = user AND application_name = '{_APPLICATION}'
+WHERE datname = current_database() AND usename = session_user AND application_name = '{APPLICATION}';
+COMMIT
 """
 
 
@@ -46,7 +55,7 @@ async def run(
     given = _variables(target)
 
     def filled(text: str) -> str:
-        return re.sub(r"\$\{(\w+)\}", lambda found: given.get(found[1], found[0]), text)
+        return VARIABLE.sub(lambda found: given.get(found[1], found[0]), text)
 
     title = title or shlex.join(command)
     await lock.execute(_END_ITS_SESSIONS)
@@ -54,7 +63,7 @@ async def run(
         trace = {name.upper(): value for name, value in calls.trace_headers(call).items()}
         whole = _inherited(target) | given | trace | {name: filled(value) for name, value in env.items()}
         try:
-            status = await _until_it_ends([*map(filled, command)], folder, whole, output, lock)
+            status = await _until_it_ends([*map(filled, command)], folder, whole, output, lock, target.time_limit)
         finally:
             call.output = _tail(output, given["PGPASSWORD"])
         call.end(status, f"It exited with {status}." if status else "")
@@ -67,7 +76,12 @@ async def run(
 
 
 async def _until_it_ends(
-    command: list[str], folder: Path, env: Mapping[str, str], output: IO[bytes], lock: asyncpg.Connection
+    command: list[str],
+    folder: Path,
+    env: Mapping[str, str],
+    output: IO[bytes],
+    lock: asyncpg.Connection,
+    limit: timedelta,
 ) -> int:
     # The program inherits the socket that holds the lock. If the worker is killed, nobody starts a second beside it.
     held = lock._transport.get_extra_info("socket").fileno()
@@ -85,15 +99,30 @@ async def _until_it_ends(
     except OSError as error:
         remedy = "Install it where the workers run, or change the blueprint. Then retry."
         raise Permanent(f"{command[0]} cannot be started: {error.strerror}.", remedy) from None
-    try:
-        return await process.wait()
-    except asyncio.CancelledError:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        await process.wait()
+    # A tool that is stopped midway can leave its history dirty. So it runs on when its step is cancelled, as it is when
+    # the worker shuts down, and only the time limit stops it.
+    cancelled = await _wait(process, limit.total_seconds())
+    if process.returncode is None:
+        for signum, seconds in ((signal.SIGTERM, GRACE), (signal.SIGKILL, 5)):
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signum)
+            cancelled = await _wait(process, seconds) or cancelled
         with suppress(*UNREACHABLE):
             await lock.execute(_END_ITS_SESSIONS, timeout=10)
-        raise
+    if cancelled:
+        raise cancelled
+    return await process.wait()
+
+
+async def _wait(process: asyncio.subprocess.Process, seconds: float) -> asyncio.CancelledError | None:
+    """Waits for the process to end, or for so many seconds. A cancellation meanwhile is returned, not raised."""
+    deadline, cancelled = monotonic() + seconds, None
+    while process.returncode is None and monotonic() < deadline:
+        try:
+            await asyncio.sleep(0.02)
+        except asyncio.CancelledError as error:
+            cancelled = error
+    return cancelled
 
 
 def _inherited(target: Target) -> dict[str, str]:
@@ -111,14 +140,14 @@ def _variables(target: Target) -> dict[str, str]:
     hosts, ports = options["host"].split(","), options["port"].split(",")
     servers = [f"{f'[{h}]' if ':' in h else h}:{p}" for h, p in zip(hosts, ports * len(hosts), strict=False)]
     tls = {name: value for name, value in options.items() if name in ("sslmode", "sslrootcert")}
-    query = urlencode(login | tls | {"ApplicationName": _APPLICATION})
+    query = urlencode(login | tls | {"ApplicationName": APPLICATION})
     return {
         "DATABASE_URL": for_others(url),
         "JDBC_URL": f"jdbc:postgresql://{','.join(servers)}/{url.database}?{query}",
         **{variable: options[name] for name, variable in _LIBPQ.items() if name in options},
         **{f"PG{name.upper()}": value for name, value in login.items()},
         "PGDATABASE": url.database or "",
-        "PGAPPNAME": _APPLICATION,
+        "PGAPPNAME": APPLICATION,
         "TENANT_ID": target.tenant_id,
         "TENANT_SUBDOMAIN": target.subdomain,
     }

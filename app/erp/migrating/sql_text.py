@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+NAME = r'(?:"(?:[^"]|"")+"|[^\s".,()]+)'  # a pattern for an identifier
+
 _TOKEN = re.compile(
     r"""
       (?P<blank>\s+|--[^\n]*)
@@ -33,6 +35,7 @@ class Statement:
     text: str
     outline: str  # its first words and commas, in capitals, with `?` for what is quoted and `(` for what is bracketed
     rows: str | None = None  # those that follow COPY … FROM stdin
+    instead: str | None = None  # what runs in its place; empty if nothing does
 
 
 def statements(script: str) -> Iterator[Statement]:

@@ -52,6 +52,21 @@ class Tool(ABC):
         """What its author may not expect."""
         return ()
 
+    @property
+    def outline(self) -> Sequence[str]:
+        """Lines that say what will run. The first completes “The core schema: …”."""
+        return ()
+
+    @property
+    def faults(self) -> Sequence[str]:
+        """Mistakes that only a tenant would otherwise meet. They keep no console or worker from starting."""
+        return ()
+
+    @property
+    def missing_program(self) -> str | None:
+        """The program that it needs, if this machine lacks it."""
+        return None
+
     @abstractmethod
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing: ...
 

@@ -13,6 +13,7 @@ from app.blueprint.fields import CELL
 from app.blueprint.model import Blueprint
 from app.blueprint.parts import Part
 from app.cells import MAIN
+from app.erp import owner_settings
 from app.erp.adopted import Obstacle
 from app.erp.migrating.tool import Tool
 from app.keycloak import rights
@@ -40,9 +41,6 @@ FIELDS = {
 }
 # Its people sign in as they did, and Tenantry knows of no invoice, company or branch.
 _NOT_FOR_IT = {Part.BILLING, Part.SHARED_OWNERS, Part.COMPANY}
-_ACT_AS_OWNER = (
-    "SELECT set_config('role', pg_get_userbyid(datdba), true) FROM pg_database WHERE datname = current_database()"
-)
 
 
 @dataclass(frozen=True)
@@ -162,10 +160,11 @@ async def _try_database(t: Adopting, tool: Tool | None, found: DryRun) -> None:
     found.obstacles.extend(obstacles)
     if tool and not obstacles:
         async with t.services.erp.existing(t.database.name).raw(lock_timeout="10s") as db:
-            await db.execute(f"BEGIN; {_ACT_AS_OWNER}")  # and never committed
+            await db.execute("BEGIN")  # and never committed
+            await owner_settings.act_as_owner(db)
             await take_as_applied(db, tool, t.migrated_to)
-            if lacks := (await tool.standing(db, "core")).lacks:
-                found.differences.append(f"The core schema {lacks}.")
+            if (standing := await tool.standing(db, "core")).lacks:
+                found.differences.append(f"The core schema {standing.lacks}. {standing.obstacle}".strip())
 
 
 def _unsaved(state: Json) -> Run:

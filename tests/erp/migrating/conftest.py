@@ -8,6 +8,8 @@ from app.erp.server import database_name
 from tests.engine.conftest import engine_labs, lab_env  # noqa: F401
 from tests.support.background import do, sql
 from tests.support.client import unique
+from tests.support.lab import with_database
+from tests.support.products import Product
 
 
 class Database:
@@ -35,3 +37,20 @@ class Database:
 @pytest.fixture
 def database():
     return Database()
+
+
+@pytest.fixture
+def product(tmp_path):
+    return Product(tmp_path, '[erp]\ncore = { sql = "sql" }\n')
+
+
+@pytest.fixture
+def empty_database(lab_env):  # noqa: F811
+    """Makes a database that is no tenant's, and returns its address."""
+
+    def make():
+        name = unique("own").replace("-", "_")
+        sql(lab_env["TENANTRY_DATABASE_URL"], f"CREATE DATABASE {name}")
+        return with_database(lab_env["TENANTRY_DATABASE_URL"], name)
+
+    return make

@@ -9,6 +9,7 @@ import psutil
 from app.local.postgres import binaries
 from tests.erp.migrating.conftest import Database
 from tests.support.products import Product
+from tests.support.stack import tenantry
 from tests.support.waiting import until
 
 ENV_PY = """
@@ -108,11 +109,40 @@ def test_a_command_that_outlives_its_worker_gets_no_second_beside_it(make_lab, t
     assert len(started(product)) == 2
 
 
+def test_a_command_may_finish_when_its_worker_is_told_to_stop(make_lab, tmp_path, database):
+    product = with_command(tmp_path, [sys.executable, "-c", WAITS + "pathlib.Path('finished').touch()"])
+    lab = make_lab(blueprint=product.path)
+    run, worker = database.migrate(lab), lab.spawn_worker()
+    until(lambda: started(product))
+
+    worker.terminate()
+
+    until(lambda: not lab.sql("SELECT FROM workers"))  # it has handed back its runs
+    assert worker.poll() is None
+    product.write("go", "")
+    assert (worker.wait(60), (tmp_path / "finished").exists()) == (0, True)
+    lab.start_worker().api.reaches(run, "completed")
+
+
+def test_check_and_doctor_name_a_missing_program_and_an_unknown_variable(tmp_path, lab_env):
+    product = with_command(tmp_path, ["no-such-tool", "--plan=${PLAN}", "${JDBC_URL}"])
+
+    for ran in (
+        tenantry("check", product.path),
+        tenantry("doctor", env=lab_env | {"TENANTRY_BLUEPRINT": str(product.path)}),
+    ):
+        said = ran.stdout + ran.stderr
+        assert "no-such-tool is not installed" in said and "${PLAN} in the command has no value" in said
+        assert (ran.returncode, "${JDBC_URL} in" in said) == (1, False)
+
+
 def test_the_blueprint_limits_the_time_and_a_missing_program_is_named(deploy, tmp_path, database):
-    product = with_command(tmp_path, [sys.executable, "-c", WAITS], erp="migration_minutes = 0.05")
+    tidies_up = "import signal, sys; signal.signal(signal.SIGTERM, lambda *_: sys.exit(open('tidied', 'w').close()))"
+    product = with_command(tmp_path, [sys.executable, "-c", tidies_up + WAITS], erp="migration_minutes = 0.05")
     lab = deploy(product)
     assert "stopped after 0.05 min" in lab.api.reaches(database.migrate(lab), "failed")["error"]
     assert [pid for pid in started(product) if psutil.pid_exists(pid)] == []
+    assert (tmp_path / "tidied").exists()
 
     lab = deploy(with_command(tmp_path, ["no-such-tool"]))
     assert "no-such-tool cannot be started" in lab.api.reaches(database.migrate(lab), "failed")["error"]

@@ -10,16 +10,12 @@ from app.settings import ConfigError
 from tests.erp.migrating.conftest import Database
 from tests.support.background import sql
 from tests.support.lab import with_database
+from tests.support.migration_tools import adopted, dump
 from tests.support.products import Product
 from tests.support.programs import system_postgres
 from tests.support.servers import open_folder
 
 HISTORY = "SELECT name FROM tenantry.migrations WHERE state = 'applied' ORDER BY at"
-
-
-@pytest.fixture
-def product(tmp_path):
-    return Product(tmp_path, '[erp]\ncore = { sql = "sql" }\n')
 
 
 def test_flyways_order_and_what_cannot_share_a_transaction(deploy, product, database):
@@ -99,6 +95,90 @@ def test_a_real_dump_and_a_migration_after_it(deploy, product, database):
     rows = 'SELECT "x,y" FROM "Odd"."a b" ORDER BY id'
     assert database.values(rows) == source.values(rows) == ["tab\t; \\. مرحبا", None]
     assert database.values("SELECT n FROM public.later") == [3]
+
+
+def test_dumps_with_other_options_and_a_dump_of_a_tenant(deploy, product, database):
+    schema = """
+    CREATE TABLE towns AS SELECT 'Köln' AS name; CREATE VIEW names AS SELECT name FROM towns;
+    ALTER DEFAULT PRIVILEGES IN SCHEMA public GRANT SELECT ON TABLES TO pg_monitor;
+    """
+    lab = deploy(product.write("sql/V1__schema.sql", schema))
+    lab.api.reaches(database.migrate(lab), "completed")
+    dumps = [
+        dump(dsn(database.url), *options).replace(database.name, "owner_elsewhere")
+        for options in (
+            [],
+            ["--clean", "--if-exists", "-n", "public"],
+            ["--clean", "--if-exists", "--quote-all-identifiers"],
+        )
+    ]
+
+    for text in [*dumps, dumps[0].replace("'UTF8'", "'LATIN1'")]:
+        lab, copy = (
+            deploy(product.write("sql/V1__schema.sql", text).write("sql/V2__b.sql", "CREATE TABLE b ()")),
+            Database(),
+        )
+        lab.api.reaches(copy.migrate(lab), "completed")
+        assert copy.values("SELECT name FROM names") == ["Köln"]
+        assert copy.values("SELECT has_table_privilege('pg_monitor', 'b', 'SELECT')") == [True]
+        assert copy.values(HISTORY) == ["V1__schema.sql", "V2__b.sql"]
+    with pytest.raises(ConfigError, match="Dump with --if-exists"):
+        load_blueprint(product.write("sql/V1__schema.sql", dump(dsn(database.url), "--clean")).path)
+
+
+def test_a_local_setting_lasts_to_the_end_of_the_files_own_transaction(deploy, product, database):
+    script = """
+    SET LOCAL search_path = app; ALTER TYPE state ADD VALUE 'done'; CREATE TABLE jobs (s state DEFAULT 'done');
+    CREATE INDEX CONCURRENTLY i ON jobs (s); CREATE TABLE more (); COMMIT; CREATE TABLE afterwards ();
+    """
+    product.write("sql/V1__a.sql", "CREATE SCHEMA app; CREATE TYPE app.state AS ENUM ('new')")
+    lab = deploy(product.write("sql/V2__b.sql", script))
+
+    lab.api.reaches(database.migrate(lab), "completed")
+
+    assert database.values("SELECT FROM app.jobs, app.more, public.afterwards WHERE 'app.i'::regclass > 0") == []
+
+
+def test_a_renumbered_or_deleted_file_stops_a_tenant_and_a_baseline_squashes_a_history(deploy, product, database):
+    product.write("sql/V1__prices.sql", "CREATE TABLE prices AS SELECT 1 AS n")
+    lab = deploy(product.write("sql/V2__cents.sql", "UPDATE prices SET n = n * 100"))
+    lab.api.reaches(database.migrate(lab), "completed")
+    folder = product.folder / "sql"
+
+    (folder / "V2__cents.sql").rename(folder / "V3__cents.sql")
+    lab = deploy(product)
+    assert "was given V2__cents.sql, which is gone" in lab.api.reaches(database.migrate(lab), "failed")["error"]
+    (folder / "V3__cents.sql").unlink()
+    lab = deploy(product.replace("blueprint.toml", '"sql" }', '"sql", ignore_missing = ["V2__cents.sql"] }'))
+    lab.api.reaches(database.migrate(lab), "completed")
+
+    (folder / "V1__prices.sql").unlink()
+    product.write("sql/B2__all.sql", dump(dsn(database.url))).write("sql/V3__more.sql", "UPDATE prices SET n = n + 1")
+    lab = deploy(product)
+    for each in (database, Database()):
+        lab.api.reaches(each.migrate(lab), "completed")
+        assert each.values("SELECT n FROM prices") == [101]
+
+
+@pytest.mark.parametrize(
+    ("file", "history"),
+    [
+        (
+            "migration.sql",
+            """_prisma_migrations (migration_name, finished_at, rolled_back_at) AS VALUES
+            ('2024-01-01_a', now(), NULL), ('2024-01-02_b', NULL, now()), ('2024-01-03_c', now(), NULL)""",
+        ),
+        ("up.sql", "__diesel_schema_migrations (version) AS VALUES ('20240103'), ('20240101')"),
+    ],
+)
+def test_the_histories_of_prisma_and_diesel_are_read_whole(product, empty_database, file, history):
+    for name in ("2024-01-01_a", "2024-01-02_b", "2024-01-03_c"):
+        product.write(f"sql/{name}/{file}", f"SELECT '{name}'")
+    sql(theirs := empty_database(), f"CREATE TABLE {history}")
+
+    standing = adopted(load_blueprint(product.path).erp.tools["core"], theirs)
+
+    assert standing.lacks == f"lacks 1 migration: 2024-01-02_b/{file}"
 
 
 def test_seed_rows_leave_no_sequence_behind_and_need_no_authors(deploy, tmp_path, database):
