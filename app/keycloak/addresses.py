@@ -1,8 +1,10 @@
 """An address that its holder can edit says who they are only once it is proven."""
 
+import re
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
+from uuid import uuid4
 
 from app.keycloak.admin import Api
 from app.keycloak.base import InRealm, merged
@@ -49,6 +51,10 @@ class AddressHolder(User):
     async def is_theirs(self, account: Json) -> bool:
         return await has_proven_address(self.realm, account)
 
+    def is_named_for_address(self, account: Json) -> bool:
+        """Whether it has a user name that Tenantry gives to an account which it creates for this address."""
+        return bool(re.fullmatch(rf"([0-9a-f]{{8}}\.)?{re.escape(self.username)}", account["username"]))
+
     async def find(self) -> Json | None:
         """Once its id is known, a successor at the same address is someone else."""
         return await self.by_id() if self.account_id else await self.by_address()
@@ -75,14 +81,20 @@ class AddressHolder(User):
         return unproven(self.realm, account, self.email)
 
     async def _make(self) -> str | None:
+        """Returns an id that the account has only if this call created it."""
         made = await self.realm.post("users", body=self.representation())
         if made is None and self.email and not await self.by_address():
             # Someone has moved on from this address, and it is still their user name. Keycloak lets no request but
             # an import give it to another account, and at sign-in it looks at addresses first.
             username = f"{secrets.token_hex(4)}.{self.username}"[:255]
-            await import_accounts(self.realm, [self.representation() | {"username": username}])
+            made = await self._import(username=username)
         calls.note(self.describe(), calls.Effect.CREATED)
         return made
+
+    async def _import(self, **values: str) -> str:
+        new_id = str(uuid4())
+        await import_accounts(self.realm, [self.representation() | values | {"id": new_id}])
+        return new_id
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Hands a tenant from one owner to the next. An undo takes from the next only what they did not have before."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from app.blueprint.parts import Part
 from app.keycloak.admin import KEYCLOAK, Api
@@ -15,6 +15,8 @@ from app.tenants.change.state import Changing
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.provision.users import as_owner
 from app.wording import some_of
+
+_NEXT_OWNER = "realm/next-owner"  # in the inventory while a change of owner can be undone
 
 
 @dataclass(frozen=True)
@@ -46,9 +48,9 @@ class WhatTheyHave(_OfOwners):
         await t.own_realm.existing()
         is_known = t.has(Part.SHARED_OWNERS) and await t.next_shared.find()
         shared = await t.next_shared.existing() if is_known else None  # refuses an unproven address
-        local = await t.next_local.theirs()
+        await t.next_local.theirs()  # refuses someone else's account before anything is changed
         is_tied = bool(shared and await Membership(t.owners_realm, t.next_shared, t.tie).find())
-        return {"had": {"local": local and await _holdings(t.realm, local), "shared": bool(shared), "tie": is_tied}}
+        return {"had": {"shared": bool(shared), "tie": is_tied}}
 
 
 class SharedAccountTied(_OfOwners):
@@ -69,10 +71,17 @@ class SharedAccountTied(_OfOwners):
         t, realm = self.t, self.t.owners_realm
         async with t.services.lock(f"owner:{t.owner_email}"):
             account, tie = await t.next_shared.find(), await t.tie.ours()
-            if account and tie and not t.had["tie"]:
+            if account is None or account["id"] == t.shared_account.account_id:  # the owner has moved to this address
+                return
+            if tie and not t.had["tie"]:
                 await realm.delete("users", account["id"], "groups", tie["id"])
-            is_made_for_this = account and not t.had["shared"] and attribute(account, MARK) == t.tenant_id
-            if account and is_made_for_this and not await realm.get("users", account["id"], "groups", max=1):
+            # A former owner's account has the same mark. Its user name, which nobody can edit, is another address.
+            is_made_for_this = attribute(account, MARK) == t.tenant_id and t.next_shared.is_named_for_address(account)
+            if (
+                is_made_for_this
+                and not t.had["shared"]
+                and not await realm.get("users", account["id"], "groups", max=1)
+            ):
                 await realm.delete("users", account["id"])
 
     async def preview_undo(self) -> list[Consequence]:
@@ -80,28 +89,65 @@ class SharedAccountTied(_OfOwners):
 
 
 class MadeOwner(_OfOwners):
+    """The tenant can create an account at the address at any time, so the account is recorded when it is first used.
+
+    The record has its id, and what it held before. It holds None there only if this run created the account.
+    """
+
     needs_undo = True
 
     def describe(self) -> str:
         return f"{self.t.next_local.describe()}, with an owner’s rights"
 
     async def ensure(self) -> Json:
-        await self.t.own_realm.existing()
+        t = self.t
+        await t.own_realm.existing()
+        account, is_new = await t.next_local.get_or_create()
+        if self._record.get("account") != account["id"]:
+            had = None if is_new else t.had.get("local") or await _holdings(t.realm, account)
+            record = {"run": str(t.run.id), "account": account["id"], "had": had}
+            t.inventory.note(_NEXT_OWNER, t.next_local.describe(), None, record)
+            async with t.engine.transaction() as tx:  # at once, because an attempt that fails stores nothing
+                await t.store_memory(tx)
         facts: Json = {}
-        for resource in as_owner(self.t, self.t.next_local, self.t.next_shared):
+        for resource in as_owner(t, replace(t.next_local, known_id=account["id"]), t.next_shared):
             facts |= await resource.ensure()
         return facts
 
     async def remove(self) -> None:
-        t, had = self.t, self.t.had["local"]
-        if not (await t.own_realm.ours() and (account := await t.next_local.find())):
-            return
-        user = t.realm.at("users", account["id"])
-        if had is None:
-            if t.next_user_id or await t.next_local.is_theirs(account):  # or someone has taken the address meanwhile
-                await user.delete()
-            return
-        now = await _holdings(t.realm, account)
+        if record := await self._to_undo():
+            user = self.t.realm.at("users", record["account"])
+            await (user.delete() if record["had"] is None else self._take_back(user, record["had"]))
+        self.t.inventory.drop(_NEXT_OWNER)
+
+    async def preview_undo(self) -> list[Consequence]:
+        if not (record := await self._to_undo()):
+            return []
+        what = "The rights that were added for" if record["had"] else "The account of"
+        return [Consequence(Fate.REMOVED, f"{what} {self.t.owner_email} in realm {self.t.subdomain}")]
+
+    @property
+    def _record(self) -> Json:
+        entry = self.t.inventory.entries.get(_NEXT_OWNER)
+        return entry.applied if entry and entry.applied["run"] == str(self.t.run.id) else {}
+
+    async def _to_undo(self) -> Json:
+        """The record, or nothing if this run has changed no account that is still there."""
+        if not await self.t.own_realm.ours():
+            return {}
+        record = self._record or await self._of_earlier_release()
+        return record if record and await self.t.realm.find("users", record["account"]) else {}
+
+    async def _of_earlier_release(self) -> Json:
+        """Such a run noted the account in an earlier step. One that it created cannot have a password yet."""
+        t = self.t
+        if "local" not in t.had or not (account := await t.next_local.find()):
+            return {}
+        is_ours = t.next_user_id and not await t.realm.get("users", account["id"], "credentials")
+        return {"account": account["id"], "had": t.had["local"]} if t.had["local"] or is_ours else {}
+
+    async def _take_back(self, user: Api, had: Json) -> None:
+        now = await _holdings(self.t.realm, await user.get())
         for group in set(now["groups"]) - set(had["groups"]):
             await user.delete("groups", group)
         if roles := [each for each in await user.get("role-mappings", "realm") if each["id"] not in had["roles"]]:
@@ -111,10 +157,6 @@ class MadeOwner(_OfOwners):
         if had["link"]:
             await user.post("federated-identity", OWNERS_REALM, body=had["link"])
         await user.post("logout", body=None)
-
-    async def preview_undo(self) -> list[Consequence]:
-        what = "The rights that were added for" if self.t.had["local"] else "The account of"
-        return [Consequence(Fate.REMOVED, f"{what} {self.t.owner_email} in realm {self.t.subdomain}")]
 
 
 class NoLongerOwner(_OfOwners):
@@ -188,6 +230,7 @@ class OnTheInventory(_OfOwners):
 
     async def ensure(self) -> Json:
         t = self.t
+        t.inventory.drop(_NEXT_OWNER)
         t.inventory.drop("realm/owner")
         t.inventory.note("realm/owner", t.next_local.describe(), t.next_user_id, {"email": t.owner_email})
         if t.has(Part.SHARED_OWNERS):

@@ -15,7 +15,7 @@ from app.tenants.provision.owner_account import OwnerOfOrder
 
 class Changing(Repairing):
     former = Value[Json]()  # the values that change, as they were
-    had = Value[Json]()  # what the new owner had before
+    had = Value[Json]()  # what the new owner had before, in the shared realm
 
     # Added by steps.
     next_user_id = Value[str | None]()

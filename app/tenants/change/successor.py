@@ -33,6 +33,12 @@ class Successor(OwnerWithPassword):
             raise self._not_theirs(account)
         return account
 
+    async def get_or_create(self) -> tuple[Json, bool]:
+        """Returns the account, and whether this call created it."""
+        made = None if await self.find() else await self._make()
+        account = await self.theirs() or await self.existing()
+        return account, account["id"] == made
+
     async def _known(self) -> Json | None:
         return await self.by_id() or await self._linked()
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from uuid import UUID
 
-from sqlalchemy.ext.asyncio import AsyncEngine
+import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
-from app.keycloak.addresses import AddressHolder, import_accounts, is_unclaimed, unproven
+from app.keycloak.addresses import AddressHolder, is_unclaimed, unproven
 from app.keycloak.admin import SHARED_KEYCLOAK
 from app.keycloak.base import MARK, attribute
 from app.keycloak.groups import Group
@@ -16,8 +17,10 @@ from app.messaging.smtp import SMTP
 from app.saga.errors import Clash, Permanent
 from app.saga.resource import Consequence, Difference, Fate, Resource
 from app.saga.run import Json
+from app.saga.storage.tables import runs
 from app.tenants import inventory, records
 from app.tenants.services import Services
+from app.tenants.tables import tenants
 
 DOUBTFUL = "address"  # the key of the difference for an account that was tied on an unproven address
 
@@ -92,8 +95,7 @@ class OwnerWithPassword(AddressHolder):
             if "error-" not in error.problem.detail:
                 raise
         # The realm's user profile wants other names, or more. It will ask the owner at the first sign-in.
-        await import_accounts(self.realm, [self.representation()])
-        return None
+        return await self._import()
 
     def _not_theirs(self, account: Json) -> Permanent:
         return Clash(
@@ -199,7 +201,23 @@ class SharedAccount(Resource):
         groups = await self.user.realm.get("users", account["id"], "groups", briefRepresentation=False, max=2)
         async with self.services.db.connect() as db:
             known = await inventory.is_in_another(db, self._tenant_id, str(self.user.inventory_key), account["id"])
-        return "Another tenant shares it." if known or any(not self.tie.is_ours(group) for group in groups) else ""
+            has_stepped_down = await _is_former_owner_elsewhere(db, self._tenant_id, account["id"])
+        if known or any(not self.tie.is_ours(group) for group in groups):
+            return "Another tenant shares it."
+        return "Its holder signs in with it to a tenant that they used to own." if has_stepped_down else ""
+
+
+async def _is_former_owner_elsewhere(db: AsyncConnection, tenant_id: UUID, account_id: str) -> bool:
+    """A former owner is no longer tied to their tenant, but their account there is still linked to this one."""
+    found = sa.exists().where(
+        runs.c.saga == records.CHANGE_TENANT,
+        runs.c.state.contains({"shared_account_id": account_id}),
+        sa.cast(tenants.c.id, sa.Text) == runs.c.state["tenant_id"].astext,
+        tenants.c.id != tenant_id,
+        tenants.c.released_at.is_(None),
+        tenants.c.facts["shared_account_id"].astext != account_id,
+    )
+    return bool(await db.scalar(sa.select(found)))
 
 
 @dataclass(frozen=True)
