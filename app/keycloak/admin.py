@@ -17,6 +17,7 @@ import httpx
 from keycloak import KeycloakOpenIDConnection
 from keycloak.exceptions import KeycloakError
 
+from app.keycloak import updates
 from app.saga import calls
 from app.saga.errors import Permanent, StepError, Transient
 from app.saga.inventory import Inventory
@@ -198,6 +199,10 @@ class Api:
         return None if response.status_code == 404 else dict(response.json())
 
     async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
+        """An update of a realm may be partial: the settings that it leaves out keep their values."""
+        match (*self.parts, *parts):
+            case ("realms", _):
+                body = updates.for_realm(body, await self.get(*parts))
         await self._send("PUT", parts, body, params)
 
     async def delete(self, *parts: str, body: Any = None) -> None:
