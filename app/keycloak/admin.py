@@ -199,10 +199,12 @@ class Api:
         return None if response.status_code == 404 else dict(response.json())
 
     async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
-        """An update of a realm may be partial: the settings that it leaves out keep their values."""
+        """The settings that an update of a realm leaves out keep their values, and so do a client's masked secrets."""
         match (*self.parts, *parts):
             case ("realms", _):
                 body = updates.for_realm(body, await self.get(*parts))
+            case ("realms", _, "clients", _):
+                body = updates.for_client(body)
         await self._send("PUT", parts, body, params)
 
     async def delete(self, *parts: str, body: Any = None) -> None:

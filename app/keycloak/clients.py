@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, Marked, first, merged
+from app.keycloak.updates import MASKED
 from app.saga.run import Json
 
-_MASKED = "**********"
 # Keycloak gives these to a new client, but not to one that comes with its realm.
 _UNLESS_IMPORTED = {"backchannel.logout.session.required": "true", "backchannel.logout.revoke.offline.tokens": "false"}
 _IN_TOKENS = {"id.token.claim": "true", "access.token.claim": "true", "userinfo.token.claim": "true"}
@@ -67,7 +67,7 @@ class Client(Marked):
         return {"clientId": self.client_id} | merged(self.values, self.mark())
 
     def _as_found(self, found: Json | None) -> Json | None:
-        return found and found | {"has_our_secret": found.get("secret") in (self.secret, _MASKED)}
+        return found and found | {"has_our_secret": found.get("secret") in (self.secret, MASKED)}
 
     def _secret(self) -> Json:
         return {"secret": self.secret} if self.secret else {}

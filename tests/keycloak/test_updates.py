@@ -1,8 +1,10 @@
 """An update in Keycloak changes only what it is meant to change."""
 
+import json
+
 from tests.support.adopting import grant_rights
 from tests.support.client import unique
-from tests.support.products import Product
+from tests.support.products import Product, named
 
 TIMINGS = {
     "oauth2DeviceCodeLifespan": 111,
@@ -39,3 +41,25 @@ def test_a_realm_keeps_its_timings_at_creation_adoption_repair_and_suspension(de
         lab.api.does(action, tenant)
         assert timings_of(world, name) == TIMINGS, action
     assert world.get(name)["failureFactor"] == 4
+
+
+def test_a_masked_secret_is_not_written_back_to_a_client(deploy, tmp_path, world):
+    """Without a rotation policy Keycloak discards a rotated secret after any update, so its event shows the request."""
+    realm = {"adminEventsEnabled": True, "adminEventsDetailsEnabled": True, "clients": [{"clientId": "api"}]}
+    product = Product(tmp_path, '[realm]\ntemplate = "realm.json"').write("realm.json", realm)
+    tenant = deploy(product).api.provision()
+    name = tenant["subdomain"]
+    [client] = world.get(name, "clients", clientId="api")
+    rotated = "INSERT INTO client_attributes (client_id, name, value) VALUES ($1, 'client.secret.rotated', 'former')"
+    world.sql(rotated, client["id"], database="keycloak")
+    world.send("POST", name, "clear-realm-cache")
+    assert named(world.realm(name)["clients"], "api")["attributes"]["client.secret.rotated"] == "**********"
+    lab = deploy(product.write("realm.json", realm | {"clients": [{"clientId": "api", "description": "New"}]}))
+    lab.api.drift(tenant)
+
+    lab.roll_out()
+
+    [update] = world.get(name, "admin-events", resourcePath=f"clients/{client['id']}", operationTypes="UPDATE")
+    sent = json.loads(update["representation"])
+    assert sent["description"] == "New" and "client.secret.rotated" not in sent["attributes"]
+    assert world.get(name, f"clients/{client['id']}")["secret"] == client["secret"]
