@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.base import BUILT_IN, first
+from app.keycloak.role_holders import RoleHolders
 from app.saga import calls
 from app.saga.inventory import Entry, Inventory
 from app.saga.resource import Difference, Kind, Resource
@@ -77,6 +78,10 @@ class _GroupRole(Leftover):
     async def _delete(self, found: Json) -> None:
         await self.realm.delete(*self._place, body=[found])
 
+    async def _loss(self, found: Json) -> str:
+        has_members = await (await RoleHolders.read(self.realm)).has_members(self._place[1])
+        return "The group has members, who would lose the role." if has_members else ""
+
 
 class _Group(Leftover):
     @property
@@ -98,23 +103,15 @@ class _Role(Leftover):
         return "roles-by-id", str(self.entry.id)
 
     async def _loss(self, found: Json) -> str:
+        holders, role = await RoleHolders.read(self.realm), (None, found["name"])
         ours = {entry.id for entry in self.realm.inventory.entries.values()}
         groups = await self.realm.get("roles", found["name"], "groups", max=1000)
-        holders = {
-            "users": await self.realm.get("roles", found["name"], "users", max=1),
-            "groups": [group for group in groups if f"{group['id']}/{found['id']}" not in ours],
-            "other roles": await self._is_in_a_composite(found),
-        }
-        held = [name for name, some in holders.items() if some]
+        held = await holders.of_role(role)
+        if any(f"{group['id']}/{found['id']}" not in ours for group in groups):
+            held.append("the tenant’s groups")
+        if holders.composites_with(role):
+            held.append("other roles")
         return f"It has been given to {' and '.join(held)}, which would lose it." if held else ""
-
-    async def _is_in_a_composite(self, role: Json) -> bool:
-        for each in await self.realm.get("roles", briefRepresentation=False):  # as `Role` asks, so it is read once
-            if each["composite"] and first(
-                await self.realm.get("roles-by-id", each["id"], "composites"), id=role["id"]
-            ):
-                return True
-        return False
 
 
 def given_to_owner(inventory: Inventory) -> dict[str, str]:

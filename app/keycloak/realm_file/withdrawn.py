@@ -10,6 +10,7 @@ from app.keycloak.realm_file.contents import Contents
 from app.keycloak.realm_file.live import Live
 from app.keycloak.realm_file.things import STANDARD_SCOPES, Sort, Thing
 from app.keycloak.realm_file.writers import writer_of
+from app.keycloak.role_holders import RoleHolders
 from app.saga import calls
 from app.saga.errors import Transient
 from app.saga.inventory import Entry
@@ -116,8 +117,12 @@ class Withdrawn(Resource):
         return {each.path: each.expected for each in changes if found.sort is not Sort.FLOW and each.path in known}
 
     async def _loss(self, live: Live, found: Thing) -> str:
+        holders = RoleHolders(live.api, live.export)
+        if found.sort is Sort.HAS_ROLE and found.holder:
+            held = await _inheritors(live, holders, found.holder)
+            return f"{found.holder.what} has {held}, who would lose the role." if held else ""
         doomed = [each for each in live.things if f"{each.key}/".startswith(f"{found.key}/") and not each.target]
-        losses = [f"{each.what} has {what}" for each in doomed if (what := await _peoples_stake(live, each))]
+        losses = [f"{each.what} has {what}" for each in doomed if (what := await _peoples_stake(live, holders, each))]
         losses += [f"the tenant has added: {what}" for what in self._tenants_own(live, found, doomed)]
         return f"This would be lost with it: {some_of(losses, 3)}." if losses else ""
 
@@ -140,16 +145,22 @@ def _flows_of(thing: Thing) -> list[object]:
     return [value for path, value in values.leaves(thing.values).items() if "Flow" in path]
 
 
-async def _peoples_stake(live: Live, thing: Thing) -> str:
+async def _peoples_stake(live: Live, holders: RoleHolders, thing: Thing) -> str:
     api = live.api
     if thing.sort is Sort.ATTRIBUTE:
         return "values that users may have entered"
     if thing.sort is Sort.GROUP:
         return "members" if await api.get("groups", live.id_of(thing), "members", max=1) else ""
     if thing.sort is Sort.PROVIDER:
-        return "linked accounts" if await api.get("users", idpAlias=thing.name, max=1) else ""
-    if thing.sort is Sort.ROLE:
-        client = ("clients", live.id_of(thing.holder)) if thing.holder else ()
-        users = await api.get(*client, "roles", thing.name, "users", max=100)
-        return "holders" if any(not each["username"].startswith("service-account-") for each in users) else ""
-    return ""
+        if await api.get("users", idpAlias=thing.name, max=1):
+            return "linked accounts"
+        provider = await api.get("identity-provider", "instances", thing.name)  # the export leaves this key out
+        return "an organization that signs in with it" if provider.get("organizationId") else ""
+    return await _inheritors(live, holders, thing) if thing.sort is Sort.ROLE else ""
+
+
+async def _inheritors(live: Live, holders: RoleHolders, thing: Thing) -> str:
+    """Says who gets the roles of this group or role, if anyone does."""
+    if thing.sort is Sort.GROUP:
+        return "members" if await holders.has_members(live.id_of(thing)) else ""
+    return "holders" if await holders.of_role((thing.holder.name if thing.holder else None, thing.name)) else ""

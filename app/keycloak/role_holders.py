@@ -1,0 +1,128 @@
+"""Finds out who would lose a role, including those who hold it through a group or a composite role."""
+
+from collections.abc import AsyncIterator, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+from app.keycloak.admin import Api
+from app.saga.errors import Permanent
+from app.saga.run import Json
+
+_PAGE = 100
+
+RoleName = tuple[str | None, str]  # the client's `clientId`, or None for a realm role, and the role's name
+
+
+@dataclass(frozen=True)
+class RoleHolders:
+    """The service accounts of the blueprint's own clients do not count, since the blueprint decides their roles."""
+
+    realm: Api
+    export: Json
+
+    @classmethod
+    async def read(cls, realm: Api) -> "RoleHolders":
+        return cls(realm, await realm.export() or {})
+
+    async def of_role(self, role: RoleName) -> list[str]:
+        """Names the kinds of holders that the role has, for use in a sentence. Empty if nobody holds it."""
+        roles = self._with_composites(role)
+        holders = {
+            "users": any([await self._has_users(*self._place(each), "users") for each in roles]),
+            "members of groups": any([await self.has_members(each["id"]) for each in self._groups_with(roles)]),
+            "groups of organizations": await self._is_given_in_an_organization(roles),
+        }
+        return [kind for kind, exist in holders.items() if exist]
+
+    async def has_members(self, group_id: str) -> bool:
+        """The members of its subgroups count too, because they inherit its roles."""
+        group = [each for each in _with_subgroups(self.export.get("groups", [])) if each["id"] == group_id]
+        for each in _with_subgroups(group):
+            if await self._has_users("groups", each["id"], "members"):
+                return True
+        return False
+
+    def composites_with(self, role: RoleName) -> list[RoleName]:
+        """The roles that contain this one directly."""
+        return [name for name, parts in self._composites.items() if role in parts]
+
+    @cached_property
+    def _composites(self) -> dict[RoleName, set[RoleName]]:
+        roles = self.export.get("roles", {})
+        return {
+            (client, role["name"]): _names(role.get("composites", {}), "realm", "client")
+            for client, listed in [(None, roles.get("realm", ())), *roles.get("client", {}).items()]
+            for role in listed
+        }
+
+    @cached_property
+    def _client_ids(self) -> dict[str, str]:
+        return {each["clientId"]: each["id"] for each in self.export.get("clients", ())}
+
+    @cached_property
+    def _own_service_accounts(self) -> set[str]:
+        ours = {entry.id for entry in self.realm.inventory.entries.values()}
+        clients = {name for name, client_id in self._client_ids.items() if client_id in ours}
+        return {each["id"] for each in self.export.get("users", ()) if each.get("serviceAccountClientId") in clients}
+
+    def _with_composites(self, role: RoleName) -> set[RoleName]:
+        found, pending = set(), [role]
+        while pending:
+            found.add(last := pending.pop())
+            pending += [each for each in self.composites_with(last) if each not in found]
+        return found
+
+    def _groups_with(self, roles: set[RoleName]) -> list[Json]:
+        return [each for each in _with_subgroups(self.export.get("groups", [])) if roles & _roles_of(each)]
+
+    def _place(self, role: RoleName) -> tuple[str, ...]:
+        client, name = role
+        return ("clients", self._client_ids[client], "roles", name) if client else ("roles", name)
+
+    async def _has_users(self, *place: str) -> bool:
+        users = await self.realm.find(*place, max=len(self._own_service_accounts) + 1) or ()
+        return any(each["id"] not in self._own_service_accounts for each in users)
+
+    async def _is_given_in_an_organization(self, roles: set[RoleName]) -> bool:
+        """Neither the export nor a role's list of groups has these groups. They are always the tenant's own."""
+        try:
+            async for organization in self._pages("organizations"):
+                async for group in self._organizations_groups(("organizations", organization["id"], "groups")):
+                    if roles & _roles_of(group):
+                        return True
+        except Permanent as error:
+            if error.status != 403:
+                raise
+            return bool(self.export.get("organizationsEnabled"))  # what cannot be seen does not count as absent
+        return False
+
+    async def _organizations_groups(self, place: tuple[str, ...], *parent: str) -> AsyncIterator[Json]:
+        async for group in self._pages(*place, *parent):
+            yield await self.realm.get(*place, group["id"])  # a list of subgroups lacks their roles
+            async for subgroup in self._organizations_groups(place, group["id"], "children"):
+                yield subgroup
+
+    async def _pages(self, *place: str) -> AsyncIterator[Json]:
+        """Yields nothing where Keycloak answers 404, as it does in a realm without organizations."""
+        for start in count(0, _PAGE):
+            page = await self.realm.find(*place, first=start, max=_PAGE) or ()
+            for each in page:
+                yield each
+            if len(page) < _PAGE:
+                return
+
+
+def _with_subgroups(groups: list[Json]) -> Iterator[Json]:
+    for group in groups:
+        yield group
+        yield from _with_subgroups(group.get("subGroups", []))
+
+
+def _roles_of(group: Json) -> set[RoleName]:
+    return _names(group, "realmRoles", "clientRoles")
+
+
+def _names(holder: Json, of_realm: str, of_clients: str) -> set[RoleName]:
+    by_client = [(None, holder.get(of_realm, ())), *holder.get(of_clients, {}).items()]
+    return {(client, name) for client, names in by_client for name in names}
