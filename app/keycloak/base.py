@@ -2,15 +2,16 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 from uuid import uuid4
 
+from app.keycloak import cautions
 from app.keycloak.admin import Api
 from app.saga import calls
 from app.saga.errors import Clash, Permanent, Transient
 from app.saga.inventory import Inventory, Remembered
-from app.saga.resource import Consequence, Fate
+from app.saga.resource import Consequence, Difference, Fate, Kind, mismatches
 from app.saga.run import Json
 
 MARK = "tenantry.owner"  # the attribute, set in the creating request, that says whose a thing is
@@ -70,6 +71,47 @@ class InRealm(Remembered):
                 "An earlier step made it. Put it back, or undo the run.",
             )
         return found
+
+    async def compare(self) -> list[Difference]:
+        entry = self.inventory_entry
+        is_first = not (entry and entry.applied) and not self._inventory.adoptable
+        differences = await super().compare()
+        if differences and is_first and (entry := self.inventory_entry):
+            # These values were never applied, so the next check must not take the differences for changes by hand.
+            self._inventory.note(str(self.inventory_key), entry.what, entry.id, {})
+        if any(each.kind is Kind.BEHIND for each in differences) and await self._needs_a_deleted_resource():
+            return [replace(each, caution=each.caution or cautions.NEEDS_DELETED) for each in differences]
+        return differences
+
+    async def _needs_a_deleted_resource(self) -> bool:
+        """For example, the blueprint gives a new role to a group that someone has deleted."""
+        needed = [each for each in vars(self).values() if isinstance(each, Marked) and each.inventory_entry]
+        return any([await each.ours() is None for each in needed])
+
+    def _missing(self) -> Difference:
+        missing = super()._missing()
+        return replace(missing, caution=cautions.DELETED) if missing.kind is Kind.DRIFT else missing
+
+    def _differences(self, found: Json) -> list[Difference]:
+        by_hand = self._changed_by_hand(found)
+        return [
+            replace(each, caution=each.caution or cautions.for_change_by_hand(each.key))
+            if each.key in by_hand
+            else each
+            for each in super()._differences(found)
+        ]
+
+    def _changed_by_hand(self, found: Json) -> set[str]:
+        """The keys whose values are no longer those that were applied, whether or not the blueprint has changed too.
+
+        Without a record of that, as for an adopted realm, what is disabled still counts as disabled on purpose.
+        """
+        entry = self.inventory_entry
+        if not self.inventory_key or (entry is None and self._inventory.adoptable):  # from before the inventory
+            applied = self.wanted()
+        else:
+            applied = {"enabled": True} | (entry.applied if entry else {})
+        return {key for key, _, _ in mismatches(applied, found)}
 
 
 @dataclass(frozen=True)

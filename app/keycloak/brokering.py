@@ -7,6 +7,12 @@ from typing import ClassVar
 from app.keycloak.base import InRealm, merged
 from app.saga.run import Json
 
+SECRET_HASH = "tenantry.secretHash"  # in a provider's configuration
+
+
+def hash_of(secret: str) -> str:
+    return hashlib.sha256(secret.encode()).hexdigest()[:8]
+
 
 @dataclass(frozen=True)
 class Addresses:
@@ -32,7 +38,7 @@ class Addresses:
 class IdentityProvider(InRealm):
     """The realm named `alias`, on the server that has these addresses."""
 
-    difference_phrases: ClassVar = {"config.tenantry.secretHash": "has another secret than Tenantry’s"}
+    difference_phrases: ClassVar = {f"config.{SECRET_HASH}": "has another secret than Tenantry’s"}
 
     alias: str
     title: str
@@ -72,7 +78,7 @@ class IdentityProvider(InRealm):
                 "defaultScope": "openid",
                 "syncMode": "IMPORT",
                 # The secret reads back masked. This tells when it is due to change.
-                "tenantry.secretHash": hashlib.sha256(self.secret.encode()).hexdigest()[:8],
+                SECRET_HASH: hash_of(self.secret),
             },
         }
 
@@ -87,6 +93,16 @@ class IdentityProvider(InRealm):
         new_realm.setdefault("identityProviders", []).append(self._body({}))
 
     async def correct(self, found: Json) -> None:
+        """Someone may have replaced the secret, which cannot be seen. It is written only when it is due to change."""
+        if found["config"].get("clientId") == self.client_id and self.has_had_our_secret(found):
+            await self.realm.put("identity-provider", "instances", self.alias, body=merged(found, self.wanted()))
+        else:
+            await self.correct_with_secret(found)
+
+    def has_had_our_secret(self, found: Json) -> bool:
+        return bool(found["config"].get(SECRET_HASH) == hash_of(self.secret))
+
+    async def correct_with_secret(self, found: Json) -> None:
         await self.realm.put("identity-provider", "instances", self.alias, body=self._body(found))
 
     def _id_in(self, found: Json) -> str | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from app.keycloak import cautions
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import KEY_MARK, attribute
 from app.keycloak.realm_file import values
@@ -178,8 +179,16 @@ class Applied(Resource):
         if self.thing.sort is Sort.USES_SCOPE and holder and not live.locate(holder):
             return []  # a client is created with its scopes
         if self._applied:
-            return [Difference(what, "", "present", "missing")]
-        return [Difference(what, "", "present", "missing", Kind.BEHIND, f"{what} is new in the realm file.")]
+            return [Difference(what, "", "present", "missing", caution=cautions.DELETED)]
+        caution = cautions.NEEDS_DELETED if self._needs_a_deleted_thing(live, self.thing) else ""
+        return [Difference(what, "", "present", "missing", Kind.BEHIND, f"{what} is new in the realm file.", caution)]
+
+    def _needs_a_deleted_thing(self, live: Live, thing: Thing) -> bool:
+        return any(
+            not live.locate(end) and (self.contents.inventory.id_of(end.key) or self._needs_a_deleted_thing(live, end))
+            for end in (thing.holder, thing.target)
+            if end
+        )
 
     def _difference(self, change: Change) -> Difference:
         what, path, seal = self.thing.what, change.path, self.contents.file.sealed
@@ -190,4 +199,10 @@ class Applied(Resource):
             sentence = f"{what}: the realm file no longer sets {path}, which becomes {shown(expected)}."
         elif path in _NAMES and path in self.thing.values and change.expected == self.thing.name:
             sentence = f"{what} is called {shown(found)} in the realm."
-        return Difference(what, path, expected, found, change.kind, sentence)
+        return Difference(what, path, expected, found, change.kind, sentence, self._caution(change))
+
+    def _caution(self, change: Change) -> str:
+        if not values.is_changed_by_hand(self.thing, self._applied, change, self.contents.file.sealed):
+            return ""
+        is_label = change.path == "name" and self.thing.sort in (Sort.CLIENT, Sort.ACTION)
+        return cautions.for_change_by_hand("displayName" if is_label else change.path)

@@ -1,6 +1,7 @@
 """Brings a flow's steps in line, in place. It may be in use, so nothing goes before all that is new has come."""
 
 import secrets
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from app.keycloak.admin import Api
@@ -17,6 +18,8 @@ class Steps:
     live: Live
     is_built_in: bool  # then Keycloak lets no step be added or removed
     _surplus: list[str] = field(default_factory=list)
+    # The keys and values of the secrets that the file has not changed. Someone may have replaced them in the realm.
+    unchanged_secrets: Collection[tuple[str, str]] = field(default=(), repr=False)
 
     @property
     def _api(self) -> Api:
@@ -88,8 +91,9 @@ class Steps:
         found = there.get("authenticationConfig") and await self._api.find("config", there["authenticationConfig"])
         if found and wanted:
             secret = {key: value for key, value in found["config"].items() if value == MASKED}  # Keycloak keeps those
-            if found["config"] != wanted["config"]:
-                await self._api.put("config", found["id"], body=found | {"config": secret | wanted["config"]})
+            kept = {key: MASKED for key in secret if (key, wanted["config"].get(key)) in self.unchanged_secrets}
+            if found["config"] != (config := secret | wanted["config"] | kept):
+                await self._api.put("config", found["id"], body=found | {"config": config})
         elif found:
             await self._api.delete("config", found["id"])
         elif wanted:

@@ -5,6 +5,7 @@ old export; and what was there `before`.
 """
 
 import json
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,7 @@ _DEFAULTS: dict[Sort, Json] = {
     },
     Sort.PROVIDER: {"enabled": True},
 }
+_SET_ASIDE = re.compile(r" - former [0-9a-f]{8}")  # added to a subflow's name while Tenantry moves it
 
 Seal = Callable[[str, Any], Any]
 
@@ -83,6 +85,16 @@ def changes(thing: Thing, applied: Json, found: Thing, seal: Seal) -> Iterator[C
         former = _default(thing, path, now) if before.get(path) is None else before[path]
         if is_still_ours and not same(former, now):
             yield Change(path, former, now, Kind.TO_REMOVE)
+
+
+def is_changed_by_hand(thing: Thing, applied: Json, change: Change, seal: Seal) -> bool:
+    """Whether the realm no longer has the value that was applied, whether or not the file has changed too."""
+    path, found = change.path, change.found
+    if path not in applied.get("given", {}):  # a client or provider is enabled unless someone has disabled it
+        return path == "enabled" and thing.sort in _DEFAULTS and not found
+    if path == "steps":
+        found = _SET_ASIDE.sub("", found)
+    return found != MASKED and not same(applied.get("became", {}).get(path, applied["given"][path]), seal(path, found))
 
 
 def on_record(thing: Thing, found: Thing | None, seal: Seal, before: Json) -> Json:

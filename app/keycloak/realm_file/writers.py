@@ -7,6 +7,7 @@ from app.keycloak.base import KEY_MARK, first, merged
 from app.keycloak.realm_file import flow_steps
 from app.keycloak.realm_file.live import Live
 from app.keycloak.realm_file.things import Sort, Thing
+from app.keycloak.updates import MASKED
 from app.saga.run import Json
 
 _COLLECTIONS = {
@@ -154,7 +155,13 @@ class _Flow(Writer):
         if not is_built_in and self.body(found, values) != self.body(found, found.values):
             await super().change(thing, found, values)
         alias = found.name if is_built_in else values["alias"]
-        await flow_steps.Steps(self.live, is_built_in).put_in(str(found.own_id), alias, thing.raw["steps"])
+        unchanged = [
+            (label.rpartition(": ")[2], secret)
+            for label, secret in thing.values["config"].items()
+            if values["config"].get(label) == MASKED
+        ]
+        steps = flow_steps.Steps(self.live, is_built_in, unchanged_secrets=unchanged)
+        await steps.put_in(str(found.own_id), alias, thing.raw["steps"])
 
     def body(self, thing: Thing, values: Json) -> Json:
         named = {"alias": values["alias"], "description": values.get("description") or ""}

@@ -88,6 +88,10 @@ class Realm(Marked):
         sentence = f"{self.describe()} is gone, with its users."
         return lost(self.describe(), sentence) if self.owner else super()._missing()
 
+    def _changed_by_hand(self, found: Json) -> set[str]:
+        """A suspended tenant's realm is disabled again without a person."""
+        return super()._changed_by_hand(found) - {"enabled"}
+
     def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
         difference = super()._difference(key, expected, actual)
         if key == "realm":

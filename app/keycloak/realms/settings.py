@@ -10,6 +10,7 @@ from app.saga.resource import Difference, Kind, mismatches
 from app.saga.run import Json
 
 _PASSWORD_HASH = "tenantry.passwordHash"
+_LOGIN = ("host", "port", "auth", "user", _PASSWORD_HASH)
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,19 @@ class MailSettings(Settings):
         found, entry = await super().find(), self.inventory_entry
         if found is None or not self.slot or _PASSWORD_HASH in (found.get("smtpServer") or {}):
             return found
-        assumed = (entry.applied if entry else self.wanted())["smtpServer"].get(_PASSWORD_HASH)
+        assumed = ((entry and entry.applied) or self.wanted())["smtpServer"].get(_PASSWORD_HASH)
         return merged(found, {"smtpServer": {_PASSWORD_HASH: assumed}})
 
     def join(self, new_realm: Json) -> None:
         new_realm |= self._body()
 
     async def correct(self, found: Json) -> None:
-        await self.realm.put(body=self._body())
+        """Someone may have replaced the password, which cannot be seen. It is written only for another login."""
+        body, present = self._body(), found.get("smtpServer") or {}
+        is_same_login = all(present.get(key) == body["smtpServer"].get(key) for key in _LOGIN)
+        if is_same_login and self.password_hash and present.get("password"):
+            body["smtpServer"]["password"] = present["password"]  # the mask, which tells Keycloak to keep it
+        await self.realm.put(body=body)
 
     def _body(self) -> Json:
         return {"smtpServer": self.wanted()["smtpServer"] | ({"password": self.password} if self.password else {})}

@@ -1,6 +1,7 @@
 """Steps 19–21: signing in to the tenant through the shared realm."""
 
 from app.blueprint.parts import Part
+from app.keycloak.broker_secret import BrokerSecret
 from app.keycloak.brokering import IdentityProvider
 from app.keycloak.clients import Mapper, fixed_claim
 from app.saga.definition import step
@@ -25,7 +26,7 @@ def configure_identity_brokering(t: TenantState) -> list[Resource]:
         first_login_flow=t.first_login_flow.alias,
         secret=t.broker_secret,
     )
-    return [t.broker_client, provider]
+    return BrokerSecret(t.broker_client, provider).resources()
 
 
 @step("ConfigureTenantClientScope", "Name the tenant in broker tokens", part=Part.SHARED_OWNERS)

@@ -168,7 +168,7 @@ class Provisioning(TenantState):
         name, entry = group_name(self.company_name_en), self.inventory.entries.get("realm/company")
         # Decided once: a group that the blueprint gains later must not take over the name.
         is_taken = name in self.blueprint.realm.groups or f"/{name}" in self.blueprint.realm.file.groups
-        known_as = entry.applied["name"] if entry else None
+        known_as = entry.applied.get("name") if entry else None
         if known_as == f"{name} (company)" or (known_as != name and is_taken):
             name += " (company)"
         names = {"name_en": self.company_name_en, "name_ar": self.company_name_ar}
