@@ -195,7 +195,13 @@ class Api:
     async def export(self) -> Json | None:
         """The realm without its people, and with its secrets masked. None where it does not exist."""
         whole = {"exportClients": "true", "exportGroupsAndRoles": "true"}
-        response = await self._send("POST", ("partial-export",), params=whole, also_fine=404)
+        try:
+            response = await self._send("POST", ("partial-export",), params=whole, also_fine=404)
+        except Transient as error:
+            if error.status != 500:
+                raise
+            # An export edits Keycloak's cached copy of the realm, so one of two that run at the same time can fail.
+            response = await self._send("POST", ("partial-export",), params=whole, also_fine=404)
         return None if response.status_code == 404 else dict(response.json())
 
     async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
