@@ -213,8 +213,8 @@ class Api:
                 body = updates.for_client(body)
         await self._send("PUT", parts, body, params)
 
-    async def delete(self, *parts: str, body: Any = None) -> None:
-        await self._send("DELETE", parts, body, also_fine=404)
+    async def delete(self, *parts: str, body: Any = None, **params: Any) -> None:
+        await self._send("DELETE", parts, body, params, also_fine=404)
 
     async def _send(
         self,

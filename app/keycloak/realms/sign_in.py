@@ -1,8 +1,10 @@
 """Stopping and allowing sign-in to a whole realm."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 
 from app.keycloak.admin import KEYCLOAK, Api
+from app.keycloak.realms.backchannel_logout import BackchannelLogout
 from app.keycloak.realms.realm import Realm
 from app.keycloak.realms.settings import Settings
 from app.saga.resource import Consequence, Fate, Resource
@@ -70,13 +72,18 @@ class SessionsEnded(Resource):
 
     realm: Realm
 
+    @property
+    def extra_time(self) -> timedelta:
+        return BackchannelLogout(self.realm).extra_time
+
     def describe(self) -> str:
         return f"The end of every session in realm {self.realm.realm.name}"
 
     async def ensure(self) -> Json:
+        notes = await BackchannelLogout(self.realm).ensure()
         if await self.realm.ours():
             await self.realm.realm.post("logout-all", body=None)
-        return {}
+        return notes
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.IRREVERSIBLE, self.describe(), "People sign in anew.")]

@@ -9,7 +9,7 @@ from uuid import UUID
 from app.blueprint.parts import Part
 from app.erp.adopted import AdoptedDatabase
 from app.erp.database import LoginDisabled, TenantDatabase
-from app.keycloak.realms import RealmDisabled
+from app.keycloak.realms import BackchannelLogout, RealmDisabled
 from app.saga.authority import Rule
 from app.saga.commit import Commit
 from app.saga.definition import Phase, Saga, Skip, Step, Wait, step
@@ -145,7 +145,11 @@ def _why_not_restore(t: Offboarding) -> str | None:
     )
 
 
-_DISABLE = (disable_realm, disable_database_login, wait_out_grace_period)
+# A suspension shares `disable_realm`, and ends the sessions in a step of its own.
+_disable_and_log_out = replace(
+    disable_realm, wants=lambda t: [*disable_realm.resources(t), BackchannelLogout(t.own_realm)]
+)
+_DISABLE = (_disable_and_log_out, disable_database_login, wait_out_grace_period)
 _DELETE = (delete_realm, drop_database, completed)
 
 offboard_tenant: Saga[Offboarding] = Saga(
