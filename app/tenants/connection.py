@@ -1,15 +1,19 @@
 """What the company's application needs in order to serve a tenant."""
 
+import asyncio
 from dataclasses import dataclass
 from uuid import UUID
 
 from app.blueprint.parts import Part
 from app.database.urls import for_others
 from app.keycloak.realms import Realm
+from app.saga.errors import Transient
 from app.saga.running.engine import Engine
 from app.saga.storage import run_store
 from app.tenants import lifecycle, records
 from app.tenants.inventory import WithInventory
+
+KEYCLOAK_TIMEOUT = 2  # seconds; a request of the application's may be waiting for the answer
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,12 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
     if tenant.activated_at and not tenant.released_at:
         t = WithInventory(latest, engine)
         await t.load_memory()
-        secrets = await _client_secrets(t, tenant.subdomain)
+        try:
+            async with asyncio.timeout(KEYCLOAK_TIMEOUT):
+                secrets = await _client_secrets(t, tenant.subdomain)
+        except TimeoutError:
+            cause = f"Keycloak did not give the client secrets within {KEYCLOAK_TIMEOUT} s."
+            raise Transient(cause, "Ask again, or go on with the last answer.") from None
         is_ours = tenant.adopted_database or not (tenant.legacy_database or services.erp_is_outside)
         if t.has(Part.ERP) and is_ours:
             url = for_others(services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database).url)
