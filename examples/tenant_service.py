@@ -23,6 +23,9 @@ from litestar import Litestar, Request, get
 from litestar.exceptions import NotAuthorizedException, PermissionDeniedException
 
 TABLES = "SELECT tablename FROM pg_tables WHERE schemaname = 'public' ORDER BY 1"
+# A realm may sign with any of these. HMAC is left out, because its key is not public.
+ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"]
+LEEWAY = 30  # seconds by which this machine's clock may differ from Keycloak's
 
 
 async def admit(token: str) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -44,8 +47,8 @@ async def admit(token: str) -> tuple[dict[str, Any], dict[str, Any]]:
     expected = {"iss": tenant["issuer"], "aud": os.environ["AUDIENCE"], "typ": "Bearer"}
     checks: dict[str, Any] = {name: {"essential": True, "value": value} for name, value in expected.items()}
     try:
-        claims = jwt.decode(token, KeySet.import_key_set(keys), algorithms=["RS256"]).claims
-        jwt.JWTClaimsRegistry(exp={"essential": True}, **checks).validate(claims)
+        claims = jwt.decode(token, KeySet.import_key_set(keys), algorithms=ALGORITHMS).claims
+        jwt.JWTClaimsRegistry(leeway=LEEWAY, exp={"essential": True}, **checks).validate(claims)
     except (JoseError, ValueError):
         raise NotAuthorizedException("The token is not valid.") from None
     return tenant, claims

@@ -17,6 +17,8 @@ from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
 
 TIMEOUT = 10
+# A realm may sign with any of these. HMAC is left out, because its key is not public.
+ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES384", "ES512", "EdDSA"]
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class RelyingParty:
         expected = {"iss": self.addresses.issuer(self.realm)} | required
         checks: Json = {name: {"essential": True, "value": value} for name, value in expected.items()}
         try:
-            claims = jwt.decode(token, keys, algorithms=["RS256"]).claims
+            claims = jwt.decode(token, keys, algorithms=ALGORITHMS).claims
             jwt.JWTClaimsRegistry(leeway=30, exp={"essential": True}, **checks).validate(claims)
         except (JoseError, ValueError) as error:
             raise Permanent(f"Keycloak's token is not valid: {error}") from error
