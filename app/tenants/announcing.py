@@ -1,16 +1,29 @@
 """Tells the company's other programs of each change of a tenant's stage, through the outbox."""
 
+from dataclasses import replace
 from typing import cast
 from uuid import UUID
 
 import sqlalchemy as sa
+from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.keycloak.realms import frontend_url
 from app.saga.commit import Commit
 from app.saga.running.engine import Tx
 from app.saga.storage import run_store
-from app.tenants.tables import tenants
+from app.tenants.services import Services
+from app.tenants.tables import inventory, tenants
 
 TOPIC = "tenantry.tenants"
+
+
+async def issuer_of(db: AsyncConnection, services: Services, tenant_id: UUID | str) -> str:
+    """The issuer of the tenant's tokens, as the last run or check found it."""
+    entry = (inventory.c.tenant_id == tenants.c.id) & (inventory.c.key == frontend_url.KEY)
+    query = sa.select(tenants.c.subdomain, tenants.c.cell, inventory.c.applied).outerjoin(inventory, entry)
+    row = (await db.execute(query.where(tenants.c.id == tenant_id))).one()
+    addresses = services.in_cell(row.cell).addresses
+    return (replace(addresses, public=row.applied["url"]) if row.applied else addresses).issuer(row.subdomain)
 
 
 async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str) -> None:
@@ -31,7 +44,7 @@ async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str
         "subject": row.subdomain,
         "time": row[2].isoformat(),
         "datacontenttype": "application/json",
-        "data": data | {"cell": row.cell, "issuer": services.in_cell(row.cell).addresses.issuer(row.subdomain)},
+        "data": data | {"cell": row.cell, "issuer": await issuer_of(commit.db, services, tenant_id)},
     }
     for topic in services.event_topics:
         await commit.publish(topic, cloud_event)

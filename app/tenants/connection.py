@@ -11,6 +11,7 @@ from app.saga.errors import Transient
 from app.saga.running.engine import Engine
 from app.saga.storage import run_store
 from app.tenants import lifecycle, records
+from app.tenants.announcing import issuer_of
 from app.tenants.inventory import WithInventory
 
 KEYCLOAK_TIMEOUT = 2  # seconds; a request of the application's may be waiting for the answer
@@ -33,6 +34,7 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
     async with engine.snapshot() as db:
         tenant = await records.by_subdomain(db, subdomain)
         latest = await run_store.load(db, tenant.run_id)
+        issuer = await issuer_of(db, engine.services, tenant.id)
     services, url, secrets = engine.services.in_cell(tenant.cell), None, {}
     if tenant.activated_at and not tenant.released_at:
         t = WithInventory(latest, engine)
@@ -46,7 +48,7 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
         is_ours = tenant.adopted_database or not (tenant.legacy_database or services.erp_is_outside)
         if t.has(Part.ERP) and is_ours:
             url = for_others(services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database).url)
-    stage, issuer = lifecycle.stage_of(tenant, latest), services.addresses.issuer(tenant.subdomain)
+    stage = lifecycle.stage_of(tenant, latest)
     return Connection(tenant.id, tenant.subdomain, stage, tenant.revision, tenant.cell, issuer, url, secrets)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from app.keycloak.base import MARK, Marked, attribute, first, merged
+from app.keycloak.realms import frontend_url
 from app.saga.errors import Permanent
 from app.saga.resource import Difference, lost
 from app.saga.run import Json
@@ -69,6 +70,8 @@ class Realm(Marked):
         found = await super()._ours_given(named)
         if found is None and named is not None and self.inventory_entry and not attribute(named, MARK):
             raise self._cannot_tell(named)
+        if found and self.owner:
+            frontend_url.remember(self._inventory, found)
         return found
 
     def _cannot_tell(self, named: Json) -> Permanent:

@@ -83,8 +83,8 @@ class Closed(Resource):
             await payments.flag_for_refund(tx.db, tenant.id, "The tenant was deleted before it was finished.")
         await subscriptions.cancel_subscription(tx.db, tenant.id)
         await next_check.forget(tx.db, tenant.id)
-        await inventory.clear(tx.db, tenant.id)
         await records.update(tx.db, tenant.id, released_at=sa.func.now())
         await announce(tx, tenant.id, "deleted", "deleted")
+        await inventory.clear(tx.db, tenant.id)  # after the event, which takes the issuer from it
         await tx.publish(TENANT_DELETED, {"tenant_id": str(tenant.id)})
         return {}

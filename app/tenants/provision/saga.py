@@ -27,9 +27,9 @@ async def follow_status(tx: Commit, run: Run) -> None:
 
 async def release(tx: Commit, tenant_id: UUID) -> None:
     await records.update(tx.db, tenant_id, released_at=sa.func.now())
-    await inventory.clear(tx.db, tenant_id)
     await payments.flag_for_refund(tx.db, tenant_id)
     await announce(tx, tenant_id, "deleted", "undone")
+    await inventory.clear(tx.db, tenant_id)  # after the event, which takes the issuer from it
 
 
 def _erp_answers_itself(t: Provisioning) -> str | None:
