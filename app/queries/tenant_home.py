@@ -20,6 +20,7 @@ from app.saga.running.engine import Engine
 from app.saga.status import FINAL, RunStatus
 from app.saga.storage import audit, run_store
 from app.tenants import lifecycle, records
+from app.tenants.announcing import issuer_of
 from app.tenants.fleet import check_results
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.services import Services
@@ -71,6 +72,7 @@ class Home:
     invoices: list[Any]
     requests: list[requests.AccessRequest]
     history: list[Happening]
+    issuer: str = ""
 
     @property
     def stage(self) -> str:
@@ -110,12 +112,12 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
             await _holds(db, tenant, engine.services),
         )
         billed, asked = await invoices.of_tenants(db, [tenant_id]), await requests.newest_open_in(db, tenant_id, MOST)
-        history = await _history(db, tenant_id)
+        history, issuer = await _history(db, tenant_id), await issuer_of(db, engine.services, tenant_id)
     has_a_say = (
         latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
     )
     situation = await read_situation(engine, latest.id) if has_a_say else None
-    return Home(tenant, latest, situation, check, holds, billed, asked, history)
+    return Home(tenant, latest, situation, check, holds, billed, asked, history, issuer)
 
 
 async def _holds(db: AsyncConnection, tenant: records.Tenant, services: Services) -> dict[str, list[Thing]]:

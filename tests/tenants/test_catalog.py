@@ -59,5 +59,7 @@ def test_the_issuer_is_that_of_the_realms_tokens(deploy, tmp_path, world):
         lab.api.drift(tenant)
         assert lab.api.connection(tenant)["issuer"] == in_tokens(), url
     issuer = in_tokens()
+    assert last_event() == ("tenant.changed", issuer)
+    assert issuer in lab.browser("viewer").get(f"/tenants/{name}").text
     lab.api.delete(tenant)
     assert last_event() == ("tenant.deleted", issuer)

@@ -12,6 +12,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.keycloak.realms import frontend_url
 from app.saga.authority import Rule
 from app.saga.errors import Refused, StepError, Transient
 from app.saga.operating import actions, batches
@@ -24,6 +25,7 @@ from app.saga.status import RunStatus
 from app.saga.storage import audit
 from app.saga.storage.tables import runs
 from app.tenants import lifecycle, next_check, records
+from app.tenants.announcing import announce
 from app.tenants.fleet import check_results, comparing, rollouts
 from app.tenants.fleet.repair_saga import Repairing
 from app.tenants.records import Tenant
@@ -64,6 +66,8 @@ async def check(engine: Engine, tenant: Tenant) -> list[Json]:
         await state.store_memory(tx)
         if not tenant.has_inventory:
             await records.update(tx.db, tenant.id, has_inventory=True)
+        if frontend_url.KEY in state.inventory.changes:  # its tokens have another issuer now
+            await announce(tx, tenant.id, "changed", "suspended" if tenant.suspended_at else "active")
         await _alert_of_losses(tx, tenant, found)
         await check_results.save(
             tx.db,

@@ -23,7 +23,7 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
             "tenant": home.tenant,
             "packages": tenantry.blueprint.packages,
             "app_url": tenantry.blueprint.address(subdomain=home.tenant.subdomain),
-            "issuer": tenantry.services.in_cell(home.tenant.cell).addresses.issuer(home.tenant.subdomain),
+            "issuer": home.issuer,
             "watched": [home.latest.id],
         }
 
