@@ -1,8 +1,10 @@
 """What someone has shut or replaced by hand stays so through a roll-out or a resume."""
 
 from tests.support.client import an_address
+from tests.support.faults import Gate
 from tests.support.products import Product, named
 from tests.support.sign_in import owner_signs_in
+from tests.support.waiting import until
 from tests.support.world import OWNERS
 
 PROVIDER = f"identity-provider/instances/{OWNERS}"
@@ -149,3 +151,28 @@ def test_settings_that_the_blueprint_gives_for_the_first_time_are_no_change_by_h
     lab.roll_out()
 
     assert world.get(tenant["subdomain"])["failureFactor"] == 4
+
+
+def test_a_run_stops_at_a_change_that_has_gained_a_caution_since_it_was_listed(deploy, tmp_path, world):
+    def with_addresses(*addresses):
+        return deploy(product.write("realm.json", {"clients": [{"clientId": "web", "redirectUris": addresses}]}))
+
+    product, leaked = Product(tmp_path, '[realm]\ntemplate = "realm.json"'), "https://leaked.example/"
+    tenant = with_addresses(leaked).api.provision()
+    name, lab = tenant["subdomain"], with_addresses(leaked, "https://new.example/")
+    web, gate = client(world, name, "web"), lab.inject("repair-tenant/ApplyRealmFile", Gate(), first=True)
+    for path in ("/api/roll-outs", f"/api/tenants/{name}/repair"):
+        gate.reached.clear(), gate.opened.clear()
+        world.change(name, web, redirectUris=[leaked])
+        assert [each["caution"] for each in lab.api.drift(tenant)] == [""]
+        preview = lab.api.get("/api/roll-outs/preview", params={"wait": 50}).json()["preview"]
+        lab.api.post(path, json={"preview": preview} if "roll-outs" in path else {}).raise_for_status()
+        until(gate.reached.is_set)
+
+        world.change(name, web, redirectUris=[])
+        gate.opened.set()
+
+        run = lab.api.reaches(lab.api.tenant(tenant), "failed")
+        assert "not in the preview" in run["error"] and world.get(name, web)["redirectUris"] == []
+        lab.api.reaches(lab.api.act(run, "compensate"), "compensated")
+        lab.settle()

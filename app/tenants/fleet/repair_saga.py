@@ -225,8 +225,16 @@ class AsPreviewed(Mended):
     @property
     def _listed_keys(self) -> set[str]:
         """The empty key stands for the whole resource, which was missing or could not be read."""
-        place = (self.step, self.describe())
-        return {each["key"] for each in self.t.differences if (each["step"], each["resource"]) == place}
+        return {each["key"] for each in self._listed}
+
+    @property
+    def _listed(self) -> list[Json]:
+        return [each for each in self.t.differences if (each["step"], each["resource"]) == (self.step, self.describe())]
+
+    def _was_listed_as_harmless(self, key: str) -> bool:
+        """Whether it was shown as a plain change of the blueprint."""
+        from_the_blueprint = (each for each in self._listed if each.get("kind") in (Kind.BEHIND, Kind.TO_REMOVE))
+        return any(each["key"] == key and not each["caution"] for each in from_the_blueprint)
 
     def _review(self, differences: list[Difference]) -> None:
         for each in differences:
@@ -240,6 +248,8 @@ class AsPreviewed(Mended):
             return False
         if difference.caution and self.t.unattended:
             return difference.kind is Kind.TO_REMOVE  # it leaves a costly removal undone by itself, with a note
+        if difference.caution and self._was_listed_as_harmless(difference.key):
+            return False
         if not (difference.caution or self.t.previewed):
             return True
         return not keys or not keys.isdisjoint({"", difference.key})  # restoring access applies unlisted resources too
