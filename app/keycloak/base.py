@@ -95,7 +95,7 @@ class InRealm(Remembered):
     def _differences(self, found: Json) -> list[Difference]:
         by_hand = self._changed_by_hand(found)
         return [
-            replace(each, caution=each.caution or cautions.for_change_by_hand(each.key))
+            replace(each, caution=each.caution or cautions.for_change_by_hand(each.key, each.expected, each.found))
             if each.key in by_hand
             else each
             for each in super()._differences(found)

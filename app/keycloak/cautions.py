@@ -1,10 +1,11 @@
 """Decides which changes by hand a roll-out may undo without a person.
 
 Someone who disables a client, replaces a secret or takes away a role may be stopping an attack. Tenantry cannot tell
-that from a mistake, so every change by hand gets a caution unless it is to one of the keys that are listed here.
+that from a mistake, so every change by hand gets a caution unless this module knows it to be harmless.
 """
 
 import re
+from typing import Any
 
 CHANGED = "Someone changed this by hand, perhaps during an incident. Find out why before you repair it."
 DELETED = "Someone removed this by hand, perhaps during an incident. Find out why before you repair it."
@@ -19,6 +20,15 @@ _HARMLESS = (
 )
 
 
-def for_change_by_hand(key: str) -> str:
-    """Returns the caution, which is empty if the key is harmless."""
-    return "" if any(re.fullmatch(pattern, key, re.IGNORECASE) for pattern in _HARMLESS) else CHANGED
+def for_change_by_hand(key: str, expected: Any, found: Any) -> str:
+    """Returns the caution, which is empty if putting the expected value back gives nobody any access."""
+    is_harmless = any(re.fullmatch(pattern, key, re.IGNORECASE) for pattern in _HARMLESS)
+    return "" if is_harmless or _was_loosened(key, expected, found) else CHANGED
+
+
+def _was_loosened(key: str, expected: Any, found: Any) -> bool:
+    if key in ("redirectUris", "webOrigins"):
+        return set(found or ()) > set(expected or ())
+    if key == "failureFactor":
+        return bool(expected and found and int(found) > int(expected))
+    return key in ("bruteForceProtected", "verifyEmail") and not found

@@ -67,7 +67,12 @@ class Leftover(Resource):
         self.realm.inventory.drop(self.entry.key)
 
 
+@dataclass(frozen=True)
 class _GroupRole(Leftover):
+    """Taking a role from a group is what the blueprint says. If either goes too, the link waits with it."""
+
+    unwanted_ids: Collection[str | None] = ()
+
     @property
     def _place(self) -> tuple[str, ...]:
         return "groups", str(self.entry.id).partition("/")[0], "role-mappings", "realm"
@@ -79,6 +84,8 @@ class _GroupRole(Leftover):
         await self.realm.delete(*self._place, body=[found])
 
     async def _loss(self, found: Json) -> str:
+        if not any(end in self.unwanted_ids for end in str(self.entry.id).split("/")):
+            return ""
         has_members = await (await RoleHolders.read(self.realm)).has_members(self._place[1])
         return "The group has members, who would lose the role." if has_members else ""
 
@@ -173,8 +180,9 @@ def leftovers(realm: Api, step: str, wanted: Collection[str | None], may_lose: b
     unwanted = [
         e for key, e in sorted(realm.inventory.entries.items()) if e.step == step and key not in {*wanted, *built_in}
     ]
+    ids = {entry.id for entry in unwanted}
     return [
-        kind(realm, entry, may_lose)
+        _GroupRole(realm, entry, may_lose, ids) if kind is _GroupRole else kind(realm, entry, may_lose)
         for pattern, kind in _KINDS.items()
         for entry in unwanted
         if re.fullmatch(f"{realm.scope}/{pattern}", entry.key)

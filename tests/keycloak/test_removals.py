@@ -1,4 +1,4 @@
-"""A roll-out takes no role from anyone, however they came to hold it."""
+"""A roll-out removes no role that anyone holds, however they came to hold it."""
 
 from tests.support.client import an_address
 from tests.support.products import Product
@@ -42,8 +42,10 @@ def test_roles_that_the_blueprint_drops(deploy, tmp_path, world):
     routine = {each["what"] for each in lab.api.drift(tenant) if not each["caution"]}
     lab.roll_out()
 
-    assert (world.roles_of(name, clerk), set(ROLES) - roles_in(world, name)) == (held, {"unheld"})
-    assert routine == {"Role unheld", "Role unheld for group /empty", "Role kept for group /empty"}
+    assert (world.roles_of(name, clerk), set(ROLES) - roles_in(world, name)) == (held - {"kept"}, {"unheld"})
+    assert routine == {"Role unheld", "Role unheld for group /empty"} | {
+        f"Role kept for group /{g}" for g in ("empty", "staff")
+    }
     lab.api.repair(tenant)
     assert (world.roles_of(name, clerk), set(ROLES) & roles_in(world, name)) == (set(), set())
 
@@ -87,8 +89,13 @@ def test_roles_and_providers_that_the_realm_file_drops(deploy, tmp_path, world):
     routine = {each["what"] for each in lab.api.drift(tenant) if not each["caution"]}
     lab.roll_out()
 
-    assert (world.roles_of(name, clerk), set(ROLES) - roles_in(world, name)) == (held, {"unheld"})
+    assert (world.roles_of(name, clerk), set(ROLES) - roles_in(world, name)) == (held - {"kept"}, {"unheld"})
     assert [each["alias"] for each in world.get(name, "identity-provider/instances")] == ["theirs"]
-    assert routine == {"Role unheld", "Role unheld for group /robots", "Identity provider unused"}
+    assert routine == {
+        "Role unheld",
+        "Role unheld for group /robots",
+        "Role kept for role inner",
+        "Identity provider unused",
+    }
     lab.api.repair(tenant)
     assert (world.roles_of(name, clerk), lab.api.drift(tenant)) == ({"inner", "outer"}, [])

@@ -205,4 +205,4 @@ class Applied(Resource):
         if not values.is_changed_by_hand(self.thing, self._applied, change, self.contents.file.sealed):
             return ""
         is_label = change.path == "name" and self.thing.sort in (Sort.CLIENT, Sort.ACTION)
-        return cautions.for_change_by_hand("displayName" if is_label else change.path)
+        return cautions.for_change_by_hand("displayName" if is_label else change.path, change.expected, change.found)

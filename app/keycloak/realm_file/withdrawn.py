@@ -119,12 +119,17 @@ class Withdrawn(Resource):
     async def _loss(self, live: Live, found: Thing) -> str:
         holders = RoleHolders(live.api, live.export)
         if found.sort is Sort.HAS_ROLE and found.holder:
-            held = await _inheritors(live, holders, found.holder)
+            held = await _inheritors(live, holders, found.holder) if self._is_withdrawn_too(found.target) else ""
             return f"{found.holder.what} has {held}, who would lose the role." if held else ""
         doomed = [each for each in live.things if f"{each.key}/".startswith(f"{found.key}/") and not each.target]
         losses = [f"{each.what} has {what}" for each in doomed if (what := await _peoples_stake(live, holders, each))]
         losses += [f"the tenant has added: {what}" for what in self._tenants_own(live, found, doomed)]
         return f"This would be lost with it: {some_of(losses, 3)}." if losses else ""
+
+    def _is_withdrawn_too(self, role: Thing | None) -> bool:
+        """Taking a role from a group or a composite is what the file says. If the role goes, the link waits with it."""
+        wanted = {each.key for each in self.contents.things}
+        return role is not None and role.key in self.contents.entries.keys() - wanted
 
     def _tenants_own(self, live: Live, found: Thing, doomed: list[Thing]) -> Iterator[str]:
         ours = {entry.id for entry in self.contents.inventory.entries.values()}

@@ -71,11 +71,11 @@ def test_a_removal_that_costs_someone_anything_is_left_to_a_person(lab, world, r
 
     assert (world.group(name, "accountants"), world.groups_of(name, {"id": clerk})) == (None, ["/sales"])
     assert world.roles_of(name, clerk) == {"sales"}
-    assert len(lab.api.run(lab.api.tenant(tenant))["notes"]) == 2
+    assert len(lab.api.run(lab.api.tenant(tenant))["notes"]) == 3
     fleet_says(lab, "for_a_person")
     preview = lab.browser("operator").get(f"/tenants/{name}/drift").text
     assert "It has members, which would be lost with it." in preview
-    assert "It has been given to users, which would lose it." in preview
+    assert "It has been given to users and members of groups, which would lose it." in preview
     lab.api.repair(tenant)
     assert (world.group(name, "sales"), world.roles_of(name, clerk), lab.api.drift(tenant)) == (None, set(), [])
 
