@@ -11,6 +11,7 @@ from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid, TooLarge
 from app.saga.run import Json
 from app.tenants.adoption import adopting
+from app.web import previews
 from app.web.http import Req, form, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import ADMINISTER, asked_by
@@ -23,7 +24,7 @@ async def adoption_form(request: Req) -> Response[Any]:
 
 @post("/tenants/adopt", opt=ADMINISTER)
 async def adopt(request: Req) -> Response[Any]:
-    """A dry run, until the form says `start`."""
+    """Shows a dry run, and adopts once the form confirms that very dry run."""
     tenantry, values = tenantry_of(request), await form(request)
     try:
         tried = [await adopting.dry_run(tenantry.engine, wish) for wish in _wishes(values, tenantry.blueprint)]
@@ -31,6 +32,8 @@ async def adopt(request: Req) -> Response[Any]:
         return _page(request, values, error.errors, [])
     if "start" not in values or all(each.obstacles for each in tried):
         return _page(request, values, {}, tried)
+    if previews.is_outdated(values, _fingerprint(tried)):
+        return _page(request, values, {}, tried, previews.OUTDATED)
     if tried[1:]:
         return redirect(request, f"/batches/{await adopting.start_many(tenantry.engine, tried, asked_by(request))}")
     async with tenantry.engine.transaction() as tx:
@@ -61,11 +64,17 @@ def _wishes(values: Mapping[str, str], blueprint: Blueprint) -> list[Json]:
         raise Invalid({"list": " ".join(told)}) from None
 
 
+def _fingerprint(tried: list[adopting.DryRun]) -> str:
+    """Covers what would be adopted, and with which values. Each dry run draws a new tenant id, so that is left out."""
+    return previews.fingerprint([(each.state | {"tenant_id": None}, bool(each.obstacles)) for each in tried])
+
+
 def _page(
-    request: Req, values: Mapping[str, str], errors: Mapping[str, str], tried: list[adopting.DryRun]
+    request: Req, values: Mapping[str, str], errors: Mapping[str, str], tried: list[adopting.DryRun], problem: str = ""
 ) -> Response[Any]:
     context = {"labels": _labels(tenantry_of(request).blueprint), "values": values, "errors": errors, "tried": tried}
-    return page(request, "tenants/adopt.html", 422 if errors else 200, **context)
+    status = 409 if problem else 422 if errors else 200
+    return page(request, "tenants/adopt.html", status, preview=_fingerprint(tried), problem=problem, **context)
 
 
 routes = [adoption_form, adopt]

@@ -11,6 +11,7 @@ from app.tenants import lifecycle, records
 from app.tenants.change import changing
 from app.tenants.order import required_in
 from app.tenants.records import Tenant
+from app.web import previews
 from app.web.http import Req, form, reason_in, tenant_named, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import ADMINISTER, asked_by
@@ -35,7 +36,8 @@ async def change(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     except Refused as refusal:
         return _page(request, tenant, names, values, problem=str(refusal))
     if values.get("seen") != " ".join(lines):
-        return _page(request, tenant, names, values, lines=lines)
+        outdated = previews.OUTDATED if "seen" in values else ""
+        return _page(request, tenant, names, values, lines=lines, outdated=outdated)
     await changing.start(engine, tenant, given, asked)
     return redirect(request, f"/tenants/{tenant.subdomain}")
 
@@ -60,7 +62,7 @@ def _page(request: Req, tenant: Tenant, names: list[str], values: Mapping[str, A
         "choices": choices,
         "required": required_in(blueprint),
     }
-    context |= {"errors": {}, "problem": "", "lines": []} | more
+    context |= {"errors": {}, "problem": "", "lines": [], "outdated": ""} | more
     return page(request, "tenants/change.html", 422 if context["errors"] or context["problem"] else 200, **context)
 
 

@@ -9,13 +9,16 @@ from litestar.datastructures import UploadFile
 from litestar.params import FromPath
 
 from app.saga.errors import Invalid, TooLarge
+from app.saga.run import Json
 from app.tenants.importing import imports, template
 from app.tenants.importing.grid import MOST_BYTES
+from app.tenants.importing.reading import Reading
 from app.tenants.order import required_in
-from app.web import export
-from app.web.http import Req, query, tenantry_of
+from app.web import export, previews
+from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import SUBMIT, asked_by
+from app.web.templating import link
 
 ROWS_A_PAGE = 200
 _XLSX = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
@@ -74,6 +77,7 @@ async def preview(request: Req, upload_id: FromPath[UUID]) -> Response[Any]:
         page={"rows": rows[:ROWS_A_PAGE], "next": rows[ROWS_A_PAGE - 1].line if len(rows) > ROWS_A_PAGE else None},
         chosen=chosen,
         options=options,
+        preview=previews.fingerprint(_new_rows(reading)),
     )
 
 
@@ -82,9 +86,17 @@ async def confirm(request: Req, upload_id: FromPath[UUID]) -> Response[Any]:
     engine = tenantry_of(request).engine
     name, data = await imports.upload(engine, upload_id)
     reading = await imports.preview(engine, data, **_options(request))
+    if (new := _new_rows(reading)) and previews.is_outdated(await form(request), previews.fingerprint(new)):
+        changed = "Nothing was imported, because the new rows are not those of the preview any more. Check them again."
+        return redirect(request, link(f"/imports/{upload_id}", **_options(request)), changed, ok=False)
     if batch_id := await imports.start(engine, reading, name, asked_by(request)):
         return redirect(request, f"/batches/{batch_id}")
     return redirect(request, "/tenants", "Every tenant in that file had been ordered already.")
+
+
+def _new_rows(reading: Reading) -> list[Json]:
+    """The orders that a confirmation would place. Which they are depends on the tenants and cells of the moment."""
+    return [row.values for row in reading.rows if row.status == "new"]
 
 
 def _options(request: Req) -> dict[str, str]:

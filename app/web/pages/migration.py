@@ -1,6 +1,6 @@
 """Migrating a legacy tenant, and inviting its users."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,8 @@ from litestar.params import FromPath
 from app.saga.errors import Invalid
 from app.saga.run import Json
 from app.tenants.migration import intake
+from app.tenants.migration.plan import Plan, Question
+from app.web import previews
 from app.web.http import Req, form, tenant_named, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import SUBMIT, asked_by
@@ -22,26 +24,38 @@ async def migration_form(request: Req) -> Response[Any]:
 
 @post("/tenants/migrate", opt=SUBMIT)
 async def migrate(request: Req) -> Response[Any]:
-    """A dry run, until the form says `start` and nothing is left to decide."""
+    """Shows a dry run, and starts the migration once the form confirms that dry run with nothing left to decide."""
     engine, values = tenantry_of(request).engine, await form(request)
     try:
-        wish = intake.parse_wish(
-            engine, {name: values.get(name) for name in intake.FIELDS} | {"decisions": _decisions(values)}
-        )
-        plan = await intake.dry_run(engine, wish)
-        if "start" in values and not (plan.questions or plan.obstacles):
+        wish = intake.parse_wish(engine, {name: values.get(name) for name in intake.FIELDS})
+        undecided = await intake.dry_run(engine, wish)
+        preview, users = previews.fingerprint(wish, undecided), _user_fingerprints(wish, undecided)
+        discarded = _discard_decisions_for_others(values, users)
+        wish = replace(wish, decisions=_decisions(values))
+        plan = await intake.dry_run(engine, wish) if wish.decisions else undecided
+        is_outdated = "start" in values and previews.is_outdated(values, preview)
+        is_confirmed = "start" in values and not is_outdated
+        if is_confirmed and not (plan.questions or plan.obstacles):
             run = await intake.start(engine, wish, asked_by(request))
             return redirect(request, f"/tenants/{run.subject}")
-        undecided = await intake.dry_run(engine, replace(wish, decisions={})) if wish.decisions else plan
     except Invalid as error:
         return page(request, "tenants/migrate.html", 422, values=values, errors=error.errors, plan=None)
-    questions = {f"{each.field}:{each.user_id}": each for each in [*plan.questions, *undecided.questions]}
-    errors = (
-        {f"{each.field}:{each.user_id}": each.problem for each in plan.questions}
-        if wish.decisions or "start" in values
-        else {}
+    unanswered = plan.questions if wish.decisions or is_confirmed else []
+    return page(
+        request,
+        "tenants/migrate.html",
+        409 if is_outdated else 200,
+        values=values,
+        errors={_input_of(each): each.problem for each in unanswered},
+        plan=plan,
+        questions={
+            _input_of(each): each for each in [*_decided(wish, undecided), *plan.questions, *undecided.questions]
+        },
+        preview=preview,
+        users=users,
+        discarded=discarded,
+        problem=previews.OUTDATED if is_outdated else "",
     )
-    return page(request, "tenants/migrate.html", values=values, errors=errors, plan=plan, questions=questions)
 
 
 @get("/tenants/{subdomain:str}/invite", opt=SUBMIT)
@@ -56,14 +70,47 @@ async def invite(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     return redirect(request, f"/tenants/{tenant.subdomain}")
 
 
+def _input_of(question: Question) -> str:
+    return f"{question.field}:{question.user_id}"
+
+
+def _entered(values: Mapping[str, str]) -> list[tuple[str, str, str]]:
+    """The field, user id and value of each decision. The form names its input `email:<user id>` or `name:<user id>`."""
+    inputs = [(*name.partition(":")[::2], value) for name, value in values.items() if value.strip()]
+    return [(field, user_id, value) for field, user_id, value in inputs if user_id and field in ("email", "name")]
+
+
 def _decisions(values: Mapping[str, str]) -> dict[str, Json]:
-    """The form names a decision's input `email:<user id>` or `name:<user id>`."""
     decisions: dict[str, Json] = {}
-    for name, value in values.items():
-        field, _, user_id = name.partition(":")
-        if user_id and value.strip():
-            decisions.setdefault(user_id, {})[field] = value
+    for field, user_id, value in _entered(values):
+        decisions.setdefault(user_id, {})[field] = value
     return decisions
+
+
+def _user_fingerprints(wish: intake.Wish, undecided: Plan) -> dict[str, str]:
+    """Says who each user id stands for. Another database has other people under the same ids."""
+    return {each.erp_id: previews.fingerprint(wish.cell, wish.database, each) for each in undecided.accounts}
+
+
+def _discard_decisions_for_others(values: MutableMapping[str, str], users: Mapping[str, str]) -> int:
+    """Removes each decision that was entered for someone else than its user id stands for now, and counts them."""
+    stale = [
+        f"{field}:{user_id}"
+        for field, user_id, _ in _entered(values)
+        if user_id not in users or previews.is_outdated(values, users[user_id], f"user:{user_id}")
+    ]
+    for name in stale:
+        values.pop(name, None)
+    return len(stale)
+
+
+def _decided(wish: intake.Wish, undecided: Plan) -> list[Question]:
+    """Every decision keeps its input, also when its question is settled, so that Start sends what the page shows."""
+    return [
+        Question(each.erp_id, each.name, each.email, field, "Leave it empty to use what the database has.")
+        for each in undecided.accounts
+        for field in wish.decisions.get(each.erp_id, ())
+    ]
 
 
 routes = [migration_form, migrate, invitation_form, invite]
