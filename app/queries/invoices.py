@@ -25,6 +25,8 @@ class Payment:
     note: str
     times: int
     at: datetime
+    id: int | None = None
+    reference: str | None = None  # the provider's name for it
 
 
 def _was(status: str) -> sa.Exists:
@@ -90,7 +92,8 @@ async def lines_of(db: AsyncConnection, number: str) -> list[sa.Row[Any]]:
 
 
 async def payments_of(db: AsyncConnection, tenant_id: UUID, checkout_id: UUID | str | None = None) -> list[Payment]:
+    """The newest first, and at most 50. Those that are due a refund are the last to be left out."""
     columns = [payments.c[name] for name in Payment.__annotations__]
     which = payments.c.checkout_id == checkout_id if checkout_id else payments.c.tenant_id == tenant_id
-    query = sa.select(*columns).where(which).order_by(payments.c.at.desc()).limit(50)
-    return [Payment(*row) for row in await db.execute(query)]
+    query = sa.select(*columns).where(which).order_by(payments.c.status != "refund_due", payments.c.at.desc()).limit(50)
+    return sorted((Payment(*row) for row in await db.execute(query)), key=lambda each: each.at, reverse=True)

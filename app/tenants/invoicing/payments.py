@@ -92,14 +92,19 @@ async def mark_invoice_as_paid(tx: Tx, number: str, request: Request) -> None:
         raise Refused(why)
 
 
-async def mark_as_refunded(tx: Tx, number: str, request: Request) -> None:
-    """All that is due on this invoice."""
+async def mark_as_refunded(tx: Tx, number: str, request: Request, payment_id: int | None = None) -> None:
+    """Records the refund of one payment, or without `payment_id` of all that are due on this invoice."""
     run, invoice = await _locked_invoice(tx, number)
-    due = (payments.c.checkout_id == invoice.checkout_id) & (payments.c.status == Result.REFUND_DUE)
+    query = sa.select(payments.c.id, payments.c.status).where(payments.c.checkout_id == invoice.checkout_id)
+    named = [each for each in await tx.db.execute(query) if payment_id in (None, each.id)]
+    if payment_id is not None and not named:
+        raise NotFound(f"Invoice {number} has no such payment.")
+    due = sorted(each.id for each in named if each.status == Result.REFUND_DUE)
+    if not due:
+        raise Refused(f"No refund is due {'on' if payment_id is None else 'for this payment of'} invoice {number}.")
     note = payments.c.note + f" {request.actor} has refunded it."
-    if not (await tx.db.execute(sa.update(payments).where(due).values(status=Result.REFUNDED, note=note))).rowcount:
-        raise Refused(f"No refund is due on invoice {number}.")
-    await audit.record(tx.db, request.actor, "refund", run, request.reason, {"invoice": number})
+    await tx.db.execute(sa.update(payments).where(payments.c.id.in_(due)).values(status=Result.REFUNDED, note=note))
+    await audit.record(tx.db, request.actor, "refund", run, request.reason, {"invoice": number, "payments": due})
     await run_store.announce(tx.db, invoice.tenant_id)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from litestar import post
+from litestar import get, post
 from litestar.params import FromPath
 
 from app.queries import invoices
@@ -14,7 +14,7 @@ from app.tenants.invoicing import payments
 from app.web.api.runs import operator_request
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, tenantry_of
-from app.web.security import REPAIR
+from app.web.security import REPAIR, VIEW
 
 MARKS = {"mark-paid": payments.mark_invoice_as_paid, "mark-refunded": payments.mark_as_refunded}
 
@@ -25,12 +25,34 @@ class Marked:
     status: str
 
 
+@dataclass
+class Invoice:
+    number: str
+    status: str
+    payments: list[invoices.Payment]
+
+
 async def mark(engine: Engine, number: str, how: str, request: Request) -> Any:
     if how not in MARKS:
         raise NotFound("There is no such action.")
     async with engine.transaction() as tx:
         await MARKS[how](tx, number, request)
         return await invoices.by_number(tx.db, number)
+
+
+async def mark_refunded(engine: Engine, number: str, payment_id: int, request: Request) -> Any:
+    async with engine.transaction() as tx:
+        await payments.mark_as_refunded(tx, number, request, payment_id)
+        return await invoices.by_number(tx.db, number)
+
+
+@get("/api/invoices/{number:str}", opt=VIEW, responses=errors(404))
+async def get_invoice(request: Req, number: FromPath[str]) -> Invoice:
+    """An invoice's status and its payments, each with the id that names it in a refund."""
+    async with tenantry_of(request).engine.snapshot() as db:
+        invoice = await invoices.by_number(db, number)
+        found = await invoices.payments_of(db, invoice.tenant_id, invoice.checkout_id)
+    return Invoice(invoice.number, invoice.status, found)
 
 
 @post(
@@ -46,4 +68,17 @@ async def mark_invoice(request: Req, number: FromPath[str], how: FromPath[str]) 
     return Marked(invoice.number, invoice.status)
 
 
-routes = [mark_invoice]
+@post(
+    "/api/invoices/{number:str}/payments/{payment_id:int}/mark-refunded",
+    opt=REPAIR,
+    status_code=200,
+    operation_class=takes(reason=TEXT),
+    responses=errors(404, 409, 422),
+)
+async def mark_payment(request: Req, number: FromPath[str], payment_id: FromPath[int]) -> Marked:
+    """Records that this one payment was refunded. Any other stays due."""
+    invoice = await mark_refunded(tenantry_of(request).engine, number, payment_id, await operator_request(request))
+    return Marked(invoice.number, invoice.status)
+
+
+routes = [get_invoice, mark_invoice, mark_payment]

@@ -6,7 +6,7 @@ from litestar import Response, get, post
 from litestar.params import FromPath
 
 from app.queries import invoices
-from app.web.api.invoices import mark
+from app.web.api.invoices import mark, mark_refunded
 from app.web.http import Req, form, query, reason_in, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import REPAIR, VIEW, asked_by
@@ -38,4 +38,12 @@ async def mark_invoice(request: Req, number: FromPath[str], how: FromPath[str]) 
     return redirect(request, f"/invoices/{invoice.number}", "It is on record.")
 
 
-routes = [invoice_list, invoice_page, mark_invoice]
+@post("/invoices/{number:str}/payments/{payment_id:int}/mark-refunded", opt=REPAIR)
+async def mark_payment(request: Req, number: FromPath[str], payment_id: FromPath[int]) -> Response[Any]:
+    asked = asked_by(request, reason_in(await form(request)))
+    invoice = await mark_refunded(tenantry_of(request).engine, number, payment_id, asked)
+    more = " Another payment is still due a refund." if invoice.status == "refund_due" else ""
+    return redirect(request, f"/invoices/{invoice.number}", f"The refund is on record.{more}")
+
+
+routes = [invoice_list, invoice_page, mark_invoice, mark_payment]

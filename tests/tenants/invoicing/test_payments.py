@@ -137,3 +137,32 @@ def test_an_order_that_is_paid_after_a_bulk_preview_is_left(lab, realm_gate):
     until(lambda: "it has changed since the preview. The last action on it was “payment”" in page.get(batch).text)
     assert lab.sql("SELECT status FROM payments") == [{"status": "accepted"}]
     assert lab.api.run(paid)["status"] == "running"
+
+
+def test_marking_a_refund_leaves_a_payment_that_came_after_the_page_was_loaded(lab, realm_gate, page):
+    tenant = waiting(lab)
+    path = f"/invoices/{tenant['invoice']}"
+
+    def statuses():
+        return {row["reference"]: row["status"] for row in lab.sql("SELECT reference, status FROM payments")}
+
+    for name in ("first", "shown"):
+        pay(lab, tenant, message_id=name)
+    page.context.add_cookies([lab.session_cookie("operator")])
+    page.goto(lab.url + path)
+    pay(lab, tenant, message_id="late")
+    with page.expect_navigation():
+        page.get_by_role("button", name="Mark as refunded").click()
+
+    assert statuses() == {"first": "accepted", "shown": "refunded", "late": "refund_due"}
+    assert "Another payment is still due a refund." in page.locator("body").inner_text()
+
+    for name in ("fourth", "fifth"):
+        pay(lab, tenant, message_id=name)
+    ids = {each["reference"]: each["id"] for each in lab.api.get(f"/api{path}").json()["payments"]}
+    named = [ids["fourth"], ids["fourth"], ids["first"], 10**30]
+    replies = [lab.api.post(f"/api{path}/payments/{each}/mark-refunded").status_code for each in named]
+    assert replies == [200, 409, 409, 404]
+    assert [name for name, status in sorted(statuses().items()) if status == "refund_due"] == ["fifth", "late"]
+    assert lab.api.post(f"/api{path}/mark-refunded").json()["status"] == "paid"
+    assert "refund_due" not in statuses().values()
