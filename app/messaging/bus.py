@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -57,7 +57,8 @@ class Bus:
         """Consumes each subscribed topic until cancelled. Subscriptions may be added or changed meanwhile."""
 
         async def handle(topic: str, message_id: str, body: bytes) -> bool:
-            return await inbox.take(engine, f"{topic}:{message_id}", topic, body, subscriptions()[topic])
+            take = partial(inbox.take, engine, f"{topic}:{message_id}", topic, body, subscriptions()[topic])
+            return await self._until_stored(engine, topic, take)
 
         consumers: dict[tuple[str, Reading], asyncio.Task[None]] = {}
         try:
@@ -70,6 +71,26 @@ class Bus:
                 await asyncio.sleep(1)
         finally:
             await cancel_all(consumers.values())
+
+    async def _until_stored(self, engine: Engine, topic: str, take: Callable[[], Awaitable[bool]]) -> bool:
+        """Keeps a message, unacknowledged, until the inbox has stored it.
+
+        The inbox sets a bad message aside, so an error here is Tenantry's own, usually its database being down. Giving
+        the message back would count as a failed delivery, for all that were prefetched with it too, and RabbitMQ's
+        quorum queues drop a message after a number of those.
+        """
+        cause = None
+        while True:
+            try:
+                is_new = await take()
+            except Exception as error:
+                cause = scrub(f"Nothing reads {topic}. {trouble_with('Tenantry’s database', error)}", engine.secrets)
+                await self._note_stop(engine, topic, cause)
+                await asyncio.sleep(1)
+            else:
+                if cause:
+                    self.stopped.pop(topic, None)
+                return is_new
 
     async def _keep_consuming(self, engine: Engine, topic: str, handle: Handle, how: Reading) -> None:
         while True:

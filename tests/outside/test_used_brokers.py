@@ -103,6 +103,42 @@ def test_a_queue_is_used_as_it_is_and_read_again_after_it_was_deleted(make_lab, 
             assert until(lambda: hook.calls)[0][3]["data"]["title"] == "A consumer has stopped"
 
 
+class Stops(dict):
+    """Stands in the place of a bus's record of stopped consumers, and counts how often one is noted."""
+
+    count = 0
+
+    def __setitem__(self, topic, cause):
+        self.count += 1
+        super().__setitem__(topic, cause)
+
+
+def test_no_message_is_lost_while_our_database_is_down(make_lab, lab_env, proxy, broker, request):
+    topic, ids = unique("orders"), [f"{number:02}" for number in range(30)]
+    if broker.scheme == "amqp":  # RabbitMQ 4 gives every quorum queue such a limit, of 20
+        limited = {"x-queue-type": "quorum", "x-delivery-limit": 1}
+        request.getfixturevalue("rabbit").on(lambda on: on.declare_queue(topic, durable=True, arguments=limited))
+    database = proxy(lab_env["TENANTRY_DATABASE_URL"])
+    lab = make_lab(broker_url=broker.url, database_url=database.url)
+    stops = lab.tenantry.bus.stopped = Stops()
+    register(lab.start_worker(), GO, triggerTopic=topic)
+    with Service(broker.url) as service:
+        service.send(topic, {"id": "before"})
+        until(lambda: keys(lab) == ["before"])
+        database.go_down()
+        for each in ids:
+            service.send(topic, {"id": each})
+        until(lambda: stops.count >= 4)
+        cause = stops.get(topic)
+        database.come_back()
+        service.send(topic, {"id": "last"})
+
+    until(lambda: "last" in keys(lab))
+    assert keys(lab) == [*ids, "before", "last"]
+    assert "Tenantry’s database" in cause
+    until(lambda: not stops)
+
+
 @pytest.mark.only("rabbitmq")
 def test_nothing_is_taken_from_another_readers_queue(make_lab, rabbit):
     lab, shared = make_lab(broker_url=rabbit.url, outside_participants="identity").start_worker(), unique("orders")
