@@ -1,7 +1,7 @@
 """A realm as a list of things, each with its values and its holder. The file and the live realm are read alike."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -115,6 +115,10 @@ class Thing:
         return f"{self.holder.path if self.holder else ''}/{self.name}"
 
     @property
+    def escaped_path(self) -> str:
+        return f"{self.holder.escaped_path if self.holder else ''}/{self.name.replace('/', '~/')}"
+
+    @property
     def is_built_in(self) -> bool:
         """Every realm has it. It can be changed, and is never ours to remove."""
         if self.sort is Sort.ROLE:
@@ -139,16 +143,16 @@ def things_of(realm: Json) -> list[Thing]:
     settings.pop("smtpServer", None)
     # Keycloak keeps some settings among the attributes, and exports them twice.
     settings["attributes"] = {k: v for k, v in settings.get("attributes", {}).items() if k not in settings}
-    actions = realm.get("requiredActions", ())
+    actions, groups = realm.get("requiredActions", ()), list(_groups(realm.get("groups", ()), None))
     found = [
         Thing(Sort.SETTINGS, values=settings),
         *(Thing(Sort.ACTION, each["alias"], values=each, raw=each) for each in actions),
         *_flows(realm),
         *_scopes_and_clients(realm),
         *_roles(realm),
-        *_groups(realm.get("groups", ()), None),
-        *(_link(Sort.DEFAULT_GROUP, None, group_at(path)) for path in realm.get("defaultGroups", ())),
-        *_service_accounts(realm),
+        *groups,
+        *(_link(Sort.DEFAULT_GROUP, None, group_at(path, groups)) for path in realm.get("defaultGroups", ())),
+        *_service_accounts(realm, groups),
         *_scope_mappings(realm),
         *_providers(realm),
         *_profile(realm.get("userProfile")),
@@ -157,9 +161,18 @@ def things_of(realm: Json) -> list[Thing]:
     return sorted(found, key=lambda thing: order.index(thing.sort))
 
 
-def group_at(path: str) -> Thing:
-    above, _, name = path.replace("~/", "\0").strip("/").rpartition("/")  # Keycloak escapes a slash in a name
-    return Thing(Sort.GROUP, name.replace("\0", "/"), group_at(above) if above else None)
+def group_at(path: str, among: Iterable[Thing] = ()) -> Thing:
+    """Finds the group that a path names, which need not exist.
+
+    Keycloak writes a slash in a name as it is, or as `~/` if the server is set up so. `/Sales/Marketing` is therefore
+    the subgroup Marketing if there is one, and otherwise a group named `Sales/Marketing`.
+    """
+    above, _, name = path.replace("~/", "\0").strip("/").rpartition("/")
+    nested = Thing(Sort.GROUP, name.replace("\0", "/"), group_at(above) if above else None)
+    alike = [each for each in among if each.sort is Sort.GROUP and each.path == nested.path]
+    if not alike or any(each.key == nested.key for each in alike):
+        return nested
+    return Thing(Sort.GROUP, alike[0].name, alike[0].holder)
 
 
 def scopes_in(holder: Json, default: str = "defaultClientScopes", optional: str = "optionalClientScopes") -> Json:
@@ -261,12 +274,12 @@ def _groups(listed: Any, parent: Thing | None) -> Iterator[Thing]:
         yield from _groups(each.get("subGroups", ()), group)
 
 
-def _service_accounts(realm: Json) -> Iterator[Thing]:
+def _service_accounts(realm: Json, groups: list[Thing]) -> Iterator[Thing]:
     for user in realm.get("users", ()):
         if "serviceAccountClientId" in user:
             client = Thing(Sort.CLIENT, user["serviceAccountClientId"])
             yield from _role_links(Sort.ACCOUNT_ROLE, client, user, ("realmRoles", "clientRoles"))
-            yield from (_link(Sort.ACCOUNT_GROUP, client, group_at(path)) for path in user.get("groups", ()))
+            yield from (_link(Sort.ACCOUNT_GROUP, client, group_at(path, groups)) for path in user.get("groups", ()))
 
 
 def _scope_mappings(realm: Json) -> Iterator[Thing]:
