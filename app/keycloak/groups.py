@@ -61,8 +61,9 @@ class Group(Marked):
 
     @classmethod
     def at(cls, realm: Api, path: str) -> "Group":
-        above, _, name = path.rpartition("/")
-        return cls(realm, name, parent=cls.at(realm, above) if above else None)
+        """As in Keycloak, `~/` stands for a slash in a name."""
+        above, _, name = path.replace("~/", "\0").rpartition("/")
+        return cls(realm, name.replace("\0", "/"), parent=cls.at(realm, above) if above else None)
 
     def describe(self) -> str:
         return f"Group {self.path} in realm {self.realm.name}"
@@ -73,7 +74,7 @@ class Group(Marked):
 
     @property
     def inventory_name(self) -> str:
-        return self.slot or f"{self.parent.inventory_name + '/' if self.parent else ''}group:{self.name}"
+        return self.slot or f"{self.parent.inventory_name + '/' if self.parent else ''}group:{in_a_key(self.name)}"
 
     def wanted(self) -> Json:
         attributes = self.attributes | {MARK: self.owner}

@@ -185,7 +185,7 @@ class NoLongerOwner(_OfOwners):
     async def _withdraw(self, user: Api) -> list[str]:
         """Returns the rights that are left."""
         realm, owners = self.t.realm, self.t.blueprint.realm
-        groups = await self._owners("group", "groups", [Group.at(realm, path) for path in owners.owners_paths])
+        groups = await self._owners("group", "groups", [Group.at(realm, path) for path in owners.owners_escaped_paths])
         roles = await self._owners("role", "roles-by-id", [Role(realm, name) for name in owners.owner_roles])
         admin_roles = {role["name"] for role in roles}
         [management] = await realm.get("clients", clientId="realm-management")

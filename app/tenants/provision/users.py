@@ -18,7 +18,7 @@ def create_keycloak_user(t: Provisioning) -> list[Resource]:
 
 
 def as_owner(t: Provisioning, owner: User, shared: User) -> list[Resource]:
-    groups = [Group.at(t.realm, path) for path in t.blueprint.realm.owners_paths]
+    groups = [Group.at(t.realm, path) for path in t.blueprint.realm.owners_escaped_paths]
     groups += [t.company_group, t.branch_group] if t.has(Part.COMPANY) else []
     return [
         owner,
