@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from app.keycloak.realm_file.keys import KEY_PROVIDER
 from app.keycloak.realm_file.shape import without_nulls
 from app.keycloak.realm_file.things import STANDARD_SCOPES, Sort, Thing, scopes_in
 from app.keycloak.realms.defaults import DEFAULTS
@@ -15,7 +16,6 @@ MASKED = "**********"
 REALM_NAME = "tenantry.realm"  # the variable that stands where the export had its own name
 DEFAULT_ROLE = f"default-roles-${{{REALM_NAME}}}"
 
-_KEYS = "org.keycloak.keys.KeyProvider"
 _PROFILE = "org.keycloak.userprofile.UserProfileProvider"
 _CLIENTS_SECRETS = re.compile(r"client\.secret\..*|.*\.private\.key")
 
@@ -99,15 +99,15 @@ def _people(realm: Json) -> Iterator[str]:
         if organization.pop("members", None):
             yield f"left out: the members of the organization {organization.get('name')}."
     for client, policy in _policies(realm):
-        named = _listed(policy, "users") if policy.get("type") == "user" else []
+        named = listed_in(policy, "users") if policy.get("type") == "user" else []
         if (left := [name for name in named if name.startswith("service-account-")]) != named:
             policy["config"]["users"] = json.dumps(left)
             yield f"left out: the people whom the policy {policy['name']} of {client['clientId']} names."
 
 
 def _secrets(realm: Json) -> Iterator[str]:
-    if realm.get("components", {}).pop(_KEYS, None):
-        yield "left out: the realm’s keys. Each tenant gets its own."
+    if realm.get("components", {}).pop(KEY_PROVIDER, None):
+        yield "left out: the realm’s keys. Each tenant gets its own, with the same settings."
     with_secret = []
     for client in realm.get("clients", ()):
         attributes = client.get("attributes", {})
@@ -140,8 +140,8 @@ def _scripts(realm: Json) -> Iterator[str]:
         if policy.get("type") == "js" and policy["name"] == "Default Policy":
             policies = client["authorizationSettings"]["policies"]
             policies.remove(policy)
-            for each in [each for each in policies if "Default Policy" in _listed(each, "applyPolicies")]:
-                if others := [name for name in _listed(each, "applyPolicies") if name != "Default Policy"]:
+            for each in [each for each in policies if "Default Policy" in listed_in(each, "applyPolicies")]:
+                if others := [name for name in listed_in(each, "applyPolicies") if name != "Default Policy"]:
                     each["config"]["applyPolicies"] = json.dumps(others)
                 else:
                     policies.remove(each)
@@ -153,7 +153,8 @@ def _policies(realm: Json) -> Iterator[tuple[Json, Json]]:
         yield from ((client, each) for each in client.get("authorizationSettings", {}).get("policies", ()))
 
 
-def _listed(policy: Json, key: str) -> list[str]:
+def listed_in(policy: Json, key: str) -> list[str]:
+    """Reads one of the lists that a policy's configuration keeps as JSON text."""
     try:
         return [str(each) for each in json.loads(policy.get("config", {}).get(key, "[]"))]
     except (ValueError, TypeError):

@@ -4,19 +4,20 @@ import copy
 import hashlib
 import json
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 from uuid import NAMESPACE_URL, uuid5
 
+from app.keycloak.realm_file import creation_only, keys
 from app.keycloak.realm_file.cleaning import REALM_NAME, has_keycloaks_scopes, objects_in
+from app.keycloak.realm_file.creation_only import IDS, KEY_PROVIDERS
 from app.keycloak.realm_file.reading import RealmFile
-from app.keycloak.realm_file.things import AT_CREATION, Sort, Thing, things_of
+from app.keycloak.realm_file.things import Sort, Thing, things_of
 from app.keycloak.realm_file.values import canonical
 from app.saga.run import Json
 
-_IDS = ("id", "_id", "internalId", "parentId", "organizationId")
 _HALF = 18  # of a UUID as text
 _HOLDS_ADDRESSES = re.compile(r"(?i).*(urls?|uris?|origins)")
 _SECRET = re.compile(r"(?i)config/.*(secret|secret\.?key|password|api\.?key|credential)")
@@ -84,19 +85,35 @@ class TenantFile:
             _hold_back_scopes(realm)
         if "uma_authorization" not in [each["name"] for each in realm.get("roles", {}).get("realm", ())]:
             _hold_back_role(realm, "uma_authorization")  # Keycloak makes it only after the import
+        if not keys.are_standard(self.file.key_providers):
+            realm.setdefault("components", {})[keys.KEY_PROVIDER] = copy.deepcopy(list(self.file.key_providers))
+        _unescape_group_paths(realm)
+        self._replace_ids(realm)
+        return realm
+
+    def _replace_ids(self, realm: Json) -> None:
+        """Ids are unique across a whole Keycloak, so each tenant needs its own, also where they are referred to."""
         for each in objects_in(realm):
             if "config" in each or not {"name", "alias", "clientId"}.isdisjoint(each):
-                each |= {key: self.new_id(str(each[key])) for key in _IDS if key in each}
+                each |= {key: self.new_id(str(each[key])) for key in IDS if key in each}
+        for account in realm.get("users", ()):
+            if old := self.file.account_ids.get(account["serviceAccountClientId"]):
+                account["id"] = self.new_id(old)
         for client in realm.get("clients", ()):
             bound = client.get("authenticationFlowBindingOverrides", {})
             flows = {key: flow["id"] for flow in self.realm.get("authenticationFlows", ()) for key in _names(flow)}
             bound |= {use: self.new_id(flows[flow]) for use, flow in bound.items() if flow in flows}
-        return realm
+
+    @cached_property
+    def creation_only(self) -> Json:
+        """Each part that no roll-out changes, by its name."""
+        parts = dict(creation_only.parts_of(self.realm)) | {KEY_PROVIDERS: list(self.file.key_providers)}
+        return {name: part for name, part in parts.items() if creation_only.has_content(part)}
 
     @cached_property
     def at_creation(self) -> dict[str, str]:
         """A checksum of each part that no roll-out changes."""
-        return {name: _checksum(part) for name, part in _at_creation(self.realm) if _has_content(part)}
+        return {name: _checksum(part) for name, part in self.creation_only.items()}
 
 
 def _names(flow: Json) -> tuple[str, str]:
@@ -137,26 +154,12 @@ def _hold_back_role(realm: Json, name: str) -> None:
                 roles.remove(name)
 
 
-def _at_creation(realm: Json) -> Iterator[tuple[str, Any]]:
-    yield from ((part, realm.get(part)) for part in AT_CREATION if part != "components")
-    yield from (
-        (f"components of type {kind.rpartition('.')[2]}", each) for kind, each in realm.get("components", {}).items()
-    )
-    for client in realm.get("clients", ()):
-        settings = [client.get(key) for key in ("authorizationServicesEnabled", "authorizationSettings")]
-        yield f"authorization settings of client {client['clientId']}", settings
-        yield f"defaultRoles of client {client['clientId']}", client.get("defaultRoles")
-    for user in realm.get("users", ()):
-        yield f"service account’s attributes of client {user['serviceAccountClientId']}", user.get("attributes")
-
-
-def _has_content(value: Any) -> bool:
-    inside = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
-    return bool(value) if inside is None else any(map(_has_content, inside))
+def _unescape_group_paths(realm: Json) -> None:
+    """Keycloak reads `~/` as a slash in a name only on a server that is set up for it, and a bare slash on any."""
+    for paths in (realm.get("defaultGroups", []), *(each.get("groups", []) for each in realm.get("users", ()))):
+        paths[:] = [path.replace("~/", "/") for path in paths]
 
 
 def _checksum(part: Any) -> str:
-    without_ids = json.loads(
-        json.dumps(part), object_hook=lambda each: {k: v for k, v in each.items() if k not in _IDS}
-    )
+    without_ids = json.loads(json.dumps(part), object_hook=lambda each: {k: v for k, v in each.items() if k not in IDS})
     return hashlib.sha256(canonical(without_ids).encode()).hexdigest()[:16]

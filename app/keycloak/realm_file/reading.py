@@ -2,13 +2,18 @@
 
 import hashlib
 import json
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 from app.files import read_text
-from app.keycloak.realm_file import cleaning, faults, shape
+from app.keycloak.realm_file import (
+    cleaning,
+    faults,
+    keys,
+    shape,
+)
 from app.keycloak.realm_file.things import Sort, Thing, things_of
 from app.saga.run import Json
 
@@ -19,9 +24,12 @@ MOST_MEGABYTES = 10
 class RealmFile:
     realm: Json  # cleaned, with its variables still in it
     notices: tuple[str, ...] = ()
+    key_providers: tuple[Json, ...] = ()  # without their keys
+    account_ids: Mapping[str, str] = field(default_factory=dict)  # of the service accounts in the export, by client
 
     @cached_property
     def digest(self) -> str:
+        """Runs and realms have this on record, so it must stay the same for the same file. It covers only `realm`."""
         return hashlib.sha256(json.dumps(self.realm, sort_keys=True).encode()).hexdigest()[:16]
 
     @cached_property
@@ -47,13 +55,28 @@ def read(path: Path, variables: Collection[str]) -> RealmFile:
     realm = _parsed(path)
     try:
         if not (found := shape.faults_in(realm)):
-            notices = cleaning.clean(realm)
-            found = [*shape.faults_in(realm), *faults.faults_in(realm, variables)]
+            file = _cleaned(realm)
+            found = shape.faults_in(realm) or [
+                *faults.faults_in(realm, variables),
+            ]
+        if not found:
+            notices = [
+                *file.notices,
+            ]
+            return replace(file, notices=tuple(f"{path.name}: {each}" for each in notices))
     except ValueError as error:
         found = [str(error)]
-    if found:
-        raise ValueError("\n".join(f"{path}: {each}" for each in list(dict.fromkeys(found))[:30]))
-    return RealmFile(realm, tuple(f"{path.name}: {each}" for each in notices))
+    raise ValueError("\n".join(f"{path}: {each}" for each in list(dict.fromkeys(found))[:30]))
+
+
+def _cleaned(realm: Json) -> RealmFile:
+    """Cleans the export in place, after taking from it what only the creation of a realm needs."""
+    key_providers, about_keys = keys.providers_in(realm)
+    ids = {each.get("serviceAccountClientId"): str(each["id"]) for each in realm.get("users", ()) if "id" in each}
+    left_out = cleaning.clean(realm)
+    clients = [each["serviceAccountClientId"] for each in realm["users"]]
+    account_ids = {client: ids[client] for client in clients if client in ids}
+    return RealmFile(realm, (*left_out, *about_keys), tuple(key_providers), account_ids)
 
 
 def _parsed(path: Path) -> Json:

@@ -6,8 +6,11 @@ from datetime import timedelta
 
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import attribute, merged
+from app.keycloak.realm_file import creation_only
 from app.keycloak.realm_file.applied import Applied
 from app.keycloak.realm_file.contents import Contents
+from app.keycloak.realm_file.creation_only import KEY_PROVIDERS
+from app.keycloak.realm_file.live import Live
 from app.keycloak.realm_file.things import Sort, things_of
 from app.keycloak.realm_file.withdrawn import withdrawn
 from app.keycloak.realms import Realm
@@ -121,13 +124,13 @@ class AtCreation(Resource):
         return {}
 
     async def compare(self) -> list[Difference]:
-        if await self.contents.look() is None:
+        if (live := await self.contents.look()) is None:
             return []
-        entry, wanted = self.contents.inventory.entries.get(self.KEY), self.contents.file.at_creation
+        wanted = self.contents.file.at_creation
         clients = {each.name for each in self.contents.things if each.sort is Sort.CLIENT}
         applied = {
             name: checksum
-            for name, checksum in (entry.applied if entry else {}).items()
+            for name, checksum in (await self._applied(live)).items()
             if " of client " not in name or name.partition(" of client ")[2] in clients
         }
         return [
@@ -143,3 +146,20 @@ class AtCreation(Resource):
             for name in sorted(applied.keys() | wanted.keys())
             if applied.get(name) != wanted.get(name)
         ]
+
+    async def _applied(self, live: Live) -> Json:
+        """Returns the checksums on record, after adding those of the parts that the realm has as the file wants them.
+
+        An adopted realm has none on record, and a person may have made a change by hand. Earlier versions recorded
+        no key providers, so for their tenants only later changes to those count.
+        """
+        inventory, file = self.contents.inventory, self.contents.file
+        recorded = inventory.entries[self.KEY].applied if self.KEY in inventory.entries else {}
+        unsure = {name for name, checksum in file.at_creation.items() if recorded.get(name) != checksum}
+        settled = unsure & ({KEY_PROVIDERS} - recorded.keys())
+        if wanted := {name: file.creation_only[name] for name in unsure - settled}:
+            settled |= await creation_only.matching(live, wanted, file.realm_name)
+        applied = recorded | {name: file.at_creation[name] for name in settled}
+        if settled:
+            inventory.note(self.KEY, self.describe(), None, applied)
+        return applied
