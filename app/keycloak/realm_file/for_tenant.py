@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 from uuid import NAMESPACE_URL, uuid5
 
-from app.keycloak.realm_file import creation_only, keys
+from app.keycloak.realm_file import authorization, creation_only, keys
 from app.keycloak.realm_file.cleaning import REALM_NAME, has_keycloaks_scopes, objects_in
 from app.keycloak.realm_file.creation_only import IDS, KEY_PROVIDERS
 from app.keycloak.realm_file.reading import RealmFile
@@ -87,6 +87,7 @@ class TenantFile:
             _hold_back_role(realm, "uma_authorization")  # Keycloak makes it only after the import
         if not keys.are_standard(self.file.key_providers):
             realm.setdefault("components", {})[keys.KEY_PROVIDER] = copy.deepcopy(list(self.file.key_providers))
+        authorization.drop_orphans(realm, self.file.ids)
         _unescape_group_paths(realm)
         self._replace_ids(realm)
         return realm
@@ -103,6 +104,7 @@ class TenantFile:
             bound = client.get("authenticationFlowBindingOverrides", {})
             flows = {key: flow["id"] for flow in self.realm.get("authenticationFlows", ()) for key in _names(flow)}
             bound |= {use: self.new_id(flows[flow]) for use, flow in bound.items() if flow in flows}
+        authorization.replace_ids(realm, {old: self.new_id(old) for old in self.file.ids})
 
     @cached_property
     def creation_only(self) -> Json:

@@ -1,5 +1,6 @@
 """Reads a realm file, once for all tenants."""
 
+import copy
 import hashlib
 import json
 from collections.abc import Collection, Mapping
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from app.files import read_text
 from app.keycloak.realm_file import (
+    authorization,
     cleaning,
     faults,
     keys,
@@ -31,6 +33,11 @@ class RealmFile:
     def digest(self) -> str:
         """Runs and realms have this on record, so it must stay the same for the same file. It covers only `realm`."""
         return hashlib.sha256(json.dumps(self.realm, sort_keys=True).encode()).hexdigest()[:16]
+
+    @cached_property
+    def ids(self) -> set[str]:
+        """The ids that the export has for what a tenant gets too."""
+        return authorization.ids_in(self.realm) | set(self.account_ids.values())
 
     @cached_property
     def things(self) -> list[Thing]:
@@ -60,8 +67,10 @@ def read(path: Path, variables: Collection[str]) -> RealmFile:
                 *faults.faults_in(realm, variables),
             ]
         if not found:
+            orphans = authorization.drop_orphans(copy.deepcopy(realm), file.ids)
             notices = [
                 *file.notices,
+                *orphans,
             ]
             return replace(file, notices=tuple(f"{path.name}: {each}" for each in notices))
     except ValueError as error:
