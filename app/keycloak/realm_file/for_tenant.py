@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 from uuid import NAMESPACE_URL, uuid5
 
-from app.keycloak.realm_file import authorization, creation_only, keys
+from app.keycloak.realm_file import authorization, creation_only, keys, partial_exports
 from app.keycloak.realm_file.cleaning import REALM_NAME, has_keycloaks_scopes, objects_in
 from app.keycloak.realm_file.creation_only import IDS, KEY_PROVIDERS
 from app.keycloak.realm_file.reading import RealmFile
@@ -87,6 +87,7 @@ class TenantFile:
             _hold_back_role(realm, "uma_authorization")  # Keycloak makes it only after the import
         if not keys.are_standard(self.file.key_providers):
             realm.setdefault("components", {})[keys.KEY_PROVIDER] = copy.deepcopy(list(self.file.key_providers))
+        partial_exports.add_built_in_roles(realm, self.realm_name)
         authorization.drop_orphans(realm, self.file.ids)
         _unescape_group_paths(realm)
         self._replace_ids(realm)

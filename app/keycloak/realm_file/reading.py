@@ -14,6 +14,7 @@ from app.keycloak.realm_file import (
     cleaning,
     faults,
     keys,
+    partial_exports,
     shape,
 )
 from app.keycloak.realm_file.things import Sort, Thing, things_of
@@ -80,12 +81,13 @@ def read(path: Path, variables: Collection[str]) -> RealmFile:
 
 def _cleaned(realm: Json) -> RealmFile:
     """Cleans the export in place, after taking from it what only the creation of a realm needs."""
+    missing = list(partial_exports.notices_for(realm))
     key_providers, about_keys = keys.providers_in(realm)
     ids = {each.get("serviceAccountClientId"): str(each["id"]) for each in realm.get("users", ()) if "id" in each}
     left_out = cleaning.clean(realm)
     clients = [each["serviceAccountClientId"] for each in realm["users"]]
     account_ids = {client: ids[client] for client in clients if client in ids}
-    return RealmFile(realm, (*left_out, *about_keys), tuple(key_providers), account_ids)
+    return RealmFile(realm, (*missing, *left_out, *about_keys), tuple(key_providers), account_ids)
 
 
 def _parsed(path: Path) -> Json:

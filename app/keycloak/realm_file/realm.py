@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import attribute, merged
-from app.keycloak.realm_file import creation_only
+from app.keycloak.realm_file import creation_only, partial_exports
 from app.keycloak.realm_file.applied import Applied
 from app.keycloak.realm_file.contents import Contents
 from app.keycloak.realm_file.creation_only import KEY_PROVIDERS
@@ -58,6 +58,7 @@ class RealmFromFile(Realm):
         if found["id"] == known_id or not attribute(found, _IMPORTED):
             return facts
         self._inventory.adoptable = None  # nobody else has had a hand in this one yet
+        await partial_exports.add_built_in_scopes(self.realm, self.contents.file.to_import)
         for key in self.contents.entries:
             self._inventory.drop_alone(key)
         if attribute(found, _IMPORTED) == self.contents.file.file.digest:

@@ -73,6 +73,8 @@ _KEYCLOAKS = {
     Sort.FLOW: {"browser", "direct grant", "registration", "reset credentials", "clients", "first broker login"}
     | {"docker auth", "saml ecp", "http challenge"},
 }
+# An export without roles names these in a scope mapping, from which Keycloak made them without a description.
+_MAPPED_ACCOUNT_ROLES = ("manage-account", "view-groups")
 _OF_A_CLIENT = """id secret protocolMappers defaultClientScopes optionalClientScopes authorizationSettings access origin
 authorizationServicesEnabled defaultRoles registeredNodes notBefore clientTemplate useTemplateConfig useTemplateScope
 useTemplateMappers""".split()  # noqa: SIM905
@@ -124,6 +126,7 @@ class Thing:
         if self.sort is Sort.ROLE:
             if self.holder:  # Keycloak's own have a key for a description; one that is only referred to has no name
                 is_stock = str(self.raw.get("description")).startswith("${role_") or "name" not in self.raw
+                is_stock |= self.holder.name == "account" and self.name in _MAPPED_ACCOUNT_ROLES
                 return self.name == "uma_protection" or (self.holder.is_built_in and is_stock)
             is_default = self.raw.get("builtIn") if self.raw else self.name.startswith("default-roles-")
             return bool(is_default) or self.name in ("offline_access", "uma_authorization")
