@@ -296,6 +296,13 @@ def test_the_default_product_can_move_its_roles_into_a_file(lab, restart, world,
         ({"client": [{}]}, "client: Keycloak’s export has no such part"),
         ({"displayName": "${TITLE}"}, "${TITLE} has no value in realm.variables"),
         ({"displayName": "$(env:TITLE)"}, "Write ${NAME}"),
+        (
+            {"clients": [{"clientId": "c", "rootUrl": "${env:APP_URL}"}]},
+            "clients[c].rootUrl: ${env:APP_URL} looks like",
+        ),
+        ({"clients": [{"clientId": "c", "baseUrl": "${app_url}/home"}]}, "${app_url} looks like another tool’s"),
+        ({"clients": [{"clientId": "c", "redirectUris": ["{{ .Values.url }}/*"]}]}, "{{ .Values.url }} looks like"),
+        ({"accessTokenLifespan": "$LIFESPAN"}, "accessTokenLifespan: $LIFESPAN looks like"),
         ({"groups": [{"name": "g", "realmRoles": ["r"]}]}, "Group /g needs role r, which the file does not have"),
         ({"browserFlow": "ours"}, "needs authentication flow ours"),
         ({"clients": [{"clientId": "a"}] * 2}, "Client a is there twice"),
@@ -310,6 +317,18 @@ def test_a_fault_names_the_file_and_the_place(product, content, says):
         load_blueprint(product.write("realm.json", content).path)
 
     assert "realm.json" in str(error.value) and says in str(error.value)
+
+
+def test_a_placeholder_that_keycloak_would_store_as_text_is_named(product):
+    foreign = ["${env:APP_URL}", "${env.APP_URL}", "${app.url}", "$(APP_URL)", "$APP_URL", "__APP_URL__", "%APP_URL%"]
+    addresses = [f"{each}/*" for each in (*foreign, "${authBaseUrl}", "https://a.example/%C3%A9/${COMPANY}")]
+    client = {"clientId": "c", "name": "${client_c}", "redirectUris": addresses, "description": "For US$100"}
+
+    notices = load_blueprint(product.write("realm.json", {"clients": [client]}).path).notices
+
+    assert sorted(each.partition(" looks like")[0] for each in notices) == [
+        f"realm.json: kept as text: in clients[c].redirectUris[{number}], {each}" for number, each in enumerate(foreign)
+    ]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

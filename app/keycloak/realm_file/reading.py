@@ -15,6 +15,7 @@ from app.keycloak.realm_file import (
     faults,
     keys,
     partial_exports,
+    placeholders,
     shape,
 )
 from app.keycloak.realm_file.things import Sort, Thing, things_of
@@ -66,12 +67,14 @@ def read(path: Path, variables: Collection[str]) -> RealmFile:
             file = _cleaned(realm)
             found = shape.faults_in(realm) or [
                 *faults.faults_in(realm, variables),
+                *placeholders.faults_in(realm, variables),
             ]
         if not found:
             orphans = authorization.drop_orphans(copy.deepcopy(realm), file.ids)
             notices = [
                 *file.notices,
                 *orphans,
+                *placeholders.notices_for(realm, variables),
             ]
             return replace(file, notices=tuple(f"{path.name}: {each}" for each in notices))
     except ValueError as error:
