@@ -232,6 +232,8 @@ def test_what_keycloak_lacks_or_cannot_read_is_named_and_nothing_is_made(deploy,
     assert all(each in error for each in ("login theme “acme”", "authenticator “sms”", "“x” (Mapper m of client c)"))
 
     lab = deploy(product.write("realm.json", {"clients": [{"clientId": "c", "publicClent": True}]}))
+    [notice] = load_blueprint(product.path).notices
+    assert "unknown: publicClent in client c." in notice and "Did you mean publicClient?" in notice
     assert 'Unrecognized field "publicClent"' in lab.api.reaches(lab.api.order(), "failed")["error"]
     assert world.everything_shared() == before
 

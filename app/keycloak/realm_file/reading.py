@@ -17,6 +17,7 @@ from app.keycloak.realm_file import (
     partial_exports,
     placeholders,
     shape,
+    unknown_keys,
 )
 from app.keycloak.realm_file.things import Sort, Thing, things_of
 from app.saga.run import Json
@@ -75,6 +76,7 @@ def read(path: Path, variables: Collection[str]) -> RealmFile:
                 *file.notices,
                 *orphans,
                 *placeholders.notices_for(realm, variables),
+                *unknown_keys.notices_for(realm),
             ]
             return replace(file, notices=tuple(f"{path.name}: {each}" for each in notices))
     except ValueError as error:
