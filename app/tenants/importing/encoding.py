@@ -2,10 +2,11 @@
 
 import codecs
 import re
+from itertools import islice
 
+from app.tenants.importing import code_pages
+from app.tenants.importing.code_pages import ARABIC, MAC_ROMAN, WESTERN
 from app.tenants.importing.grid import Choice, unreadable
-
-WESTERN, ARABIC = "windows-1252", "windows-1256"
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,9 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_WORD = re.compile(rb"[A-Za-z\x80-\x90\x95\x98-\x9f\xa1-\xff]+")  # not quotes, dashes or the no-break space
-_ARABIC_WORD = re.compile("[\u0600-\u06ff\u200c-\u200f]+")
-_SAMPLED = 2000
+_CELL = re.compile(rb"[^,;\t\r\n]{1,100}")
+_SAMPLED = 2000  # cells
+_MOST_OPTIONS = 6
 
 
 def decode(data: bytes, asked: str = "") -> tuple[str, str, Choice | None]:
@@ -28,13 +29,26 @@ def decode(data: bytes, asked: str = "") -> tuple[str, str, Choice | None]:
         return loosely, "UTF-8", None
     if not asked and len(re.findall("[^\0-\x7f\ufffd]", loosely)) > loosely.count("\ufffd"):
         return _decoded(data, "utf-8"), "UTF-8", None  # UTF-8 but for some damage, which this names
-    words = [word for word in _WORD.findall(data) if not word.isascii()][:_SAMPLED]
-    likely, is_guess = _infer(words)
-    chosen = asked or likely
+    if data.isascii():
+        return _decoded(data, asked), asked.capitalize(), None
+    cells = list(islice((each[0] for each in _CELL.finditer(data) if not each[0].isascii()), _SAMPLED))
+    ranked, is_guess = code_pages.ranked(data, b" ".join(cells))
+    chosen = asked or ranked[0]
     text = _decoded(data, chosen)
-    options = {name: " ".join(w.decode(name, "replace") for w in words[:5]) for name in (WESTERN, ARABIC, chosen)}
-    same = data.decode(WESTERN, "replace") == data.decode(ARABIC, "replace")
-    return text, chosen.capitalize(), None if same else Choice("encoding", chosen, options, is_guess and not asked)
+    return (
+        text,
+        chosen.capitalize(),
+        Choice("encoding", chosen, _options(cells, chosen, ranked), is_guess and not asked),
+    )
+
+
+def _options(cells: list[bytes], chosen: str, ranked: list[str]) -> dict[str, str]:
+    """Gives a sample of each reading, and leaves out those that give the same text as an earlier one."""
+    names: dict[str, str] = {}
+    for name in (chosen, *ranked[:2], *(each for each in (WESTERN, ARABIC, MAC_ROMAN) if each in ranked), *ranked):
+        names.setdefault(b" ".join(cells).decode(name, "replace"), name)
+    shown = b", ".join(list(dict.fromkeys(cells))[:4])
+    return {name: shown.decode(name, "replace") for name in list(names.values())[:_MOST_OPTIONS]}
 
 
 def _marked(data: bytes) -> str | None:
@@ -45,21 +59,6 @@ def _marked(data: bytes) -> str | None:
     if max(even, odd) > len(start) / 10 and min(even, odd) < max(even, odd) / 10:  # UTF-16 without its mark
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
-
-
-def _infer(words: list[bytes]) -> tuple[str, bool]:
-    """Arabic letters come in whole words; accented ones stand among plain ones. Anything else is a guess."""
-    arabic = western = neither = 0
-    for word in words:
-        as_western, as_arabic = word.decode(WESTERN, "replace"), word.decode(ARABIC)
-        plain = sum(letter.isascii() for letter in as_western)
-        if _ARABIC_WORD.fullmatch(as_arabic):
-            arabic += len(word) > 2
-        elif plain and as_western.isalpha():
-            western += as_western != as_arabic
-        else:
-            neither += as_western != as_arabic or len(word) > 1
-    return (ARABIC if arabic > western else WESTERN), bool(neither) or bool(arabic) == bool(western)
 
 
 def _decoded(data: bytes, encoding: str) -> str:

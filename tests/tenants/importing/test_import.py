@@ -151,6 +151,34 @@ def test_an_unclear_reading_says_so_and_can_be_chosen(data, option, rows):
     assert values(data, **option) == rows
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *((name, "mac_roman") for name in ("Café Müller", "Köln Bau", "García Hermanos", "Muñoz y Peña", "O’Brien")),
+        ("Françoise Hélène", "mac_roman"),  # whose bytes Windows-1252 does not have
+        ("Dvořák a synové", "cp1250"),
+        ("Şişli Doğan Yıldız", "cp1254"),
+        ("Сбербанк", "cp1251"),
+        ("Bäckerei Müller", "cp850"),
+        ("株式会社山田商事", "cp932"),
+    ],
+)
+def test_another_code_page_is_called_a_guess_and_is_among_the_choices(name, encoding):
+    data = as_csv([HEADER, ["acme", name, "Bob", *PLAIN[3:]]], encoding)
+
+    [choice] = read_file(data, BLUEPRINT).choices
+
+    assert choice.is_guess
+    [right] = [option for option, sample in choice.options.items() if sample == name]
+    assert values(data, encoding=right)[0][1] == name
+    assert encoding != "mac_roman" or choice.chosen == right
+
+
+@pytest.mark.parametrize("name", ["Café Müller", "Hélène Brontë", "São João", "Bob’s “Best” Foods®", "Hôtel d’Été"])
+def test_a_plainly_western_file_needs_no_choice(name):
+    assert values(as_csv([HEADER, ["acme", name, *PLAIN[2:]]], "cp1252"))[0][1] == name
+
+
 def bomb():
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
