@@ -36,9 +36,7 @@ class Revisions(Tool):
         return ["Alembic, in this order:", *(f"  {each}" for each in reversed(self.line))]
 
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
-        table = quoted(TABLES[schema])
-        is_there = await db.fetchval("SELECT to_regclass($1)::oid", table)
-        found = await db.fetchval(f"SELECT string_agg(version_num, ', ') FROM {table}") if is_there else None
+        found = await revision_in(db, schema)
         lacks = f"should be at revision {self.head}, and is {f'at {found}' if found else 'not there'}"
         return Standing(found, "" if found == self.head else lacks, reached=up_to(found, self.line))
 
@@ -63,6 +61,12 @@ class Revisions(Tool):
             if "LockNotAvailable" in error.problem.cause:
                 raise locks.LockTimeout(title, error.problem.detail) from error
             raise
+
+
+async def revision_in(db: asyncpg.Connection, schema: str) -> str | None:
+    table = quoted(TABLES[schema])
+    is_there = await db.fetchval("SELECT to_regclass($1)::oid", table)
+    return await db.fetchval(f"SELECT string_agg(version_num, ', ') FROM {table}") if is_there else None
 
 
 def up_to(revision: str | None, line: Sequence[str]) -> Sequence[str]:

@@ -2,12 +2,12 @@
 
 import asyncio
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 import asyncpg
 
-from app.erp.migrating import locks, regression
+from app.erp.migrating import alembic_folder, journal, locks, regression
 from app.erp.migrating.tool import Standing, Target, Tool
 from app.erp.server import ERP_SERVER
 from app.saga import calls
@@ -43,7 +43,7 @@ class OwnSchema(Resource):
         async with self.target.login.raw(idle_session_timeout=self.target.patience) as db:
             if not await db.fetchval(_LOCK):
                 raise NotYet
-            before = await self.tool.standing(db, self.target.schema)
+            before = await self._standing(db)
             if before.obstacle:
                 raise Permanent(f"{self.describe()} {before.lacks}.", before.obstacle)
             review(self._differences(before))
@@ -57,10 +57,20 @@ class OwnSchema(Resource):
 
     async def compare(self) -> list[Difference]:
         async with self.target.login.raw() as db:
-            found = await self.tool.standing(db, self.target.schema)
+            found = await self._standing(db)
         if not found.lacks:
             self._remember()
         return self._differences(found)
+
+    async def _standing(self, db: asyncpg.Connection) -> Standing:
+        """A database that another kind of tool has migrated so far is not an empty one."""
+        schema = self.target.schema
+        found = await self.tool.standing(db, schema)
+        if found.reached or self._key not in self.inventory.entries:
+            return found
+        if revision := await alembic_folder.revision_in(db, schema):  # Alembic as a command goes on from there
+            return replace(found, reached=[revision])
+        return replace(found, reached=[f"{version} in another tool" for version in await journal.read(db, schema)])
 
     def _differences(self, found: Standing) -> list[Difference]:
         if not found.lacks:

@@ -40,7 +40,9 @@ class Pending:
 
     def line_of(self, script: Script) -> Line | None:
         """By its name first, since its version changes when a second migration gets the same stamp."""
-        return self._by_name.get(script.name) or self.lines.get(script.version)
+        line = self._by_name.get(script.name) or self.lines.get(script.version)
+        is_another_files = line and line.name != script.name and line.name in self.may_be_missing
+        return None if is_another_files else line
 
     @cached_property
     def due(self) -> list[Script]:
@@ -113,7 +115,10 @@ class Pending:
         return None
 
     def _renamed(self) -> tuple[str, str] | None:
-        gone = {line.checksum: line.name for line in self._without_a_file if line.statements}
+        replaced = [line for each in self.scripts if (line := self.line_of(each)) and line.name != each.name]
+        checksums = {each.checksum for each in self.scripts if self.line_of(each)}
+        lines = [*self._without_a_file, *(line for line in replaced if line.checksum not in checksums)]
+        gone = {line.checksum: line.name for line in lines if line.statements}
         if script := next((each for each in self.due if each.checksum in gone), None):
             before = gone[script.checksum]
             return f"was given {before}, which is gone, and would get it again as {script.name}", (

@@ -18,5 +18,8 @@ def judged(difference: Difference, entry: Entry | None, reached: Collection[str]
         return difference
     if not reached:
         return lost(difference.what, f"{difference.what} is gone: the database has none of its migrations.")
-    caution = f"It was at {had} before, so an older backup may have been restored. A repair migrates it again."
+    caution = (
+        f"It was at {had} before, so an older backup may have been restored, or the blueprint now uses another tool. "
+        "Make sure that these migrations are due, then repair."
+    )
     return replace(difference, caution=difference.caution or caution)

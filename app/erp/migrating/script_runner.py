@@ -165,5 +165,7 @@ def _failure(where: str, error: asyncpg.PostgresError) -> StepError:
     remedy = "Mend the migration or the database, then retry. It goes on from there."
     if "extension" in said and isinstance(error, asyncpg.InsufficientPrivilegeError):
         remedy = "List the extension in the blueprint’s erp.extensions, write IF NOT EXISTS, and retry."
+    elif "extension" in said and isinstance(error, asyncpg.FeatureNotSupportedError):
+        remedy = "Install the extension on the server. Under `up`, name another server in TENANTRY_ERP_DATABASE_URL."
     kind = Transient if passes(error.sqlstate or "08") else Permanent
     return kind(f"{where}: {said}.", remedy, detail)

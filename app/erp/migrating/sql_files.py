@@ -83,8 +83,9 @@ def read_all(places: Sequence[Path], format: Format | None = None) -> Reading:
         reading.notices += found.notices
         reading.not_run += found.not_run
         for name, version in found.versions.items():
-            if names.setdefault(version, name) is not name:
+            if version in names:
                 raise ValueError(f"{names[version]} and {name} have the same version")
+            names[version] = name
             path = place / name if place.is_dir() else place
             try:
                 reading.scripts.append(_script(version, name, path, texts[path], found.format, reading.notices))

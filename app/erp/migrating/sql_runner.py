@@ -1,6 +1,7 @@
 """A schema's migrations as SQL files, which Tenantry runs itself."""
 
 import hashlib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -14,6 +15,7 @@ from app.erp.migrating.script_runner import ScriptRunner
 from app.erp.migrating.sql_files import Script, version_in
 from app.erp.migrating.tool import Standing, Target, Tool
 
+_EXTENSION = re.compile(r'(?i)CREATE\s+EXTENSION\s+(?:IF\s+NOT\s+EXISTS\s+)?"?([\w-]+)')
 _HAS_TABLES = "SELECT true FROM pg_tables WHERE schemaname NOT IN ('pg_catalog', 'information_schema', 'tenantry')"
 
 
@@ -44,6 +46,9 @@ class Sql(Tool):
         for format, scripts in groupby(self.scripts, lambda each: each.format):
             lines.append(f"{format.title}, in this order:")
             lines += [f"  {each.name}{_remark(each, each in for_a_new_tenant)}" for each in scripts]
+        created = (_EXTENSION.match(each.text) for script in for_a_new_tenant for each in script.statements)
+        if extensions := sorted({found[1] for found in created if found} - {"plpgsql"}):
+            lines.append(f"They need the extensions {', '.join(extensions)}. The PostgreSQL of `up` has only vector.")
         return lines
 
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:

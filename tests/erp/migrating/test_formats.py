@@ -134,3 +134,26 @@ def test_what_is_due_and_what_stops_a_tenant(product, applied, files, due):
         assert pending.obstacle[0].startswith(due)
     else:
         assert ([each.name for each in pending.due], pending.obstacle) == (due, None)
+
+
+def test_a_file_that_moves_up_to_make_room_is_named(product):
+    lines = {each.version: as_applied(each) for each in read(product, {V1: A, V2: DROP}).scripts}
+
+    pending = Pending(read(product, {V1: A, "V2__new.sql": "SELECT 1", V3: DROP}).scripts, lines)
+
+    assert pending.obstacle[0] == f"was given {V2}, which is gone, and would get it again as {V3}"
+
+
+def test_the_version_of_a_file_that_is_no_longer_run_can_be_used_again(product):
+    lines = {each.version: as_applied(each) for each in read(product, ["1_a.sql", "dev/2_demo.sql"]).scripts}
+    tool = read(product, {"1_a.up.sql": "SELECT '1_a.sql'", "dev/2_demo.sql": "", "2_b.up.sql": A})
+
+    pending = Pending(tool.scripts, lines, tool.not_run)
+
+    assert ([each.name for each in pending.due], pending.obstacle) == (["2_b.up.sql"], None)
+
+
+def test_check_names_the_extensions_that_the_server_needs(product):
+    tool = read(product, {V1: 'CREATE EXTENSION IF NOT EXISTS "uuid-ossp"; create extension ltree'})
+
+    assert "the extensions ltree, uuid-ossp." in tool.outline[-1]

@@ -88,6 +88,10 @@ def test_a_restore_that_begins_after_the_preview_is_not_migrated(deploy, product
     lab.api.repair(tenant)
     assert sql(url, "SELECT FROM b, c") == []
 
+    # Another tool would not know what has been applied, but nothing is lost.
+    [difference] = deploy(product.replace("blueprint.toml", 'sql = "sql"', 'command = ["true"]')).api.drift(tenant)
+    assert (difference["kind"], "another tool" in difference["caution"]) == ("behind", True)
+
 
 def test_a_password_or_a_block_that_was_set_by_hand_outlasts_a_roll_out_and_a_suspension(deploy, product, world):
     lab = deploy(product)
