@@ -12,6 +12,7 @@ from app.erp.migrating.formats import BASELINE, REPEATABLE, Format, stamp_in
 from app.wording import some_of
 
 USE_A_COMMAND = "To have your own tool run the migrations, give `command` in place of `sql`."
+OR_PLAIN = 'Correct it or move it away. If it is meant to run as it is, give format = "plain".'
 
 _HIDDEN = re.compile(r"(^|/)(\.|__MACOSX)")
 _UNDO_OR_CALLBACK = re.compile(r"U\d[\d._]*__.*|(.*\.)?(down|undo|rollback)\.sql|(before|after)[A-Z]\w*\.sql")
@@ -76,7 +77,7 @@ def _require_fitting(folder: Path, format: Format, ignored: list[str], files: li
     if misfits := [name for name in ignored if not re.fullmatch(format.passes_over, name)]:
         raise ValueError(
             f"{folder / misfits[0]} does not fit the format of {format.title}, whose migrations are named like "
-            f"{format.example}. {USE_A_COMMAND}"
+            f"{format.example}. {OR_PLAIN} {USE_A_COMMAND}"
         )
 
 

@@ -63,7 +63,7 @@ class Format:
 _GOOSE, _DBMATE, _SQL_MIGRATE = map(markers, (r"--\s*\+goose\s+", r"--\s*migrate:", r"--\s*\+migrate\s+"))
 _NODE = markers(r"\s*--[\s-]*", r"\s+migration", may_repeat=False)
 _NUMBERED = r"\d[^/]*\.sql"
-_IN_ITS_FOLDER: dict[str, Any] = {"passes_over": r"[^/]*|\D.*|[^/]*/.*/.*", "shares_versions": True}
+_IN_ITS_FOLDER: dict[str, Any] = {"passes_over": r"\D.*|[^/]*/.*/.*", "shares_versions": True}
 
 FLYWAY = Format(
     "flyway",
@@ -103,19 +103,20 @@ FORMATS = {each.name: each for each in (*_KNOWN_BY_NAMES, *_KNOWN_BY_MARKERS, PL
 def detect(names: Collection[str], text_of: Callable[[str], str], has_prismas_lock: bool) -> Format:
     """Takes the paths of a folder's SQL files, without undo files and baselines.
 
-    A folder that follows no single tool is plain SQL.
+    A folder that mostly follows one tool has its format, which then refuses the stray files. One that follows no tool
+    is plain SQL.
     """
     by_names = PRISMA if has_prismas_lock else next((each for each in _KNOWN_BY_NAMES if _fits(each, names)), None)
     at_the_top = [name for name in names if "/" not in name and stamp_in(name)]
     migrations = [*filter(by_names.is_migration, names)] if by_names else at_the_top or [*names]
     marked = [by_markers(text_of(name)) for name in migrations]
-    tool, *others = [*dict.fromkeys(each for each in marked if each is not PLAIN)] or [PLAIN]
-    if tool is PLAIN or others:
+    tool = max(_KNOWN_BY_MARKERS, key=marked.count)
+    if tool not in marked:
         return by_names or PLAIN
-    is_consistent = tool is NODE_PG_MIGRATE or PLAIN not in marked
-    if by_names:  # which refuses another tool's undo section in some of its files
-        return PLAIN if is_consistent and tool is not NODE_PG_MIGRATE else by_names
-    return tool if is_consistent and all(map(tool.is_migration, migrations)) else PLAIN
+    if by_names:  # which refuses an undo section that only some of its files have
+        return PLAIN if tool.needs_up_marker and set(marked) == {tool} else by_names
+    prevails = tool is NODE_PG_MIGRATE or _prevails(marked.count(tool), len(marked), tool, names)
+    return tool if prevails and all(map(tool.is_migration, migrations)) else PLAIN
 
 
 def by_markers(text: str) -> Format:
@@ -128,8 +129,14 @@ def by_markers(text: str) -> Format:
 
 
 def _fits(tool: Format, names: Collection[str]) -> bool:
-    others = [name for name in names if not tool.is_migration(name)]
-    is_a_rival = any(stamp_in(name) and "/" not in name for name in others)
-    return (
-        not is_a_rival and len(others) < max(len(names), 1) and all(re.fullmatch(tool.passes_over, n) for n in others)
-    )
+    own = [name for name in names if tool.is_migration(name)]
+    others = [name for name in names if name not in own]
+    rivals = [name for name in others if stamp_in(name) and "/" not in name]
+    if not all(name in rivals or re.fullmatch(tool.passes_over, name) for name in others):
+        return False
+    return not names or bool(own and _prevails(len(own), len(own) + len(rivals), tool, names))
+
+
+def _prevails(count: int, total: int, tool: Format, names: Collection[str]) -> bool:
+    """Plain SQL would run a subfolder that the tool passes over, so with one of those a minority is enough."""
+    return count * 2 > total or any("/" in name and not tool.is_migration(name) for name in names)

@@ -121,9 +121,12 @@ class Pending:
         gone = {line.checksum: line.name for line in lines if line.statements}
         if script := next((each for each in self.due if each.checksum in gone), None):
             before = gone[script.checksum]
-            return f"was given {before}, which is gone, and would get it again as {script.name}", (
-                f"Give the file its former name, {before}."
+            rename = f"SET version = {_literal(script.version)}, name = {_literal(script.name)}"
+            remedy = (
+                f"Give the file its former name, {before}. If other tenants have it under the new one, run in this "
+                f"one’s database: UPDATE tenantry.migrations {rename} WHERE name = {_literal(before)};"
             )
+            return f"was given {before}, which is gone, and would get it again as {script.name}", remedy
         return None
 
     def _missing(self) -> tuple[str, str] | None:
@@ -136,22 +139,30 @@ class Pending:
         ]
         remedy = (
             "Put the file back. If it was removed on purpose, list it under `ignore_missing` in the blueprint. To "
-            "squash migrations, add a baseline such as B2__all.sql."
+            "squash migrations, add a baseline, named B<version>__baseline.sql."
         )
         return (f"was given {some_of(names, 5)}, which the blueprint no longer has", remedy) if names else None
 
     def _behind_the_baseline(self) -> tuple[str, str] | None:
-        """Squashed files that a database never got cannot be told from ones that never existed, except by this."""
-        if not (self._baseline and self._without_a_file):
+        """A baseline that is a tenant's dump lists what it stands for. Of any other, only the last version is known."""
+        if not (self._baseline and self._versioned) or self.line_of(self._baseline):
             return None
         last = stamp_in(self._baseline.name)
-        has_it = any(self._is_covered(last, _stamp_of(line)) for line in self._versioned)
-        if has_it or any(
-            self._rank(stamp_in(each.name)) == self._rank(last) for each in self.due if stamp_in(each.name)
-        ):
-            return None
-        remedy = "Put back the squashed files until this tenant has them all."
-        return f"is older than the baseline {self._baseline.name}, and the migrations in between are gone", remedy
+        due = {each.version for each in self.due}
+        lacking = [
+            name
+            for version, name in self._baseline.squashed.items()
+            if not (version in self.lines or version in due or version.startswith("B"))
+            and not (name in self.may_be_missing or self._is_covered(stamp_in(name), self._floor))
+        ]
+        stamps = [*map(_stamp_of, self._versioned), *(stamp_in(each.name) for each in self.due)]
+        reaches_it = any(self._is_covered(last, each) and self._is_covered(each, last) for each in stamps)
+        is_past_it = any(self._is_covered(last, _stamp_of(line)) for line in self._versioned)
+        if lacking or (self._without_a_file and not (reaches_it or is_past_it)):
+            gone = some_of(lacking, 5) or "the migrations in between"
+            remedy = "Put back the squashed files until this tenant has them all."
+            return f"is older than the baseline {self._baseline.name}, and needs what is gone: {gone}", remedy
+        return None
 
     def _in_doubt(self) -> tuple[str, str] | None:
         for script in self.due:
@@ -161,6 +172,22 @@ class Pending:
                 where = f"{script.name}, line {unsure[0].line}"
                 return f"was interrupted in {where}, which commits as it goes and may have run", SETTLE_THE_DOUBT
         return None
+
+
+def applied_elsewhere(schema: str, scripts: Sequence[Script]) -> tuple[str, str]:
+    """The obstacle for due migrations that an adopted database's former tool has recorded since the adoption."""
+    rows = ", ".join(
+        f"({', '.join(map(_literal, (schema, each.version, each.name)))}, '', 0, 'applied')" for each in scripts
+    )
+    remedy = (
+        f"Stop running that tool on this database. Then record what it did: INSERT INTO tenantry.migrations VALUES "
+        f"{rows}; If its history means other migrations by those versions, rename its table instead."
+    )
+    return f"has {some_of([each.name for each in scripts], 5)} in its former tool’s history only", remedy
+
+
+def _literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
 
 
 def _is_a_baseline(line: Line) -> bool:

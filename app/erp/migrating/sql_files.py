@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from app.erp.migrating import dumps, folder, formats, sections
-from app.erp.migrating.folder import USE_A_COMMAND, Folder
+from app.erp.migrating.folder import OR_PLAIN, USE_A_COMMAND, Folder
 from app.erp.migrating.folder import version_in as version_in
 from app.erp.migrating.formats import Format
 from app.erp.migrating.sql_text import NAME, Statement, Unreadable, statements
@@ -60,6 +60,14 @@ class Script:
         return self.version[1:] if self.is_baseline else self.version
 
     @cached_property
+    def squashed(self) -> dict[str, str]:
+        """For a baseline that is a tenant's dump: the names of the migrations in its journal, by version."""
+        journal = next((each.rows for each in self.statements if each.rows and each.instead == ""), "")
+        rows = [row.split("\t")[:3] for row in journal.splitlines()]
+        schema = next((schema for schema, version, _ in rows if version.removeprefix("B") == self.number), None)
+        return {version: name for of, version, name in rows if of == schema and not formats.REPEATABLE.fullmatch(name)}
+
+    @cached_property
     def checksum(self) -> str:
         return self.checksum_of(len(self.statements))
 
@@ -91,8 +99,10 @@ def read_all(places: Sequence[Path], format: Format | None = None) -> Reading:
                 reading.scripts.append(_script(version, name, path, texts[path], found.format, reading.notices))
             except Unreadable as error:
                 raise ValueError(f"{path}, {error}") from None
-    if places[1:] and (baseline := next((each for each in reading.scripts if each.is_baseline), None)):
-        raise ValueError(f"{baseline.name} is a baseline, which needs all the migrations in one folder")
+    if baseline := next((each for each in reversed(reading.scripts) if each.is_baseline), None):
+        if places[1:]:
+            raise ValueError(f"{baseline.name} is a baseline, which needs all the migrations in one folder")
+        _require_complete(baseline, reading.scripts[: reading.scripts.index(baseline)])
     reading.scripts.sort(key=lambda script: script.is_repeatable)
     return reading
 
@@ -124,6 +134,21 @@ class _Texts(dict[Path, str]):
             if file.read(5) == b"PGDMP":
                 raise ValueError(f"{path} is an archive of pg_dump. Dump with --format=plain")
         return self.setdefault(path, read_text(path, MOST_MEGABYTES))
+
+
+def _require_complete(baseline: Script, earlier: Sequence[Script]) -> None:
+    """A new tenant gets the baseline in place of the earlier migrations."""
+    if not baseline.statements:
+        raise ValueError(f"{baseline.name} is a baseline without any statement")
+    floors = [formats.stamp_in(name) for name in baseline.squashed.values() if formats.BASELINE.fullmatch(name)]
+    for each in earlier if baseline.squashed else ():
+        rank = each.format.rank
+        is_in_a_floor = any(rank(formats.stamp_in(each.name) or each.name) <= rank(floor) for floor in floors)
+        if not (is_in_a_floor or each.is_baseline or each.version in baseline.squashed):
+            raise ValueError(
+                f"{each.name} is older than the baseline {baseline.name} but not in it, so new tenants would lack it. "
+                "Give it a higher version, or dump the baseline again"
+            )
 
 
 def _alone(path: Path, format: Format | None, texts: _Texts) -> Folder:
@@ -162,7 +187,8 @@ def _migration_in(text: str, format: Format) -> list[Statement]:
     marked = {} if format is formats.PLAIN or not format.sections else format.sections[0].found_in(text)
     up = next((line for line, direction in marked.items() if direction == "up"), None)
     if up is None and format.needs_up_marker:
-        raise Unreadable(1, f"it lacks the comment with which {format.title} marks a migration. {USE_A_COMMAND}")
+        cause = f"it lacks the comment with which {format.title} marks a migration."
+        raise Unreadable(1, f"{cause} {OR_PLAIN} {USE_A_COMMAND}")
     for markers in format.sections if up or format is formats.PLAIN else ():
         text = markers.without_undo(text)
     every = list(statements(text))

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -10,7 +11,7 @@ import asyncpg
 
 from app.erp.migrating import histories, journal
 from app.erp.migrating.formats import stamp_in
-from app.erp.migrating.pending import Pending, was_edited
+from app.erp.migrating.pending import Pending, applied_elsewhere, was_edited
 from app.erp.migrating.script_runner import ScriptRunner
 from app.erp.migrating.sql_files import Script, version_in
 from app.erp.migrating.tool import Standing, Target, Tool
@@ -28,8 +29,7 @@ class Sql(Tool):
 
     @property
     def head(self) -> str:
-        once = [each for each in self.scripts if not each.is_repeatable]
-        return ([each for each in once if not each.is_baseline] or once or self.scripts)[-1].number
+        return next((each for each in reversed(self.scripts) if not each.is_repeatable), self.scripts[-1]).number
 
     @property
     def digest(self) -> str:
@@ -53,7 +53,8 @@ class Sql(Tool):
 
     async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
         pending = self._pending(await journal.read(db, schema))
-        lacks, remedy = pending.obstacle or (pending.lacks, "")
+        obstacle = pending.obstacle or await self._applied_elsewhere(db, schema, pending)
+        lacks, remedy = obstacle or (pending.lacks, "")
         return Standing(pending.revision, lacks, remedy, pending.lines, pending.reached)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
@@ -68,6 +69,8 @@ class Sql(Tool):
             lines = []
         if not (version or lines) and await db.fetchval(_HAS_TABLES):
             raise ValueError("It has tables, so say up to which version its migrations are applied.")
+        if version:  # the files may have been renumbered since
+            lines = [line for line in lines if line.checksum]
         await journal.create(db)
         for line in [*lines, *map(histories.as_applied, self._up_to(version))]:
             await journal.write(db, schema, line)
@@ -85,6 +88,17 @@ class Sql(Tool):
                 await runner.run(line.statements, line.state == journal.IN_DOUBT)
             else:  # a repeatable one that has changed begins anew
                 await runner.run()
+
+    async def _applied_elsewhere(self, db: asyncpg.Connection, schema: str, pending: Pending) -> tuple[str, str] | None:
+        """An old deploy job may go on running the former tool. Only in an adopted database is our role another."""
+        new = [each for each in pending.due if not (each.is_repeatable or pending.line_of(each))]
+        if not (new and pending.lines and await db.fetchval("SELECT session_user <> current_user")):
+            return None
+        with suppress(ValueError):  # its history was unclear at the adoption too
+            recorded = {line.name for line in await histories.lines_from(db, self.scripts)}
+            if twice := [each for each in new if each.name in recorded]:
+                return applied_elsewhere(schema, twice)
+        return None
 
     def _pending(self, lines: Mapping[str, journal.Line]) -> Pending:
         return Pending(self.scripts, lines, {*self.not_run, *self.ignore_missing})

@@ -28,7 +28,11 @@ def read(product, files, options=""):
     ("format", "run", "not_run"),
     [
         ("prisma", ["20240101090000_init/migration.sql", "20240601_new_rate/migration.sql"], []),
-        ("prisma", ["10_b/migration.sql", "10_c/migration.sql", "9_a/migration.sql"], ["migration_lock.toml", "1.sql"]),
+        (
+            "prisma",
+            ["10_b/migration.sql", "10_c/migration.sql", "9_a/migration.sql"],
+            ["migration_lock.toml", "notes.sql"],
+        ),
         (
             "diesel",
             ["20170102030405_a/up.sql", "2017-09-01-000000_b/up.sql"],
@@ -82,6 +86,9 @@ def test_an_ordinary_comment_is_no_marker(product, text):
         ({"1_a.sql": f"-- Up Migration\n{A}", "2_b.ts": ""}, "", "2_b.ts is a migration that is not SQL"),
         ({"1_a.sql": f"-- +goose Up\n-- +goose ENVSUB ON\n{A}"}, "", "cannot follow “-- +goose ENVSUB ON”"),
         ({"1_a.sql": f"--liquibase formatted sql\n--changeset a:1 context:dev\n{A}"}, "", "cannot follow"),
+        ({"1_a.sql": f"-- +goose Up\n{A}", "2_b.sql": A, "dev/9_reset.sql": DROP}, "", "2_b.sql, line 1: it lacks"),
+        ({"1_a.up.sql": A, "2_b.up.sql": A, "3_reset.sql": DROP}, "", "3_reset.sql does not fit"),
+        ({"V1__a.sql": A, "V2__b.sql": A, "3_reset.sql": DROP}, "", 'give format = "plain"'),
         ({"1_a.sql": A}, ', format = "sqitch"', "must be one of: flyway"),
     ],
 )
@@ -157,3 +164,17 @@ def test_check_names_the_extensions_that_the_server_needs(product):
     tool = read(product, {V1: 'CREATE EXTENSION IF NOT EXISTS "uuid-ossp"; create extension ltree'})
 
     assert "the extensions ltree, uuid-ossp." in tool.outline[-1]
+
+
+def test_a_baseline_that_is_a_tenants_dump_says_what_it_stands_for(product):
+    rows = "".join(f"core\t{name[1]}\t{name}\n" for name in (V1, V2, V3))
+    dump = f"-- PostgreSQL database dump\n{A}COPY tenantry.migrations (schema, version, name) FROM stdin;\n{rows}\\.\n"
+    without_the_late_one = {each.version: as_applied(each) for each in read(product, [V1, V3]).scripts}
+
+    obstacle = Pending(read(product, {"B3__all.sql": dump}).scripts, without_the_late_one).obstacle
+
+    assert obstacle[0].endswith(f"needs what is gone: {V2}")
+    with pytest.raises(ConfigError, match=r"is older than the baseline .* but not in it"):
+        read(product, {"B3__all.sql": dump, "V2.5__late.sql": A})
+    with pytest.raises(ConfigError, match="a baseline without any statement"):
+        read(product, {"B3__all.sql": ""})
