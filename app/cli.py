@@ -9,7 +9,7 @@ import signal
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from app.wiring import Tenantry
 
 NewLoop = Callable[[], asyncio.AbstractEventLoop] | None
+_OF_UP = click.option(
+    "--data-dir", type=click.Path(path_type=Path), default=".tenantry", help="Of `up`, if no variables are set."
+)
 
 
 @click.group()
@@ -198,9 +201,7 @@ def check(path: Path) -> None:
 
 @main.command()
 @click.argument("path", metavar="BLUEPRINT", type=click.Path(path_type=Path))
-@click.option(
-    "--data-dir", type=click.Path(path_type=Path), default=".tenantry", help="Of `up`, if no variables are set."
-)
+@_OF_UP
 def plan(path: Path, data_dir: Path) -> None:
     """Say what a roll-out of a blueprint would change and remove, and in how many tenants. It changes nothing."""
     from app import install
@@ -211,8 +212,7 @@ def plan(path: Path, data_dir: Path) -> None:
 
     async def tell() -> None:
         logs.configure("WARNING")
-        of_up = {} if "TENANTRY_DATABASE_URL" in os.environ else settings_of_up(data_dir) or {}
-        async with wired(load_settings(**of_up | {"blueprint": path})) as tenantry:
+        async with wired(load_settings(**_settings_in(data_dir) | {"blueprint": path})) as tenantry:
             await install.require_migrated(tenantry.db)
             file = tenantry.blueprint.realm.file
             for cell in tenantry.services.cells.values():
@@ -228,7 +228,8 @@ def plan(path: Path, data_dir: Path) -> None:
 
 @main.command()
 @click.argument("subdomain")
-def erp_url(subdomain: str) -> None:
+@_OF_UP
+def erp_url(subdomain: str, data_dir: Path) -> None:
     """Print the address, with its password, at which a tenant's own role reaches its database."""
     from app.database.urls import for_others
     from app.tenants import records
@@ -240,17 +241,25 @@ def erp_url(subdomain: str) -> None:
         login = services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database)
         click.echo(for_others(login.url))
 
-    _with_tenantry(show)
+    _with_tenantry(show, data_dir=data_dir)
+
+
+def _settings_in(data_dir: Path | None) -> dict[str, Any]:
+    """Those of an `up` that runs on this folder, unless variables are set."""
+    return dict(settings_of_up(data_dir) or {}) if data_dir and "TENANTRY_DATABASE_URL" not in os.environ else {}
 
 
 def _with_tenantry(
-    command: Callable[["Tenantry"], Awaitable[None]], migrated: bool = True, new_loop: NewLoop = None
+    command: Callable[["Tenantry"], Awaitable[None]],
+    migrated: bool = True,
+    new_loop: NewLoop = None,
+    data_dir: Path | None = None,
 ) -> None:
     from app import install
     from app.wiring import wired
 
     async def run() -> None:
-        settings = load_settings()
+        settings = load_settings(**_settings_in(data_dir))
         logs.configure(settings.log_level)
         async with wired(settings) as tenantry:
             if migrated:

@@ -174,11 +174,19 @@ class AdoptedDatabase(Database):
 
     async def _look(self, admin: asyncpg.Connection) -> Json:
         found = dict(await admin.fetchrow(_OURS, MARK + self.owner, self.name) or {})
-        if self.inventory_entry and not found.get("database_name") and await admin.fetchrow(_OWNER, self.name):
-            role = self.login.url.username
-            raise Permanent(
-                f"Database {self.name} is no longer tied to the role {role}, so Tenantry cannot tell whose it is.",
-                f"If it is this tenant’s, that role needs the comment '{MARK}{self.owner}', and: ALTER ROLE {role} IN "
-                f"DATABASE {quoted(self.name)} SET role = its_owner. If not, have it renamed. Then try again.",
-            )
+        is_elsewhere = self.inventory_entry and found.get("database_name") != self.name
+        if is_elsewhere and (owner := await admin.fetchrow(_OWNER, self.name)):  # such as a restored copy
+            raise self._cannot_tell(owner, is_marked=bool(found))
         return dict.fromkeys(("role_name", "database_name", "can_log_in")) | found
+
+    def _cannot_tell(self, owner: asyncpg.Record, is_marked: bool) -> Permanent:
+        role = self.login.url.username
+        comment = "" if is_marked else f"COMMENT ON ROLE {role} IS '{MARK}{self.owner}'; "
+        tie = f"run: {comment}ALTER ROLE {role} IN DATABASE {quoted(self.name)} SET role = {quoted(owner['name'])};"
+        remedy = (
+            f"give it and its tables back from {owner['name']} to their former owner." if owner["is_mighty"] else tie
+        )
+        return Permanent(
+            f"Database {self.name} is no longer tied to the role {role}, so Tenantry cannot tell whose it is.",
+            f"If it is this tenant’s, {remedy} If not, have it renamed. Then try again.",
+        )

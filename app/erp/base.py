@@ -10,6 +10,7 @@ from app.saga.resource import Difference, Kind
 from app.saga.run import Json
 
 _LETS_IN = "Someone may have done that on purpose. A repair opens it again, with Tenantry’s password."
+_RESETS = "A repair puts the former password back. If that one has leaked, change TENANTRY_SECRET_KEY first."
 _RENAMES = "Someone may be restoring it. A repair renames it back."
 
 
@@ -26,7 +27,7 @@ class Database(Remembered):
         "open": _LETS_IN,
         "database_name": _RENAMES,
         "role_name": _RENAMES,
-        "takes_our_password": "A repair puts the former password back. If that one has leaked, do not repair.",
+        "takes_our_password": _RESETS,
     }
 
     inventory: Inventory

@@ -59,3 +59,9 @@ def test_serve_refuses_to_start_without_a_secret(stack):
     refused = tenantry("serve", env=stack.env | {"TENANTRY_SECRET_KEY": ""})
 
     assert (refused.returncode, refused.stderr) == (1, "Error: TENANTRY_SECRET_KEY: not set.\n")
+
+
+def test_erp_url_joins_a_running_up(stack, acme):
+    printed = tenantry("erp-url", acme["subdomain"], "--data-dir", stack.folder)
+
+    assert printed.stdout.strip() == stack.client.connection(acme)["database_url"]

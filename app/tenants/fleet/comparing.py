@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import sqlalchemy as sa
 
+from app.erp.base import Database
 from app.erp.server import reusing_connections
 from app.keycloak.admin import KEYCLOAK, SHARED_KEYCLOAK
 from app.saga.definition import Step
@@ -46,14 +47,20 @@ async def differences(t: Repairing) -> list[Json]:
             if isinstance(result, BaseException):
                 raise result
             of_step |= result
-    if any(each["caution"] for each in of_step[database_migration.name]):
-        for each in (each for listed in of_step.values() for each in listed if each["expected"] == _READABLE):
-            each["caution"] = "This waits until the database is repaired."
+    _hold_back_database(of_step)
     found: dict[str, Json] = {}
     for listed in (listed for step in _STEPS for listed in of_step[step.name]):
         # Whatever hangs on a thing that clashes reports the same clash.
         found.setdefault(listed["sentence"] if listed["kind"] is Kind.CLASH else str(len(found)), listed)
     return list(found.values())
+
+
+def _hold_back_database(of_step: dict[str, list[Json]]) -> None:
+    """While a database or its core schema needs a person, a roll-out must change nothing inside it."""
+    first = of_step[database_migration.name]
+    if first and (first[0]["expected"] == _READABLE or any(each["caution"] for each in first)):
+        for each in (each for step in DESCRIBED["ERP"] for each in of_step[step.name]):
+            each["caution"] = each["caution"] or "This waits until a person has repaired the database."
 
 
 async def _of_steps(t: Repairing, steps: Sequence[Step[Repairing]]) -> dict[str, list[Json]]:
@@ -77,8 +84,10 @@ async def _compare(t: Repairing, resource: Resource) -> list[Difference]:
         # refusals have another cause.
         if resource.needs and {KEYCLOAK, SHARED_KEYCLOAK}.issuperset(resource.needs):
             raise
-        cause = error.problem.scrubbed(t.engine.secrets).cause
-        return [Difference(what, "", _READABLE, cause, sentence=f"{what} cannot be looked at. {cause}")]
+        problem = error.problem.scrubbed(t.engine.secrets)
+        sentence = f"{what} cannot be looked at. {problem.cause}"
+        caution = problem.remedy if isinstance(resource, Database) else ""
+        return [Difference(what, "", _READABLE, problem.cause, sentence=sentence, caution=caution)]
     except StepError:
         raise
     except Exception as error:  # a plug-in's

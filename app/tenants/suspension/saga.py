@@ -119,7 +119,7 @@ class Compared(Resource):
     async def ensure(self) -> Json:
         found = await comparing.differences(self.t)
         if stop := next(filter(_keeps_it_behind, found), None):
-            remedy = f"{stop['caution']} Then retry, or skip this step to open the tenant as it is."
+            remedy = f"{stop['caution']} Then retry. If that needs a repair, skip this step to open the tenant first."
             raise Permanent(stop["sentence"], remedy)
         routine = check_results.routine(found)
         if left := [each["sentence"] for each in found if each not in routine]:

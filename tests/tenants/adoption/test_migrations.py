@@ -1,7 +1,9 @@
 """Migrations in a database that was there before Tenantry."""
 
 import json
+import re
 
+import asyncpg
 import pytest
 
 from app.local.postgres import binaries
@@ -33,10 +35,37 @@ def test_a_history_that_flyway_wrote_out_of_order_in_the_owners_own_schema(deplo
     tenant = adopt(lab, old, migrated_to="")
 
     assert [each for each in lab.api.drift(tenant) if each["step"] == "DatabaseMigration"] == []
-    lab = deploy(product.write("sql/V4__new.sql", "CREATE TABLE new ();"))
+    lab = deploy(product.write("sql/V4__new.sql", "CREATE TABLE IF NOT EXISTS new ();"))
     assert lab.api.pipeline()[1] == "completed"
     assert sql(old.url, "SELECT n FROM app.prices, app.runs LEFT JOIN app.new ON true") == [{"n": 100}]
     assert sql(lab.api.connection(tenant)["database_url"], "SHOW search_path") == sql(old.url, "SHOW search_path")
+
+    # An old deploy job gets there first.
+    migrate_with("flyway", product.write("sql/V5__double.sql", "UPDATE prices SET n = n * 2;").folder / "sql", old.url)
+    lab = deploy(product)
+    assert (lab.api.pipeline()[1], sql(old.url, "SELECT n FROM prices")) == (None, [{"n": 200}])
+    [difference] = lab.api.drift(tenant)
+    sql(old.url, re.search("INSERT.*?;", difference["caution"])[0])
+    assert lab.api.drift(tenant) == []
+
+
+def test_a_restored_copy_that_takes_the_name_is_neither_migrated_nor_passed_over(deploy, tmp_path, world):
+    product, old = Product(tmp_path, '[erp]\ncore = { sql = "sql" }').write("sql/V1__a.sql", "SELECT"), Existing(world)
+    tenant, name = adopt(deploy(product), old), old.database
+    world.sql(f"ALTER DATABASE {name} RENAME TO {name}_broken")
+    world.sql(f"CREATE DATABASE {name} TEMPLATE {name}_broken OWNER {name}")
+    lab = deploy(product.write("sql/V2__b.sql", "CREATE TABLE b ()"))
+
+    lab.api.pipeline()
+    run = lab.api.reaches(lab.api.start(tenant, "suspend"), "failed")
+
+    assert sql(old.url, "SELECT to_regclass('b')") == [{"to_regclass": None}]
+    world.sql(re.search("ALTER ROLE.*?;", run["remedy"])[0])
+    lab.api.reaches(lab.api.act(run, "retry"), "completed")
+    with pytest.raises(asyncpg.TooManyConnectionsError):
+        sql(old.url, "SELECT")
+    lab.api.does("resume", tenant)
+    assert sql(old.url, "SELECT FROM b") == []
 
 
 def test_a_command_that_runs_out_of_time_leaves_no_statement_running(deploy, tmp_path, world):

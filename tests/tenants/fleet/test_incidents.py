@@ -1,13 +1,17 @@
 """What roll-outs and resumptions do to a tenant that somebody is rescuing by hand."""
 
+import subprocess
+
 import asyncpg
 import pytest
 from playwright.sync_api import expect
 
+from app.local.postgres import binaries
 from tests.support.background import sql
 from tests.support.client import an_address
 from tests.support.faults import Fails, Gate
 from tests.support.lab import with_database
+from tests.support.migration_tools import dump
 from tests.support.products import Product
 from tests.support.waiting import until
 from tests.support.world import text_of
@@ -151,3 +155,21 @@ def test_a_roll_out_adds_new_seed_rows_and_leaves_a_deleted_one_deleted(deploy, 
     assert "deleted on purpose" in preview["left_to_a_person"][0]["sentence"]
     lab.api.repair(tenant)
     assert (len(sql(url, "SELECT FROM a")), lab.api.drift(tenant)) == (2, [])
+
+
+def test_the_documented_restore_of_one_database(deploy, product, world, tmp_path):
+    tenant = deploy(product).api.provision()
+    name, backup = tenant["database"], tmp_path / "backup.dump"
+    world.sql("INSERT INTO a VALUES ('kept')", database=name)
+    dump(with_database(world.postgres_url, name), "--format=custom", "--file", backup)
+    lab = deploy(product.write("sql/V2__b.sql", "CREATE TABLE b ()"))
+    lab.api.pipeline()
+
+    world.sql(f"ALTER ROLE {name} NOLOGIN")
+    world.sql(f"DROP DATABASE {name} WITH (FORCE)")
+    subprocess.run([binaries() / "pg_restore", "--create", "--dbname", world.postgres_url, backup], check=True)
+    assert lab.api.drift(tenant) and lab.api.pipeline()[1] is None
+    lab.api.repair(tenant)
+
+    url = lab.api.connection(tenant)["database_url"]
+    assert (sql(url, "SELECT code FROM a LEFT JOIN b ON true"), lab.api.drift(tenant)) == ([{"code": "kept"}], [])
