@@ -24,7 +24,7 @@ def test_no_route_acts_on_a_request_for_a_dry_run_however_it_is_spelled(deploy, 
         assert api.post("/api/tenants", **order).status_code == 422, asked
     with_a_preview = set()
     for path, methods in api.get("/api/openapi.json").json()["paths"].items():
-        filled = re.sub(r"\{\w*_id\}", tenant["run_id"], path)
+        filled = re.sub(r"\{\w*_id\}", tenant["run_id"], path.replace("{payment_id}", "1"))
         for method in methods.keys() - {"get"}:
             reply = api.request(method, re.sub(r"\{\w+\}", tenant["subdomain"], filled), params="dry_run=true")
             if "has no dry run" not in reply.text:

@@ -8,7 +8,7 @@ import asyncpg
 
 from app.erp.migrating import journal, locks
 from app.erp.migrating.pending import SETTLE_THE_DOUBT, may_commit
-from app.erp.migrating.sql_files import COPY, Script, unquoted
+from app.erp.migrating.sql_files import COMMIT, COPY, Script, unquoted
 from app.erp.migrating.sql_text import Statement
 from app.erp.migrating.tool import Target
 from app.erp.server import passes
@@ -20,7 +20,6 @@ _OUTSIDE = re.compile(
     r"(CREATE (UNIQUE )?|DROP )INDEX CONCURRENTLY\b.*|(REINDEX|VACUUM|CLUSTER)\b.*"
     r"|ALTER TABLE .* DETACH PARTITION .* CONCURRENTLY"
 )
-_COMMIT = re.compile(r"(COMMIT|END)( WORK| TRANSACTION)?")
 _NEW_LABEL = re.compile(r"ALTER TYPE .* ADD VALUE .*")  # it cannot be used before its commit
 _SETTING = re.compile(r"(RE)?SET (?!LOCAL|CONSTRAINTS|TRANSACTION).*|SELECT (PG_CATALOG )?SET_CONFIG .*")
 _LOCAL = re.compile(r"(?is)(?<=^SET)\s+LOCAL\b")
@@ -131,7 +130,7 @@ class ScriptRunner:
         return position + 1
 
     async def _execute(self, statement: Statement) -> None:
-        if statement.instead == "" or _COMMIT.fullmatch(statement.outline):
+        if statement.instead == "" or COMMIT.fullmatch(statement.outline):
             return
         try:
             if statement.rows is not None and (copy := COPY.fullmatch(statement.text)):

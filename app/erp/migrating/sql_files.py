@@ -22,7 +22,7 @@ MOST_MEGABYTES = 20  # all together
 # Everything belongs to the tenant's role, whoever owned it where it was dumped.
 _NEW_OWNER = re.compile(r"ALTER (?!.* RENAME (COLUMN |CONSTRAINT |ATTRIBUTE )?OWNER TO)[^,]* OWNER TO \S+")
 _BEGIN = re.compile(r"(BEGIN|START TRANSACTION)\b.*")
-_COMMIT = re.compile(r"(COMMIT|END)( WORK| TRANSACTION)?")
+COMMIT = re.compile(r"(COMMIT|END)( WORK| TRANSACTION)?")
 # These are no part of a checksum, so the list must stay as it is. To leave out more, see `dumps`.
 _LEFT_OUT = re.compile(
     rf"\\(UN)?RESTRICT|{_NEW_OWNER.pattern}|(RE)?SET SESSION AUTHORIZATION.*|COMMENT ON EXTENSION .*"
@@ -230,7 +230,7 @@ def _commits(every: list[Statement], is_transactional: bool) -> frozenset[int]:
     for each in every:
         has_begun = has_begun or bool(_BEGIN.fullmatch(each.outline))
         if not _LEFT_OUT.fullmatch(each.outline):
-            if _COMMIT.fullmatch(each.outline) or not (is_transactional or has_begun):
+            if COMMIT.fullmatch(each.outline) or not (is_transactional or has_begun):
                 positions.add(position)
                 has_begun = False
             position += 1

@@ -242,7 +242,7 @@ def test_upload_choose_confirm_and_follow(lab, world, console):
     expect(console.get_by_role("button", name="Import 1 tenant")).to_be_disabled()
     expect(console.get_by_role("row", name="bad name")).to_contain_text("Subdomain: Use only")
 
-    console.get_by_role("link", name="Use windows-1256").click()
+    console.get_by_role("link", name="Use this: windows-1256").click()
     console.get_by_role("button", name="Import 1 tenant").click()
 
     expect(console.locator("#results")).to_contain_text("Completed 1")
