@@ -3,7 +3,12 @@
 const dialog = document.getElementById("dialog");
 const hits = () => [...document.querySelectorAll("#found a")];
 
-document.addEventListener("htmx:afterSwap", ({ target, detail }) => {
+// Enter opens the first hit. Its own request can be replaced by one that an early keystroke has scheduled.
+let opensFirstHit = false;
+document.addEventListener("submit", ({ target }) => (opensFirstHit = target.id === "jump"), true);
+document.addEventListener("input", () => (opensFirstHit = false), true);
+
+document.addEventListener("htmx:afterSwap", ({ target }) => {
   if (target === dialog) {
     dialog.setAttribute("aria-label", dialog.querySelector("h1").textContent);
     htmx.process(dialog); // by itself it does so a moment later, and misses what is typed until then
@@ -11,7 +16,8 @@ document.addEventListener("htmx:afterSwap", ({ target, detail }) => {
     (dialog.querySelector("[autofocus]") ?? dialog.querySelector("[data-closes]")).focus();
   } else if (target.id === "notice") {
     dialog.close();
-  } else if (target.id === "found" && detail.requestConfig.triggeringEvent.type === "submit") {
+  } else if (target.id === "found" && opensFirstHit) {
+    opensFirstHit = false;
     hits()[0]?.click();
   }
 });

@@ -105,6 +105,26 @@ def test_the_search_dialog_takes_what_is_typed_the_moment_it_opens(lab, page):
     expect(page.locator("#found")).to_contain_text(tenant["subdomain"], timeout=20_000)
 
 
+def test_enter_opens_the_first_hit_although_an_early_keystroke_replaces_its_request(lab, console):
+    tenant, held = lab.api.order(payment="online"), []
+    console.goto(lab.url)
+    console.route("**/search?q=*", lambda route: route.continue_() if held else held.append(route))
+    types_before_the_dialog_settles = """(name) => {
+        const field = () => document.querySelector("#jump input");
+        const on = (type, act) => document.addEventListener(type, (e) => e.target.id === "dialog" && act());
+        on("htmx:afterSwap", () => {
+            field().value = name;
+            field().dispatchEvent(new Event("input", { bubbles: true }));
+        });
+        on("htmx:afterSettle", () => field().form.requestSubmit());
+    }"""
+    console.evaluate(types_before_the_dialog_settles, tenant["subdomain"])
+
+    console.keyboard.press("/")
+
+    console.wait_for_url(f"{lab.url}/tenants/{tenant['subdomain']}", timeout=20_000)
+
+
 def test_the_api_lists_tenants_and_runs_a_page_at_a_time(make_lab):
     lab = make_lab()
     tenants = [lab.api.order(company_name_en=name) for name in ("Gulf Foods", "Najd Coffee")]
