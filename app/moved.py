@@ -1,14 +1,20 @@
-"""Released import paths keep working. `app/__init__.py` installs the finder; Tenantry itself uses only today's."""
+"""Keeps released import paths and names working. `app/__init__.py` installs the finder.
+
+Tenantry itself uses only today's names. Type checkers do not see the old ones, so mypy enforces that.
+"""
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-# Each old name is the first of its new modules, which also answers for what has gone on to the others.
+# A released module, with the modules that have its contents now. Importing it gives the first of them, and a name that
+# the first lacks is looked up in the others. A module that still exists is the first of its own list.
 MOVED = {
     "app.saga.decide": ["app.saga.deciding.decide"],
     "app.saga.advance": ["app.saga.deciding.advance"],
@@ -76,20 +82,57 @@ MOVED = {
 }
 
 
+# Packages that are gone, although modules in them are listed above.
+EMPTY_PACKAGES: set[str] = set()
+
+# For each module of today, its released names with their present ones. A key is a name in the module or an attribute
+# of one of its classes. A value is a name in the same module, or a whole path such as `app.compat.records:Tenant`.
+RENAMED: dict[str, dict[str, str]] = {}
+
+_OTHERS = {first: others for first, *others in MOVED.values() if others}
+
+
 class Finder(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
+        if (name in _OTHERS or name in RENAMED) and (spec := PathFinder.find_spec(name, path)):
+            spec.loader = _LoaderWithOldNames(name, str(spec.origin))
+            return spec
+        if name in MOVED or name in EMPTY_PACKAGES:
+            return ModuleSpec(name, self, is_package=name in EMPTY_PACKAGES)
+        return None
 
     def exec_module(self, module: ModuleType) -> None:
         """An import gives whatever stands in `sys.modules` afterwards."""
-        first, *others = map(import_module, MOVED[module.__name__])
+        if module.__name__ in MOVED:
+            sys.modules[module.__name__] = import_module(MOVED[module.__name__][0])
 
-        def from_the_others(name: str) -> Any:
-            for other in others:
-                if name in vars(other):
-                    return vars(other)[name]
-            raise AttributeError(f"module {first.__name__!r} has no attribute {name!r}")
 
-        if others:
-            vars(first)["__getattr__"] = from_the_others
-        sys.modules[module.__name__] = first
+class _LoaderWithOldNames(SourceFileLoader):
+    """Loads a module as usual, then adds its old names. What they stand for is imported only when one is used."""
+
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        vars(module)["__getattr__"] = partial(_by_old_name, self.name)
+        for old in RENAMED.get(self.name, ()):
+            owner, _, attribute = old.partition(".")
+            if attribute:
+                setattr(vars(module)[owner], attribute, _OldAttribute(self.name, old))
+
+
+class _OldAttribute:
+    """A descriptor that stands for a renamed method or property."""
+
+    def __init__(self, module: str, old: str) -> None:
+        self._resolve = partial(_by_old_name, module, old)
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        return self._resolve().__get__(instance, owner)
+
+
+def _by_old_name(module: str, name: str) -> Any:
+    if new := RENAMED.get(module, {}).get(name):
+        return resolve_name(new if ":" in new else f"{module}:{new}")
+    for other in map(import_module, () if name.startswith("_") else _OTHERS.get(module, ())):
+        if name in vars(other) or name in RENAMED.get(other.__name__, ()):
+            return getattr(other, name)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from app.erp.server import ERP_SERVER
 from app.saga.inventory import Inventory, Remembered
-from app.saga.resource import Difference, Kind
+from app.saga.resource import Difference, Kind, Risk
 from app.saga.run import Json
 
 _LETS_IN = "Someone may have done that on purpose. A repair opens it again, with Tenantry’s password."
@@ -17,17 +17,20 @@ _RENAMES = "Someone may be restoring it. A repair renames it back."
 class Database(Remembered):
     """A person who shuts or renames a database, or changes its password, may be handling an incident.
 
-    So each of those differences has a caution, which keeps a roll-out from undoing it.
+    So none of those differences is safe, and a roll-out leaves them to a person.
     """
 
     needs = (ERP_SERVER,)
     inventory_key = "database"
-    cautions: ClassVar[Mapping[str, str]] = {
-        "can_log_in": _LETS_IN,
-        "open": _LETS_IN,
-        "database_name": _RENAMES,
-        "role_name": _RENAMES,
-        "takes_our_password": _RESETS,
+    risks: ClassVar[Mapping[str, tuple[Risk, str]]] = {
+        "can_log_in": (Risk.CHANGES_ACCESS, _LETS_IN),
+        "open": (Risk.CHANGES_ACCESS, _LETS_IN),
+        "database_name": (Risk.MANUAL, _RENAMES),
+        "role_name": (Risk.MANUAL, _RENAMES),
+        "takes_our_password": (Risk.CHANGES_ACCESS, _RESETS),
+        "is_marked": (Risk.SAFE, ""),
+        "open_to_every_role": (Risk.SAFE, ""),
+        "has_owners_settings": (Risk.SAFE, ""),
     }
 
     inventory: Inventory
@@ -59,5 +62,5 @@ class Database(Remembered):
     def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
         difference = super()._difference(key, expected, actual)
         if key == "takes_our_password" and self.is_due_a_new_password:
-            return replace(difference, kind=Kind.BEHIND)
-        return replace(difference, caution=self.cautions.get(key, ""))
+            return replace(difference, kind=Kind.BEHIND, risk=Risk.SAFE)
+        return difference.with_risk(*self.risks[key]) if key in self.risks else difference

@@ -21,7 +21,7 @@ from app.erp.server import ERP_SERVER, MARK, Server, reusing_connections
 from app.saga import calls
 from app.saga.errors import Clash, Permanent
 from app.saga.inventory import Inventory
-from app.saga.resource import Consequence, Difference, Fate, Kind, Resource, lost
+from app.saga.resource import Consequence, Difference, Fate, Kind, Resource, Risk, lost
 from app.saga.run import NOTE, Json
 
 _CLUSTER = "SELECT system_identifier::text FROM pg_control_system()"
@@ -245,6 +245,10 @@ class LoginDisabled(Resource):
     database: Shuttable
     was_allowed: bool = True
 
+    @property
+    def stable_key(self) -> str:
+        return Database.inventory_key
+
     def describe(self) -> str:
         return f"The block on logins to database {self.database.name}"
 
@@ -272,12 +276,14 @@ class LoginDisabled(Resource):
             left = await shutting.sessions_out_of_reach(admin, found["database_name"])
         if is_open:
             sentence = f"Database {name} takes logins, although the tenant is suspended."
-            return [Difference(self.describe(), "can_log_in", False, True, sentence=sentence)]
+            return [Difference(self.describe(), "can_log_in", False, True, sentence=sentence, risk=Risk.SAFE)]
         if found.get("is_left_out_of_dumps"):
             sentence = f"Database {name} is shut in a way that makes pg_dumpall leave it out."
-            return [Difference(self.describe(), "is_left_out_of_dumps", False, True, Kind.BEHIND, sentence)]
-        caution = "They can still write."
-        return [Difference(self.describe(), "sessions", "none", "some", sentence=left, caution=caution)] if left else []
+            return [
+                Difference(self.describe(), "is_left_out_of_dumps", False, True, Kind.BEHIND, sentence, risk=Risk.SAFE)
+            ]
+        sessions = Difference(self.describe(), "sessions", "none", "some", sentence=left)
+        return [sessions.with_risk(Risk.MANUAL, "They can still write.")] if left else []
 
 
 async def _cluster(admin: asyncpg.Connection) -> str:

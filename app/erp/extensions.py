@@ -9,7 +9,7 @@ from app.database.connect import quoted
 from app.erp.server import ERP_SERVER, Login
 from app.saga import calls
 from app.saga.errors import Permanent
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import Json
 from app.wording import first_line
 
@@ -22,6 +22,10 @@ class Extensions(Resource):
 
     as_admin: Login
     names: Sequence[str]
+
+    @property
+    def stable_key(self) -> str:
+        return "database/extensions"
 
     def describe(self) -> str:
         return f"Extensions: {', '.join(self.names)}"
@@ -41,4 +45,7 @@ class Extensions(Resource):
     async def compare(self) -> list[Difference]:
         async with self.as_admin.raw() as db:
             missing = await db.fetch(_MISSING, self.names)
-        return [Difference(f"Extension {name}", "", "present", "missing", Kind.BEHIND) for (name,) in missing]
+        return [
+            Difference(f"Extension {name}", "", "present", "missing", Kind.BEHIND, risk=Risk.SAFE)
+            for (name,) in missing
+        ]

@@ -16,7 +16,7 @@ from app.erp.server import ERP_SERVER, Login
 from app.files import read_toml
 from app.saga import calls
 from app.saga.inventory import Inventory
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import Json
 from app.wording import listed
 
@@ -81,6 +81,10 @@ class Rows(Resource):
     label: str
     tables: Sequence[Table]
 
+    @property
+    def stable_key(self) -> str:
+        return f"database/rows:{','.join(table.table for table in self.tables)}"
+
     def describe(self) -> str:
         return self.label
 
@@ -103,7 +107,8 @@ class Rows(Resource):
 
     def _difference(self, table: Table, key: object) -> Difference:
         caution = "It may have been deleted on purpose. A repair inserts it again."
-        return Difference(f"Row in {table.table}", f"{table.key} {key}", "present", "missing", caution=caution)
+        missing = Difference(f"Row in {table.table}", f"{table.key} {key}", "present", "missing")
+        return missing.with_risk(Risk.MANUAL, caution)
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,10 @@ class NewRows(Rows):
     """Seed rows that the tenant has never had. They enter the inventory, so that a later deletion is recognised."""
 
     inventory: Inventory = field(repr=False, compare=False)
+
+    @property
+    def stable_key(self) -> str:
+        return _SEEDED
 
     async def ensure(self) -> Json:
         await super().ensure()
@@ -123,7 +132,7 @@ class NewRows(Rows):
         return differences
 
     def _difference(self, table: Table, key: object) -> Difference:
-        return replace(super()._difference(table, key), kind=Kind.BEHIND, caution="")
+        return replace(super()._difference(table, key), kind=Kind.BEHIND, caution="", risk=Risk.SAFE)
 
     def _remember(self) -> None:
         given = _given_before(self.inventory) | {_id_of(table, row) for table in self.tables for row in table.rows}

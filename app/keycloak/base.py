@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import ClassVar
 from uuid import uuid4
 
@@ -11,7 +11,7 @@ from app.keycloak.admin import Api
 from app.saga import calls
 from app.saga.errors import Clash, Permanent, Transient
 from app.saga.inventory import Inventory, Remembered
-from app.saga.resource import Consequence, Difference, Fate, Kind, mismatches
+from app.saga.resource import Consequence, Difference, Fate, Kind, Risk, mismatches
 from app.saga.run import Json
 
 MARK = "tenantry.owner"  # the attribute, set in the creating request, that says whose a thing is
@@ -80,7 +80,7 @@ class InRealm(Remembered):
             # These values were never applied, so the next check must not take the differences for changes by hand.
             self._inventory.note(str(self.inventory_key), entry.what, entry.id, {})
         if any(each.kind is Kind.BEHIND for each in differences) and await self._needs_a_deleted_resource():
-            return [replace(each, caution=each.caution or cautions.NEEDS_DELETED) for each in differences]
+            return [each.with_risk(Risk.CHANGES_ACCESS, cautions.NEEDS_DELETED) for each in differences]
         return differences
 
     async def _needs_a_deleted_resource(self) -> bool:
@@ -90,14 +90,15 @@ class InRealm(Remembered):
 
     def _missing(self) -> Difference:
         missing = super()._missing()
-        return replace(missing, caution=cautions.DELETED) if missing.kind is Kind.DRIFT else missing
+        was_deleted = missing.kind is Kind.DRIFT
+        return missing.with_risk(Risk.CHANGES_ACCESS, cautions.DELETED) if was_deleted else missing.with_risk(Risk.SAFE)
 
     def _differences(self, found: Json) -> list[Difference]:
         by_hand = self._changed_by_hand(found)
         return [
-            replace(each, caution=each.caution or cautions.for_change_by_hand(each.key, each.expected, each.found))
-            if each.key in by_hand
-            else each
+            each.with_risk(Risk.CHANGES_ACCESS, cautions.CHANGED)
+            if each.key in by_hand and not cautions.is_safe_to_revert(each.key, each.expected, each.found)
+            else each.with_risk(Risk.SAFE)
             for each in super()._differences(found)
         ]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from app.keycloak.brokering import SECRET_HASH, IdentityProvider, hash_of
 from app.keycloak.clients import Client
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import Json
 
 _SECRET_KEYS = ("has_our_secret", f"config.{SECRET_HASH}")
@@ -20,12 +20,16 @@ class BrokerSecret:
         return [_Client(**vars(self.client), shared=self), _Provider(**vars(self.provider), shared=self)]
 
     async def differences_of(self, resource: Resource) -> list[Difference]:
-        found = [*await self.client.compare(), *await self.provider.compare()]
+        found = [(part, each) for part in (self.client, self.provider) for each in await part.compare()]
         if await self._is_as_tenantry_set_it():  # so it differs only because Tenantry has a new secret key
-            found = [replace(e, kind=Kind.BEHIND, caution="") if e.key in _SECRET_KEYS else e for e in found]
-        if any(each.caution for each in found):
-            found = [replace(e, caution=e.caution or _HELD_TOGETHER) if e.key in _SECRET_KEYS else e for e in found]
-        return [each for each in found if each.what == resource.describe()]
+            as_planned: Json = {"kind": Kind.BEHIND, "caution": "", "risk": Risk.SAFE}
+            found = [(part, replace(e, **as_planned) if e.key in _SECRET_KEYS else e) for part, e in found]
+        is_held = any(each.risk is not Risk.SAFE for _, each in found)
+        return [
+            each.with_risk(Risk.CHANGES_ACCESS, _HELD_TOGETHER) if is_held and each.key in _SECRET_KEYS else each
+            for part, each in found
+            if part.stable_key == resource.stable_key
+        ]
 
     async def _is_as_tenantry_set_it(self) -> bool:
         client, provider = await self.client.find(), await self.provider.find()

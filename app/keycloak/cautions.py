@@ -1,7 +1,7 @@
 """Decides which changes by hand a roll-out may undo without a person.
 
 Someone who disables a client, replaces a secret or takes away a role may be stopping an attack. Tenantry cannot tell
-that from a mistake, so every change by hand gets a caution unless this module knows it to be harmless.
+that from a mistake, so every change by hand counts as a change of access unless this module knows it to be harmless.
 """
 
 import re
@@ -20,10 +20,10 @@ _HARMLESS = (
 )
 
 
-def for_change_by_hand(key: str, expected: Any, found: Any) -> str:
-    """Returns the caution, which is empty if putting the expected value back gives nobody any access."""
+def is_safe_to_revert(key: str, expected: Any, found: Any) -> bool:
+    """True if putting the expected value back gives nobody any access."""
     is_harmless = any(re.fullmatch(pattern, key, re.IGNORECASE) for pattern in _HARMLESS)
-    return "" if is_harmless or _was_loosened(key, expected, found) else CHANGED
+    return is_harmless or _was_loosened(key, expected, found)
 
 
 def _was_loosened(key: str, expected: Any, found: Any) -> bool:

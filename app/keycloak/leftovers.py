@@ -4,13 +4,14 @@ import re
 from abc import abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import ClassVar
 
 from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.base import BUILT_IN, first
 from app.keycloak.role_holders import RoleHolders
 from app.saga import calls
 from app.saga.inventory import Entry, Inventory
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import NOTE, Json
 
 
@@ -19,10 +20,15 @@ class Leftover(Resource):
     """`ensure` removes it. A subclass says how it is found, and what would be lost with it."""
 
     needs = (KEYCLOAK,)
+    risk_of_loss: ClassVar[Risk] = Risk.LOSES_DATA
 
     realm: Api
     entry: Entry
     may_lose: bool  # a person has asked for it
+
+    @property
+    def stable_key(self) -> str:
+        return self.entry.key
 
     def describe(self) -> str:
         return f"Removal of: {self.entry.what}"
@@ -32,8 +38,9 @@ class Leftover(Resource):
         if found is None:
             self._forget()
             return []
-        sentence = f"{self.entry.what} is no longer in the blueprint."
-        return [Difference(self.entry.what, "", "absent", "present", Kind.TO_REMOVE, sentence, await self._loss(found))]
+        sentence, loss = f"{self.entry.what} is no longer in the blueprint.", await self._loss(found)
+        risk = self.risk_of_loss if loss else Risk.SAFE
+        return [Difference(self.entry.what, "", "absent", "present", Kind.TO_REMOVE, sentence, loss, risk)]
 
     async def ensure(self) -> Json:
         if found := await self._find_unless_wanted():
@@ -128,6 +135,8 @@ def given_to_owner(inventory: Inventory) -> dict[str, str]:
 
 
 class _OfOwner(Leftover):
+    risk_of_loss = Risk.CHANGES_ACCESS
+
     @property
     def _account(self) -> tuple[str, ...]:
         return "users", str(self.realm.inventory.id_of(f"{self.realm.scope}/owner"))

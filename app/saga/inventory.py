@@ -43,6 +43,15 @@ class Inventory:
     # nobody else has a hand in it, all may: None.
     adoptable: Container[str] | None = None
 
+    def scratch_copy(self) -> "Inventory":
+        """Returns a copy that can be changed freely. Its `changes` start empty."""
+        return replace(self, entries=dict(self.entries), changes={})
+
+    def merge(self, copy: "Inventory") -> None:
+        """Takes over what has changed in a scratch copy."""
+        self.entries = dict(copy.entries)
+        self.changes |= copy.changes
+
     def id_of(self, key: str | None) -> str | None:
         return self.entries[key].id if key and key in self.entries else None
 
@@ -84,6 +93,10 @@ class Remembered(Converging):
     @property
     @abstractmethod
     def _inventory(self) -> Inventory: ...
+
+    @property
+    def stable_key(self) -> str:
+        return self.inventory_key or self.describe()
 
     @property
     def inventory_entry(self) -> Entry | None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from enum import StrEnum
 from typing import Any, ClassVar
@@ -43,15 +43,27 @@ class Kind(StrEnum):
     DATA_LOST = "data_lost"  # what held the tenant's data is gone: recreated, empty, only if an admin chooses so
 
 
+class Risk(StrEnum):
+    """What it could cost to correct a difference. Only a safe one is corrected without a person."""
+
+    SAFE = "safe"
+    LOSES_DATA = "loses_data"
+    CHANGES_ACCESS = "changes_access"
+    MANUAL = "manual"  # a person must look at it first, or make the change by hand
+
+
 @dataclass(frozen=True)
 class Difference:
+    """One way in which a resource is not as it should be."""
+
     what: str
-    key: str
+    key: str  # the attribute that differs, or empty for the whole resource
     expected: Any
     found: Any
     kind: Kind = Kind.DRIFT
     sentence: str = ""  # by default, made of the fields above
-    caution: str = ""  # why a roll-out leaves it to a person
+    caution: str = ""  # tells a person what the risk is
+    risk: Risk | None = None  # the planner decides what it means if none is stated
 
     def __post_init__(self) -> None:
         subject = f"{self.what}: {self.key}" if self.key else self.what
@@ -59,16 +71,23 @@ class Difference:
             "is missing" if self.found == "missing" else f"should be {shown(self.expected)}, and is {shown(self.found)}"
         )
         object.__setattr__(self, "sentence", self.sentence or f"{subject} {told}.")
+        if self.caution and self.risk is Risk.SAFE:  # a plug-in may add a caution without knowing about risks
+            object.__setattr__(self, "risk", Risk.MANUAL)
+
+    def with_risk(self, risk: Risk, caution: str = "") -> "Difference":
+        """Returns a copy with this risk. A difference that already needs a person keeps the reason that it has."""
+        if self.risk not in (None, Risk.SAFE):
+            return self
+        return replace(self, risk=risk, caution=self.caution or caution)
 
 
 def lost(what: str, sentence: str, *, can_be_recreated: bool = True) -> Difference:
     """The difference for something that held the tenant's data, and is gone."""
-    caution = "Restore it from a backup, then check again."
+    caution, expected, risk = "Restore it from a backup, then check again.", RESTORED, Risk.MANUAL
     if can_be_recreated:
         caution += " If there is none, an admin can recreate it, empty."
-    return Difference(
-        what, "", "present" if can_be_recreated else RESTORED, "missing", Kind.DATA_LOST, sentence, caution
-    )
+        expected, risk = "present", Risk.LOSES_DATA
+    return Difference(what, "", expected, "missing", Kind.DATA_LOST, sentence, caution, risk)
 
 
 class Resource(ABC):
@@ -94,6 +113,11 @@ class Resource(ABC):
     def extra_time(self) -> timedelta:
         """What it adds to its step's time limit."""
         return timedelta()
+
+    @property
+    def stable_key(self) -> str:
+        """The key by which a plan addresses it, such as `realm/role:sales`. By default it is the description."""
+        return self.describe()
 
     @abstractmethod
     def describe(self) -> str:
@@ -138,6 +162,10 @@ class Wrapper(Resource):
     @property
     def extra_time(self) -> timedelta:
         return self.inner.extra_time
+
+    @property
+    def stable_key(self) -> str:
+        return self.inner.stable_key
 
     def describe(self) -> str:
         return self.inner.describe()

@@ -93,6 +93,7 @@ class Run:
     idle: float = 0  # seconds for which it waited for a person: paused, failed or unpaid
     pruned: bool = False  # its attempts have been dropped for their age
     read_at: float = field(default_factory=monotonic, compare=False)  # this process's clock at `as_of`
+    tenant_id: UUID | None = None  # of the tenant that it acts on, if any; the engine only stores it
 
     def now(self) -> datetime:
         """The database's clock, without asking it again."""

@@ -15,15 +15,25 @@ class State(Generic[Services]):
     What a step read is shown as what it was given, and decides which inputs can still be corrected.
     """
 
-    def __init__(self, run: Run, engine: Any) -> None:
-        self.run = run
+    run: Run  # not set on a state that was made from values alone
+
+    def __init__(self, run: Run | None, engine: Any, values: Json | None = None) -> None:
+        """`values` take the place of the run's own state."""
+        if run is not None:
+            self.run = run
         self.engine = engine
         self.services: Services = engine.services
         self.read: Json = {}
         self.wanted: dict[object, Any] = {}  # what steps have answered for this state
+        self._given_values = values
+
+    @property
+    def all_values(self) -> Json:
+        """Every value. What a step reads from here is not noted."""
+        return self.run.state if self._given_values is None else self._given_values
 
     def get(self, key: str) -> Any:
-        value = self.read[key] = self.run.state.get(key)
+        value = self.read[key] = self.all_values.get(key)
         return value
 
     def has(self, part: str) -> bool:

@@ -1,6 +1,6 @@
 import pytest
 
-from app.keycloak.cautions import for_change_by_hand
+from app.keycloak.cautions import is_safe_to_revert
 
 
 @pytest.mark.parametrize(
@@ -11,5 +11,5 @@ from app.keycloak.cautions import for_change_by_hand
     ],
 )
 def test_a_roll_out_puts_back_what_was_loosened_and_not_what_was_tightened(key, wanted, loosened, tightened):
-    assert not for_change_by_hand(key, wanted, loosened)
-    assert for_change_by_hand(key, wanted, tightened)
+    assert is_safe_to_revert(key, wanted, loosened)
+    assert not is_safe_to_revert(key, wanted, tightened)

@@ -13,7 +13,7 @@ from app.erp.server import ERP_SERVER
 from app.saga import calls
 from app.saga.errors import NotYet, Permanent
 from app.saga.inventory import Inventory
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import Json
 
 # Tried and not waited for: CREATE INDEX CONCURRENTLY would wait for the waiter.
@@ -31,6 +31,10 @@ class OwnSchema(Resource):
     @property
     def extra_time(self) -> timedelta:
         return self.target.time_limit
+
+    @property
+    def stable_key(self) -> str:
+        return f"database/schema:{self.target.schema}"
 
     def describe(self) -> str:
         return f"The {self.target.schema} schema"
@@ -66,7 +70,7 @@ class OwnSchema(Resource):
         """A database that another kind of tool has migrated so far is not an empty one."""
         schema = self.target.schema
         found = await self.tool.standing(db, schema)
-        if found.reached or self._key not in self.inventory.entries:
+        if found.reached or self.stable_key not in self.inventory.entries:
             return found
         if revision := await alembic_folder.revision_in(db, schema):  # Alembic as a command goes on from there
             return replace(found, reached=[revision])
@@ -75,22 +79,19 @@ class OwnSchema(Resource):
     def _differences(self, found: Standing) -> list[Difference]:
         if not found.lacks:
             return []
-        entry = self.inventory.entries.get(self._key)
+        entry = self.inventory.entries.get(self.stable_key)
         kind = Kind.DRIFT if entry and entry.applied == self._applied else Kind.BEHIND
         sentence = f"{self.describe()} {found.lacks}."
-        behind = Difference(self.describe(), "revision", self.tool.head, found.revision, kind, sentence, found.obstacle)
+        behind = Difference(self.describe(), "revision", self.tool.head, found.revision, kind, sentence)
+        behind = behind.with_risk(Risk.MANUAL, found.obstacle) if found.obstacle else behind
         return [regression.judged(behind, entry, found.reached)]
-
-    @property
-    def _key(self) -> str:
-        return f"database/schema:{self.target.schema}"
 
     @property
     def _applied(self) -> Json:
         return {"revision": self.tool.head, "digest": self.tool.digest}
 
     def _remember(self) -> None:
-        self.inventory.note(self._key, self.describe(), None, self._applied)
+        self.inventory.note(self.stable_key, self.describe(), None, self._applied)
 
     async def _apply_in_time(self, db: asyncpg.Connection, found: Standing) -> None:
         seconds = self.target.time_limit.total_seconds()

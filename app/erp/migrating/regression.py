@@ -5,21 +5,20 @@ the restore, or hide that the data is gone.
 """
 
 from collections.abc import Collection
-from dataclasses import replace
 
 from app.saga.inventory import Entry
-from app.saga.resource import Difference, lost
+from app.saga.resource import Difference, Risk, lost
 
 
 def judged(difference: Difference, entry: Entry | None, reached: Collection[str]) -> Difference:
     """Takes the difference of a schema that lacks migrations, its inventory entry, and the revisions that it has."""
     had = entry.applied.get("revision") if entry else None
     if had is None or had in reached:
-        return difference
+        return difference.with_risk(Risk.SAFE)
     if not reached:
         return lost(difference.what, f"{difference.what} is gone: the database has none of its migrations.")
     caution = (
         f"It was at {had} before, so an older backup may have been restored, or the blueprint now uses another tool. "
         "Make sure that these migrations are due, then repair."
     )
-    return replace(difference, caution=difference.caution or caution)
+    return difference.with_risk(Risk.MANUAL, caution)

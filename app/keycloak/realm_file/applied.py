@@ -16,7 +16,7 @@ from app.keycloak.realm_file.values import Change
 from app.keycloak.realm_file.writers import writer_of
 from app.saga import calls
 from app.saga.errors import Clash, Permanent, StepError, Transient
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import NOTE, Json
 from app.wording import shown, some_of
 
@@ -45,6 +45,10 @@ class Applied(Resource):
 
     contents: Contents
     thing: Thing
+
+    @property
+    def stable_key(self) -> str:
+        return self.thing.key
 
     def describe(self) -> str:
         return self.thing.what
@@ -179,9 +183,11 @@ class Applied(Resource):
         if self.thing.sort is Sort.USES_SCOPE and holder and not live.locate(holder):
             return []  # a client is created with its scopes
         if self._applied:
-            return [Difference(what, "", "present", "missing", caution=cautions.DELETED)]
-        caution = cautions.NEEDS_DELETED if self._needs_a_deleted_thing(live, self.thing) else ""
-        return [Difference(what, "", "present", "missing", Kind.BEHIND, f"{what} is new in the realm file.", caution)]
+            return [Difference(what, "", "present", "missing", caution=cautions.DELETED, risk=Risk.CHANGES_ACCESS)]
+        new = Difference(what, "", "present", "missing", Kind.BEHIND, f"{what} is new in the realm file.")
+        if self._needs_a_deleted_thing(live, self.thing):
+            return [new.with_risk(Risk.CHANGES_ACCESS, cautions.NEEDS_DELETED)]
+        return [new.with_risk(Risk.SAFE)]
 
     def _needs_a_deleted_thing(self, live: Live, thing: Thing) -> bool:
         return any(
@@ -199,10 +205,11 @@ class Applied(Resource):
             sentence = f"{what}: the realm file no longer sets {path}, which becomes {shown(expected)}."
         elif path in _NAMES and path in self.thing.values and change.expected == self.thing.name:
             sentence = f"{what} is called {shown(found)} in the realm."
-        return Difference(what, path, expected, found, change.kind, sentence, self._caution(change))
+        difference = Difference(what, path, expected, found, change.kind, sentence, risk=Risk.SAFE)
+        return difference if self._is_safe(change) else difference.with_risk(Risk.CHANGES_ACCESS, cautions.CHANGED)
 
-    def _caution(self, change: Change) -> str:
+    def _is_safe(self, change: Change) -> bool:
         if not values.is_changed_by_hand(self.thing, self._applied, change, self.contents.file.sealed):
-            return ""
+            return True
         is_label = change.path == "name" and self.thing.sort in (Sort.CLIENT, Sort.ACTION)
-        return cautions.for_change_by_hand("displayName" if is_label else change.path, change.expected, change.found)
+        return cautions.is_safe_to_revert("displayName" if is_label else change.path, change.expected, change.found)

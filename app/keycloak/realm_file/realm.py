@@ -15,7 +15,7 @@ from app.keycloak.realm_file.things import Sort, things_of
 from app.keycloak.realm_file.withdrawn import withdrawn
 from app.keycloak.realms import Realm
 from app.saga.errors import Permanent, Transient
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import NOTE, Json
 from app.wording import counted, some_of
 
@@ -117,6 +117,10 @@ class AtCreation(Resource):
 
     contents: Contents
 
+    @property
+    def stable_key(self) -> str:
+        return self.KEY
+
     def describe(self) -> str:
         return "The parts of the realm file that only a new realm gets"
 
@@ -143,6 +147,7 @@ class AtCreation(Resource):
                 Kind.NOT_ROLLED_OUT,
                 f"Not rolled out: a change to the {name}.",
                 "Only new tenants get it. Make the change by hand in Keycloak, and then repair.",
+                Risk.MANUAL,
             )
             for name in sorted(applied.keys() | wanted.keys())
             if applied.get(name) != wanted.get(name)

@@ -14,7 +14,7 @@ from app.keycloak.role_holders import RoleHolders
 from app.saga import calls
 from app.saga.errors import Transient
 from app.saga.inventory import Entry
-from app.saga.resource import Difference, Kind, Resource
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import NOTE, Json
 from app.wording import some_of
 
@@ -42,6 +42,10 @@ class Withdrawn(Resource):
     entry: Entry
     may_lose: bool  # a person has asked for it
 
+    @property
+    def stable_key(self) -> str:
+        return self.entry.key
+
     def describe(self) -> str:
         return f"Removal of: {self.entry.what}"
 
@@ -52,14 +56,15 @@ class Withdrawn(Resource):
         found = self._find(live)
         if found and not self._stays(found):
             sentence, loss = f"{what} is no longer in the realm file.", await self._loss(live, found)
-            return [Difference(what, "", "absent", "present", Kind.TO_REMOVE, sentence, loss)]
+            risk = Risk.LOSES_DATA if loss else Risk.SAFE
+            return [Difference(what, "", "absent", "present", Kind.TO_REMOVE, sentence, loss, risk)]
         if found and (changes := self._to_put_back(found)):
             sentence = f"{what} is no longer in the realm file, and gets back its former {some_of(list(changes))}."
-            return [Difference(what, "", "as it was", "changed", Kind.TO_REMOVE, sentence)]
+            return [Difference(what, "", "as it was", "changed", Kind.TO_REMOVE, sentence, risk=Risk.SAFE)]
         if found and self._cannot_be_put_back(found):
             sentence = f"Not rolled out: {what} is no longer in the realm file, and keeps what the file gave it."
             caution = "It is one of Keycloak’s own. If it differs from a new tenant’s, change it by hand. Then repair."
-            return [Difference(what, "", "as it was", "as it is", Kind.NOT_ROLLED_OUT, sentence, caution)]
+            return [Difference(what, "", "as it was", "as it is", Kind.NOT_ROLLED_OUT, sentence, caution, Risk.MANUAL)]
         self.contents.inventory.drop_alone(self.entry.key)
         return []
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from app.keycloak.base import MARK, Marked, attribute, first, merged
 from app.keycloak.realms import frontend_url
 from app.saga.errors import Permanent
-from app.saga.resource import Difference, lost
+from app.saga.resource import Difference, Risk, lost
 from app.saga.run import Json
 
 _LOOK_AGAIN_AFTER = (0.2, 1)  # seconds
@@ -101,6 +101,6 @@ class Realm(Marked):
             return replace(difference, sentence=f"{self.describe()} has been renamed to “{actual}”.")
         if key == "enabled" and not self.enabled:
             return replace(difference, sentence=f"{self.describe()} is enabled, although the tenant is suspended.")
-        return (
-            replace(difference, caution="A repair lets its people sign in again.") if key == "enabled" else difference
-        )
+        if key == "enabled":
+            return difference.with_risk(Risk.CHANGES_ACCESS, "A repair lets its people sign in again.")
+        return difference

@@ -6,7 +6,7 @@ from typing import ClassVar
 from app.keycloak.base import InRealm, merged
 from app.keycloak.realms.defaults import default_for
 from app.saga.errors import Permanent
-from app.saga.resource import Difference, Kind, mismatches
+from app.saga.resource import Difference, Kind, Risk, mismatches
 from app.saga.run import Json
 
 _PASSWORD_HASH = "tenantry.passwordHash"
@@ -55,7 +55,7 @@ class Settings(InRealm):
         return [
             *super()._differences(found),
             *(
-                Difference(self.label, *each, Kind.TO_REMOVE, said.format(self.label, each[0]))
+                Difference(self.label, *each, Kind.TO_REMOVE, said.format(self.label, each[0]), risk=Risk.SAFE)
                 for each in mismatches(self._withdrawn(found), found)
             ),
         ]

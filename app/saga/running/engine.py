@@ -146,6 +146,7 @@ class Tx:
         parent_id: UUID | None = None,
         version: int | None = None,
         only: Collection[str] | None = None,
+        tenant_id: UUID | None = None,
     ) -> tuple[Run, bool]:
         """Starts a version, by default the newest, once for each key. Returns the run, and whether it is new.
 
@@ -168,6 +169,7 @@ class Tx:
             created_at=now,
             updated_at=now,
             due_at=now,
+            tenant_id=tenant_id,
         )
         if (steps := saga.with_parts(saga.state(run, self.engine).has).steps) is not saga.steps:
             run.steps, run.step = dict.fromkeys(steps, StepRun()), next(iter(steps))
