@@ -39,13 +39,13 @@ _SESSION = {
 
 
 def is_database_trouble(error: Exception) -> bool:
-    """Whether the same values may go through later."""
+    """True if the error is the database's and not the values', so that the same statement may succeed later."""
     code = getattr(getattr(error, "orig", error), "sqlstate", None) or ""
     return isinstance(error, UNREACHABLE) and not code.startswith(_BAD_VALUES)
 
 
 async def connect(url: str | sa.URL, **server_settings: str) -> asyncpg.Connection:
-    """The settings follow in a statement, since a pooler refuses most of them at the start."""
+    """Opens a connection. The settings follow in a statement, since a pooler refuses most of them at the start."""
     options = {"timeout": CONNECT_TIMEOUT} | driver_options(url)
     opened = await asyncpg.connect(**options)
     try:
@@ -60,7 +60,7 @@ async def connect(url: str | sa.URL, **server_settings: str) -> asyncpg.Connecti
 
 @asynccontextmanager
 async def connection(url: str | sa.URL, **server_settings: str) -> AsyncIterator[asyncpg.Connection]:
-    """One connection outside any pool and any transaction."""
+    """Opens one connection, outside any pool and any transaction."""
     opened = await connect(url, **server_settings)
     try:
         yield opened
@@ -77,7 +77,10 @@ def pooled(url: str, size: int = 10) -> AsyncEngine:
 
     @sa.event.listens_for(engine.sync_engine, "checkout")
     def discard_if_closed(connection: Any, *_: object) -> None:
-        """asyncpg hears at once when the server hangs up, so a ping would tell us little more."""
+        """Discards a closed connection at checkout.
+
+        asyncpg hears at once when the server hangs up, so a ping would tell us little more.
+        """
         if connection.driver_connection.is_closed():
             raise sa.exc.DisconnectionError
 
@@ -85,7 +88,7 @@ def pooled(url: str, size: int = 10) -> AsyncEngine:
 
 
 class Line:
-    """A connection of its own, for one caller whose statements each commit by themselves.
+    """An autocommit connection that is reserved for one caller.
 
     It waits for no pool, and spares each statement SQLAlchemy's work. After any failure it connects anew.
     """
@@ -119,21 +122,24 @@ class Visitor:
         self._engine = _engine(lambda: connect(self._url.get(), **settings), poolclass=sa.NullPool)
 
     def connect(self, url: str | sa.URL) -> AsyncConnection:
-        """To be entered at once."""
+        """Returns a connection to this URL. The caller must enter it at once."""
         self._url.set(url)
         return self._engine.connect()
 
 
 @asynccontextmanager
 async def named_lock(url: str, name: str) -> AsyncIterator[None]:
-    """Excludes other processes without a transaction. A frozen holder loses the lock after a minute."""
+    """Holds a session-level advisory lock, which needs no transaction.
+
+    A frozen holder loses the lock after a minute.
+    """
     async with connection(url, idle_session_timeout="60s") as holder:
         await holder.execute("SELECT pg_advisory_lock(hashtextextended($1, 0))", name)
         yield
 
 
 async def take_turn(db: AsyncConnection, name: str) -> None:
-    """Waits until no other transaction that has asked under this name is open."""
+    """Takes the advisory lock of this name, waiting if need be. It is held until the transaction ends."""
     await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(name))))
 
 

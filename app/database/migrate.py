@@ -23,7 +23,7 @@ _turns: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Lock] = WeakKeyDict
 
 @dataclass(frozen=True)
 class History:
-    """A line of revisions, and the table in which a database notes how far along it is."""
+    """A sequence of Alembic revisions, and the table in which a database records its current one."""
 
     folder: Path
     table: str
@@ -42,7 +42,7 @@ class History:
 
     @cached_property
     def _script(self) -> ScriptDirectory:
-        """Kept, since `command.upgrade` would load every revision again for each database."""
+        """The loaded revisions. They are cached, since `command.upgrade` would load them again for each database."""
         return ScriptDirectory.from_config(self.config())
 
     @cached_property
@@ -51,7 +51,7 @@ class History:
 
     @property
     def line(self) -> tuple[str, ...]:
-        """Newest first."""
+        """The ids of all revisions, newest first."""
         return tuple(each.revision for each in self._script.walk_revisions())
 
     def knows(self, revision: str) -> bool:

@@ -14,6 +14,8 @@ AnySelect = sa.Select[*tuple[Any, ...]]
 
 @dataclass(frozen=True)
 class Page:
+    """One page of rows, with the cursor of the next."""
+
     rows: list[Any]
     next: str | None  # the value of `after` for the following page
 
@@ -28,11 +30,11 @@ async def page_of(
     among: AnySelect | None = None,
     most: int | None = None,
 ) -> Page:
-    """A cursor that cannot be read gives the first page.
+    """Returns the page of a query that follows the cursor `after`. A cursor that cannot be read gives the first page.
 
-    `among` selects the keys that a search has found. PostgreSQL cannot guess how many those are, so we look:
-    where they are common the newest rows fill the page, and where they are rare it is cheap to fetch them all.
-    Where any few will do, `most` limits how many of the older ones are looked at.
+    `among` selects the keys that a search has found. PostgreSQL cannot guess how many those are, so we try both ways:
+    where they are common the newest rows fill the page, and where they are rare it is cheap to fetch them all. Where
+    any few will do, `most` limits how many of the older ones are read.
     """
     position = _position(after, key)
     older = sa.tuple_(moment, key) < position if position else sa.true()
@@ -54,7 +56,7 @@ async def page_of(
 
 
 def _any_of(keys: AnySelect) -> sa.ColumnElement[Any]:
-    """Unlike IN, it is worked out first and by itself."""
+    """Returns `ANY (ARRAY(keys))`. Unlike IN, it is evaluated first and by itself."""
     return sa.any_(sa.func.array(keys.correlate(None).scalar_subquery()))
 
 

@@ -25,7 +25,7 @@ def moment(name: str) -> sa.Column[Any]:
 
 
 def stamp(name: str) -> sa.Column[Any]:
-    """A time that defaults to the database's clock."""
+    """Returns a required timestamp column that defaults to the database's clock."""
     return required(name, sa.DateTime(timezone=True), server_default=sa.func.clock_timestamp())
 
 

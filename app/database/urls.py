@@ -23,7 +23,10 @@ _OF_THE_LOGIN = ("passfile", "service", "sslcert", "sslkey", "sslpassword")
 
 
 def parsed(url: str | sa.URL) -> sa.URL:
-    """Login and database are always in their own places, and several hosts in the query. Raises ValueError."""
+    """Parses a URL, or raises ValueError.
+
+    The login and the database always end up in their own fields, and several hosts in the query.
+    """
     if isinstance(url, sa.URL):
         return url
     parts = urlsplit(url)
@@ -56,12 +59,12 @@ def dsn(url: str | sa.URL) -> str:
 
 
 def for_others(url: sa.URL) -> str:
-    """Without what belongs to Tenantry's own login."""
+    """Returns the URL without the parameters that belong to Tenantry's own login."""
     return dsn(url.difference_update_query(_OF_THE_LOGIN))
 
 
 def driver_options(url: str | sa.URL) -> dict[str, Any]:
-    """For `asyncpg.connect`. Raises ValueError for a protection that it cannot give."""
+    """Returns the arguments for `asyncpg.connect`. Raises ValueError for a protection that it cannot give."""
     found = parsed(url)
     query = {name: str(value) for name, value in found.query.items() if name not in _IGNORED}
     for name, harmless in _BEYOND_US.items():
@@ -81,7 +84,7 @@ def driver_options(url: str | sa.URL) -> dict[str, Any]:
 
 
 def _host_of(netloc: str) -> str:
-    """Not `hostname`, which would put a socket's folder into lower case."""
+    """Returns the host of a netloc. `hostname` would put a socket's folder into lower case."""
     return unquote(netloc[1:].partition("]")[0] if netloc.startswith("[") else netloc.partition(":")[0])
 
 

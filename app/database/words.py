@@ -15,21 +15,21 @@ _ALIKE = str.maketrans({"ة": "ه", "ى": "ي", "ٱ": "ا", "ی": "ي", "ک": "�
 
 
 def indexed(*texts: object) -> sa.ColumnElement[Any]:
-    """Of a map, the values count."""
+    """Returns the tsvector by which these texts are found. Of a dict, the values are indexed."""
     flat = (each for text in texts for each in (text.values() if isinstance(text, dict) else [text]))
     words = {word[:_LONGEST] for text in flat if text for word in _entries(str(text))}
     return sa.func.array_to_tsvector(sa.cast(sorted(words), ARRAY(sa.Text)))
 
 
 def matches(column: sa.ColumnElement[Any], typed: str) -> sa.ColumnElement[bool]:
-    """Every typed word begins one of the indexed ones."""
+    """Returns the condition that every typed word begins one of the indexed ones."""
     terms = [re.sub(r"^\W+|\W+$", "", term)[:_LONGEST] for term in _folded(typed).split()[:_MOST_TERMS]]
     quoted = ["'" + term.replace("\\", "\\\\").replace("'", "''") + "':*" for term in terms if term]
     return column.bool_op("@@")(sa.cast(sa.literal(" & ".join(quoted), sa.Text), TSQUERY)) if quoted else sa.false()
 
 
 def _entries(text: str) -> Iterator[str]:
-    """`nora@acme.com` is found by `nora@a`, `acme.com` and `com`, and `النور` by `نور`."""
+    """Yields a text's index terms. `nora@acme.com` is found by `nora@a`, `acme.com` and `com`, and `النور` by `نور`."""
     for word in _folded(text).split():
         for start in re.finditer(r"[^\W_]+", word[:300]):
             yield word[start.start() :]

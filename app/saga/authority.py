@@ -9,7 +9,10 @@ _HOLDERS = {"operator": ("operator", "admin"), "admin": ("admin",)}
 
 @dataclass(frozen=True)
 class Rule:
-    """For one action or signal. Without one, an operator may, and pages use the engine's general words."""
+    """Says who may take one action or send one signal.
+
+    Without a rule, any operator may, and pages use the engine's general wording.
+    """
 
     role: Literal["operator", "admin"] = "operator"
     means: str = ""  # what will happen, for previews
@@ -18,7 +21,10 @@ class Rule:
     even_if_abandoned: bool = False  # for `compensate`
 
     def forbids(self, roles: Collection[str] | None) -> str | None:
-        """None for roles stands for Tenantry itself, or a program that runs inside it."""
+        """Returns why these roles may not, or None if they may.
+
+        `roles` is None for Tenantry itself and for code that runs inside it.
+        """
         holders = _HOLDERS[self.role]
         allowed = roles is None or any(role in roles for role in holders)
         return None if allowed else f"This needs the role {' or '.join(holders)}."

@@ -1,6 +1,6 @@
-"""What an attempt really did: its requests to other systems, and what became of each thing that it wanted.
+"""Records what an attempt did: its requests to other systems, and the effect on each resource.
 
-Whatever calls another system tells this module. Outside an attempt, nothing is kept.
+Code that calls another system reports to this module. Outside an attempt, nothing is kept.
 """
 
 import secrets
@@ -15,11 +15,13 @@ from time import time
 from app.saga.errors import scrub
 from app.saga.run import Json
 
-MOST = 200  # of each, in one attempt; of calls, the last
+MOST = 200  # the most calls, and the most effects, kept for one attempt; the latest calls are the ones kept
 LONGEST_REQUEST, LONGEST_REPLY, LONGEST_OUTPUT = 300, 1000, 8000
 
 
 class Effect(StrEnum):
+    """What an attempt did to a resource."""
+
     CREATED = "created"
     CORRECTED = "corrected"
     ALREADY_SO = "already_so"
@@ -32,6 +34,8 @@ def _span_id() -> str:
 
 @dataclass
 class Call:
+    """One request to another system, with its outcome."""
+
     system: str
     request: str
     status: int | str | None = None  # None: no answer came
@@ -56,6 +60,8 @@ class Call:
 
 @dataclass
 class Recording:
+    """The calls and effects of one attempt."""
+
     trace_id: str | None = None  # only where traces are exported
     calls: deque[Call] = field(default_factory=lambda: deque(maxlen=MOST))
     effects: dict[str, Effect] = field(default_factory=dict)
@@ -83,7 +89,10 @@ def begin(system: str, request: str) -> Call:
 
 @contextmanager
 def call(system: str, request: str) -> Iterator[Call]:
-    """Unless the block ends it, it is `ok`, or has the block's error for its reply."""
+    """Records the block as one call.
+
+    Unless the block ends the call itself, its status is `ok`, or its reply is the block's error.
+    """
     made = begin(system, request)
     try:
         yield made
@@ -101,7 +110,7 @@ def note(what: str, effect: Effect) -> None:
 
 
 def trace_headers(made: Call | None = None) -> dict[str, str]:
-    """W3C Trace Context, so that the other system's spans join the run's trace."""
+    """Returns the W3C Trace Context headers, so that the other system's spans join the run's trace."""
     recording = _recording.get()
     if recording is None or recording.trace_id is None:
         return {}

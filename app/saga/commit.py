@@ -1,4 +1,4 @@
-"""What a step may do inside its commit. The engine's transaction is one."""
+"""The interface of the transaction in which a step's result is committed."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -11,6 +11,8 @@ from app.saga.run import Json, Run
 
 
 class Commit(Protocol):
+    """What a step may do inside its commit. The engine's `Tx` implements it."""
+
     db: AsyncConnection
 
     async def lock(self, run_id: UUID) -> Run: ...

@@ -1,4 +1,4 @@
-"""How a saga is written down."""
+"""The classes with which a saga is defined."""
 
 import random
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
@@ -20,18 +20,25 @@ T = TypeVar("T", bound=State[Any])
 
 
 class OnFailure(StrEnum):
+    """What a run does when a step has failed for good: wait for a person, or undo itself."""
+
     HOLD = "hold"
     UNDO = "undo"
 
 
 @dataclass(frozen=True)
 class Retry:
+    """A retry policy with exponential backoff."""
+
     attempts: int = 6
     first_delay: timedelta = timedelta(seconds=1)
     longest_delay: timedelta = timedelta(minutes=1)
 
     def delay(self, tries: int, seed: str) -> timedelta:
-        """Doubles with each try, less up to a quarter of jitter. The seed keeps deciding pure."""
+        """Returns the backoff, which doubles with each try, less up to a quarter of jitter.
+
+        The seed keeps deciding pure.
+        """
         ceiling = min(self.first_delay * (1 << min(tries - 1, 20)), self.longest_delay)
         return ceiling * random.Random(f"{seed}:{tries}").uniform(0.75, 1)
 
@@ -48,7 +55,7 @@ _TURNED_OFF = Skip("It has been turned off since the run began.")
 
 @dataclass(frozen=True)
 class Wait(Generic[S]):
-    """After its resources are in place, the step waits for a signal."""
+    """Makes a step wait for a signal after its resources are in place."""
 
     signal: str
     what: str  # completes "Waiting for …"
@@ -65,6 +72,8 @@ class Wait(Generic[S]):
 
 @dataclass(frozen=True)
 class Step(Generic[S]):
+    """One step of a saga: the resources that it wants, and how it is retried and undone."""
+
     name: str
     title: str
     wants: Callable[[S], Sequence[Resource] | Skip]  # no I/O
@@ -142,7 +151,7 @@ def step(name: str, title: str, **options: Any) -> Callable[[Callable[[T], Seque
 
 
 class Phase(Generic[T]):
-    """Steps in order. Those in a tuple run in parallel."""
+    """A titled sequence of steps. Those in a tuple run in parallel."""
 
     def __init__(self, title: str, *stages: Step[T] | tuple[Step[T], ...]) -> None:
         self.title = title
@@ -152,6 +161,8 @@ class Phase(Generic[T]):
 
 @dataclass(frozen=True)
 class Saga(Generic[T]):
+    """The definition of one version of a saga."""
+
     name: str
     title: str
     version: int

@@ -11,6 +11,8 @@ Remedial = Literal["retry", "retry-erp", "correct", "compensate", "abandon"]
 
 @dataclass(frozen=True)
 class Problem:
+    """An error as it is stored and shown, with its cause and its remedy."""
+
     cause: str
     remedy: str = ""
     detail: str = ""  # the other system's raw reply
@@ -26,13 +28,15 @@ class Problem:
 
 
 def scrub(text: str, secrets: Iterable[str], longest: int = _LONGEST) -> str:
-    """Fit to be stored and shown: no secret, no NUL, of bounded length."""
+    """Makes a text fit to be stored and shown: without secrets or NUL, and of bounded length."""
     for secret in secrets:
         text = text.replace(secret, "[secret]")
     return text.replace("\0", "").encode(errors="replace").decode()[:longest]
 
 
 class StepError(Exception):
+    """The base class of the errors that a step reports with a `Problem`."""
+
     permanent: bool
     status: int | None = None  # of the reply, where it is Keycloak's refusal
 
@@ -52,19 +56,22 @@ class StepError(Exception):
 
 
 class Transient(StepError):
-    """May pass by itself, so the step is retried. It is an outage if a dependency then fails its probe."""
+    """An error that may pass by itself, so the step is retried.
+
+    It is an outage if a dependency then fails its probe.
+    """
 
     permanent = False
 
 
 class Permanent(StepError):
-    """Will happen again until a person changes something."""
+    """An error that will happen again until a person changes something."""
 
     permanent = True
 
 
 class Clash(Permanent):
-    """Something that is not ours has the name."""
+    """A name conflict: a resource that is not ours has the name that we want."""
 
 
 class NotYet(Exception):
@@ -76,22 +83,25 @@ class NotYet(Exception):
 
 
 class Lacking(Exception):
-    """The step has done nothing, and cannot begin for want of this. It is tried again when its run is amended."""
+    """The step cannot begin until its run has a certain value.
+
+    It has done nothing, and is tried again when the run is amended.
+    """
 
     def __init__(self, what: str) -> None:
         self.what = what
 
 
 class Refused(Exception):
-    """The request does not fit the present state of things. Its text says why."""
+    """The request does not fit the present state. The error's text says why."""
 
 
 class Forbidden(Refused):
-    """It is not for this person's roles."""
+    """The person's roles do not allow the request."""
 
 
 class NotFound(Exception):
-    pass
+    """The requested record does not exist."""
 
 
 class TooLarge(Exception):

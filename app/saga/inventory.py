@@ -1,4 +1,4 @@
-"""What has been applied: for each thing a stable key, its id in the other system, and the values that it was given."""
+"""The inventory records what was applied: each resource's stable key, its id in the other system, and its values."""
 
 from abc import abstractmethod
 from collections.abc import Container, Iterator
@@ -15,7 +15,7 @@ _at_work: ContextVar[str] = ContextVar("at_work")
 
 @contextmanager
 def working_at(step: str) -> Iterator[None]:
-    """What this task enters meanwhile counts as made by that step."""
+    """Attributes to this step the inventory entries that the current task makes inside the block."""
     token = _at_work.set(step)
     try:
         yield
@@ -25,22 +25,24 @@ def working_at(step: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Entry:
+    """The inventory's record of one resource."""
+
     key: str  # a path, such as `realm/group:sales/role:sales`
     what: str
-    id: str | None  # the thing's own: a tie between two things does not borrow the id of either
+    id: str | None  # the resource's own: a link between two resources does not borrow the id of either
     applied: Json  # a secret only as a keyed hash
     step: str
 
 
 @dataclass
 class Inventory:
-    """In memory, for one attempt or one check. Whoever loaded it stores `changes`."""
+    """A tenant's inventory, held in memory for one attempt or one check. Whoever loaded it stores `changes`."""
 
     entries: dict[str, Entry] = field(default_factory=dict)
     changes: dict[str, Entry | None] = field(default_factory=dict)
     step: str = ""  # the attempt's
-    # The descriptions of things that may be taken as ours by their name alone. While a tenant is being built and
-    # nobody else has a hand in it, all may: None.
+    # The descriptions of resources that may be adopted by their name alone. It is None while a tenant is being built
+    # and nobody else can have changed it: then all may be adopted.
     adoptable: Container[str] | None = None
 
     def scratch_copy(self) -> "Inventory":
@@ -69,7 +71,7 @@ class Inventory:
             self.entries[key] = self.changes[key] = entry
 
     def drop(self, key: str | None) -> None:
-        """With all that is in it."""
+        """Removes the entry with this key, and all the entries below it."""
         for each in [each for each in self.entries if key and f"{each}/".startswith(f"{key}/")]:
             self.changes[self.entries.pop(each).key] = None
 
@@ -78,13 +80,20 @@ class Inventory:
             self.changes[self.entries.pop(key).key] = None
 
     def rename(self, old: str, new: str) -> None:
-        """Stored once the thing is noted under its new key, so that a rename which is never applied leaves no trace."""
+        """Moves an entry to a new key.
+
+        That is stored only once the resource is noted under the new key, so a rename that is never applied leaves no
+        trace.
+        """
         if old in self.entries and new not in self.entries:
             self.entries[new] = self.entries.pop(old)
 
 
 class Remembered(Converging):
-    """With a key, it enters itself in an inventory, and can tell a changed blueprint from a change by hand."""
+    """A converging resource that records itself in an inventory, if it has a key.
+
+    It can therefore tell a changed blueprint from a change by hand.
+    """
 
     @property
     @abstractmethod
@@ -108,7 +117,11 @@ class Remembered(Converging):
         return self.facts(found)
 
     async def compare(self) -> list[Difference]:
-        """It also enters what is ours and not yet on record, as after a repair that was given up midway."""
+        """Returns the differences.
+
+        It also records a resource that is ours but not yet in the inventory, as after a repair that was given up
+        midway.
+        """
         found, entry = await self.find(), self.inventory_entry
         if found is None:
             return [self._missing()]

@@ -1,4 +1,4 @@
-"""A resource is one thing that a step wants to be so. It is said once, and serves do, undo and compare."""
+"""A resource is a piece of desired state. It is declared once, and serves to apply, undo and compare."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -16,7 +16,7 @@ from app.wording import shown
 RESTORED = "restored"  # what a difference expects of something lost that Tenantry cannot recreate
 
 
-class Fate(StrEnum):
+class Fate(StrEnum):  # what an undo does to a resource
     REMOVED = "removed"
     KEPT = "kept"
     IRREVERSIBLE = "irreversible"
@@ -82,7 +82,7 @@ class Difference:
 
 
 def lost(what: str, sentence: str, *, can_be_recreated: bool = True) -> Difference:
-    """The difference for something that held the tenant's data, and is gone."""
+    """Returns the difference for a resource that held the tenant's data and is gone."""
     caution, expected, risk = "Restore it from a backup, then check again.", RESTORED, Risk.MANUAL
     if can_be_recreated:
         caution += " If there is none, an admin can recreate it, empty."
@@ -91,7 +91,9 @@ def lost(what: str, sentence: str, *, can_be_recreated: bool = True) -> Differen
 
 
 class Resource(ABC):
-    """`ensure` and `remove` act on other systems and must be safe to repeat from any point.
+    """The base class of everything that a step can want.
+
+    `ensure` and `remove` act on other systems and must be safe to repeat from any point.
 
     `record` and `unrecord` act on Tenantry's own database, inside the step's commit.
     """
@@ -106,7 +108,7 @@ class Resource(ABC):
 
     @property
     def needs_undo(self) -> bool:
-        """False where it goes with the thing that holds it, or cannot be taken back."""
+        """True if an undo must remove it. False if it goes with the resource that holds it, or cannot be taken back."""
         return False
 
     @property
@@ -121,10 +123,10 @@ class Resource(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """A noun phrase, such as "Realm acme"."""
+        """Returns a noun phrase for the resource, such as "Realm acme"."""
 
     async def ensure(self) -> Json:
-        """Makes it so, and returns facts for later steps."""
+        """Brings the resource to its desired state, and returns facts for later steps."""
         return {}
 
     async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
@@ -145,7 +147,7 @@ class Resource(ABC):
         return []
 
     async def preview_undo(self) -> list[Consequence]:
-        """What an undo would do now. Empty where it goes with the thing that holds it."""
+        """Returns what an undo would do now. The list is empty for a resource that goes with the one that holds it."""
         return []
 
 
@@ -172,14 +174,14 @@ class Wrapper(Resource):
 
 
 class Converging(Resource):
-    """A resource that can be looked at: look, create or correct, read back."""
+    """A resource that converges on its desired state: it is looked up, created or corrected, and read back."""
 
     # For keys of `wanted` that would mean nothing to a reader: what to say of the resource when one differs.
     difference_phrases: ClassVar[Mapping[str, str]] = {}
 
     @abstractmethod
     def wanted(self) -> Json:
-        """The keys that matter. Others may hold anything."""
+        """Returns the desired values. Keys that are not among them may hold anything."""
 
     @abstractmethod
     async def find(self) -> Json | None: ...
@@ -242,7 +244,10 @@ class Converging(Resource):
 
 
 def mismatches(wanted: Json, found: Json, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """Lists are compared as sets, and an empty value equals an absent one, since servers drop those."""
+    """Yields the key, expected value and actual value of each mismatch.
+
+    Lists are compared as sets, and an empty value equals an absent one, since servers drop those.
+    """
     for key, expected in wanted.items():
         actual = found.get(key)
         if isinstance(expected, dict):

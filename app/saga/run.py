@@ -15,11 +15,13 @@ from app.saga.status import Direction, RunStatus, StepStatus
 
 Json = dict[str, Any]
 
-NOTE = "note."  # how the key of a fact begins that people should read: something that the run has left to them
+NOTE = "note."  # the key prefix of a fact that people should read: something that the run has left to them
 
 
 @dataclass(frozen=True)
 class Signal:
+    """A named event from outside, for which a step can wait."""
+
     name: str
     payload: Json
 
@@ -52,7 +54,7 @@ class StepRun:
         return self.undo_error if self.direction is Direction.UNDO else self.error
 
     def but(self, **changes: Any) -> "StepRun":
-        """As `dataclasses.replace`, in a fraction of its time. Every step passes here three times."""
+        """Returns a changed copy, like `dataclasses.replace` but much faster. Every step passes here three times."""
         changed = object.__new__(StepRun)
         vars(changed).update(vars(self), **changes)
         vars(changed).pop("as_json", None)
@@ -60,7 +62,10 @@ class StepRun:
 
     @cached_property
     def as_json(self) -> Json:
-        """Kept, since a run is written whole at each step and few of its steps have changed."""
+        """The stored form.
+
+        It is cached, since a run is written whole at each step and few of its steps have changed.
+        """
         stored: Json = _step.dump_python(self, mode="json", exclude_defaults=True)
         return stored
 
@@ -71,6 +76,8 @@ _is_in_flight = attrgetter("in_flight")
 
 @dataclass
 class Run:
+    """One execution of a saga."""
+
     id: UUID
     saga: str
     version: int
@@ -96,7 +103,7 @@ class Run:
     tenant_id: UUID | None = None  # of the tenant that it acts on, if any; the engine only stores it
 
     def now(self) -> datetime:
-        """The database's clock, without asking it again."""
+        """Returns the present time by the database's clock, without asking the database again."""
         return self.as_of + timedelta(seconds=monotonic() - self.read_at)
 
     @property
@@ -113,7 +120,7 @@ class Run:
 
     @property
     def problem(self) -> Problem | None:
-        """What holds the run up now, or else what made it turn round."""
+        """The error that holds the run up now, or else the one that made it compensate."""
         return self.current.problem or next((step.error for step in self.steps.values() if step.error), None)
 
     @property
@@ -130,5 +137,5 @@ class Run:
         return next((signal for signal in self.signals if signal.name == name), None)
 
     def to_undo(self) -> list[str]:
-        """The steps that may have left something behind, last first."""
+        """Returns the steps that may have left something behind, last first."""
         return [name for name, step in reversed(self.steps.items()) if step.dirty or step.attempt_open]

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class State(Generic[Services]):
-    """Subclass it with a `Value` for each input and fact.
+    """The typed state that a step is given. Subclass it with a `Value` for each input and fact.
 
     What a step read is shown as what it was given, and decides which inputs can still be corrected.
     """
@@ -18,7 +18,7 @@ class State(Generic[Services]):
     run: Run  # not set on a state that was made from values alone
 
     def __init__(self, run: Run | None, engine: Any, values: Json | None = None) -> None:
-        """`values` take the place of the run's own state."""
+        """Wraps a run's state. If `values` are given, they take the place of the run's own."""
         if run is not None:
             self.run = run
         self.engine = engine
@@ -41,23 +41,28 @@ class State(Generic[Services]):
         return True
 
     def server_for(self, need: str) -> str:
-        """The dependency that serves this run, where there are several of a kind."""
+        """Returns the dependency that serves this run, where there are several of a kind."""
         return need
 
     # A state that remembers more than its run, such as an inventory, overrides these three.
 
     async def load_memory(self, step: str = "") -> None:
-        """Before a step's resources are asked to do anything."""
+        """Loads what the state keeps outside its run.
+
+        It is called before a step's resources are asked to do anything.
+        """
 
     @property
     def has_new_memory(self) -> bool:
         return False
 
     async def store_memory(self, tx: Commit) -> None:
-        """In the commit of a step that has succeeded."""
+        """Stores what the state keeps outside its run. It is called in the commit of a step that has succeeded."""
 
 
 class Value(Generic[T]):
+    """A descriptor for one typed value of a `State`."""
+
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 

@@ -45,7 +45,7 @@ class Ending(StrEnum):
     OUTAGE = "outage"  # a dependency was down; costs no attempt
     RELEASED = "released"  # the worker shut down; costs no attempt
     LOST = "lost"  # the worker's lease ran out
-    CANCELLED = "cancelled"  # the run turned round or ended while the attempt waited
+    CANCELLED = "cancelled"  # the run began to compensate, or ended, while the attempt waited
 
 
 class Action(StrEnum):

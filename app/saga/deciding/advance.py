@@ -1,4 +1,4 @@
-"""Given how its steps stand, works out a run's status, what starts now, and when to look again."""
+"""Works out from a run's steps its status, which steps start now, and when it is next due."""
 
 from datetime import datetime, timedelta
 
@@ -14,7 +14,10 @@ _STOPPED = (StepStatus.FAILED, StepStatus.UNDO_FAILED)
 
 
 def advance(turn: Turn, by_worker: bool) -> None:
-    """Only a worker starts steps. Anyone else leaves the run due, for a worker to claim."""
+    """Updates the run's status and due time, and starts the steps that are ready.
+
+    Only a worker starts steps. Anyone else leaves the run due, for a worker to claim.
+    """
     run = turn.run
     lease, run.due_at = run.due_at, None
     if run.status in FORWARD:
@@ -38,7 +41,7 @@ def _forward(turn: Turn, by_worker: bool) -> None:
         return
     names = [name for name in stage if steps[name].status not in DONE]
     on_failure = OnFailure.UNDO if _expire_waits(turn, names) else turn.saga.on_failure
-    if any(steps[name].status in DONE for name in names):  # another run's undo, as in an offboarding, went unheard
+    if any(steps[name].status in DONE for name in names):  # an undo got no reply, as in an offboarding
         _forward(turn, by_worker)
         return
     if run.spent > turn.saga.timeout.total_seconds():
@@ -101,7 +104,7 @@ def _ready_at(turn: Turn, name: str) -> datetime:
 
 
 def _expire_waits(turn: Turn, names: list[str]) -> bool:
-    """True if a wait ran out that asks for an undo."""
+    """Ends the waits that have timed out. Returns True if one of them asks for an undo."""
     undo = False
     for name in names:
         step, wait = turn.steps[name], turn.wait_of(name)

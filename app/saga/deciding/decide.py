@@ -1,7 +1,7 @@
-"""What comes next: a function of the definition, the run and what happened, with no I/O.
+"""Decides what comes next for a run, from its definition and an event, with no I/O.
 
-Every event is handled in two moves. The first notes what happened to a step (`turn`). The second, the same
-for all events, looks at the steps and works out where the run now stands (`advance`).
+Every event is handled in two phases. The first records what happened to a step (`DecisionBuilder`). The second is the
+same for all events: it works out the run's status from its steps (`advance`).
 """
 
 from typing import Any
@@ -33,7 +33,10 @@ WORKER_LOST = Problem(
 
 
 def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
-    """Raises Refused for an event that does not fit. Leaves `run` as it is."""
+    """Returns the decision that follows from an event, without changing `run`.
+
+    Raises Refused for an event that does not fit.
+    """
     turn = Turn(saga, run)
     by_worker = isinstance(event, Claimed | Renewed)
     match event:
@@ -63,7 +66,7 @@ def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
 
 
 def why_not(saga: Saga[Any], run: Run, action: Action) -> str | None:
-    """None if an operator may do this now. Pages offer their buttons by it."""
+    """Returns why an operator cannot take this action now, or None if they can. Pages use it to offer their buttons."""
     if action not in _moves(saga, run):
         return f"Cannot {action} a run whose status is {run.status.replace('_', ' ')}."
     if action is Action.SKIP and not saga.steps[run.step].optional:

@@ -15,11 +15,13 @@ class Claimed:
 
 @dataclass(frozen=True)
 class Renewed:
-    """The worker that holds the run is still at it."""
+    """The worker that holds the run renews its lease."""
 
 
 @dataclass(frozen=True)
 class Succeeded:
+    """The step has done its work."""
+
     facts: Json = field(default_factory=dict)
     wait: timedelta | None = None  # the step now waits this long for its signal
 
@@ -31,6 +33,8 @@ class Skipped:
 
 @dataclass(frozen=True)
 class Failed:
+    """The step's attempt ended with an error."""
+
     problem: Problem
 
 
@@ -60,12 +64,16 @@ Outcome = Succeeded | Skipped | Failed | Blocked | Deferred | Released
 
 @dataclass(frozen=True)
 class Settled:
+    """An attempt of a step has ended with this outcome."""
+
     step: str
     outcome: Outcome
 
 
 @dataclass(frozen=True)
 class Commanded:
+    """An operator has taken an action on the run."""
+
     action: Action
     changes: Json = field(default_factory=dict)  # corrected input
 
@@ -77,14 +85,14 @@ class Recalled:
 
 @dataclass(frozen=True)
 class LandedLate:
-    """A step's command has succeeded after the run turned round, so perhaps after its undo."""
+    """A step's command has succeeded after the run began to compensate, so perhaps after the step's undo."""
 
     step: str
 
 
 @dataclass(frozen=True)
 class Amended:
-    """What the run was lacking is here."""
+    """A value that the run was waiting for has been supplied."""
 
     facts: Json
 

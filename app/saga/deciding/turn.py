@@ -1,4 +1,4 @@
-"""One turn of deciding: a copy of the run, and the moves that a single step can make on it."""
+"""Builds one decision, by applying the state changes of single steps to a copy of the run."""
 
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -26,6 +26,8 @@ class Decision:
 
 
 class Turn:
+    """A working copy of a run, with the state changes that one step can go through."""
+
     def __init__(self, saga: Saga[Any], run: Run) -> None:
         self.saga = saga
         self.now = run.as_of
@@ -47,7 +49,7 @@ class Turn:
         return self.run.signal(wait.signal) if wait else None
 
     def is_busy(self, name: str) -> bool:
-        """Someone is working on it: a worker of ours, or a service that owes a reply."""
+        """True if a worker of ours is performing the step, or a service owes it a reply."""
         step, wait = self.steps[name], self.wait_of(name)
         return step.in_flight or bool(step.wait_until and wait and wait.is_reply)
 
@@ -74,7 +76,7 @@ class Turn:
             case Blocked(dependency, problem):
                 self._block(name, dependency, problem)
             case Deferred(progress, at_once):
-                if progress and progress != self.steps[name].progress:  # getting on makes up for earlier errors
+                if progress and progress != self.steps[name].progress:  # progress makes up for earlier errors
                     self._note(name, None)
                     self._set(name, StepStatus.WAITING, progress=progress, tries=0)
                 self._set(name, StepStatus.WAITING, not_before=None if at_once else self.now + LOOK_AGAIN)
@@ -118,7 +120,7 @@ class Turn:
         self.steps[name] = self.steps[name].but(gave_up=True)
 
     def leave(self, name: str) -> None:
-        """For want of an undo, the step stays as its DO ended."""
+        """Leaves a step that has no undo with the status in which its DO ended."""
         self.end_attempt(name, Ending.CANCELLED)
         error = self.steps[name].error
         self.steps[name] = StepRun(StepStatus.FAILED if error else StepStatus.SUCCEEDED, error=error, left=True)
@@ -131,7 +133,7 @@ class Turn:
         self.steps[name] = StepRun(status, step.dirty, step.gave_up, error=step.error, undo_error=step.undo_error)
 
     def try_again(self, name: str) -> None:
-        """A failed step gets a fresh set of tries; one that is backing off just goes now."""
+        """Retries a step. A failed one gets a fresh set of tries, and one that is backing off becomes due at once."""
         step = self.steps[name]
         if step.status is StepStatus.FAILED:
             self.reset(name, StepStatus.RETRYING)
@@ -168,6 +170,6 @@ class Turn:
         self.steps[name] = step.but(undo_error=problem) if undoing else step.but(error=problem)
 
     def _set(self, name: str, status: StepStatus, **changes: Any) -> None:
-        """Whatever it is doing meanwhile, a step that is being undone stays `undoing`."""
+        """Updates a step. One that is being undone keeps the status `undoing`, whatever it is doing meanwhile."""
         step = self.steps[name]
         self.steps[name] = step.but(status=status if step.direction is Direction.DO else step.status, **changes)

@@ -1,4 +1,4 @@
-"""A message takes effect once, in the transaction that notes its arrival."""
+"""The inbox makes a message take effect once, in the transaction that records its arrival."""
 
 import asyncio
 import json
@@ -28,13 +28,15 @@ from app.wording import listed, unexpected
 log = structlog.get_logger()
 
 LARGEST = 1_000_000
-PATIENCE = 6  # tries, half a second apart, for a message that has overtaken the one it follows
+PATIENCE = 6  # half a second apart, for a message that came before the one it follows
 OVERTAKEN = "It came before the message that it should follow."
-OVERTAKEN_FOR = timedelta(days=7)  # after its patience it is set aside, and tried again for this long
+OVERTAKEN_FOR = timedelta(days=7)  # after those tries it is set aside, and retried for this long
 
 
 @dataclass(frozen=True)
 class Receipt:
+    """The result of handling a message."""
+
     result: str  # what came of the message, in a sentence
     run_id: UUID | None = None  # the run that it was for
     status: str = "handled"
@@ -48,7 +50,7 @@ Handler = Callable[[Tx, Json], Awaitable[Receipt]]
 
 
 async def receive(tx: Tx, message: Message, handler: Handler) -> None:
-    """For a message of our own. An error is the sender's to retry."""
+    """Handles a message from Tenantry's own outbox. After an error, the sender retries."""
     if await _arrive(tx, message.id, message.topic, json.dumps(message.payload, ensure_ascii=False)):
         await _note(tx, message.id, await handler(tx, message.payload))
 
@@ -64,7 +66,7 @@ def route_to(engine: Engine, handler: Handler) -> Route:
 
 
 async def take(engine: Engine, message_id: str, topic: str, body: bytes, handler: Handler) -> bool:
-    """For a message from a broker. False for a duplicate. One that cannot be used is set aside."""
+    """Handles a message from a broker, and returns False for a duplicate. One that cannot be used is set aside."""
     text = body[:LARGEST].decode(errors="replace").replace("\0", "\ufffd").lstrip("\ufeff")
     message_id = message_id.replace("\0", "")[:500]
 
@@ -82,7 +84,7 @@ async def take(engine: Engine, message_id: str, topic: str, body: bytes, handler
 
 
 async def retry_overtaken(engine: Engine, handlers: Mapping[str, Handler]) -> None:
-    """Their predecessors may have come by now."""
+    """Retries the messages that came out of order, since their predecessors may have come by now."""
     waiting = (inbox.c.status == "set_aside") & (inbox.c.result == OVERTAKEN) & inbox.c.topic.in_(handlers)
     recent = sa.select(inbox.c.id).where(waiting, inbox.c.received_at > sa.func.now() - OVERTAKEN_FOR)
     async with engine.db.connect() as db:
@@ -132,7 +134,7 @@ async def _handle(tx: Tx, body: bytes, handler: Handler, patient: bool) -> Recei
 
 
 async def _arrive(tx: Tx, message_id: str, topic: str, body: str) -> bool:
-    """False for a duplicate."""
+    """Inserts the message into the inbox. Returns False for a duplicate."""
     found_by = words.indexed(topic, *re.findall(r'"([^"\\]{1,100})"', body[:3000]))
     arrival = insert(inbox).values(id=message_id, topic=topic, body=body, words=found_by)
     return (await tx.db.execute(arrival.on_conflict_do_nothing().returning(inbox.c.id))).first() is not None

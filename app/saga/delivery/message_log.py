@@ -19,6 +19,8 @@ from app.saga.storage.tables import inbox, outbox
 
 @dataclass(frozen=True)
 class Entry:
+    """One sent or received message, as the console lists it."""
+
     id: str
     sent: bool  # or else received
     topic: str
@@ -44,7 +46,7 @@ _inbox = sa.select(*(column for column in inbox.c if column.name != "words"))
 
 
 async def of_run(db: AsyncConnection, run_id: UUID, limit: int = 30) -> list[Entry]:
-    """The newest in each direction, oldest first."""
+    """Returns a run's newest messages in each direction, oldest first."""
     sent = sa.select(outbox).where(outbox.c.run_id == run_id).order_by(outbox.c.created_at.desc())
     received = _inbox.where(inbox.c.run_id == run_id).order_by(inbox.c.received_at.desc())
     entries = [
@@ -68,7 +70,7 @@ async def sent(db: AsyncConnection, after: str, *, only_waiting: bool) -> Page:
 
 
 async def send_again(engine: Engine, message_id: UUID, actor: str) -> None:
-    """With the same id, so that a receiver which has had it can tell."""
+    """Queues a message again. It keeps its id, so that a receiver can recognise a duplicate."""
     async with engine.transaction() as tx:
         again = (
             sa.update(outbox).where(outbox.c.id == message_id).values(delivered_at=None, due_at=sa.func.now(), tries=0)

@@ -66,7 +66,10 @@ async def deliver_due(database: AsyncEngine, topic: str, routes: Mapping[str, Ro
 
 
 async def _keep_claimed(database: AsyncEngine, ids: list[UUID], until: datetime) -> None:
-    """A message that is due at another time has had its result, or has passed to another worker."""
+    """Renews the claim on a batch until cancelled.
+
+    A message that is due at another time has had its result, or has passed to another worker.
+    """
     while True:
         await asyncio.sleep(CLAIM.total_seconds() / 4)
         still_ours = sa.update(outbox).where(outbox.c.id.in_(ids), outbox.c.due_at == until)

@@ -17,6 +17,8 @@ PART_OF_ANOTHER = "This run is part of another. Undo, abandon or correct that on
 
 @dataclass(frozen=True)
 class Request:
+    """Who asks for an action, and why."""
+
     actor: str
     reason: str = ""
     # The newest audit entry that the operator's page showed. If there is a newer one, someone got in first.
@@ -49,13 +51,16 @@ async def lock_for(tx: Tx, run_id: UUID, request: Request) -> Run:
 
 
 async def refusal(tx: Tx, run: Run, reason: str) -> Refused:
-    """It tells the loser of a race who won."""
+    """Builds the error for a refused action. It names the latest action, which tells the loser of a race who won."""
     newest = await audit.of_runs(tx.db, run.id, limit=1)
     return Refused(f"{reason} {_latest(newest[0], run)}" if newest else reason)
 
 
 async def admit(tx: Tx, run: Run, action: Action, request: Request) -> None:
-    """Raises Forbidden if it is not for this person, and Refused if it is for nobody now."""
+    """Checks that the action is allowed.
+
+    Raises Forbidden if this person may not take it, and Refused if nobody may now.
+    """
     require(tx.engine.saga_of(run).rule(action), request)
     if reason := obstacle(tx.engine, run, action):
         raise await refusal(tx, run, reason)
@@ -69,7 +74,7 @@ def admit_signal(engine: Engine, run: Run, name: str, request: Request) -> None:
 
 
 async def command(tx: Tx, run: Run, action: Action, request: Request, changes: Json | None = None) -> Run:
-    """The run is locked by the caller."""
+    """Takes an operator's action on a run, and audits it. The caller must have locked the run."""
     await admit(tx, run, action, request)
     detail: Json = {"step": run.step}
     if changes:
@@ -92,7 +97,7 @@ async def signal(tx: Tx, run: Run, sent: Signal, request: Request) -> Run:
 
 
 def used_inputs(engine: Engine, run: Run, attempts: list[run_store.Attempt]) -> dict[str, str]:
-    """Each value that a step has acted on, or may have, with that step's name."""
+    """Maps each value that a step has acted on, or may have, to that step's name."""
     in_doubt = {attempt.step for attempt in attempts if attempt.in_doubt}
     used: dict[str, str] = {}
     for name, step in reversed(run.steps.items()):

@@ -30,11 +30,11 @@ _NOTE = sa.update(batch_items).where(
 
 
 async def advance_all(engine: Engine, handlers: Mapping[str, Handler]) -> bool:
-    """False if no batch is open."""
+    """Starts the next items of every open batch. Returns False if no batch is open."""
     async with engine.glance() as db:
         query = sa.select(batches.c.id).where(batches.c.finished_at.is_(None), batches.c.kind.in_(handlers))
         going = open_ones = list(await db.scalars(query.order_by(batches.c.created_at)))
-    for _ in range(25):  # in turns, so that a long batch does not hold up a short one
+    for _ in range(25):  # round robin, so that a long batch does not hold up a short one
         going = [batch_id for batch_id in going if await _advance(engine, batch_id, handlers)]
     return bool(open_ones)
 
@@ -56,7 +56,7 @@ async def _advance(engine: Engine, batch_id: UUID, handlers: Mapping[str, Handle
 
 
 async def _next_items(tx: Tx, batch: sa.Row[Any]) -> list[sa.Row[Any]]:
-    """It also ends a batch that has nothing left."""
+    """Returns the items that can start now. It also ends a batch that has nothing left."""
     busy = await _settle(tx, batch)
     ours = (batch_items.c.batch_id == batch.id) & (batch_items.c.state == "queued")
     queued = sa.select(batch_items).where(ours).order_by(batch_items.c.position)
@@ -76,7 +76,7 @@ async def _next_items(tx: Tx, batch: sa.Row[Any]) -> list[sa.Row[Any]]:
 
 
 async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) -> Json:
-    """Returns the item's new columns. Only trouble with the database leaves it queued."""
+    """Starts one item, and returns its new columns. Only a transient database error leaves it queued."""
     try:
         async with tx.db.begin_nested():
             return {"state": "started", "run_id": await handler(tx, item.payload, request)}
@@ -96,7 +96,7 @@ async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) 
 
 
 async def _settle(tx: Tx, batch: sa.Row[Any]) -> list[Any]:
-    """Notes the items whose runs have come to rest, and returns the others."""
+    """Marks as done the items whose runs have ended or stalled, and returns the others."""
     ours, lane = batch_items.c.batch_id == batch.id, tx.engine.lanes.of(runs.c.state).label("lane")
     rests = (runs.c.due_at.is_(None) | (runs.c.due_at > sa.func.now() + BUSY_WITHIN)).label("rests")
     query = sa.select(

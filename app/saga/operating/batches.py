@@ -26,6 +26,8 @@ Handler = Callable[[Tx, Json, Request], Awaitable[UUID]]
 
 
 class Item(NamedTuple):
+    """One item of a batch."""
+
     label: str
     payload: Json  # what its handler needs
     wave: str = ""  # the items of one stand together, and begin when those before them have ended
@@ -33,7 +35,7 @@ class Item(NamedTuple):
 
 
 class Halt(Refused):
-    """From a handler: no further item may begin either."""
+    """Raised by a handler to stop the batch: no further item may begin either."""
 
 
 async def create(
@@ -45,7 +47,10 @@ async def create(
     trial: int = 0,
     at_once: int = AT_ONCE,
 ) -> UUID:
-    """With a `trial`, so many go first, and any failure stops the batch."""
+    """Creates a batch, and returns its id.
+
+    With a `trial`, that many items go first as canaries, and any failure stops the batch.
+    """
     if not items:
         raise Refused("There is nothing to do.")
     new = sa.insert(batches).values(kind=kind, title=title, actor=request.actor, reason=request.reason, at_once=at_once)
@@ -63,7 +68,7 @@ async def stop(db: AsyncConnection, batch_id: UUID, actor: str) -> None:
 
 
 async def steer(db: AsyncConnection, batch_id: UUID, verb: str, actor: str) -> None:
-    """Runs that have begun go on."""
+    """Pauses, resumes or stops a batch. Runs that have begun go on."""
     if verb not in ("pause", "resume", "stop"):
         raise NotFound("A batch can be told to pause, resume or stop.")
     batch = await by_id(db, batch_id, lock=True)
@@ -115,7 +120,7 @@ async def results(db: AsyncConnection, batch_id: UUID) -> Counter[str]:
 
 
 def status_of(batch: sa.Row[Any], found: Counter[str]) -> str:
-    """`found` are its results."""
+    """Returns a batch's status, given the counts of its results in `found`."""
     if batch.stopped or not batch.finished_at:
         return "stopped" if batch.stopped else "paused" if batch.paused_by else "running"
     return "completed" if found[RunStatus.COMPLETED] == found.total() else "incomplete"

@@ -19,6 +19,8 @@ _MEASURED = [attempts.c[name] for name in ("run_id", "step", "action", "started_
 
 @dataclass(frozen=True)
 class StepStats:
+    """The recent attempts of one step, in figures."""
+
     saga: str
     step: str
     performed: int  # once for each run and direction, however many attempts it took
@@ -32,6 +34,8 @@ class StepStats:
 
 @dataclass(frozen=True)
 class Backlog:
+    """The messages that are overdue in the outbox."""
+
     due: int
     oldest: timedelta
     error: str | None
@@ -78,7 +82,7 @@ async def runs_at_steps(db: AsyncConnection, saga: str) -> Counter[str]:
 
 
 async def time_to_complete(db: AsyncConnection, saga: str) -> tuple[float | None, float | None]:
-    """The median and the 95th percentile in seconds, less the time spent waiting for people."""
+    """Returns the median and 95th percentile of a saga's duration in seconds, less the waits for people."""
     took = sa.func.date_part("epoch", runs.c.finished_at - runs.c.created_at) - runs.c.idle
     recent = sa.select(took.label("took")).where(runs.c.saga == saga, runs.c.status == RunStatus.COMPLETED)
     sample = recent.order_by(runs.c.created_at.desc()).limit(RECENT_RUNS).subquery()
@@ -88,7 +92,7 @@ async def time_to_complete(db: AsyncConnection, saga: str) -> tuple[float | None
 
 
 async def of_outbox(db: AsyncConnection) -> Backlog:
-    """Messages that should have left by now. Those that are meant for later do not count."""
+    """Returns the backlog of messages that should have left by now. Those that are meant for later do not count."""
     late = outbox.c.delivered_at.is_(None) & ((outbox.c.tries > 0) | (outbox.c.due_at <= sa.func.now()))
     since = sa.case((outbox.c.tries > 0, outbox.c.created_at), else_=outbox.c.due_at)
     oldest = sa.cast(sa.func.coalesce(sa.func.now() - sa.func.min(since), timedelta()), sa.Interval)

@@ -23,6 +23,8 @@ log = structlog.get_logger()
 
 
 class Attempt:
+    """One attempt of one step, in one direction."""
+
     def __init__(self, engine: Engine, run: Run, step: str) -> None:
         self.engine = engine
         self.run = run
@@ -37,7 +39,7 @@ class Attempt:
         self.recording = Recording(trace_id=(run.parent_id or run.id).hex if engine.tracer else None)
 
     async def perform(self) -> Outcome:
-        """The part that calls other systems, with no transaction open."""
+        """Performs the part that calls other systems, with no transaction open."""
         limit = asyncio.timeout(None)
         try:
             async with AsyncExitStack() as places:
@@ -62,13 +64,19 @@ class Attempt:
 
     @property
     def _queues_at(self) -> list[Dependency]:
-        """A step that hangs on its lane's own server must not keep a place at one that every lane needs."""
+        """The dependencies at which the step takes a concurrency slot.
+
+        A step that hangs on its lane's own server must not hold a slot at one that every lane needs.
+        """
         needed = [self.engine.dependencies[name] for name in self.needs]
         return [each for each in needed if not each.is_central] or needed
 
     @property
     def _queues_since(self) -> datetime:
-        """A step that works in portions queues anew for each, or a few long ones would keep all later runs out."""
+        """The step's priority for a slot.
+
+        A step that works in portions queues anew for each, or a few long ones would keep all later runs out.
+        """
         return self.run.now() if self.run.steps[self.step.name].progress else self.run.created_at
 
     @property
@@ -76,7 +84,7 @@ class Attempt:
         return self.signal is None and (self.state.has_new_memory or self.step.has_records(self.state))
 
     async def record(self, tx: Tx, outcome: Succeeded) -> Succeeded:
-        """The part that writes to Tenantry's own database, inside the commit."""
+        """Performs the part that writes to Tenantry's own database, inside the commit."""
         await self.state.store_memory(tx)
         with self._recorded():
             if self.signal is None and self.direction is Direction.UNDO:

@@ -30,6 +30,8 @@ _OUTAGES = sa.select(breakers.c.dependency, breakers.c.cause, breakers.c.opened_
 
 @dataclass(frozen=True)
 class Outage:
+    """A dependency whose breaker is open."""
+
     dependency: str
     cause: str
     opened_at: datetime
@@ -79,7 +81,10 @@ async def close_recovered(engine: Engine) -> None:
 
 
 async def probe(engine: Engine, name: str) -> str | None:
-    """Why the dependency is down. One that refuses us is not: waiting would not change its answer."""
+    """Returns why the dependency is down, or None.
+
+    One that refuses us is not down: waiting would not change its answer.
+    """
     problem = await check(engine.dependencies[name])
     return problem.scrubbed(engine.secrets).cause if problem and not problem.permanent else None
 

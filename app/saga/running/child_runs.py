@@ -14,11 +14,16 @@ from app.saga.storage import run_store
 
 @dataclass(frozen=True)
 class Children:
+    """The runs that one run has started."""
+
     engine: Engine
     parent: Run
 
     async def undo(self, step: str) -> None:
-        """Raises NotYet until all are undone. `step` is the parent's step that is being undone."""
+        """Undoes the child runs, and raises NotYet until all are undone.
+
+        `step` is the parent's step that is being undone.
+        """
         async with self.engine.transaction() as tx:
             await tx.lock(self.parent.id)
             # A child's failed undo is tried again only by an attempt that began after it failed.

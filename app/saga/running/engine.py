@@ -1,4 +1,4 @@
-"""The engine's front door: a transaction in which runs start and move and messages are sent."""
+"""The engine, and the transaction in which runs start and move and messages are sent."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
@@ -23,14 +23,14 @@ from app.saga.storage.lanes import Lanes
 RUN_FINISHED = "tenantry.run-finished"
 TIDY = "tenantry.tidy"
 
-# A request that timed out can land after the undo has looked, so the undo's removals are repeated.
+# A request that timed out can land after the undo's lookup, so the undo's removals are repeated.
 TIDY_AFTER = (timedelta(seconds=15), timedelta(minutes=1), timedelta(minutes=10))
 
 Probe = Callable[[], Awaitable[object]]  # raises Transient while its dependency is down
 
 
 class Waker(Protocol):
-    """Hints to workers. They may get lost, since the sweeper finds whatever is due."""
+    """Sends wake-ups to workers. They may get lost, since the sweeper finds whatever is due."""
 
     async def wake(self, run_id: UUID, delay: timedelta = ...) -> None: ...
 
@@ -38,20 +38,26 @@ class Waker(Protocol):
 
 
 class Tracer(Protocol):
+    """Receives each finished attempt, to export it as a trace."""
+
     def attempt_ended(self, run: Run, step: str, recording: calls.Recording, error: str | None) -> None: ...
 
 
 @dataclass(frozen=True)
 class Dependency:
+    """A system that steps call, with its health probe and its concurrency limit."""
+
     title: str
     probe: Probe
-    # Waits for a turn to call it. The earliest time goes first.
+    # Waits for a concurrency slot, and holds it. The earliest time goes first.
     place: Callable[[datetime], AbstractAsyncContextManager[object]] = nullcontext
     is_central: bool = True  # the runs of any lane may need it
 
 
 @dataclass
 class Engine:
+    """Holds the registered sagas and their dependencies, and opens transactions on runs."""
+
     db: AsyncEngine
     waker: Waker
     services: Any = None  # handed to each saga's state
@@ -71,7 +77,10 @@ class Engine:
             self.newest[saga.name] = max(saga.version, self.newest.get(saga.name, 0))
 
     async def learn(self, db: AsyncConnection, run: Run) -> Run:
-        """Another process may have registered its definition a moment ago."""
+        """Loads the run's definition if it is unknown, and returns the run.
+
+        Another process may have registered the definition a moment ago.
+        """
         if self.discover and not self.knows(run):
             await self.discover(db)
         return run
@@ -88,13 +97,16 @@ class Engine:
         return self.saga_of(run).state(run, self)
 
     async def loaded_state_of(self, run: Run) -> Any:
-        """For resources that are to look or act, and not only to be named."""
+        """Returns the run's state with its memory loaded.
+
+        Resources need that to look up or act, but not to be named.
+        """
         state = self.state_of(run)
         await state.load_memory()
         return state
 
     def title_of(self, saga_name: str, step: str, version: int | None = None) -> str:
-        """A step's, or its name where this release lacks it."""
+        """Returns a step's title, or its name if this release lacks the step."""
         saga = self.sagas.get((saga_name, version or self.newest.get(saga_name, 0)))
         return saga.steps[step].title if saga and step in saga.steps else step
 
@@ -103,7 +115,10 @@ class Engine:
             return await self.learn(db, await run_store.load(db, run_id))
 
     def glance(self) -> AsyncConnection:
-        """For reads that need not agree with each other. It spares the two statements of a transaction."""
+        """Returns a connection for reads that need not agree with each other.
+
+        It spares the two statements of a transaction.
+        """
         return self._without_transactions.connect()
 
     @cached_property
@@ -112,7 +127,7 @@ class Engine:
 
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[AsyncConnection]:
-        """For several reads that must agree with each other."""
+        """Opens a read-only transaction for several reads that must agree with each other."""
         async with self.db.connect() as db:
             yield await db.execution_options(isolation_level="REPEATABLE READ", postgresql_readonly=True)
 
@@ -129,7 +144,7 @@ class Engine:
 
 @dataclass
 class Tx:
-    """Lock a parent before its child, or two transactions can deadlock."""
+    """A transaction of the engine. Lock a parent run before its child, or two transactions can deadlock."""
 
     engine: Engine
     db: AsyncConnection
@@ -205,7 +220,10 @@ class Tx:
         *,
         outside: bool = False,
     ) -> outgoing.Message:
-        """With `outside` it goes to the broker, and otherwise to whatever is wired to its topic."""
+        """Stores a message in the outbox.
+
+        With `outside` it goes to the broker, and otherwise to whatever is wired to its topic.
+        """
         self.published = True
         calls.begin("broker" if outside else "outbox", f"Publish on {topic}").end("queued")
         return await outgoing.add(self.db, topic, payload, run_id, delay, outside)
@@ -216,7 +234,7 @@ class Tx:
         await outgoing.add_many(self.db, topic, payloads, run_id)
 
     async def alert(self, title: str, cause: str, remedy: str, path: str, run_id: UUID | None = None) -> None:
-        """`path` is the console's page about it."""
+        """Publishes an alert on each alert topic. `path` is the console's page about it."""
         alert = {"title": title, "cause": cause, "remedy": remedy, "path": path, "run_id": run_id and str(run_id)}
         for topic in self.engine.alert_topics:
             await self.publish(topic, alert, run_id)

@@ -26,7 +26,7 @@ async def claim(engine: Engine, run_id: UUID) -> Run | None:
 
 
 async def renew(engine: Engine, held: Run) -> Run | None:
-    """None if another worker has claimed the run since."""
+    """Extends the lease, and returns the run. Returns None if another worker has claimed the run since."""
     try:
         async with engine.transaction() as tx:
             run = await tx.lock(held.id)
@@ -36,7 +36,10 @@ async def renew(engine: Engine, held: Run) -> Run | None:
 
 
 async def step_aside(engine: Engine, run_id: UUID) -> None:
-    """After losing it. If the run was undone behind our back, what we just did must go too."""
+    """Cleans up after a lost lease.
+
+    If the run was undone meanwhile, what this worker has just made must be removed too.
+    """
     log.warning("lease lost", run=str(run_id))
     async with engine.transaction() as tx:
         if (await tx.lock(run_id)).status is RunStatus.COMPENSATED:

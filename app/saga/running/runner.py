@@ -18,13 +18,15 @@ Flying = dict[str, tuple[Attempt, asyncio.Task[Outcome]]]
 
 
 class Runner:
+    """Executes the runs that one worker claims."""
+
     def __init__(self, engine: Engine, line: Line) -> None:
         self.engine = engine
         self._shared = SharedCommits(line)
         self._stopping: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     def stop(self) -> None:
-        """Every run in hand is handed back at once, at no cost in attempts."""
+        """Hands back every run that this worker holds, at once and at no cost in attempts."""
         if not self._stopping.done():
             self._stopping.set_result(None)
 
@@ -34,7 +36,7 @@ class Runner:
             await step_aside(self.engine, run_id)
 
     async def _carry(self, claimed: Run) -> bool:
-        """False if the lease was lost on the way."""
+        """Performs the run's steps until none is in flight. Returns False if the lease was lost on the way."""
         run: Run | None = claimed
         flying: Flying = {}
         try:
@@ -55,7 +57,10 @@ class Runner:
         return run is not None
 
     async def _next_outcome(self, flying: Flying) -> tuple[Attempt, Outcome] | None:
-        """None when it is time to renew the lease."""
+        """Waits for an attempt to end, and returns it with its outcome.
+
+        Returns None when it is time to renew the lease.
+        """
         waiting: list[asyncio.Future[Outcome] | asyncio.Future[None]] = [task for _, task in flying.values()]
         await asyncio.wait([*waiting, self._stopping], timeout=RENEW_EVERY, return_when="FIRST_COMPLETED")
         for name, (attempt, task) in flying.items():
@@ -65,16 +70,17 @@ class Runner:
         return None
 
     async def _commit(self, held: Run, attempt: Attempt, outcome: Outcome) -> Run | None:
-        """None if another worker has claimed the run since."""
+        """Commits an outcome, and returns the run. Returns None if another worker has claimed the run since."""
         run = await self._commit_shared(held, attempt, outcome) or await self._commit_alone(held, attempt, outcome)
         if run:
             attempt.log(outcome)
         return run
 
     async def _commit_shared(self, held: Run, attempt: Attempt, outcome: Outcome) -> Run | None:
-        """For the usual step, which changes nothing but its run, and whose run nobody has touched meanwhile.
+        """Commits an outcome together with those of other runs, or returns None if it cannot.
 
-        Any other is decided anew under the run's lock, since a signal or an operator may have come in between.
+        That suits the usual step, which changes nothing but its run, and whose run nobody has touched meanwhile. Any
+        other is decided anew under the run's lock, since a signal or an operator may have come in between.
         """
         if not isinstance(outcome, Succeeded) or attempt.has_records:
             return None

@@ -1,4 +1,4 @@
-"""The preview of an undo, from the steps' own descriptions and a look at the real systems."""
+"""The preview of an undo, from the steps' own descriptions and lookups in the real systems."""
 
 import asyncio
 
@@ -11,7 +11,7 @@ TIMEOUT = 20
 
 
 async def plan(engine: Engine, run: Run) -> list[Consequence]:
-    """In the order of undoing. Raises StepError if a system cannot be looked at."""
+    """Returns what an undo would do, in the order of undoing. Raises StepError if a system cannot be read."""
     saga = engine.saga_of(run)
     try:
         async with asyncio.timeout(TIMEOUT):
@@ -26,7 +26,7 @@ def by_fate(lines: list[Consequence]) -> dict[str, list[Consequence]]:
 
 
 def remains(engine: Engine, run: Run, children: list[Run]) -> list[str]:
-    """What an undo has yet to deal with. It looks at no other system, since that may be the one that failed."""
+    """Lists what an undo has yet to remove. It asks no other system, since that may be the one that failed."""
     return [
         resource.describe()
         for each in (*filter(engine.knows, children), run)

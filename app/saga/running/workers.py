@@ -1,4 +1,4 @@
-"""Which workers are alive and which definitions they have, so that the console can explain a still run."""
+"""Which workers are alive and which definitions they have, so that the console can explain a stalled run."""
 
 import os
 import socket
@@ -19,6 +19,8 @@ SILENT_AFTER = timedelta(seconds=15)
 
 @dataclass(frozen=True)
 class Worker:
+    """A worker as of its last heartbeat."""
+
     name: str
     definitions: list[list[str | int]]
     health: dict[str, str | None]  # what it found wrong with each dependency
@@ -52,7 +54,10 @@ async def alive(db: AsyncConnection) -> list[Worker]:
 
 
 async def configurations(db: AsyncConnection) -> list[str]:
-    """Those of the live workers, each once. The first is that of the worker which started last."""
+    """Returns the live workers' configuration digests, each once.
+
+    The first is that of the worker which started last.
+    """
     is_alive = workers.c.seen_at > sa.func.now() - SILENT_AFTER
     query = sa.select(workers.c.configuration).where(is_alive, workers.c.configuration.is_not(None))
     latest_first = query.group_by(workers.c.configuration).order_by(sa.func.max(workers.c.started_at).desc())

@@ -1,4 +1,4 @@
-"""Who did what, when and why. An entry is written in the transaction of the action itself."""
+"""The audit log: who did what, when and why. An entry is written in the transaction of the action itself."""
 
 from dataclasses import dataclass, fields
 from datetime import datetime
@@ -15,6 +15,8 @@ from app.saga.storage.tables import audit
 
 @dataclass(frozen=True)
 class Entry:
+    """One entry of the audit log."""
+
     id: int
     at: datetime
     actor: str
@@ -37,7 +39,7 @@ async def record(
 
 
 async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list[Entry]:
-    """Newest first."""
+    """Returns the audit entries of these runs, newest first."""
     query = _select.where(audit.c.run_id.in_(run_ids)).order_by(audit.c.id.desc()).limit(limit)
     return [Entry(*row) for row in await db.execute(query)]
 

@@ -1,4 +1,4 @@
-"""What is left of a cause without the ids and names of the run that met it."""
+"""Reduces an error's cause to a pattern, without the ids and names of the run that met it."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -21,7 +21,7 @@ _PARTICULARS = re.compile(
 
 
 def pattern_of(cause: str, values: Iterable[Any]) -> str:
-    """`values` are the run's own: its subject, and its state."""
+    """Returns the cause with its particulars blanked out. `values` are the run's own: its subject and its state."""
     own = {form for text in _texts(list(values)) for form in (text, text.replace("-", "_")) if 1 < len(form) < 300}
     for text in sorted(own, key=len, reverse=True):
         # With whatever is joined to it, as in `erp_acme` or `acme-broker`.

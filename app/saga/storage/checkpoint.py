@@ -78,6 +78,8 @@ class Report:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """One decision to be written, with the run as it was read."""
+
     before: Run
     decision: Decision
     report: Report | None = None
@@ -96,7 +98,7 @@ class Checkpoint:
 
 
 async def save(db: AsyncConnection, checkpoint: Checkpoint) -> bool:
-    """In the caller's transaction. False if the run has changed since it was read."""
+    """Writes a checkpoint in the caller's transaction. Returns False if the run has changed since it was read."""
     return (await db.exec_driver_sql(_SAVE, (_encoded([checkpoint]),))).first() is not None
 
 
@@ -105,7 +107,10 @@ def _encoded(checkpoints: Iterable[Checkpoint]) -> str:
 
 
 class SharedCommits:
-    """Checkpoints that come while a commit is under way share the next one. Each caller waits for its own."""
+    """Group commit: checkpoints that come while a commit is under way share the next one.
+
+    Each caller waits for its own.
+    """
 
     def __init__(self, line: Line) -> None:
         self._line = line
@@ -113,7 +118,10 @@ class SharedCommits:
         self._writer: asyncio.Task[Any] | None = None
 
     async def save(self, checkpoint: Checkpoint) -> datetime | None:
-        """None unless it is known to be committed. The caller then takes the run's lock and looks."""
+        """Writes a checkpoint, and returns the database's time.
+
+        Returns None unless it is known to be committed; the caller then locks the run and reads it.
+        """
         written: asyncio.Future[datetime | None] = asyncio.get_running_loop().create_future()
         self._waiting.append((checkpoint, written))
         if self._writer is None or self._writer.done():

@@ -21,6 +21,8 @@ _is_open = failures.c.outcome.is_(None)
 
 @dataclass(frozen=True)
 class Cause:
+    """A group of failures whose errors have the same pattern."""
+
     id: str
     title: str
     remedy: str
@@ -65,7 +67,7 @@ async def _open(db: AsyncConnection, run: Run) -> str | None:
 
 
 async def listed(db: AsyncConnection, *, is_open: bool, limit: int = 100) -> list[Cause]:
-    """Those that hold up the most runs first, or the latest that hold up none."""
+    """Lists the open causes, those that hold up the most runs first, or else the latest that hold up none."""
     counts = sa.select(failures.c.cause_id, sa.func.count().label("open")).where(_is_open)
     counted = counts.group_by(failures.c.cause_id).subquery()
     if is_open:

@@ -1,4 +1,4 @@
-"""PostgreSQL's JSON cannot hold everything that JSON can."""
+"""Refuses the JSON that PostgreSQL cannot store."""
 
 import json
 import math
@@ -31,7 +31,7 @@ def storable(value: Json, field: str = "body") -> Json:
 
 
 def leaves(value: Any, field: str = "body", depth: int = 0) -> Iterator[Any]:
-    """Keys too."""
+    """Yields every scalar in a JSON value, keys included."""
     if depth > DEEPEST:
         raise Invalid({field: f"Must not be nested more than {DEEPEST} deep."})
     if isinstance(value, dict | list):

@@ -1,4 +1,4 @@
-"""Each lane has a share of every worker to itself, so that runs which hang in one hold up no other."""
+"""Lanes are bulkheads: each has its own share of every worker, so that runs which hang in one hold up no other."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ import sqlalchemy as sa
 
 @dataclass(frozen=True)
 class Lanes:
+    """The lanes' names, and the key whose value puts a run into one."""
+
     key: str = ""  # of a run's state, or of a batch's item
     names: Sequence[str] = ("",)  # the first is for whatever names no other
 

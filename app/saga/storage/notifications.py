@@ -1,4 +1,4 @@
-"""Hears that runs have changed."""
+"""Listens for PostgreSQL's notifications that runs have changed."""
 
 import asyncio
 from collections.abc import AsyncIterator

@@ -1,4 +1,4 @@
-"""A message is stored in the transaction of the change that caused it."""
+"""Writes messages to the outbox, in the transaction of the change that caused them."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from app.saga.storage.tables import outbox
 
 @dataclass(frozen=True)
 class Message:
+    """A message in the outbox."""
+
     id: str
     topic: str
     payload: Json

@@ -11,7 +11,7 @@ AT_A_TIME = 500
 
 
 async def prune(database: AsyncEngine, keep: timedelta) -> None:
-    """In short transactions, until nothing old is left."""
+    """Deletes the details that are older than `keep`, in short transactions, until none is left."""
     while await _prune_some(database, sa.func.now() - keep):
         pass
 

@@ -36,6 +36,8 @@ _CLOCK = sa.select(_now)
 
 @dataclass(frozen=True)
 class Attempt:
+    """The stored record of one attempt."""
+
     id: int
     run_id: UUID
     step: str
@@ -52,7 +54,7 @@ class Attempt:
 
     @property
     def in_doubt(self) -> bool:
-        """It was cut off, so one of its requests may have landed unseen, or may land yet."""
+        """True if the attempt was cut off, so that one of its requests may have landed unseen, or may land yet."""
         cut_off = self.ending in (Ending.LOST, Ending.RELEASED, Ending.OUTAGE)
         unsure = bool(self.error and not (self.error.permanent or self.error.clean))
         return self.action is Direction.DO and (cut_off or unsure)
@@ -87,7 +89,7 @@ async def clock(db: AsyncConnection) -> datetime:
 
 
 async def create(db: AsyncConnection, run: Run) -> bool:
-    """False if the saga id has a run already."""
+    """Inserts a run. Returns False if the saga id has a run already."""
     return (await db.execute(_CREATE, as_row(run))).first() is not None
 
 
@@ -100,14 +102,14 @@ async def index(db: AsyncConnection, run: Run, keys: Collection[str]) -> None:
 async def due(
     db: AsyncConnection, definitions: Collection[tuple[str, int]], limit: int, *having: sa.ColumnElement[bool]
 ) -> list[UUID]:
-    """Runs whose backoff, wait or lease has ended, longest overdue first."""
+    """Returns the runs whose backoff, wait or lease has ended, longest overdue first."""
     known = sa.tuple_(runs.c.saga, runs.c.version).in_(list(definitions))
     query = sa.select(runs.c.id).where(runs.c.due_at <= sa.func.now(), known, *having)
     return list(await db.scalars(query.order_by(runs.c.due_at).limit(limit)))
 
 
 async def announce(db: AsyncConnection, run_id: UUID | None = None) -> None:
-    """Tells open pages to look again: those of one run, or all."""
+    """Tells open pages to refresh: those of one run, or all."""
     await db.execute(_ANNOUNCE, {"about": str(run_id or "")})
 
 

@@ -17,6 +17,8 @@ GOING = "going"  # all of FORWARD: those change too often to be worth a row, and
 
 @dataclass(frozen=True)
 class Move:
+    """How often a saga's runs went from one status to another in one period."""
+
     at: datetime
     saga: str
     before: str | None
@@ -29,7 +31,7 @@ def kind_of(status: RunStatus) -> str:
 
 
 async def note(db: AsyncConnection, run: Run, before: RunStatus | None) -> None:
-    """Runs that are part of another are not counted."""
+    """Counts a run's change of status. Runs that are part of another are not counted."""
     move = {"before": kind_of(before) if before else None, "after": kind_of(run.status)}
     if run.parent_id is None and move["before"] != move["after"]:
         await db.execute(sa.insert(tallies), {"saga": run.saga} | move)
@@ -50,7 +52,7 @@ async def merge(db: AsyncConnection) -> None:
 
 
 async def moves(db: AsyncConnection, since: datetime | None = None, grain: str = "hour") -> list[Move]:
-    """Without `since`, the totals of all time."""
+    """Returns the changes of status for each period. Without `since`, it returns the totals of all time."""
     at = (sa.func.date_trunc(grain, tallies.c.at, "UTC") if since else sa.func.to_timestamp(0)).label("grain")
     keys = (at, tallies.c.saga, tallies.c.before, tallies.c.after)
     query = sa.select(*keys, sa.cast(sa.func.sum(tallies.c.times), sa.BigInteger)).group_by(*keys)
