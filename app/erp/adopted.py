@@ -41,13 +41,18 @@ WHERE datname = $1 AND pid <> pg_backend_pid() AND (NOT rolsuper OR current_sett
 
 @dataclass(frozen=True)
 class Obstacle:
+    """A reason why a database cannot be adopted."""
+
     cause: str
     command: str = ""  # that clears it away
 
 
 @dataclass(frozen=True)
 class AdoptedDatabase(Database):
-    """`remove` drops it, as offboarding does. `forget` takes back only what the adoption added."""
+    """A tenant's database that Tenantry did not create.
+
+    `remove` drops it, as offboarding does. `forget` takes back only what the adoption added.
+    """
 
     difference_phrases: ClassVar = {
         "can_log_in": "takes no connections",
@@ -133,7 +138,10 @@ class AdoptedDatabase(Database):
         await self.set_login(True)
 
     async def set_login(self, allowed: bool) -> None:
-        """For everyone, since its application may log in with a role that other databases share."""
+        """Allows or blocks logins.
+
+        It does so for every role, since the application may use one that other databases share.
+        """
         async with self.server.as_admin() as admin:
             if name := (await self._look(admin))["database_name"]:
                 await (shutting.reopen if allowed else shutting.shut)(admin, name, self.inventory)

@@ -15,9 +15,10 @@ _RENAMES = "Someone may be restoring it. A repair renames it back."
 
 
 class Database(Remembered):
-    """A person who shuts or renames a database, or changes its password, may be handling an incident.
+    """The base class of a tenant's database, created or adopted.
 
-    So none of those differences is safe, and a roll-out leaves them to a person.
+    A person who blocks or renames a database, or changes its password, may be handling an incident. So none of those
+    differences is safe, and a roll-out leaves them to a person.
     """
 
     needs = (ERP_SERVER,)

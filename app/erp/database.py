@@ -40,6 +40,8 @@ _END_SESSIONS = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE us
 
 @dataclass(frozen=True)
 class TenantDatabase(Database):
+    """A database that Tenantry creates for a tenant, with its login role."""
+
     needs_undo = is_marked = True
     difference_phrases: ClassVar = {
         "can_log_in": "are shut: the role may not log in",
@@ -105,7 +107,7 @@ class TenantDatabase(Database):
                 await admin.execute(f"ALTER DATABASE {quoted(found['database_name'])} OWNER TO {name}")
                 return
             owner = quoted(found["role_name"] or self.name)
-            try:  # closed until `correct` has shut out the other roles
+            try:  # closed until `correct` has revoked the other roles' access
                 await admin.execute(
                     f"CREATE DATABASE {name} OWNER {owner} TEMPLATE template0 ENCODING 'UTF8' ALLOW_CONNECTIONS false"
                 )
@@ -134,9 +136,10 @@ class TenantDatabase(Database):
         self.inventory.drop(self.inventory_key)
 
     async def set_login(self, allowed: bool) -> None:
-        """Where no other role may connect, the database keeps its connection limit.
+        """Allows or blocks logins to the database.
 
-        Tenantry's own role can then still dump it, on a managed server that has no superuser to do so.
+        Where no other role may connect, the database keeps its connection limit. Tenantry's own role can then still
+        dump it, on a managed server that has no superuser to do so.
         """
         async with self.server.as_admin() as admin:
             found = await self._look(admin)
@@ -177,7 +180,10 @@ class TenantDatabase(Database):
         return f"COMMENT ON ROLE {quoted(self.name)} IS {mark}"
 
     async def _drop(self, admin: asyncpg.Connection, found: Json) -> None:
-        """FORCE gives up at a process that our role may not end. A plain drop stops autovacuum and waits for others."""
+        """Drops the database.
+
+        FORCE gives up at a process that our role may not end. A plain drop stops autovacuum and waits for others.
+        """
         drop = f"DROP DATABASE IF EXISTS {quoted(found['database_name'])}"
         try:
             await admin.execute(f"{drop} WITH (FORCE)")
@@ -186,7 +192,10 @@ class TenantDatabase(Database):
             await admin.execute(drop)
 
     async def _look(self, admin: asyncpg.Connection) -> Json:
-        """`has_…` says that something has the name, and `our_…` that ours is there, under whatever name."""
+        """Looks up the database and the role.
+
+        `has_…` says that something has the name, and `our_…` that ours is there, under whatever name.
+        """
         cluster = await _cluster(admin)
         made_in, role_id, database_id = (self.inventory.id_of(self.inventory_key) or "//").split("/")
         if not cluster or made_in != cluster:
@@ -215,6 +224,8 @@ class TenantDatabase(Database):
 
 
 class Shuttable(Protocol):
+    """A tenant's database whose logins can be blocked and whose password can be set."""
+
     @property
     def name(self) -> str: ...
 
@@ -222,14 +233,14 @@ class Shuttable(Protocol):
     def server(self) -> Server: ...
 
     async def look(self) -> Json:
-        """With `database_name`, which is None if it is gone, and `can_log_in`."""
+        """Looks up the database. The result has `can_log_in`, and `database_name`, which is None if it is gone."""
 
     async def set_login(self, allowed: bool) -> None: ...
 
     async def set_password(self) -> None: ...
 
     async def takes_password(self) -> bool:
-        """Only while the database takes logins."""
+        """True if Tenantry's password works. It can be asked only while the database takes logins."""
 
     @property
     def is_due_a_new_password(self) -> bool: ...
@@ -237,7 +248,7 @@ class Shuttable(Protocol):
 
 @dataclass(frozen=True)
 class LoginDisabled(Resource):
-    """Its undo puts the login back as it was."""
+    """Blocks logins to a tenant's database. Its undo puts the login back as it was."""
 
     needs = (ERP_SERVER,)
     needs_undo = True
@@ -298,7 +309,7 @@ def _one(rows: list[asyncpg.Record], **having: object) -> Json:
 
 
 def verifier(password: str) -> str:
-    """The SCRAM form of a password, so that the password itself is never in a statement, or a server's log."""
+    """Returns a password's SCRAM verifier, so that the password itself is never in a statement or a server's log."""
     salt, rounds = os.urandom(16), 4096
     salted = hashlib.pbkdf2_hmac("sha256", password.encode(), salt, rounds)
     stored = hashlib.sha256(hmac.digest(salted, b"Client Key", "sha256")).digest()

@@ -18,6 +18,8 @@ _MISSING = "SELECT name FROM unnest($1::text[]) AS name WHERE name NOT IN (SELEC
 
 @dataclass(frozen=True)
 class Extensions(Resource):
+    """The PostgreSQL extensions that a tenant's database must have."""
+
     needs = (ERP_SERVER,)
 
     as_admin: Login

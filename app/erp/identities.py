@@ -13,7 +13,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.erp.server import Login
 from app.saga.errors import Permanent
 
-# By their names, and then along foreign keys.
+# Finds the columns that hold user ids: by their names, and then along foreign keys.
 _COLUMNS = """
 WITH RECURSIVE naming (relation, number) AS (
     SELECT attrelid, attnum FROM pg_attribute
@@ -44,6 +44,8 @@ Mentions = dict[str, dict[str, int]]  # of one id: for each column, how it is sp
 
 @dataclass(frozen=True)
 class Identity:
+    """A change of one user's identity id."""
+
     user_id: str  # `users.id`
     before: str | None
     after: str | None
@@ -52,6 +54,8 @@ class Identity:
 
 @dataclass(frozen=True)
 class Column:
+    """A column that holds users' identity ids."""
+
     table_name: str  # quoted, like its name
     name: str
     type: str
@@ -65,7 +69,7 @@ class Column:
 
 
 def plain(identity: str) -> str:
-    """A GUID is the same in capitals, in braces or without hyphens. Any other id is only itself."""
+    """Normalises an id. A GUID is the same in capitals, in braces or without hyphens. Any other id is left as it is."""
     parts = _GUID.fullmatch(identity.lower())
     return "-".join(parts.groups()) if parts and re.fullmatch("[0-9a-f]+", "".join(parts.groups())) else identity
 
@@ -82,13 +86,16 @@ async def identity_of(login: Login, user_id: str) -> str | None:
 
 
 async def mentions(login: Login) -> dict[str, Mentions]:
-    """Of every id, by its plain form."""
+    """Returns where each id occurs, by the id's normalised form."""
     async with _transaction(login) as db:
         return await _mentions(db, await columns_of(db))
 
 
 async def rewrite(login: Login, changes: Sequence[Identity], *, trial: bool = False) -> None:
-    """All or nothing, and safe to repeat. Nothing is kept unless each user is named as often afterwards as before."""
+    """Replaces the ids atomically, and is safe to repeat.
+
+    Nothing is kept unless each user is named as often afterwards as before.
+    """
     if not changes:
         return
     async with _transaction(login) as db:
@@ -104,7 +111,10 @@ async def rewrite(login: Login, changes: Sequence[Identity], *, trial: bool = Fa
 
 @asynccontextmanager
 async def _transaction(login: Login) -> AsyncIterator[AsyncConnection]:
-    """Both counts see the same rows. Where row security would hide some, a statement fails instead."""
+    """Opens a transaction in which both counts see the same rows.
+
+    Where row security would hide some, a statement fails instead.
+    """
     async with login.connect() as db:
         await db.execution_options(isolation_level="REPEATABLE READ")
         await db.exec_driver_sql("SET LOCAL row_security = off")
@@ -125,7 +135,10 @@ async def _mentions(db: AsyncConnection, columns: Iterable[Column]) -> dict[str,
 def _tables_to_change(
     columns: list[Column], found: dict[str, Mentions], changes: Sequence[Identity]
 ) -> dict[str, dict[Column, Mapping[str, object]]]:
-    """For each column, what becomes of each value. The identity goes by user, since it may be null."""
+    """Returns the new value for each old one, by table and column.
+
+    The identity column goes by user, since it may be null.
+    """
     tables: dict[str, dict[Column, Mapping[str, object]]] = {}
     for column in columns:
         values: dict[str, object] = {
@@ -142,7 +155,7 @@ def _tables_to_change(
 
 
 async def _update(db: AsyncConnection, tables: dict[str, dict[Column, Mapping[str, object]]]) -> None:
-    """One statement, so that foreign keys between these columns hold at its end."""
+    """Updates all tables in one statement, so that foreign keys between these columns hold at its end."""
     updates: list[str] = []
     parameters = []
     for table, columns in tables.items():
@@ -181,7 +194,10 @@ def _require_same_counts(
 
 @asynccontextmanager
 async def _without_triggers(db: AsyncConnection, tables: list[str]) -> AsyncIterator[None]:
-    """A trigger that stamps `updated_at` would change what no undo could put back. No other session sees this."""
+    """Disables the tables' triggers inside the block, which no other session sees.
+
+    A trigger that sets `updated_at` would change what no undo could put back.
+    """
     triggers = (await db.exec_driver_sql(_TRIGGERS, (tables,))).all()
     await db.exec_driver_sql("SET CONSTRAINTS ALL IMMEDIATE")
     for trigger in triggers:

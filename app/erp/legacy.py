@@ -20,6 +20,8 @@ class Unit:
 
 @dataclass(frozen=True)
 class Person:
+    """A row of the legacy table `users`."""
+
     id: str
     identity_id: str | None
     name: str | None
@@ -32,6 +34,8 @@ class Person:
 
 @dataclass(frozen=True)
 class Legacy:
+    """What a legacy database holds about its companies, branches and users."""
+
     companies: list[Unit]
     branches: list[Unit]
     people: list[Person]
@@ -72,7 +76,7 @@ async def read(login: Login) -> Legacy:
 
 
 async def other_columns_naming(login: Login, found: Legacy) -> list[str]:
-    """Those that hold a user's GUID in their first rows, though neither their name nor a foreign key says so."""
+    """Lists the columns with a user's GUID in their first rows, though no name or foreign key says so."""
     ids = {
         plain(person.identity_id)
         for person in found.people

@@ -8,7 +8,7 @@ import asyncpg
 
 from app.database.connect import quoted
 
-# Those that any user may set. The ones for this database come last, and so override the role's general ones.
+# Selects the settings that any user may set. Those for this database come last, and so override the general ones.
 _OF_A_ROLE = """
 SELECT name, substr(pair, length(name) + 2) FROM pg_database d
 JOIN pg_db_role_setting ON setdatabase IN (0, d.oid) AND setrole = coalesce(to_regrole($2)::oid, datdba),
@@ -37,7 +37,7 @@ async def copy_to(admin: asyncpg.Connection, database: str, role: str) -> None:
 
 
 async def act_as_owner(db: asyncpg.Connection) -> None:
-    """For the rest of the transaction, in the database that `db` is connected to."""
+    """Takes the role and search path of the connected database's owner, for the rest of the transaction."""
     database, owner = await db.fetchrow(
         "SELECT datname, pg_get_userbyid(datdba) FROM pg_database WHERE datname = current_database()"
     )

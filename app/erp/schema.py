@@ -15,6 +15,8 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class Schema(Remembered):
+    """A schema whose Alembic revisions run inside the worker."""
+
     needs = (ERP_SERVER,)
 
     login: Login
@@ -40,7 +42,10 @@ class Schema(Remembered):
         return {f"{self.name}_revision": found["revision"]}
 
     async def ensure(self) -> Json:
-        """An upgrade looks for itself what is missing, which spares two of three connections."""
+        """Upgrades the schema without a lookup.
+
+        Alembic finds what is missing, which spares two of three connections.
+        """
         await self.create()
         self._remember({})
         return self.facts(self.wanted())

@@ -49,7 +49,7 @@ class Table(BaseModel):
         return self
 
     def filled(self, values: dict[str, str], **extra: Any) -> "Table":
-        """With each `{name}` in `values` replaced, and `extra` added to every row."""
+        """Returns a copy with each `{name}` in `values` replaced, and `extra` added to every row."""
 
         def fill(value: Any) -> Any:
             if isinstance(value, str):
@@ -61,7 +61,7 @@ class Table(BaseModel):
 
 
 def read_folder(folder: Path) -> list[Table]:
-    """In the order of the files' names. Raises ValueError naming the file at fault."""
+    """Reads a folder's seed files in the order of their names. Raises ValueError naming the file at fault."""
     tables = []
     for path in sorted(folder.glob("*.toml")):
         try:
@@ -73,7 +73,7 @@ def read_folder(folder: Path) -> list[Table]:
 
 @dataclass(frozen=True)
 class Rows(Resource):
-    """Present by key. Once a row is there its other columns are the tenant's own."""
+    """Rows that must exist, identified by their key. Once a row is there, its other columns are the tenant's own."""
 
     needs = (ERP_SERVER,)
 
@@ -140,7 +140,7 @@ class NewRows(Rows):
 
 
 def seed_rows(login: Login, tables: Sequence[Table], inventory: Inventory) -> list[Resource]:
-    """The rows that the tenant was given before, and then the others."""
+    """Returns resources for the rows that the tenant was given before, and then for the others."""
     names, given = ", ".join(table.table for table in tables), _given_before(inventory)
 
     def only(was_given: bool) -> list[Table]:

@@ -25,12 +25,15 @@ MARK = "tenantry.owner="  # how the comment on a tenant's role begins
 _LACKS_PUBLIC = "SELECT NOT has_schema_privilege($1::name, oid, 'CREATE') FROM pg_namespace WHERE nspname = 'public'"
 _LONGEST_NAME = 63
 T = TypeVar("T")
-# SQLSTATE classes and codes that pass: connection, read-only, rollback, resources, in use, lock, shutdown, internal.
+# Transient SQLSTATEs: connection, read-only, rollback, resources, in use, lock, shutdown, internal.
 _PASSING = ("08", "25006", "40", "53", "55006", "55P03", "57", "58", "XX")
 
 
 def database_name(subdomain: str) -> str:
-    """PostgreSQL cuts names at 63 bytes. Only shortened names are that long, so the two kinds never clash."""
+    """Returns the name of a tenant's database.
+
+    PostgreSQL cuts names at 63 bytes. Only shortened names are that long, so the two kinds never clash.
+    """
     name = "erp_" + subdomain.replace("-", "_")
     if len(name) < _LONGEST_NAME:
         return name
@@ -39,6 +42,8 @@ def database_name(subdomain: str) -> str:
 
 @dataclass(frozen=True)
 class Server:
+    """A database server, with Tenantry's administrative login to it."""
+
     url: str = field(repr=False)
     visitor: Visitor = field(default_factory=Visitor)
 
@@ -49,7 +54,7 @@ class Server:
         return Login(parsed(self.url).set(username=name, password=password, database=database or name), self.visitor)
 
     def existing(self, database: str) -> "Login":
-        """A database that Tenantry did not create, entered with Tenantry's own role."""
+        """Returns a login with Tenantry's own role, for a database that Tenantry did not create."""
         return Login(parsed(self.url).set(database=database), self.visitor)
 
     async def is_tenantrys(self, database: str) -> bool:
@@ -58,7 +63,10 @@ class Server:
             return str(await admin.fetchval(mark, database)).startswith(MARK)
 
     async def open_public_schema(self, name: str) -> None:
-        """Some managed servers keep it for a role of their own, of which Tenantry's is a member."""
+        """Grants the schema `public` to the tenant's role.
+
+        Some managed servers keep it for a role of their own, of which Tenantry's is a member.
+        """
         async with self.existing(name).raw(lock_timeout="20s") as admin:
             if await admin.fetchval(_LACKS_PUBLIC, name):
                 await admin.execute(f"GRANT ALL ON SCHEMA public TO {quoted(name)}")
@@ -80,7 +88,7 @@ class Server:
 
 @dataclass(frozen=True)
 class Login:
-    """The way into one tenant's database."""
+    """The address and credentials of one tenant's database."""
 
     url: sa.URL
     visitor: Visitor
@@ -103,7 +111,7 @@ class Login:
 
     @asynccontextmanager
     async def raw(self, **settings: str) -> AsyncIterator[asyncpg.Connection]:
-        """The driver's own connection, outside any transaction."""
+        """Opens the driver's own connection, outside any transaction."""
         with explained():
             async with _kept((self.url, *settings.items()), self._raw(settings)) as db:
                 yield db
@@ -133,7 +141,10 @@ _idle: ContextVar[dict[object, tuple[Any, AsyncExitStack]] | None] = ContextVar(
 
 @asynccontextmanager
 async def reusing_connections() -> AsyncIterator[None]:
-    """For work that takes no lock and changes no setting. Signing in costs more than most statements."""
+    """Reuses connections inside the block, since signing in costs more than most statements.
+
+    The work must take no lock and change no setting.
+    """
     token = _idle.set({})
     try:
         yield
@@ -147,7 +158,7 @@ async def reusing_connections() -> AsyncIterator[None]:
 
 @asynccontextmanager
 async def _kept(key: object, opening: AbstractAsyncContextManager[T]) -> AsyncIterator[T]:
-    """One that has met an error is closed."""
+    """Yields an idle connection with this key, or else a new one. One that has met an error is closed."""
     idle = _idle.get()
     db, closing = (idle or {}).pop(key, (None, AsyncExitStack()))
     async with closing:

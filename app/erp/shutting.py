@@ -1,7 +1,7 @@
-"""Shuts a database for every role but superusers, and opens it again.
+"""Blocks connections to a database for every role but superusers, and allows them again.
 
-It uses a connection limit of 0. `ALLOW_CONNECTIONS false` would shut superusers out too: `pg_dumpall` then leaves the
-database out without a word, and `pg_upgrade` refuses the whole server.
+It uses a connection limit of 0. `ALLOW_CONNECTIONS false` would block superusers too: `pg_dumpall` then silently leaves
+the database out, and `pg_upgrade` refuses the whole server.
 """
 
 import asyncpg
@@ -9,7 +9,7 @@ import asyncpg
 from app.database.connect import quoted
 from app.saga.inventory import Inventory
 
-_LIMIT = "database/connection-limit"  # in the inventory, while the database is shut
+_LIMIT = "database/connection-limit"  # in the inventory, while connections are blocked
 _NO_LIMIT = -1
 
 _SESSIONS = """
@@ -45,7 +45,10 @@ async def others_can_connect(admin: asyncpg.Connection, database: str) -> bool:
 
 
 async def end_sessions(admin: asyncpg.Connection, database: str | None, role: str | None = None) -> None:
-    """Those in the database, and those of the role in any database. A superuser's, such as a running dump, stays."""
+    """Ends the sessions in the database, and the role's in any database.
+
+    A superuser's, such as a running dump, stays.
+    """
     await admin.execute(f"SELECT pg_terminate_backend(pid) {_SESSIONS} AND {_MAY_END}", database, role)
 
 

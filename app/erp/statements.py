@@ -1,4 +1,4 @@
-"""Tells the attempt at work about each statement that goes to the tenants' database server."""
+"""Records in the current attempt each statement that goes to the tenants' database server."""
 
 import re
 from collections.abc import Iterator
@@ -48,5 +48,8 @@ def end(call: calls.Call, error: BaseException | None) -> None:
 
 
 def _shown(statement: str) -> str:
-    """Parameters are never shown, and a password is the one value that cannot be a parameter."""
+    """Returns a statement with its password masked.
+
+    Parameters are never shown, and a password is the one value that cannot be a parameter.
+    """
     return re.sub(r"(?i)(PASSWORD) '[^']*'", r"\1 '[secret]'", " ".join(statement.split()))

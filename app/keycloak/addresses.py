@@ -1,4 +1,7 @@
-"""An address that its holder can edit says who they are only once it is proven."""
+"""Finds people's accounts by e-mail address.
+
+An address that its holder can edit identifies them only once it is verified.
+"""
 
 import re
 import secrets
@@ -15,7 +18,7 @@ from app.saga.run import Json
 
 
 async def is_unclaimed(realm: Api, account: Json) -> bool:
-    """Nobody can get into it, except through a link that is mailed to its address."""
+    """True if nobody can sign in to the account, except through a link that is mailed to its address."""
     if account.get("federationLink"):
         return False
     for way_in in ("credentials", "federated-identity", "sessions"):
@@ -37,7 +40,10 @@ def unproven(realm: Api, account: Json, email: str) -> Permanent:
 
 
 async def import_accounts(realm: Api, accounts: Sequence[Json]) -> None:
-    """Unlike a creation it keeps the ids that are given. An account whose name or address is taken is left out."""
+    """Imports accounts, which keeps their given ids, unlike a creation.
+
+    An account whose name or address is taken is left out.
+    """
     default_role = (await realm.get())["defaultRole"]["name"]
     users = [account | {"realmRoles": [default_role]} for account in accounts]
     await realm.post("partialImport", body={"ifResourceExists": "SKIP", "users": users})
@@ -56,7 +62,10 @@ class AddressHolder(User):
         return bool(re.fullmatch(rf"([0-9a-f]{{8}}\.)?{re.escape(self.username)}", account["username"]))
 
     async def find(self) -> Json | None:
-        """Once its id is known, a successor at the same address is someone else."""
+        """Looks up the account by its id, or else by address.
+
+        Once the id is known, a successor at the same address is someone else.
+        """
         return await self.by_id() if self.account_id else await self.by_address()
 
     async def ensure(self) -> Json:
@@ -81,7 +90,7 @@ class AddressHolder(User):
         return unproven(self.realm, account, self.email)
 
     async def _make(self) -> str | None:
-        """Returns an id that the account has only if this call created it."""
+        """Creates the account, and returns an id that it has only if this call created it."""
         made = await self.realm.post("users", body=self.representation())
         if made is None and self.email and not await self.by_address():
             # Someone has moved on from this address, and it is still their user name. Keycloak lets no request but
@@ -99,7 +108,10 @@ class AddressHolder(User):
 
 @dataclass(frozen=True)
 class VerifiedChanges(InRealm):
-    """People cannot edit their address. They ask for a new one, and get it by a link that is mailed there."""
+    """Makes a realm verify changes of address.
+
+    People cannot edit theirs: they ask for a new one, and get it by a link that is mailed there.
+    """
 
     PLACE = ("authentication", "required-actions", "UPDATE_EMAIL")
 

@@ -40,7 +40,10 @@ _Read = tuple[tuple[str, ...], str]  # its path inside the realm, and its whole 
 
 
 class Admin:
-    """Signs in to `master` with `client_id` and `client_secret_key`, or `username` and `password`."""
+    """A session with one Keycloak's admin API.
+
+    It signs in to `master` with `client_id` and `client_secret_key`, or `username` and `password`.
+    """
 
     def __init__(self, url: str, **credentials: Any) -> None:
         self.url = url.rstrip("/")
@@ -51,7 +54,10 @@ class Admin:
         self._installed: set[tuple[str, str]] = set()
 
     def realm(self, name: str, inventory: Inventory | None = None, scope: str = "realm") -> "Api":
-        """What is ensured in it enters the inventory, under keys that begin with `scope`."""
+        """Returns the API of one realm.
+
+        What is ensured in it enters the inventory, under keys that begin with `scope`.
+        """
         return Api(self, ("realms", name), inventory=inventory or Inventory(), scope=scope)
 
     @property
@@ -63,7 +69,10 @@ class Admin:
         return wanted in await self.installed(lambda known: wanted in known)
 
     async def installed(self, is_enough: Callable[[set[tuple[str, str]]], bool]) -> set[tuple[str, str]]:
-        """Themes and providers, by kind and name. The server's list is large, so it is kept while it is enough."""
+        """Returns the installed themes and providers, by kind and name.
+
+        The list is large, so it is cached while it `is_enough`.
+        """
         if not is_enough(self._installed):
             about = await self.root.get("serverinfo")
             themes = {(f"{kind} theme", each["name"]) for kind, listed in about["themes"].items() for each in listed}
@@ -85,9 +94,10 @@ class Admin:
         await self._connection.keycloak_openid.connection.aclose()
 
     async def send(self, method: str, path: str, body: Any, params: Json) -> httpx.Response:
-        """A 400 counts only if a Keycloak that is well repeats it.
+        """Sends a request. After a 400 it probes Keycloak and sends the request once more.
 
-        One that loses its database midway may blame the request: “Could not create user”, “Cannot parse the JSON”.
+        A Keycloak that loses its database midway may blame the request: “Could not create user”, “Cannot parse the
+        JSON”.
         """
         response = await self._send_once(method, path, body, params)
         if response.status_code == 400:
@@ -139,10 +149,10 @@ class Admin:
 
 @dataclass(frozen=True)
 class Api:
-    """A place in the admin API, for the length of one attempt. Each part of a path is quoted.
+    """A client for one path of the admin API, for the length of one attempt. Each part of a path is quoted.
 
-    It remembers what it has read until it writes to the same kind of thing, so that the resources of a step can
-    each look up the client or group that they hang on, and Keycloak is asked once.
+    It caches what it has read until it writes to the same type of resource. So the resources of a step can each look up
+    the client or group that they depend on, and Keycloak is asked once.
     """
 
     admin: Admin
@@ -167,7 +177,7 @@ class Api:
         return replace(self, parts=self.parts + parts)
 
     def follow(self, name: str) -> None:
-        """From now on requests go to the realm of this name, which is the same one, renamed."""
+        """Sends further requests to the realm of this name, which is the same realm after a rename."""
         if name != next(iter(self._now_named), self.name):
             self._now_named[:] = [name]
             self.forget()
@@ -179,12 +189,15 @@ class Api:
         return (await self._send("GET", parts, params=params)).json()
 
     async def find(self, *parts: str, **params: Any) -> Any:
-        """None where it does not exist."""
+        """Like `get`, but returns None if the resource does not exist."""
         response = await self._send("GET", parts, params=params, also_fine=404)
         return None if response.status_code == 404 else response.json()
 
     async def post(self, *parts: str, body: Any) -> str | None:
-        """The new thing's id, if Keycloak names it. A 409 proves nothing and is let through: callers read back."""
+        """Creates a resource, and returns its id if Keycloak names it.
+
+        A 409 proves nothing and is let through: callers read back.
+        """
         response = await self._send("POST", parts, body, also_fine=409)
         return str(response.headers.get("location", "")).rpartition("/")[2] or None
 
@@ -193,7 +206,7 @@ class Api:
         await self._send("POST", parts, body)
 
     async def export(self) -> Json | None:
-        """The realm without its people, and with its secrets masked. None where it does not exist."""
+        """Exports the realm without its people, and with its secrets masked. Returns None if it does not exist."""
         whole = {"exportClients": "true", "exportGroupsAndRoles": "true"}
         try:
             response = await self._send("POST", ("partial-export",), params=whole, also_fine=404)
@@ -205,7 +218,10 @@ class Api:
         return None if response.status_code == 404 else dict(response.json())
 
     async def put(self, *parts: str, body: Any = None, **params: Any) -> None:
-        """The settings that an update of a realm leaves out keep their values, and so do a client's masked secrets."""
+        """Updates a resource.
+
+        The settings that an update of a realm leaves out keep their values, and so do a client's masked secrets.
+        """
         match (*self.parts, *parts):
             case ("realms", _):
                 body = updates.for_realm(body, await self.get(*parts))

@@ -14,8 +14,8 @@ from app.saga.inventory import Inventory, Remembered
 from app.saga.resource import Consequence, Difference, Fate, Kind, Risk, mismatches
 from app.saga.run import Json
 
-MARK = "tenantry.owner"  # the attribute, set in the creating request, that says whose a thing is
-KEY_MARK = "tenantry.key"  # likewise, on a thing inside a tenant's realm: the key under which it was made
+MARK = "tenantry.owner"  # the attribute, set in the creating request, that says whose a resource is
+KEY_MARK = "tenantry.key"  # likewise, on a resource in a tenant's realm: the key under which it was made
 
 # Keycloak's own roles, scopes and clients, which every realm has. They can be used, and are never ours to remove.
 BUILT_IN = frozenset(
@@ -27,11 +27,11 @@ BUILT_IN = frozenset(
 
 @dataclass(frozen=True)
 class InRealm(Remembered):
-    """By default it needs no undo, because it goes with its realm."""
+    """The base class of a resource inside a realm. By default it needs no undo, because it goes with its realm."""
 
     realm: Api
     fact: str | None = field(default=None, kw_only=True)  # the name under which later steps find its id
-    slot: str | None = field(default=None, kw_only=True)  # its place in the inventory, where its name may change
+    slot: str | None = field(default=None, kw_only=True)  # its key in the inventory, where its name may change
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -63,7 +63,7 @@ class InRealm(Remembered):
         self._remember(listed[-1])
 
     async def existing(self) -> Json:
-        """For a resource that hangs on this one."""
+        """Returns the resource, or raises Permanent if it is missing. Resources that depend on this one call it."""
         found = await self.find()
         if found is None:
             raise Permanent(
@@ -84,7 +84,7 @@ class InRealm(Remembered):
         return differences
 
     async def _needs_a_deleted_resource(self) -> bool:
-        """For example, the blueprint gives a new role to a group that someone has deleted."""
+        """True if it depends on a resource that is gone, as when the blueprint gives a new role to a deleted group."""
         needed = [each for each in vars(self).values() if isinstance(each, Marked) and each.inventory_entry]
         return any([await each.ours() is None for each in needed])
 
@@ -103,7 +103,7 @@ class InRealm(Remembered):
         ]
 
     def _changed_by_hand(self, found: Json) -> set[str]:
-        """The keys whose values are no longer those that were applied, whether or not the blueprint has changed too.
+        """Returns the keys that no longer have their applied values, whether or not the blueprint has changed too.
 
         Without a record of that, as for an adopted realm, what is disabled still counts as disabled on purpose.
         """
@@ -117,9 +117,10 @@ class InRealm(Remembered):
 
 @dataclass(frozen=True)
 class Marked(InRealm):
-    """Found by the id in the inventory. Its name and its mark serve until there is one, and after it was made anew.
+    """A resource that carries an ownership mark, and is found by the id in the inventory.
 
-    With an owner it is removed by an undo, and is never adopted by its name alone.
+    Its name and its mark serve until there is an id, and after it was recreated. With an owner it is removed by an
+    undo, and is never adopted by its name alone.
     """
 
     is_marked = True
@@ -133,7 +134,7 @@ class Marked(InRealm):
 
     @abstractmethod
     async def look(self) -> Json | None:
-        """Whatever has this name, ours or not."""
+        """Looks up the resource that has this name, whether or not it is ours."""
 
     async def look_by_id(self, known_id: str) -> Json | None:
         return None
@@ -204,12 +205,12 @@ class Marked(InRealm):
 
 
 def in_a_key(name: str) -> str:
-    """A slash parts the levels of an inventory's keys."""
+    """Escapes a name for use in an inventory key, whose levels are separated by slashes."""
     return name.replace("/", "%2F")
 
 
 def attribute(found: Json, name: str) -> str | None:
-    """Some kinds of things hold a value, and others a list of them."""
+    """Returns an attribute's value. Some types of resource hold a single value, and others a list."""
     value = (found.get("attributes") or {}).get(name)
     return next(iter(value), None) if isinstance(value, list) else value
 
@@ -219,7 +220,10 @@ def first(items: Iterable[Json] | None, **having: object) -> Json | None:
 
 
 def merged(found: Json, wanted: Json) -> Json:
-    """For requests that replace a whole map, so that keys which we do not manage survive."""
+    """Merges `wanted` into `found`, recursively.
+
+    Keys that we do not manage then survive a request that replaces a whole map.
+    """
     return found | {
         key: merged(found.get(key) or {}, value) if isinstance(value, dict) else value for key, value in wanted.items()
     }

@@ -13,6 +13,8 @@ _HELD_TOGETHER = "The client and the identity provider get a new secret together
 
 @dataclass(frozen=True)
 class BrokerSecret:
+    """A client and an identity provider whose shared secret is compared and corrected as one."""
+
     client: Client
     provider: IdentityProvider
 
@@ -44,7 +46,10 @@ class _Client(Client):
         return await self.shared.differences_of(self)
 
     async def correct(self, found: Json) -> None:
-        """Whoever replaced the client's secret has probably given it to the provider too, where no check can see it."""
+        """Corrects the client, and the provider too if the client's secret was replaced.
+
+        Whoever did that has probably given it to the provider, where no check can see it.
+        """
         provider = self.shared.provider
         if not found["has_our_secret"] and (present := await provider.find()) and provider.has_had_our_secret(present):
             await provider.correct_with_secret(present)

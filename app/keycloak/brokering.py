@@ -16,7 +16,10 @@ def hash_of(secret: str) -> str:
 
 @dataclass(frozen=True)
 class Addresses:
-    """Browsers use the public address, which is also the issuer; servers use the internal one."""
+    """A Keycloak's two addresses.
+
+    Browsers use the public one, which is also the issuer; servers use the internal one.
+    """
 
     public: str
     internal: str
@@ -36,7 +39,7 @@ class Addresses:
 
 @dataclass(frozen=True)
 class IdentityProvider(InRealm):
-    """The realm named `alias`, on the server that has these addresses."""
+    """An identity provider that leads to the realm named `alias`, on the server that has these addresses."""
 
     difference_phrases: ClassVar = {f"config.{SECRET_HASH}": "has another secret than Tenantry’s"}
 
@@ -93,7 +96,10 @@ class IdentityProvider(InRealm):
         new_realm.setdefault("identityProviders", []).append(self._body({}))
 
     async def correct(self, found: Json) -> None:
-        """Someone may have replaced the secret, which cannot be seen. It is written only when it is due to change."""
+        """Updates the provider.
+
+        Its secret is written only when it is due to change, since someone may have replaced it, which cannot be seen.
+        """
         if found["config"].get("clientId") == self.client_id and self.has_had_our_secret(found):
             await self.realm.put("identity-provider", "instances", self.alias, body=merged(found, self.wanted()))
         else:

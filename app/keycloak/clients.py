@@ -14,6 +14,8 @@ _IN_TOKENS = {"id.token.claim": "true", "access.token.claim": "true", "userinfo.
 
 @dataclass(frozen=True)
 class Client(Marked):
+    """An OpenID Connect client."""
+
     NAMED_BY = "clientId"
     difference_phrases: ClassVar = {
         "has_our_secret": "has another secret than Tenantry’s",
@@ -74,7 +76,7 @@ class Client(Marked):
 
 
 def code_flow(redirect_uris: list[str], *, public: bool, after_logout: str = "+") -> Json:
-    """A client that allows the code flow with PKCE, and nothing else."""
+    """Returns the settings of a client that allows the code flow with PKCE, and nothing else."""
     return {
         "enabled": True,
         "publicClient": public,
@@ -89,6 +91,8 @@ def code_flow(redirect_uris: list[str], *, public: bool, after_logout: str = "+"
 
 @dataclass(frozen=True)
 class ClientScope(Marked):
+    """An OpenID Connect client scope."""
+
     name: str
 
     def describe(self) -> str:
@@ -134,7 +138,10 @@ class ClientScope(Marked):
 
 @dataclass(frozen=True)
 class DefaultScope(InRealm):
-    """Added one by one: a list given with the client would replace the built-in scopes."""
+    """A default scope of a client.
+
+    Scopes are added one by one: a list given with the client would replace the built-in ones.
+    """
 
     client: Client
     scope: ClientScope
@@ -157,6 +164,8 @@ class DefaultScope(InRealm):
 
 @dataclass(frozen=True)
 class Claim:
+    """A claim in a token, and the type and settings of the mapper that puts it there."""
+
     name: str
     mapper: str
     config: dict[str, str]
@@ -180,7 +189,10 @@ def roles_claim(name: str) -> Claim:
 
 @dataclass(frozen=True)
 class Mapper(InRealm):
-    """It goes with its holder, in which its name is ours."""
+    """A protocol mapper of a client or scope.
+
+    It goes with its holder, in which any mapper of its name counts as ours.
+    """
 
     holder: Client | ClientScope
     claim: Claim

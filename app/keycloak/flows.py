@@ -19,6 +19,8 @@ class Execution:
 
 @dataclass(frozen=True)
 class Flow(Marked):
+    """A top-level authentication flow."""
+
     NAMED_BY = "alias"
 
     alias: str
@@ -60,7 +62,7 @@ class Flow(Marked):
         new_realm["authenticationFlows"] += below
 
     async def correct(self, found: Json) -> None:
-        """Empties and refills it: adding an execution twice adds two, and order is easily upset."""
+        """Empties the flow and refills it, since adding an execution twice adds two, and order is easily upset."""
         if found["alias"] != self.alias:
             body = self._body(found.get("description", "")) | {"id": found["id"]}
             await self.realm.put("authentication", "flows", found["id"], body=body)
@@ -98,6 +100,8 @@ class Flow(Marked):
 
 @dataclass(frozen=True)
 class BrowserFlowBinding(InRealm):
+    """Makes a flow the browser flow of a client."""
+
     client: Client
     flow: Flow
 
@@ -125,7 +129,7 @@ class BrowserFlowBinding(InRealm):
 
 
 def _as_imported(flow: Json, executions: Sequence[Execution]) -> Iterator[Json]:
-    """The flow, and then its subflows."""
+    """Yields the flow and then its subflows, in the format of an import."""
     yield flow | {
         "authenticationExecutions": [
             {"requirement": each.requirement, "priority": position * 10, "authenticatorFlow": bool(each.children)}

@@ -12,6 +12,8 @@ _FEW = 20
 
 @dataclass(frozen=True)
 class Role(Marked):
+    """A realm role."""
+
     name: str
 
     def describe(self) -> str:
@@ -25,7 +27,10 @@ class Role(Marked):
         return {"name": self.name}
 
     async def look(self) -> Json | None:
-        """Keycloak has the whole list in its cache, and one request then serves for every role."""
+        """Looks up the role in the list of all roles.
+
+        Keycloak has that in its cache, and one request then serves for every role.
+        """
         return first(await self.realm.find("roles", briefRepresentation=False), name=self.name)
 
     async def look_by_id(self, known_id: str) -> Json | None:
@@ -52,6 +57,8 @@ class Role(Marked):
 
 @dataclass(frozen=True)
 class Group(Marked):
+    """A group or subgroup."""
+
     difference_phrases: ClassVar = {f"attributes.{MARK}": "has lost the mark that says whose it is"}
 
     name: str
@@ -61,7 +68,7 @@ class Group(Marked):
 
     @classmethod
     def at(cls, realm: Api, path: str) -> "Group":
-        """As in Keycloak, `~/` stands for a slash in a name."""
+        """Returns the group at a path. As in Keycloak, `~/` stands for a slash in a name."""
         above, _, name = path.replace("~/", "\0").rpartition("/")
         return cls(realm, name.replace("\0", "/"), parent=cls.at(realm, above) if above else None)
 
@@ -132,6 +139,8 @@ class Group(Marked):
 
 @dataclass(frozen=True)
 class GroupRole(InRealm):
+    """A realm role that is granted to a group."""
+
     group: Group
     role: Role
 
@@ -160,5 +169,8 @@ class GroupRole(InRealm):
 
 
 def group_name(typed: str) -> str:
-    """A slash would make the group's path ambiguous, in tokens too. Attributes keep the name as typed."""
+    """Returns a name without slashes, which would make the group's path ambiguous, in tokens too.
+
+    Attributes keep the name as typed.
+    """
     return typed.replace("/", "-")

@@ -17,7 +17,10 @@ from app.saga.run import NOTE, Json
 
 @dataclass(frozen=True)
 class Leftover(Resource):
-    """`ensure` removes it. A subclass says how it is found, and what would be lost with it."""
+    """A resource that the blueprint no longer gives, and that `ensure` removes.
+
+    A subclass says how it is found, and what would be lost with it.
+    """
 
     needs = (KEYCLOAK,)
     risk_of_loss: ClassVar[Risk] = Risk.LOSES_DATA
@@ -56,7 +59,10 @@ class Leftover(Resource):
     def _place(self) -> tuple[str, ...]: ...
 
     async def _find_unless_wanted(self) -> Json | None:
-        """After a rename, the same role of the same group is in the inventory under a new key too."""
+        """Looks up the resource, unless another entry wants it.
+
+        After a rename, the same role of the same group is in the inventory under a new key too.
+        """
         same = [each for each in self.realm.inventory.entries.values() if each.id == self.entry.id]
         return None if same[1:] else await self._find()
 
@@ -76,7 +82,7 @@ class Leftover(Resource):
 
 @dataclass(frozen=True)
 class _GroupRole(Leftover):
-    """Taking a role from a group is what the blueprint says. If either goes too, the link waits with it."""
+    """A role that the blueprint takes from a group. If the role or the group goes too, the link waits with it."""
 
     unwanted_ids: Collection[str | None] = ()
 
@@ -129,7 +135,7 @@ class _Role(Leftover):
 
 
 def given_to_owner(inventory: Inventory) -> dict[str, str]:
-    """For the key of each of the owner's memberships and roles, the id of that group or role."""
+    """Maps the key of each of the owner's memberships and roles to the id of that group or role."""
     ids = {key: inventory.id_of(key.replace("/owner/", "/", 1)) for key in inventory.entries if "/owner/" in key}
     return {key: each for key, each in ids.items() if each}
 
@@ -184,7 +190,7 @@ _KINDS: dict[str, type[Leftover]] = {
 
 
 def leftovers(realm: Api, step: str, wanted: Collection[str | None], may_lose: bool) -> list[Resource]:
-    """Of the entries that this step made, those whose keys are not wanted."""
+    """Returns a removal for each entry that this step made and whose key is not wanted."""
     built_in = {f"{realm.scope}/role:{name}" for name in BUILT_IN}
     unwanted = [
         e for key, e in sorted(realm.inventory.entries.items()) if e.step == step and key not in {*wanted, *built_in}

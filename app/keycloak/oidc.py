@@ -23,7 +23,10 @@ ALGORITHMS = ["RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256", "ES
 
 @dataclass(frozen=True)
 class Challenge:
-    """Kept by the browser between leaving for Keycloak and coming back. `state` and `nonce` derive from it."""
+    """A PKCE verifier, kept by the browser between leaving for Keycloak and coming back.
+
+    `state` and `nonce` derive from it.
+    """
 
     verifier: str = field(default_factory=lambda: secrets.token_urlsafe(48))
 
@@ -38,6 +41,8 @@ class Challenge:
 
 @dataclass(frozen=True)
 class Tokens:
+    """The tokens from a sign-in or a refresh."""
+
     identity: Json  # the ID token's verified claims
     access_token: str = field(repr=False)
     refresh_token: str = field(repr=False)
@@ -45,6 +50,8 @@ class Tokens:
 
 @dataclass(frozen=True)
 class RelyingParty:
+    """An OpenID Connect client of one realm."""
+
     addresses: Addresses
     realm: str
     client_id: str
@@ -65,7 +72,10 @@ class RelyingParty:
         return f"{self.addresses.for_browser(self.realm, 'auth')}?{urlencode(query | extra)}"
 
     async def redeem(self, challenge: Challenge, code: str, state: str) -> Tokens:
-        """Raises Permanent if the sign-in is not good, Transient if Keycloak cannot be asked."""
+        """Exchanges a code for tokens.
+
+        Raises Permanent if the sign-in is not good, and Transient if Keycloak cannot be asked.
+        """
         if not secrets.compare_digest(state.encode(), challenge.state.encode()):
             raise Permanent("This sign-in was not started in this browser, or has expired.")
         grant = {"code": code, "redirect_uri": self.redirect_uri, "code_verifier": challenge.verifier}

@@ -13,7 +13,10 @@ view-events view-identity-providers view-realm view-users""".split()  # noqa: SI
 
 
 async def lacking(realm: Api) -> list[str]:
-    """It changes nothing: a request with an empty body is refused either for its right, or for being empty."""
+    """Returns the roles that the service account lacks in a realm.
+
+    It changes nothing: a request with an empty body is refused either for its right, or for being empty.
+    """
 
     async def manages_clients() -> bool:
         return any(client.get("access", {}).get("manage") for client in await realm.get("clients", max=1))

@@ -16,7 +16,10 @@ RoleName = tuple[str | None, str]  # the client's `clientId`, or None for a real
 
 @dataclass(frozen=True)
 class RoleHolders:
-    """The service accounts of the blueprint's own clients do not count, since the blueprint decides their roles."""
+    """Finds the holders of a realm's roles.
+
+    The service accounts of the blueprint's own clients do not count, since the blueprint decides their roles.
+    """
 
     realm: Api
     export: Json
@@ -36,7 +39,10 @@ class RoleHolders:
         return [kind for kind, exist in holders.items() if exist]
 
     async def has_members(self, group_id: str) -> bool:
-        """The members of its subgroups count too, because they inherit its roles."""
+        """True if the group or one of its subgroups has members.
+
+        Those of subgroups count because they inherit its roles.
+        """
         group = [each for each in _with_subgroups(self.export.get("groups", [])) if each["id"] == group_id]
         for each in _with_subgroups(group):
             if await self._has_users("groups", each["id"], "members"):
@@ -44,7 +50,7 @@ class RoleHolders:
         return False
 
     def composites_with(self, role: RoleName) -> list[RoleName]:
-        """The roles that contain this one directly."""
+        """Returns the roles that contain this one directly."""
         return [name for name, parts in self._composites.items() if role in parts]
 
     @cached_property
@@ -85,7 +91,10 @@ class RoleHolders:
         return any(each["id"] not in self._own_service_accounts for each in users)
 
     async def _is_given_in_an_organization(self, roles: set[RoleName]) -> bool:
-        """Neither the export nor a role's list of groups has these groups. They are always the tenant's own."""
+        """True if a group of an organization has one of the roles.
+
+        Neither the export nor a role's list of groups has these groups. They are always the tenant's own.
+        """
         try:
             async for organization in self._pages("organizations"):
                 async for group in self._organizations_groups(("organizations", organization["id"], "groups")):
@@ -104,7 +113,10 @@ class RoleHolders:
                 yield subgroup
 
     async def _pages(self, *place: str) -> AsyncIterator[Json]:
-        """Yields nothing where Keycloak answers 404, as it does in a realm without organizations."""
+        """Yields every item of a paged list.
+
+        Yields nothing if Keycloak answers 404, as it does in a realm without organizations.
+        """
         for start in count(0, _PAGE):
             page = await self.realm.find(*place, first=start, max=_PAGE) or ()
             for each in page:

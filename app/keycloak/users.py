@@ -16,14 +16,17 @@ from app.saga.run import Json
 
 
 def username_for(email: str) -> str:
-    """Keycloak allows `o'brien@` in an address but not in a username. People sign in by address anyway."""
+    """Returns the username for an address.
+
+    Keycloak allows `o'brien@` in an address but not in a username. People sign in by address anyway.
+    """
     plain = re.sub(r"[^a-z0-9._+@-]", "", email)
     return email if plain == email else f"{hashlib.sha256(email.encode()).hexdigest()[:8]}.{plain}"[:255]
 
 
 @dataclass(frozen=True)
 class User(InRealm):
-    """Only its creation is ours: afterwards its name and address are the person's own to change."""
+    """A user's account. Only its creation is ours: afterwards its name and address are the person's own to change."""
 
     email: str
     name: str
@@ -55,7 +58,7 @@ class User(InRealm):
         return username_for(self.email or self.fallback_name)
 
     async def listed(self, *parts: str, **params: object) -> list[Json]:
-        """One of the account's lists, which is empty if there is no account."""
+        """Returns one of the account's lists, which is empty if there is no account."""
         found = await self.find()
         return list(await self.realm.get("users", found["id"], *parts, **params)) if found else []
 
@@ -76,6 +79,8 @@ class User(InRealm):
 
 @dataclass(frozen=True)
 class Membership(InRealm):
+    """A user's membership of a group."""
+
     user: User
     group: Group
 
@@ -104,6 +109,8 @@ class Membership(InRealm):
 
 @dataclass(frozen=True)
 class UserRole(InRealm):
+    """A realm role that is granted to a user."""
+
     user: User
     role: Role
 
@@ -137,6 +144,8 @@ class UserRole(InRealm):
 
 @dataclass(frozen=True)
 class IdentityLink(InRealm):
+    """A federated identity, which links an account to one in another realm."""
+
     difference_phrases: ClassVar = {"account": "leads to another account"}
 
     user: User
@@ -182,7 +191,7 @@ class IdentityLink(InRealm):
 
 
 class LinkNotSent(Transient):
-    pass
+    """Keycloak could not send the e-mail with a password link."""
 
 
 async def send_password_link(realm: Api, account_id: str, email: str, lifespan: timedelta) -> None:
@@ -199,6 +208,9 @@ async def send_password_link(realm: Api, account_id: str, email: str, lifespan: 
 
 
 async def has_password_link(realm: Api, account_id: str, lifespan: timedelta) -> bool:
-    """By the realm's admin events, which know even where the reply to our request was lost."""
+    """True if a password link was sent that is still valid.
+
+    It asks the realm's admin events, which know even if the reply to our request was lost.
+    """
     events = await realm.get("admin-events", resourcePath=f"users/{account_id}/execute-actions-email", max=1)
     return any(event["time"] / 1000 > time() - lifespan.total_seconds() for event in events)

@@ -23,6 +23,8 @@ _PROGRAM = [sys.executable, "-P", str(Path(__file__).with_name("alembic_program.
 
 @dataclass(frozen=True)
 class Revisions(Tool):
+    """Migrations that are Alembic revisions."""
+
     folder: Path
     base: Path  # the blueprint's folder
     line: tuple[str, ...]  # newest first
@@ -70,14 +72,14 @@ async def revision_in(db: asyncpg.Connection, schema: str) -> str | None:
 
 
 def up_to(revision: str | None, line: Sequence[str]) -> Sequence[str]:
-    """The revision and those before it. `line` has the newest first."""
+    """Returns the revision and those before it. `line` lists all revisions, newest first."""
     if revision is None:
         return ()
     return line[line.index(revision) :] if revision in line else [revision, *line]
 
 
 def read(folder: Path, base: Path) -> Revisions:
-    """Raises ValueError."""
+    """Lists the revisions in a folder. Raises ValueError if they cannot be loaded."""
     try:
         listed = subprocess.run([*_PROGRAM, folder], cwd=base, capture_output=True, text=True, timeout=120)
     except subprocess.TimeoutExpired:

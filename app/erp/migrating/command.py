@@ -16,6 +16,8 @@ from app.erp.migrating.tool import Standing, Target, Tool
 
 @dataclass(frozen=True)
 class Command(Tool):
+    """Migrations that are applied by running a command."""
+
     command: Sequence[str]
     folder: Path
     env: Mapping[str, str]
@@ -42,7 +44,10 @@ class Command(Tool):
 
     @property
     def faults(self) -> Sequence[str]:
-        """A shell replaces the variables of its environment by itself."""
+        """Names the variables in the command that have no value.
+
+        A shell replaces those of its environment by itself.
+        """
         is_a_shell = Path(self.command[0]).name in ("sh", "bash")
         for_the_shell = {*self.env, *os.environ} if is_a_shell else set()
         used = {name for each in self.command for name in process.VARIABLE.findall(each)} - for_the_shell
@@ -65,7 +70,10 @@ class Command(Tool):
         return Standing(line.name, lacks, reached=[line.name]) if line else Standing(None, lacks)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
-        """The program has its own history, so it can always be run."""
+        """Records the version as applied if it is the blueprint's.
+
+        The program has its own history, so it can always be run.
+        """
         if version and version == self.version:
             await self._note(db, schema)
 
@@ -79,7 +87,7 @@ class Command(Tool):
 
 
 def checksum_of(folder: Path, patterns: Sequence[str]) -> str:
-    """Raises ValueError for a pattern that finds nothing."""
+    """Returns one checksum of all the files that match. Raises ValueError for a pattern that finds nothing."""
     whole = hashlib.sha256()
     for pattern in patterns:
         if not (found := sorted(_files(folder, pattern))):

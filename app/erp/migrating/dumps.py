@@ -50,7 +50,7 @@ def adapted(kept: Sequence[Statement], every: Sequence[Statement], from_a_dump: 
 
 
 def grantees(every: Sequence[Statement]) -> list[str]:
-    """The roles that a script grants rights to, and that the server must therefore have."""
+    """Returns the roles that a script grants rights to, and that the server must therefore have."""
     named = {found[1] for each in every if (found := _GRANTEE.fullmatch(each.text))} - _owners(every)
     return sorted(name for name in named if not re.fullmatch(r'(?i)"?(public|pg_\w+|(current|session)_\w+)"?', name))
 
@@ -60,7 +60,7 @@ def _owners(every: Sequence[Statement]) -> set[str]:
 
 
 def _refuse_unconditional_drops(kept: Sequence[Statement]) -> None:
-    """A dump made with --clean drops everything before it creates anything."""
+    """Refuses a dump made with --clean but without --if-exists, which drops everything before it creates anything."""
     first = next((each for each in kept if not each.outline.startswith(("SET ", "SELECT "))), None)
     if first and re.match(r"DROP |ALTER .* DROP ", first.outline) and "IF EXISTS" not in first.outline:
         raise Unreadable(first.line, "it drops what a new database lacks. Dump with --if-exists, or without --clean.")

@@ -22,6 +22,8 @@ _SETTINGS = re.compile(r"migration_lock\.toml|.*/metadata\.toml|.*\.sql\.conf")
 
 @dataclass(frozen=True)
 class Folder:
+    """The migrations found in a folder, and the files that are not run."""
+
     format: Format
     versions: dict[str, str]  # the journal's key for each migration's path, in their order
     not_run: list[str] = field(default_factory=list)
@@ -29,7 +31,7 @@ class Folder:
 
 
 def listed(folder: Path, named: Format | None, text_of: Callable[[Path], str]) -> Folder:
-    """Raises ValueError for a file that does not fit the format."""
+    """Lists a folder's migrations in order. Raises ValueError for a file that does not fit the format."""
     files = [path.relative_to(folder).as_posix() for path in sorted(folder.rglob("*")) if path.is_file()]
     files = [name for name in files if not _HIDDEN.search(name)]
     sql = _without_undo_files([name for name in files if name.lower().endswith(".sql")])
@@ -56,7 +58,7 @@ def listed(folder: Path, named: Format | None, text_of: Callable[[Path], str]) -
 
 
 def version_in(text: str) -> str:
-    """`V002_1` is 2.1, and `2.0` is 2."""
+    """Returns the normalised version in a text: `V002_1` is 2.1, and `2.0` is 2."""
     return re.sub(r"(\.0)+$", "", ".".join(str(int(number)) for number in re.findall(r"\d+", text)))
 
 
@@ -101,7 +103,10 @@ def _versions(folder: Path, format: Format, names: list[str]) -> dict[str, str]:
 
 
 def _place(format: Format, name: str) -> tuple[Any, ...]:
-    """A baseline comes after the migrations that it stands for. Flyway sorts repeatable ones by their description."""
+    """Returns a migration's sort key.
+
+    A baseline comes after the migrations that it stands for. Flyway sorts repeatable ones by their description.
+    """
     if REPEATABLE.fullmatch(name):
         return 1, PurePosixPath(name).stem.replace("_", " ")
     return 0, format.rank(stamp_in(name) or name), bool(BASELINE.fullmatch(name)), name

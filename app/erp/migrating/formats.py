@@ -19,7 +19,7 @@ _CODE = r"\d[^/]*\.(go|[cm]?[jt]s)"
 
 
 def stamp_in(name: str) -> str:
-    """A migration's version as its file's or its own folder's name spells it. Empty if it has none."""
+    """Returns a migration's version as its file's or its own folder's name spells it. Empty if it has none."""
     path = PurePosixPath(name)
     found = _STAMP.fullmatch(f"{path.parent.name}.sql" if path.name in ("migration.sql", "up.sql") else path.name)
     return (found[1] or found[2] or found[3]) if found else ""
@@ -37,7 +37,10 @@ def _as_text(stamp: str) -> str:
 
 
 def _as_milliseconds(stamp: str) -> list[int]:
-    """node-pg-migrate spells a time either as milliseconds since 1970, or as a date of 17 digits."""
+    """Returns the sort key of a timestamp.
+
+    node-pg-migrate spells a time either as milliseconds since 1970, or as a date of 17 digits.
+    """
     if len(stamp) == 17 and stamp.isdecimal():
         return [round(datetime.strptime(stamp, "%Y%m%d%H%M%S%f").replace(tzinfo=UTC).timestamp() * 1000)]
     return _as_numbers(stamp)
@@ -45,16 +48,18 @@ def _as_milliseconds(stamp: str) -> list[int]:
 
 @dataclass(frozen=True, eq=False)
 class Format:
+    """How one migration tool names, orders and divides its SQL files."""
+
     name: str  # in the blueprint
     title: str
     runs: str  # a pattern for the migrations' paths inside the folder
     example: str  # of such a path
-    rank: Callable[[str], Any] = _as_numbers  # sorts the stamps
+    rank: Callable[[str], Any] = _as_numbers  # the sort key of a raw version
     sections: Sequence[Markers] = ()
     needs_up_marker: bool = False
     code: str = ""  # a pattern for migrations that are not SQL, which only the tool itself can run
     passes_over: str = r"[^/]*/.*|\D.*"  # a pattern for other SQL files that the tool ignores; the rest are refused
-    shares_versions: bool = False  # two migrations may have the same stamp
+    shares_versions: bool = False  # two migrations may have the same version
 
     def is_migration(self, name: str) -> bool:
         return bool(re.fullmatch(self.runs, name, re.IGNORECASE))
@@ -101,7 +106,7 @@ FORMATS = {each.name: each for each in (*_KNOWN_BY_NAMES, *_KNOWN_BY_MARKERS, PL
 
 
 def detect(names: Collection[str], text_of: Callable[[str], str], has_prismas_lock: bool) -> Format:
-    """Takes the paths of a folder's SQL files, without undo files and baselines.
+    """Detects a folder's format from the paths of its SQL files, without undo files and baselines.
 
     A folder that mostly follows one tool has its format, which then refuses the stray files. One that follows no tool
     is plain SQL.
@@ -120,7 +125,10 @@ def detect(names: Collection[str], text_of: Callable[[str], str], has_prismas_lo
 
 
 def by_markers(text: str) -> Format:
-    """“Up migration” alone is a heading that any file may have, so it says nothing about the tool."""
+    """Detects a file's format from its marker comments.
+
+    “Up migration” alone is a heading that any file may have, so it says nothing about the tool.
+    """
     for each in _KNOWN_BY_MARKERS:
         directions = each.sections[0].found_in(text).values()
         if "down" in directions or (directions and each.needs_up_marker):
@@ -138,5 +146,8 @@ def _fits(tool: Format, names: Collection[str]) -> bool:
 
 
 def _prevails(count: int, total: int, tool: Format, names: Collection[str]) -> bool:
-    """Plain SQL would run a subfolder that the tool passes over, so with one of those a minority is enough."""
+    """True if enough files follow the tool.
+
+    Plain SQL would run a subfolder that the tool ignores, so with one of those a minority is enough.
+    """
     return count * 2 > total or any("/" in name and not tool.is_migration(name) for name in names)

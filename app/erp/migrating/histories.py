@@ -21,6 +21,8 @@ WHERE relname = $1 AND relkind = 'r' AND attname = $2 AND (atttypid = 'bigint'::
 
 @dataclass
 class History:
+    """The migrations that another tool has recorded as applied."""
+
     applied: dict[str, str] = field(default_factory=dict)  # the name of each migration, by the tool's key for it
     up_to: str = ""  # every migration up to this version counts as applied too
     is_baseline: bool = False  # and none of those needs a file
@@ -77,6 +79,8 @@ def _folder(script: Script) -> str:
 
 @dataclass(frozen=True)
 class Table:
+    """One tool's history table, and how to read it."""
+
     format: Format
     name: str
     column: str  # with `is_bigint`, it tells apart two tools' tables of the same name
@@ -111,7 +115,7 @@ TABLES = [
 
 
 async def lines_from(db: asyncpg.Connection, scripts: Sequence[Script]) -> list[Line]:
-    """The journal's lines for what the tool has applied. Raises ValueError if its history is unclear."""
+    """Returns journal entries for what the tool has applied. Raises ValueError if its history is unclear."""
     found = [(table, name) for table in TABLES for name in await _names(db, table)]
     found = [each for each in found if each[0].format in {script.format for script in scripts}] or found
     if found[1:]:
@@ -132,7 +136,10 @@ async def _names(db: asyncpg.Connection, table: Table) -> list[str]:
 
 
 def _lines(table: Table, history: History, scripts: Sequence[Script]) -> list[Line]:
-    """A migration that has no file gets a line too, so that it is named as missing, or covered by a baseline."""
+    """Converts a history to journal entries.
+
+    A migration that has no file gets one too, so that it is named as missing, or covered by a baseline.
+    """
     rank, once = table.format.rank, [each for each in scripts if not (each.is_repeatable or each.is_baseline)]
 
     def is_applied(script: Script) -> bool:

@@ -1,4 +1,7 @@
-"""What a database has been given. The table has a schema of its own, since tools expect `public` to be theirs."""
+"""The journal of the migrations applied to a database.
+
+Its table has a schema of its own, since tools expect `public` to be theirs.
+"""
 
 from dataclasses import astuple, dataclass
 
@@ -19,11 +22,13 @@ SET (name, checksum, statements, state, at) = ($3, $4, $5, $6, now())
 """
 
 PARTLY, IN_DOUBT, APPLIED = "partly", "in doubt", "applied"
-COMMAND = "command"  # the version of a migration command's one line
+COMMAND = "command"  # the version of a migration command's one entry
 
 
 @dataclass(frozen=True)
 class Line:
+    """The journal's record of one migration."""
+
     version: str
     name: str
     checksum: str  # of the statements that are done

@@ -1,4 +1,7 @@
-"""A migration that waits for a lock makes every query behind it wait too. So it gives up soon, and says on whom."""
+"""Lock timeouts for migrations.
+
+One that waits for a lock makes every query behind it wait too, so it gives up soon and names the blocking session.
+"""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -26,6 +29,8 @@ WHERE w.datname = current_database() AND (w.pid = $1 OR w.application_name = '{A
 
 
 class LockTimeout(Transient):
+    """A migration gave up waiting for a lock."""
+
     def __init__(self, where: str, detail: str = "") -> None:
         remedy = "It is tried again after a pause. If the lock stays, end the session that holds it, then retry."
         super().__init__(f"{where}: it gave up waiting for a lock.", remedy, detail, retry_after=PAUSE)
@@ -64,7 +69,7 @@ async def naming_blockers(url: sa.URL, db: asyncpg.Connection) -> AsyncIterator[
 
 
 def _described(session: asyncpg.Record) -> str:
-    """Without its statement, which may hold the customer's data."""
+    """Describes a session. Its statement is left out, because that may hold the customer's data."""
     facts = [
         f"role {session['usename']}" if session["usename"] else "",
         f"application “{session['application_name']}”" if session["application_name"] else "",

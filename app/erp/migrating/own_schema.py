@@ -22,6 +22,8 @@ _LOCK = "SELECT pg_try_advisory_lock(hashtext('tenantry.migrating'))"
 
 @dataclass(frozen=True)
 class OwnSchema(Resource):
+    """A schema that is kept up to date by a migration tool."""
+
     needs = (ERP_SERVER,)
 
     tool: Tool
@@ -43,7 +45,7 @@ class OwnSchema(Resource):
         return await self.ensure_after(lambda differences: None)
 
     async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
-        """The review and the migrations share one connection and one lock."""
+        """Reviews and applies the due migrations, on one connection and under one lock."""
         async with self.target.login.raw(idle_session_timeout=self.target.patience) as db:
             if not await db.fetchval(_LOCK):
                 raise NotYet
@@ -67,7 +69,10 @@ class OwnSchema(Resource):
         return self._differences(found)
 
     async def _standing(self, db: asyncpg.Connection) -> Standing:
-        """A database that another kind of tool has migrated so far is not an empty one."""
+        """Returns the schema's migration status.
+
+        A database that another kind of tool has migrated so far does not count as empty.
+        """
         schema = self.target.schema
         found = await self.tool.standing(db, schema)
         if found.reached or self.stable_key not in self.inventory.entries:

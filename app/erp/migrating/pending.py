@@ -20,12 +20,15 @@ SETTLE_THE_DOUBT = (
 
 
 def may_commit(statement: Statement) -> bool:
-    """A procedure or a block can commit part of its work, so it is not safe to repeat."""
+    """True for a procedure or a block. Those can commit part of their work, so they are not safe to repeat."""
     return statement.outline.startswith(("CALL ", "DO "))
 
 
 def was_edited(script: Script, line: Line) -> bool:
-    """The part that has not run may be mended. A line without a checksum fits any text."""
+    """True if the script has changed since it ran.
+
+    The part that has not run may be edited, and an entry without a checksum fits any text.
+    """
     now = script.checksum if line.state == journal.APPLIED else script.checksum_of(line.statements)
     return line.checksum not in ("", now) and not (
         script.with_undo and line.checksum == checksum_of(script.with_undo[: line.statements])
@@ -34,12 +37,17 @@ def was_edited(script: Script, line: Line) -> bool:
 
 @dataclass(frozen=True)
 class Pending:
+    """The comparison of a schema's scripts with its journal."""
+
     scripts: Sequence[Script]
     lines: Mapping[str, Line]
     may_be_missing: Collection[str] = ()  # the names or versions of applied migrations that need no file
 
     def line_of(self, script: Script) -> Line | None:
-        """By its name first, since its version changes when a second migration gets the same stamp."""
+        """Returns a script's journal entry.
+
+        It goes by name first, since the journal's key changes when a second migration gets the same version.
+        """
         line = self._by_name.get(script.name) or self.lines.get(script.version)
         is_another_files = line and line.name != script.name and line.name in self.may_be_missing
         return None if is_another_files else line
@@ -90,7 +98,7 @@ class Pending:
 
     @cached_property
     def _floor(self) -> str:
-        """The stamp of the baseline that the database began with, or will if it is new."""
+        """The raw version of the baseline that the database began with, or will if it is new."""
         if not self._versioned:
             return stamp_in(self._baseline.name) if self._baseline else ""
         return next((_stamp_of(line) for line in self._versioned if _is_a_baseline(line)), "")
@@ -144,7 +152,10 @@ class Pending:
         return (f"was given {some_of(names, 5)}, which the blueprint no longer has", remedy) if names else None
 
     def _behind_the_baseline(self) -> tuple[str, str] | None:
-        """A baseline that is a tenant's dump lists what it stands for. Of any other, only the last version is known."""
+        """Returns the obstacle if the database needs squashed migrations that are gone.
+
+        A baseline that is a tenant's dump lists what it stands for. Of any other, only the last version is known.
+        """
         if not (self._baseline and self._versioned) or self.line_of(self._baseline):
             return None
         last = stamp_in(self._baseline.name)
@@ -175,7 +186,7 @@ class Pending:
 
 
 def applied_elsewhere(schema: str, scripts: Sequence[Script]) -> tuple[str, str]:
-    """The obstacle for due migrations that an adopted database's former tool has recorded since the adoption."""
+    """Returns the obstacle for due migrations that a database's former tool has recorded since its adoption."""
     rows = ", ".join(
         f"({', '.join(map(_literal, (schema, each.version, each.name)))}, '', 0, 'applied')" for each in scripts
     )

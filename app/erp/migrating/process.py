@@ -51,7 +51,10 @@ async def run(
     env: Mapping[str, str],
     title: str = "",
 ) -> None:
-    """`${NAME}` in the command and in `env` is one of the variables that it is given."""
+    """Runs a command, and raises Permanent if it fails.
+
+    `${NAME}` in the command and in `env` is one of the variables that it is given.
+    """
     given = _variables(target)
 
     def filled(text: str) -> str:

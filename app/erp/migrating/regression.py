@@ -11,7 +11,10 @@ from app.saga.resource import Difference, Risk, lost
 
 
 def judged(difference: Difference, entry: Entry | None, reached: Collection[str]) -> Difference:
-    """Takes the difference of a schema that lacks migrations, its inventory entry, and the revisions that it has."""
+    """Returns the difference of a schema that lacks migrations, with its risk set.
+
+    The risk depends on the schema's inventory entry and on the revisions that it has `reached`.
+    """
     had = entry.applied.get("revision") if entry else None
     if had is None or had in reached:
         return difference.with_risk(Risk.SAFE)

@@ -37,16 +37,16 @@ _DONE_BEFORE = (asyncpg.DuplicateTableError, asyncpg.UndefinedObjectError)
 
 @dataclass
 class ScriptRunner:
-    """A script is one transaction, as far as its own commits and PostgreSQL allow. Positions count statements."""
+    """Runs a script as one transaction, as far as its own commits and PostgreSQL allow. Positions count statements."""
 
     db: asyncpg.Connection
     target: Target
     script: Script
-    version: str  # of its line in the journal
+    version: str  # of its entry in the journal
     _committing: set[int] = field(default_factory=set)  # procedures and blocks that have turned out to commit
 
     async def run(self, done: int = 0, in_doubt: bool = False) -> None:
-        """`in_doubt` says that the statement after those that are done may have run."""
+        """Runs the statements after the first `done`. `in_doubt` says that the first of them may have run already."""
         if done:
             await self.restore_session(done)
         position, end = min(done, len(self.script.statements)), len(self.script.statements)
@@ -70,7 +70,7 @@ class ScriptRunner:
         return position in self._committing or any(_OUTSIDE.fullmatch(each.outline) for each in following)
 
     def _local_settings(self, position: int) -> list[Statement]:
-        """Those of the script's own transaction, which must outlast a commit that only Tenantry needs."""
+        """Returns the script's own transaction-local settings, which must outlast a commit that only we need."""
         start = max((each + 1 for each in self.script.commits if each < position), default=0)
         earlier = self.script.statements[start:position]
         return [each for each in earlier if _LOCAL.search(each.text) or _LOCAL_CONFIG.fullmatch(each.text)]
@@ -92,7 +92,10 @@ class ScriptRunner:
         return position
 
     async def _try(self, position: int) -> bool:
-        """False, with nothing done, for a procedure or block that commits. Only running it shows whether it does."""
+        """Runs one statement.
+
+        Returns False, with nothing done, for a procedure or block that commits, which only running it shows.
+        """
         statement = self.script.statements[position]
         if not may_commit(statement):
             await self._execute(statement)

@@ -22,7 +22,7 @@ class Markers:
     may_repeat: bool = True  # otherwise only the first of each counts
 
     def found_in(self, text: str) -> dict[int, str]:
-        """The direction of each marker, by the number of its line."""
+        """Returns the direction of each marker, by the number of its line."""
         found: dict[int, str] = {}
         for number, line in enumerate(text.split("\n"), start=1):
             if (marker := self.pattern.match(line)) and (self.may_repeat or marker[1].lower() not in found.values()):
@@ -30,7 +30,7 @@ class Markers:
         return found
 
     def without_undo(self, text: str) -> str:
-        """An undo section becomes empty lines, so that the other lines keep their numbers."""
+        """Returns the text with each undo section blanked out, so that the other lines keep their numbers."""
         markers, direction, lines = self.found_in(text), "up", []
         for number, line in enumerate(text.split("\n"), start=1):
             direction = markers.get(number, direction)
@@ -43,7 +43,7 @@ def markers(prefix: str, suffix: str = r"\b", *, may_repeat: bool = True) -> Mar
 
 
 def foreign_undo_marker(text: str, statements: Sequence[Statement]) -> tuple[int, str] | None:
-    """The line and the text of a comment that looks like the start of an undo section, if statements follow it.
+    """Returns the line and text of a comment that looks like the start of an undo section, if statements follow it.
 
     A comment that heads the whole file says what the migration is for, unless another marks a later part as the
     migration itself.
@@ -58,7 +58,7 @@ def foreign_undo_marker(text: str, statements: Sequence[Statement]) -> tuple[int
 
 
 def _comments(text: str, statements: Sequence[Statement]) -> Iterator[tuple[int, str]]:
-    """The lines between statements that hold only a comment."""
+    """Yields the lines between statements that hold only a comment."""
     lines, start = text.split("\n"), 1
     for each in statements:
         yield from ((n, lines[n - 1]) for n in range(start, each.line) if _COMMENT.match(lines[n - 1]))
@@ -66,6 +66,6 @@ def _comments(text: str, statements: Sequence[Statement]) -> Iterator[tuple[int,
 
 
 def _is_marker(comment: str, directions: set[str]) -> bool:
-    """A marker names a direction and little else, unlike a sentence that happens to have such a word."""
+    """True if the comment names a direction and little else, unlike a sentence that happens to have such a word."""
     words = set(re.findall(r"[^\W\d_]+", comment.lower()))
     return bool(words & directions) and words <= directions | _OTHER_WORDS

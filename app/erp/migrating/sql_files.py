@@ -44,6 +44,8 @@ COPY = re.compile(rf"(?i)COPY\s+(?:({NAME})\.)?({NAME})\s*(?:\(((?:\s*{NAME}\s*,
 
 @dataclass(frozen=True)
 class Script:
+    """One SQL migration, split into statements."""
+
     version: str  # by which a database knows it
     name: str
     statements: Sequence[Statement]
@@ -61,7 +63,7 @@ class Script:
 
     @cached_property
     def squashed(self) -> dict[str, str]:
-        """For a baseline that is a tenant's dump: the names of the migrations in its journal, by version."""
+        """The migrations' names in this script's journal, by version, if it is a baseline dumped from a tenant."""
         journal = next((each.rows for each in self.statements if each.rows and each.instead == ""), "")
         rows = [row.split("\t")[:3] for row in journal.splitlines()]
         schema = next((schema for schema, version, _ in rows if version.removeprefix("B") == self.number), None)
@@ -72,19 +74,21 @@ class Script:
         return self.checksum_of(len(self.statements))
 
     def checksum_of(self, first: int) -> str:
-        """Of so many statements. Line ends, and comments between statements, do not count."""
+        """Returns the checksum of the `first` statements. Line ends, and comments between statements, do not count."""
         return checksum_of(self.statements[:first])
 
 
 @dataclass
 class Reading:
+    """The result of reading a schema's SQL files."""
+
     scripts: list[Script] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)  # what is left out
     not_run: list[str] = field(default_factory=list)  # the files that are no migrations
 
 
 def read_all(places: Sequence[Path], format: Format | None = None) -> Reading:
-    """Takes folders and files. Raises ValueError, naming the file and the line."""
+    """Reads the migrations in these folders and files. Raises ValueError, naming the file and the line."""
     reading, texts, names = Reading(), _Texts(), dict[str, str]()
     for place in places:
         found = folder.listed(place, format, texts.__getitem__) if place.is_dir() else _alone(place, format, texts)
@@ -108,7 +112,7 @@ def read_all(places: Sequence[Path], format: Format | None = None) -> Reading:
 
 
 def read(places: Sequence[Path]) -> tuple[list[Script], list[str]]:
-    """The scripts in their order, and what is left out."""
+    """Returns the scripts in their order, and notices of what is left out."""
     reading = read_all(places)
     return reading.scripts, reading.notices
 
@@ -137,7 +141,7 @@ class _Texts(dict[Path, str]):
 
 
 def _require_complete(baseline: Script, earlier: Sequence[Script]) -> None:
-    """A new tenant gets the baseline in place of the earlier migrations."""
+    """Checks that a baseline includes the earlier migrations, since a new tenant gets it in their place."""
     if not baseline.statements:
         raise ValueError(f"{baseline.name} is a baseline without any statement")
     floors = [formats.stamp_in(name) for name in baseline.squashed.values() if formats.BASELINE.fullmatch(name)]
@@ -180,7 +184,10 @@ def _script(version: str, name: str, path: Path, text: str, format: Format, noti
 
 
 def _migration_in(text: str, format: Format) -> list[Statement]:
-    """The statements outside the format's undo sections. Raises Unreadable if it is not clear which those are."""
+    """Returns the statements outside the format's undo sections.
+
+    Raises Unreadable if it is not clear which those are.
+    """
     if directive := _DIRECTIVES.search(text):
         line = text.count("\n", 0, directive.start()) + 1
         raise Unreadable(line, f"Tenantry cannot follow “{directive[0]}”. {USE_A_COMMAND}")
@@ -217,7 +224,10 @@ def _runnable(every: list[Statement]) -> list[Statement]:
 
 
 def _is_transactional(path: Path, text: str) -> bool:
-    """dbmate and Diesel send a file in one request, which is one transaction even where they begin none."""
+    """True unless the file opts out of its transaction.
+
+    dbmate and Diesel send a file in one request, which is one transaction even where they begin none.
+    """
     settings = path.with_name(f"{path.name}.conf")  # Flyway's
     configured = read_text(settings) if settings.is_file() else ""
     if re.search(r"(?m)^\s*shouldExecute\s*=(?!\s*true\s*$)", configured):

@@ -22,6 +22,8 @@ _HAS_TABLES = "SELECT true FROM pg_tables WHERE schemaname NOT IN ('pg_catalog',
 
 @dataclass(frozen=True)
 class Sql(Tool):
+    """Migrations that are SQL scripts."""
+
     scripts: Sequence[Script]
     left_out: Sequence[str] = ()
     not_run: Collection[str] = ()  # files that are no migrations, which a tenant may have been given all the same
@@ -58,7 +60,7 @@ class Sql(Tool):
         return Standing(pending.revision, lacks, remedy, pending.lines, pending.reached)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
-        """Whatever its former tool has recorded counts, and so does everything up to `version`."""
+        """Records as applied whatever the database's former tool has recorded, and everything up to `version`."""
         try:
             lines = await histories.lines_from(db, self.scripts)
         except ValueError as error:
@@ -90,7 +92,10 @@ class Sql(Tool):
                 await runner.run()
 
     async def _applied_elsewhere(self, db: asyncpg.Connection, schema: str, pending: Pending) -> tuple[str, str] | None:
-        """An old deploy job may go on running the former tool. Only in an adopted database is our role another."""
+        """Returns the obstacle if the former tool has applied a due migration, as an old deploy job may.
+
+        Only in an adopted database does our role differ from our login.
+        """
         new = [each for each in pending.due if not (each.is_repeatable or pending.line_of(each))]
         if not (new and pending.lines and await db.fetchval("SELECT session_user <> current_user")):
             return None

@@ -25,12 +25,16 @@ _OUTLINED = 40
 
 
 class Unreadable(ValueError):
+    """A script cannot be parsed, or holds something that Tenantry cannot run."""
+
     def __init__(self, line: int, why: str) -> None:
         super().__init__(f"line {line}: {why}")
 
 
 @dataclass(frozen=True)
 class Statement:
+    """One statement of a script."""
+
     line: int
     text: str
     outline: str  # its first words and commas, in capitals, with `?` for what is quoted and `(` for what is bracketed
@@ -39,7 +43,7 @@ class Statement:
 
 
 def statements(script: str) -> Iterator[Statement]:
-    """A psql command such as `\\restrict` is one too. Raises Unreadable."""
+    """Yields a script's statements, including psql commands such as `\\restrict`. Raises Unreadable."""
     at, line, counted_to = 0, 1, 0
     while found := _next(script, at):
         start, at, outline = found
@@ -55,7 +59,7 @@ def statements(script: str) -> Iterator[Statement]:
 
 
 def _next(script: str, at: int) -> tuple[int, int, str] | None:
-    """Where the next statement starts and ends, and its outline."""
+    """Returns where the next statement starts and ends, and its outline."""
     start, end, brackets, blocks = None, at, 0, 0
     words: list[str] = []
     for token in _tokens(script, at):

@@ -24,12 +24,14 @@ class Target:
 
     @property
     def patience(self) -> str:
-        """With a silent session, so that a frozen worker loses the lock once its time is up."""
+        """How long the migration's session may be idle, so that a frozen worker loses the lock once its time is up."""
         return f"{self.time_limit.total_seconds() + 60:.0f}s"
 
 
 @dataclass(frozen=True)
 class Standing:
+    """How far a database's schema is migrated, and what it lacks."""
+
     revision: str | None
     lacks: str = ""  # completes “The core schema …”; empty where it is up to date
     obstacle: str = ""  # why applying would be refused
@@ -38,6 +40,8 @@ class Standing:
 
 
 class Tool(ABC):
+    """The base class of the ways to apply a schema's migrations."""
+
     @property
     @abstractmethod
     def head(self) -> str:
@@ -49,7 +53,7 @@ class Tool(ABC):
 
     @property
     def notices(self) -> Sequence[str]:
-        """What its author may not expect."""
+        """Notices of what the migrations' author may not expect."""
         return ()
 
     @property
@@ -72,8 +76,11 @@ class Tool(ABC):
 
     @abstractmethod
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
-        """For an adopted database, up to that version, which may be empty. Raises ValueError where it cannot tell."""
+        """Records an adopted database as migrated up to `version`, which may be empty.
+
+        Raises ValueError if it cannot tell how far that is.
+        """
 
     @abstractmethod
     async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
-        """`db` holds the database's lock, and has since before it was `found` so."""
+        """Applies the due migrations. `db` holds the database's lock, and has held it since before `found` was read."""

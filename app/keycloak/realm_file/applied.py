@@ -1,4 +1,4 @@
-"""One thing of the realm file, as a resource."""
+"""Compares and applies one resource of the realm file."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,7 +29,7 @@ _BY_HAND = (
 
 @contextmanager
 def about(what: str) -> Iterator[None]:
-    """Keycloak's refusals do not say of what."""
+    """Adds the resource's name to Keycloak's refusals, which do not say what they are about."""
     try:
         yield
     except StepError as error:
@@ -41,6 +41,8 @@ def about(what: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Applied(Resource):
+    """Keeps one resource in the realm as the realm file has it."""
+
     needs = (KEYCLOAK,)
 
     contents: Contents
@@ -125,7 +127,7 @@ class Applied(Resource):
         return is_marked or is_known or inventory.may_adopt(thing.what, live.id_of(found))
 
     def _is_beyond_keycloak(self, live: Live) -> bool:
-        """Its import dropped the thing, or it is one of its own that this server does not have."""
+        """True if Keycloak's import dropped the resource, or it is a built-in one that this server does not have."""
         entry, target = self.contents.inventory.entries.get(self.thing.key), self.thing.target
         if entry and entry.id is None and "sort" in entry.applied:
             return bool(
@@ -141,7 +143,7 @@ class Applied(Resource):
         return [each for each in changes if not (is_settings and each.path in self.contents.file.set_elsewhere)]
 
     def _before(self, found: Thing | None) -> Json:
-        """The values that one of Keycloak's own things had, where the file sets them for the first time."""
+        """Returns the former values of a built-in resource, where the file sets them for the first time."""
         if found is None:
             return dict.fromkeys(("enabled", "defaultAction"), False) if self.thing.sort is Sort.ACTION else {}
         actual, seal = values.leaves(found.values), self.contents.file.sealed

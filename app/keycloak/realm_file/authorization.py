@@ -13,7 +13,7 @@ _PARTS_WITH_IDS = ("roles", "groups", "clients", "clientScopes", "identityProvid
 
 
 def ids_in(realm: Json) -> set[str]:
-    """The ids of everything in the file that a permission can be about, apart from service accounts.
+    """Returns the ids of everything in the file that a permission can be about, apart from service accounts.
 
     Organizations do not count: Keycloak imports them after the permissions, and so refuses a permission for one.
     """

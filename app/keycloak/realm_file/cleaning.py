@@ -21,7 +21,7 @@ _CLIENTS_SECRETS = re.compile(r"client\.secret\..*|.*\.private\.key")
 
 
 def clean(realm: Json) -> list[str]:
-    """Changes it in place, and returns a sentence for each thing that it left out."""
+    """Cleans an export in place, and returns a sentence for each part that it left out."""
     _forget_its_name(realm)
     _take_out_the_profile(realm)
     notices = [*_people(realm), *_secrets(realm), *_servers(realm), *_scripts(realm), *_scopes(realm)]
@@ -30,7 +30,10 @@ def clean(realm: Json) -> list[str]:
 
 
 def has_keycloaks_scopes(realm: Json) -> bool:
-    """Then it is a whole export. In an old one, Keycloak adds those that came later."""
+    """True if the file has Keycloak's built-in scopes, and so is a whole export.
+
+    To an old one, Keycloak adds those that came later.
+    """
     names = {each["name"] for each in realm.get("clientScopes", ())}
     is_complete = "defaultDefaultClientScopes" in realm and ("basic" in names or "keycloakVersion" in realm)
     return is_complete and names >= {"profile", "email", "roles", "web-origins"}
@@ -135,7 +138,7 @@ def _servers(realm: Json) -> Iterator[str]:
 
 
 def _scripts(realm: Json) -> Iterator[str]:
-    """Keycloak exports its own JavaScript policy, and refuses to import it."""
+    """Removes Keycloak's default JavaScript policy, which it exports and then refuses to import."""
     for client, policy in list(_policies(realm)):
         if policy.get("type") == "js" and policy["name"] == "Default Policy":
             policies = client["authorizationSettings"]["policies"]
@@ -162,7 +165,7 @@ def listed_in(policy: Json, key: str) -> list[str]:
 
 
 def _scopes(realm: Json) -> Iterator[str]:
-    """Each client gets lists of its own, so that a roll-out gives it the scopes that a new tenant's has."""
+    """Gives each client its own lists of scopes, so that a roll-out gives it the scopes that a new tenant's has."""
     protocols = {name: protocol for protocol, names in STANDARD_SCOPES.items() for name in names}
     protocols |= {each["name"]: each.setdefault("protocol", "openid-connect") for each in realm.get("clientScopes", ())}
     stated = scopes_in(realm, "defaultDefaultClientScopes", "defaultOptionalClientScopes")

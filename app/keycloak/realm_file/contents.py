@@ -1,4 +1,4 @@
-"""What the resources of one file share in one realm: the file, the inventory, and one look at the realm."""
+"""The context in which one realm file is applied to one realm."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from app.saga.run import Json
 
 @dataclass
 class Contents:
+    """What the resources of one file share: the file, the inventory, and one snapshot of the realm."""
+
     api: Api
     file: TenantFile
     given_elsewhere: Collection[str | None] = ()  # the keys of what the blueprint's other parts want
@@ -29,7 +31,10 @@ class Contents:
 
     @cached_property
     def things(self) -> list[Thing]:
-        """One that was renamed where the file was exported has kept its id, and takes over its entry."""
+        """The file's resources.
+
+        One that was renamed where the file was exported has kept its id, and takes over its entry.
+        """
         wanted = {each.key for each in self.file.things}
         unwanted = {key: entry for key, entry in self.entries.items() if key not in wanted}
         by_id = {(entry.applied["sort"], entry.applied.get("id_in_file")): key for key, entry in unwanted.items()}
@@ -48,7 +53,7 @@ class Contents:
         return {key: entry for key, entry in self.inventory.entries.items() if "sort" in entry.applied}
 
     async def look(self) -> Live | None:
-        """None where the realm is gone."""
+        """Returns the snapshot of the realm, which is read once. Returns None if the realm is gone."""
         if not self._has_looked:
             self._live, self._has_looked = await Live.read(self.api), True
         return self._live
@@ -65,7 +70,10 @@ class Contents:
             self._is_supported = True
 
     def remember(self, thing: Thing, found: Thing | None, before: Json, *, is_keycloaks: bool = False) -> Json:
-        """Without `found`, Keycloak has dropped it from the import. Returns what was not kept as it was given."""
+        """Records a resource in the inventory, and returns the values that were not kept as given.
+
+        Without `found`, Keycloak has dropped it from the import.
+        """
         assert self._live is not None
         applied = values.on_record(thing, found, self.file.sealed, before)
         applied |= {"sort": thing.sort, "id_in_file": thing.own_id}

@@ -1,4 +1,4 @@
-"""What Keycloak would answer with a bare 500, or pass over in silence."""
+"""Finds the mistakes in a realm file that Keycloak would answer with a bare 500, or silently ignore."""
 
 import json
 import re

@@ -1,4 +1,7 @@
-"""Brings a flow's steps in line, in place. It may be in use, so nothing goes before all that is new has come."""
+"""Updates a flow's steps in place.
+
+The flow may be in use, so nothing is removed before all that is new has been added.
+"""
 
 import secrets
 from collections.abc import Collection
@@ -15,6 +18,8 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class Steps:
+    """Writes the steps of one flow and its subflows."""
+
     live: Live
     is_built_in: bool  # then Keycloak lets no step be added or removed
     _surplus: list[str] = field(default_factory=list)
@@ -70,7 +75,10 @@ class Steps:
         return next(each for each in await self._listed(alias) if each["id"] not in before)
 
     async def _free(self, alias: str) -> None:
-        """A subflow that moves is made anew. The old one steps aside until its flow has been brought in line."""
+        """Frees an alias by renaming the subflow that has it.
+
+        A subflow that moves is recreated, and the old one stays until its flow has been updated.
+        """
         if (taken := first(self.live.export["authenticationFlows"], alias=alias)) is None:
             return
         ours = {entry.id for entry in self.live.api.inventory.entries.values()}

@@ -25,6 +25,8 @@ _SECRET = re.compile(r"(?i)config/.*(secret|secret\.?key|password|api\.?key|cred
 
 @dataclass(frozen=True)
 class Variable:
+    """The value of one variable in a realm file."""
+
     text: str
     in_addresses: str  # what a person typed is percent-encoded there
     is_secret: bool = False
@@ -32,6 +34,8 @@ class Variable:
 
 @dataclass(frozen=True)
 class TenantFile:
+    """A realm file with its variables filled in for one tenant."""
+
     file: RealmFile
     realm_name: str
     tenant_id: str
@@ -53,9 +57,10 @@ class TenantFile:
         return list({each.key: each for each in things_of(self.realm)}.values())
 
     def new_id(self, seed: str) -> str:
-        """Its first half is the same for every file, so that what a step made before it failed is known as ours.
+        """Returns the id that a resource gets in this tenant's realm.
 
-        Its second is not, since a thing that has been renamed keeps the id that came from its former name.
+        Its first half is the same for every file, so that what a step made before it failed is known as ours. Its
+        second is not, since a resource that has been renamed keeps the id that came from its former name.
         """
         first, second = (uuid5(NAMESPACE_URL, f"{self.tenant_id} {each} {seed}") for each in ("", self.file.digest))
         return str(first)[:_HALF] + str(second)[_HALF:]
@@ -67,7 +72,7 @@ class TenantFile:
         return str(found_id)[:_HALF] == self.id_for(thing)[:_HALF]
 
     def sealed(self, path: str, value: Any) -> Any:
-        """Fit for the inventory: a secret only as a keyed hash."""
+        """Returns a value as the inventory may store it: a secret becomes a keyed hash."""
         holds_one = any(each.is_secret and each.text in str(value) for each in self.variables.values())
         if value and (holds_one or _SECRET.fullmatch(path)):
             return f"[secret {self.keyed_hash(f'realm-file:{canonical(value)}')[:12]}]"
@@ -75,8 +80,11 @@ class TenantFile:
 
     @cached_property
     def to_import(self) -> Json:
-        """For the request that creates the realm. A list there takes the place of Keycloak's own, so one that lacks
-        those is held back, and added to the new realm afterwards."""
+        """The body of the request that creates the realm.
+
+        A list there takes the place of Keycloak's own, so one that lacks those is held back, and added to the new realm
+        afterwards.
+        """
         realm = copy.deepcopy(self.realm)
         realm.pop("userProfile", None)
         if "keycloakVersion" not in realm or len(realm.get("requiredActions", ())) < 5:
@@ -94,7 +102,7 @@ class TenantFile:
         return realm
 
     def _replace_ids(self, realm: Json) -> None:
-        """Ids are unique across a whole Keycloak, so each tenant needs its own, also where they are referred to."""
+        """Gives the tenant its own ids, in references too, since ids are unique across a whole Keycloak."""
         for each in objects_in(realm):
             if "config" in each or not {"name", "alias", "clientId"}.isdisjoint(each):
                 each |= {key: self.new_id(str(each[key])) for key in IDS if key in each}
@@ -124,7 +132,7 @@ def _names(flow: Json) -> tuple[str, str]:
 
 
 def _filled(value: Any, variables: Mapping[str, Variable], is_address: bool) -> Any:
-    """Only known names are replaced: an export has dozens of Keycloak's own."""
+    """Replaces the variables in a value. Only known names are replaced: an export has dozens of Keycloak's own."""
 
     def of(found: re.Match[str]) -> str:
         variable = variables.get(found[1])
@@ -158,7 +166,10 @@ def _hold_back_role(realm: Json, name: str) -> None:
 
 
 def _unescape_group_paths(realm: Json) -> None:
-    """Keycloak reads `~/` as a slash in a name only on a server that is set up for it, and a bare slash on any."""
+    """Turns each `~/` in a group's path into a slash.
+
+    Keycloak reads `~/` as a slash in a name only on a server that is set up for it, and a bare slash on any.
+    """
     for paths in (realm.get("defaultGroups", []), *(each.get("groups", []) for each in realm.get("users", ()))):
         paths[:] = [path.replace("~/", "/") for path in paths]
 

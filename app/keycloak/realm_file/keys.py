@@ -29,7 +29,7 @@ _STANDARD = {"rsa-generated": "RS256", "rsa-enc-generated": "RSA-OAEP", "hmac-ge
 
 
 def providers_in(realm: Json) -> tuple[list[Json], list[str]]:
-    """Returns the key providers that a tenant gets, and a sentence for each thing that is left out of them."""
+    """Returns the key providers that a tenant gets, and a sentence for each part that is left out of them."""
     providers, notices = [], []
     for each in realm.get("components", {}).get(KEY_PROVIDER, ()):
         name, kind = str(each.get("name", each["providerId"])), _IMPORTED.get(each["providerId"], each["providerId"])
@@ -59,7 +59,7 @@ def are_standard(providers: Iterable[Json]) -> bool:
 
 
 def _missing(providers: list[Json]) -> Iterator[Json]:
-    """The standard providers for whose algorithm the file has none."""
+    """Yields the standard providers for whose algorithm the file has none."""
     for kind, algorithm in _STANDARD.items():
         configs = [each["config"] for each in providers if each["providerId"] == kind]
         if not any(config.get("algorithm", [algorithm]) == [algorithm] for config in configs):
@@ -68,6 +68,9 @@ def _missing(providers: list[Json]) -> Iterator[Json]:
 
 
 def _first(value: object) -> str:
-    """An export has each setting as a list of one text. A hand-written file may have a bare number or boolean."""
+    """Returns a setting as text.
+
+    An export has each setting as a list of one text. A hand-written file may have a bare number or boolean.
+    """
     first = next(iter(value), "") if isinstance(value, list) else value
     return str(first).lower() if isinstance(first, bool) else str(first)

@@ -11,6 +11,8 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class Live:
+    """A snapshot of a realm in Keycloak, read from its export."""
+
     api: Api
     export: Json
 
@@ -31,7 +33,7 @@ class Live:
         return self._by_id.get((sort, known_id))
 
     def id_of(self, found: Thing | None) -> str:
-        """One that has none of its own goes by its key, and a link by the ids of its ends."""
+        """Returns a resource's id. One that has none of its own goes by its key, and a link by the ids of its ends."""
         if found is None:
             return "realm"
         if found.target:
@@ -39,12 +41,12 @@ class Live:
         return (found.own_id or self._by_key.get(found.key, found).own_id) or found.key
 
     def locate(self, thing: Thing) -> Thing | None:
-        """By the id in the inventory, or else by its name."""
+        """Finds a resource of the file in the realm: by the id in the inventory, or else by its name."""
         known = None if thing.target else self.with_id(thing.sort, self.api.inventory.id_of(thing.key))
         return known or self.in_its_place(thing)
 
     def in_its_place(self, thing: Thing) -> Thing | None:
-        """Whatever has its name in its holder, however that is called now."""
+        """Finds the resource that has this name in the same holder, whatever the holder is called now."""
         now_called = {}
         for end in filter(None, (thing.holder, thing.target)):
             if (found := self.locate(end)) is None:
@@ -53,7 +55,7 @@ class Live:
         return self.named(thing.key_with(now_called))
 
     def existing(self, thing: Thing | None) -> Thing:
-        """For a thing that hangs on this one."""
+        """Like `locate`, but raises Permanent if the resource is missing. Resources that depend on it call this."""
         assert thing is not None
         if (found := self.locate(thing)) is None:
             raise Permanent(

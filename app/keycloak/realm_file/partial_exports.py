@@ -31,7 +31,10 @@ _NEED_SCOPES = ("account", "account-console", "admin-cli", "security-admin-conso
 
 
 def notices_for(realm: Json) -> Iterator[str]:
-    """Takes the file before it is cleaned. A hand-written one has no version, and may leave out what it likes."""
+    """Yields a notice for each part that an export lacks, before it is cleaned.
+
+    A hand-written file has no version, and may leave out what it likes.
+    """
     if "keycloakVersion" not in realm:
         return
     again = "Export it again with groups, roles and clients."

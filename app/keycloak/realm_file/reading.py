@@ -27,6 +27,8 @@ MOST_MEGABYTES = 10
 
 @dataclass(frozen=True)
 class RealmFile:
+    """A realm file that has been read, checked and cleaned."""
+
     realm: Json  # cleaned, with its variables still in it
     notices: tuple[str, ...] = ()
     key_providers: tuple[Json, ...] = ()  # without their keys
@@ -34,7 +36,10 @@ class RealmFile:
 
     @cached_property
     def digest(self) -> str:
-        """Runs and realms have this on record, so it must stay the same for the same file. It covers only `realm`."""
+        """A checksum of `realm` alone.
+
+        Runs and realms have it on record, so it must stay the same for the same file.
+        """
         return hashlib.sha256(json.dumps(self.realm, sort_keys=True).encode()).hexdigest()[:16]
 
     @cached_property
@@ -48,7 +53,7 @@ class RealmFile:
 
     @property
     def roles(self) -> list[str]:
-        """The realm's own."""
+        """The names of the realm roles, without client roles and built-in ones."""
         return [each.name for each in self.things if each.sort is Sort.ROLE and not (each.holder or each.is_built_in)]
 
     @cached_property
@@ -61,7 +66,7 @@ class RealmFile:
 
 
 def read(path: Path, variables: Collection[str]) -> RealmFile:
-    """Raises ValueError with a line for each fault."""
+    """Reads, checks and cleans a realm file. Raises ValueError with a line for each fault."""
     realm = _parsed(path)
     try:
         if not (found := shape.faults_in(realm)):

@@ -23,13 +23,15 @@ _IMPORTED = "tenantry.file"  # the attribute that says from which file
 
 
 def resources(contents: Contents, may_lose: bool) -> list[Resource]:
-    """For a realm that exists."""
+    """Returns the resources that apply the file to a realm that exists."""
     applied = [Applied(contents, thing) for thing in contents.things]
     return [*applied, *withdrawn(contents, may_lose), AtCreation(contents)]
 
 
 @dataclass(frozen=True)
 class RealmFromFile(Realm):
+    """A realm that is created by importing the realm file."""
+
     contents: Contents = field(kw_only=True, repr=False, compare=False)
 
     @property
@@ -68,12 +70,12 @@ class RealmFromFile(Realm):
         return facts
 
     async def _take_stock(self) -> Json:
-        """What the import made of the file counts as applied, so that no repair undoes Keycloak's migration of it."""
+        """Records what the import made of the file as applied, so that no repair undoes Keycloak's migration of it."""
         contents, live, lost = self.contents, await self.contents.existing(), []
         imported = {each.key for each in things_of(contents.file.to_import)}
         for thing in contents.things:
             found = live.in_its_place(thing)
-            # Keycloak drops things only from an export that it migrates. Otherwise they are added, or refused.
+            # Keycloak drops resources only from an export that it migrates. Otherwise they are added, or refused.
             if thing.key in imported and (found or "keycloakVersion" in contents.file.realm):
                 is_keycloaks = bool(thing.sort is Sort.MAPPER and thing.holder and thing.holder.is_built_in)
                 changed = contents.remember(thing, found, {"displayName": self.display_name}, is_keycloaks=is_keycloaks)
@@ -86,7 +88,10 @@ class RealmFromFile(Realm):
         return {NOTE + "import": note} if lost else {}
 
     async def _have_it_say_why(self, body: Json) -> None:
-        """Keycloak names the key that it cannot read only when a realm is changed. So one is made for that."""
+        """Raises an error that names the key which Keycloak cannot read.
+
+        Keycloak names it only when a realm is changed, so a trial realm is made for that.
+        """
         trial = Realm(self.realm.admin.realm(f"tenantry_trial_{secrets.token_hex(4)}"), "")
         try:
             await trial.create()
@@ -110,7 +115,10 @@ class RealmFromFile(Realm):
 
 @dataclass(frozen=True)
 class AtCreation(Resource):
-    """`ensure` takes them as they are in the file now: for a new realm, or after a person has changed them by hand."""
+    """The parts of the file that only a realm's creation applies.
+
+    `ensure` records them as they are in the file now: for a new realm, or after a person has changed them by hand.
+    """
 
     needs = (KEYCLOAK,)
     KEY = "realm/at-creation"

@@ -1,4 +1,7 @@
-"""Whether Keycloak has what a file names. It would take most of it in silence, and fail at a sign-in."""
+"""Checks that Keycloak has the themes and providers that a file names.
+
+It would silently accept most missing ones, and fail at a sign-in.
+"""
 
 from collections.abc import Iterable, Iterator
 

@@ -1,4 +1,7 @@
-"""A realm as a list of things, each with its values and its holder. The file and the live realm are read alike."""
+"""Models a realm as a list of resources, each with its values and its holder.
+
+The file and the live realm are read alike.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -13,7 +16,7 @@ from app.wording import capitalised
 
 
 class Sort(StrEnum):
-    """In the order in which they can be made. The value is the word in an inventory's key."""
+    """The types of resource, in the order in which they can be created. The value is the word in an inventory's key."""
 
     FLOW = "flow"
     ACTION = "action"
@@ -91,6 +94,8 @@ _OF_AN_ATTRIBUTE = ("displayName", "validations", "annotations", "permissions", 
 
 @dataclass(frozen=True, eq=False)
 class Thing:
+    """One resource in a realm's export, such as a client, a role, or a link between two resources."""
+
     sort: Sort
     name: str = ""
     holder: "Thing | None" = None
@@ -103,7 +108,7 @@ class Thing:
         return self.key_with({})
 
     def key_with(self, renamed: Mapping[str, str]) -> str:
-        """As it would be if its holder and its target had other keys."""
+        """Returns the key that it would have if its holder and its target had other keys."""
         holder = renamed.get(self.holder.key, self.holder.key) if self.holder else "realm"
         name = renamed.get(self.target.key, self.target.key).removeprefix("realm/") if self.target else self.name
         return f"{holder}/{self.sort}:{in_a_key(name)}".removesuffix(":")
@@ -122,7 +127,7 @@ class Thing:
 
     @property
     def is_built_in(self) -> bool:
-        """Every realm has it. It can be changed, and is never ours to remove."""
+        """True if every realm has it. It can be changed, but is never ours to remove."""
         if self.sort is Sort.ROLE:
             if self.holder:  # Keycloak's own have a key for a description; one that is only referred to has no name
                 is_stock = str(self.raw.get("description")).startswith("${role_") or "name" not in self.raw
@@ -141,7 +146,7 @@ class Thing:
 
 
 def things_of(realm: Json) -> list[Thing]:
-    """Holders come before what they hold, and targets before their links."""
+    """Lists an export's resources. Holders come before what they hold, and targets before their links."""
     settings = {key: value for key, value in realm.items() if key not in {*_NO_SETTINGS, *PARTS, *AT_CREATION}}
     settings.pop("smtpServer", None)
     # Keycloak keeps some settings among the attributes, and exports them twice.

@@ -1,4 +1,4 @@
-"""Compares a thing's values on three sides: the file, the inventory and the realm. No I/O.
+"""A three-way comparison of a resource's values: in the file, the inventory and the realm. No I/O.
 
 The inventory has what was `given`; what it `became`, where Keycloak made something else of it, as when it migrates an
 old export; and what was there `before`.
@@ -18,7 +18,7 @@ from app.saga.run import Json
 
 _MAPS = ("attributes", "config", "browserSecurityHeaders", "authenticationFlowBindingOverrides")
 _EMPTY: tuple[object, ...] = (None, "", [], False)
-# What is not off or empty in a new thing.
+# The defaults of a new resource that are not off or empty.
 _DEFAULTS: dict[Sort, Json] = {
     Sort.CLIENT: {
         "enabled": True,
@@ -37,6 +37,8 @@ Seal = Callable[[str, Any], Any]
 
 @dataclass(frozen=True)
 class Change:
+    """One value that differs between the file and the realm."""
+
     path: str
     expected: Any
     found: Any
@@ -44,13 +46,13 @@ class Change:
 
 
 def leaves(values: Json) -> Json:
-    """The keys of a map count one by one, as `attributes/name`."""
+    """Flattens a resource's values. The keys of a map count one by one, as `attributes/name`."""
     found = {key: value for key, value in values.items() if key not in _MAPS}
     return found | {f"{key}/{name}": each for key in _MAPS for name, each in (values.get(key) or {}).items()}
 
 
 def patched(values: Json, changes: Json) -> Json:
-    """What is taken back stays as a key, with None."""
+    """Returns the values with the changes applied. A value that is taken back stays as a key, with None."""
     result = values | {key: dict(values[key]) for key in _MAPS if key in values}
     for path, value in changes.items():
         key, _, name = path.partition("/")
@@ -59,7 +61,7 @@ def patched(values: Json, changes: Json) -> Json:
 
 
 def canonical(value: Any, in_order: bool = False) -> str:
-    """Keycloak keeps most lists as sets."""
+    """Returns a text by which a value can be compared. It ignores order, since Keycloak keeps most lists as sets."""
     if isinstance(value, dict):
         return str(sorted((key, canonical(each, key == "options")) for key, each in value.items() if each != []))
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""What the realm file gave, and gives no longer."""
+"""Removes the resources that the realm file once gave and no longer does."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,7 +22,10 @@ _STANDARD = {name: use for scopes in STANDARD_SCOPES.values() for name, use in s
 
 
 def withdrawn(contents: Contents, may_lose: bool) -> list[Resource]:
-    """Links first. What is inside a thing that goes is not listed, and stays as long as that does."""
+    """Returns the removals, links first.
+
+    What is inside a resource that goes is not listed, and stays as long as that does.
+    """
     wanted = {*(each.key for each in contents.things), *contents.given_elsewhere}
     gone = {key: entry for key, entry in contents.entries.items() if key not in wanted}
     removed = tuple(f"{key}/" for key, entry in gone.items() if not entry.applied.get("built_in"))
@@ -34,7 +37,10 @@ def withdrawn(contents: Contents, may_lose: bool) -> list[Resource]:
 
 @dataclass(frozen=True)
 class Withdrawn(Resource):
-    """`ensure` removes it. One of Keycloak's own stays, and gets back the values that it had."""
+    """A resource that has left the realm file, and that `ensure` removes.
+
+    A built-in one stays, and gets back its former values.
+    """
 
     needs = (KEYCLOAK,)
 
@@ -90,13 +96,16 @@ class Withdrawn(Resource):
         return {}
 
     def _find(self, live: Live) -> Thing | None:
-        """Unless the file now gives the same thing under another key."""
+        """Finds the resource in the realm, unless the file now gives the same one under another key."""
         found = live.with_id(Sort(self.entry.applied["sort"]), self.entry.id)
         same_sort = (each for each in self.contents.things if found and each.sort is found.sort)
         return None if any(live.locate(each) is found for each in same_sort) else found
 
     def _stays(self, found: Thing) -> bool:
-        """A file that stops speaking of one of Keycloak's own things does not mean to strip it."""
+        """True if the resource is built in and must stay.
+
+        A file that stops mentioning one does not mean to remove it.
+        """
         holder = found.holder
         if found.sort is Sort.ACTION:  # a whole export lists them all
             return "requiredActions" not in self.contents.file.to_import
@@ -132,7 +141,10 @@ class Withdrawn(Resource):
         return f"This would be lost with it: {some_of(losses, 3)}." if losses else ""
 
     def _is_withdrawn_too(self, role: Thing | None) -> bool:
-        """Taking a role from a group or a composite is what the file says. If the role goes, the link waits with it."""
+        """True if the role has left the file too, so that the link waits with it.
+
+        Otherwise the file simply takes the role from a group or a composite.
+        """
         wanted = {each.key for each in self.contents.things}
         return role is not None and role.key in self.contents.entries.keys() - wanted
 

@@ -1,4 +1,4 @@
-"""How each sort of thing is created, changed and deleted through the admin API."""
+"""How each type of resource is created, changed and deleted through the admin API."""
 
 from dataclasses import dataclass, replace
 
@@ -30,13 +30,19 @@ _AS_IMPORTED: dict[str, Json] = {
 
 
 def _stated(values: Json) -> Json:
-    """Where a request replaces a whole map, a key is taken back by leaving it out."""
+    """Returns the values without those that are None.
+
+    Where a request replaces a whole map, a key is taken back by leaving it out.
+    """
     return {key: _stated(each) if isinstance(each, dict) else each for key, each in values.items() if each is not None}
 
 
 @dataclass(frozen=True)
 class Writer:
-    """For a thing in a collection, which takes the id that it is given."""
+    """Writes a resource that lives in a collection and accepts the id that it is given.
+
+    Subclasses handle the others.
+    """
 
     live: Live
 
@@ -48,7 +54,7 @@ class Writer:
         await self.api.add(*self.collection(thing), body=self.body(thing, thing.values) | {"id": new_id})
 
     async def change(self, thing: Thing, found: Thing, values: Json) -> None:
-        """`values` are all of the found thing's, with the changes."""
+        """Updates a resource. `values` are all those of `found`, with the changes applied."""
         await self.api.put(*self.place(found), body=self.body(found, values) | {"id": found.own_id})
 
     async def delete(self, found: Thing) -> None:
@@ -66,7 +72,7 @@ class Writer:
         return *self.collection(found), found.name if by_name else self.live.id_of(found)
 
     def end(self, of: Thing, end: Thing | None) -> Thing:
-        """The holder or the target, of a thing in the realm or of one in the file."""
+        """Returns the live holder or target of a resource, which may be from the realm or from the file."""
         is_live = self.live.named(of.key) is of
         return (self.live.named(end.key) if end and is_live else None) or self.live.existing(end)
 
@@ -169,7 +175,7 @@ class _Flow(Writer):
 
 
 class _Profile(Writer):
-    """One document holds its settings, its attributes and their groups."""
+    """Writes the user profile, in which one document holds the settings, the attributes and their groups."""
 
     async def create(self, thing: Thing, new_id: str) -> None:
         await self._put(thing, _stated(thing.values))

@@ -15,10 +15,11 @@ _AT_ONCE = 8
 
 @dataclass(frozen=True)
 class BackchannelLogout(Resource):
-    """Keycloak calls a client's logout address when one session is ended, but not when all are ended together.
+    """Ends the sessions of clients that have a logout address, one by one.
 
-    Each call waits for the application. After the time limit the run goes on with a note, so that an application which
-    hangs cannot hold up a suspension.
+    Keycloak calls that address when one session is ended, but not when all are ended together. Each call waits for the
+    application. After the time limit the run goes on with a note, so that an application which hangs cannot hold up a
+    suspension.
     """
 
     needs = (KEYCLOAK,)
@@ -58,6 +59,9 @@ class BackchannelLogout(Resource):
 
 
 def _has_logout_address(client: Json) -> bool:
-    """A SAML client has several attributes for it, whose names begin alike."""
+    """True if the client has a back-channel logout address.
+
+    A SAML client has several attributes for it, whose names begin alike.
+    """
     addresses = ("backchannel.logout.url", "saml_single_logout_service_url")
     return any(value and name.startswith(addresses) for name, value in client.get("attributes", {}).items())

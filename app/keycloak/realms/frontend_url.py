@@ -1,4 +1,4 @@
-"""A realm's attribute `frontendUrl` takes the place of Keycloak's public address in the issuer of its tokens.
+"""Records a realm's attribute `frontendUrl`, which replaces Keycloak's public address in the issuer of its tokens.
 
 The inventory keeps it, so that the issuer is known without asking Keycloak.
 """
@@ -20,7 +20,10 @@ def remember(inventory: Inventory, realm: Json) -> None:
 
 
 def _as_in_tokens(given: str) -> str:
-    """Keycloak ignores a value that is no HTTP address, and leaves out a default port and a final slash."""
+    """Returns the URL as it appears in tokens.
+
+    Keycloak ignores a value that is no HTTP address, and leaves out a default port and a final slash.
+    """
     try:
         url = httpx.URL(given)
     except httpx.InvalidURL:

@@ -1,6 +1,6 @@
-"""A realm that is created with much of its contents, which is faster than a request for each.
+"""Creates a realm together with much of its contents, which is faster than a request for each resource.
 
-The steps that want those things still look for them, and make or correct whatever is not so.
+The steps that want those resources still look them up, and create or correct whatever differs.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -16,6 +16,8 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class RealmWithAHeadStart(Realm):
+    """A realm whose creating request includes the resources of later steps."""
+
     later: Callable[[], Mapping[str, Sequence[Resource]]] = field(kw_only=True, repr=False, compare=False)  # by step
 
     async def create(self) -> None:
@@ -24,11 +26,14 @@ class RealmWithAHeadStart(Realm):
         except StepError as error:
             if error.status not in (400, 500):
                 raise
-            await super().create()  # the step that wants the thing at fault will say which it is
+            await super().create()  # the step that wants the resource at fault will say which it is
         self.realm.forget()
 
     def _contents(self) -> Json:
-        """Each enters the inventory now, or one that the blueprint drops before its step would be left behind."""
+        """Returns the body of the creating request.
+
+        Each resource enters the inventory now, or one that the blueprint drops before its step would be left behind.
+        """
         body: Json = {"displayName": self.display_name}
         for step, wanted in self.later().items():
             with working_at(step):

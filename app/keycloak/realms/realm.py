@@ -15,6 +15,8 @@ _LOOK_AGAIN_AFTER = (0.2, 1)  # seconds
 
 @dataclass(frozen=True)
 class Realm(Marked):
+    """A Keycloak realm."""
+
     NAMED_BY = "realm"
     difference_phrases: ClassVar = {
         "enabled": "is disabled",
@@ -35,9 +37,10 @@ class Realm(Marked):
         return {"realm": self.realm.name, "enabled": self.enabled} | self.mark()
 
     async def look(self) -> Json | None:
-        """One in which we have no rights comes back with its name and nothing else.
+        """Looks up the realm by name. One in which we have no rights comes back with its name and nothing else.
 
-        So does our own, in the moment at which its creation commits, since the rights show a little later.
+        Keycloak briefly hides a new realm from its creator in the same way, so Tenantry reads it up to three times
+        before treating it as someone else's.
         """
         self.realm.follow(self.realm.name)
         found: Json | None = await self.realm.find()
@@ -49,7 +52,10 @@ class Realm(Marked):
         return found
 
     async def look_by_id(self, known_id: str) -> Json | None:
-        """Keycloak addresses realms by name alone. Listing them is slow, so it is done only for one that is missed."""
+        """Finds a renamed realm in the list of all, since Keycloak addresses realms by name alone.
+
+        Listing is slow, so it is done only for one that is missed.
+        """
         listed = first(await self.realm.admin.root.get("realms", briefRepresentation=True), id=known_id)
         if listed is None:
             return None
@@ -92,7 +98,7 @@ class Realm(Marked):
         return lost(self.describe(), sentence) if self.owner else super()._missing()
 
     def _changed_by_hand(self, found: Json) -> set[str]:
-        """A suspended tenant's realm is disabled again without a person."""
+        """Leaves `enabled` out of the changes by hand, so that a suspended realm is disabled again unattended."""
         return super()._changed_by_hand(found) - {"enabled"}
 
     def _difference(self, key: str, expected: Any, actual: Any) -> Difference:

@@ -62,7 +62,10 @@ class Settings(InRealm):
 
 
 def _defaults_for(applied: Json, wanted: Json, found: Json) -> Json:
-    """For the keys that we applied and no longer want. One that the tenant has set since is the tenant's."""
+    """Returns the defaults of the keys that we applied and no longer want.
+
+    One that the tenant has set since is the tenant's.
+    """
     defaults = {}
     for key, value in applied.items():
         if isinstance(value, dict):
@@ -75,7 +78,7 @@ def _defaults_for(applied: Json, wanted: Json, found: Json) -> Json:
 
 @dataclass(frozen=True)
 class MailSettings(Settings):
-    """The password reads back masked, so a keyed hash of it is kept beside it."""
+    """A realm's mail server. The password reads back masked, so a keyed hash of it is kept beside it."""
 
     difference_phrases: ClassVar = {f"smtpServer.{_PASSWORD_HASH}": "has another password than TENANTRY_SMTP_URL"}
 
@@ -86,7 +89,10 @@ class MailSettings(Settings):
         return merged(self.values, {"smtpServer": {_PASSWORD_HASH: self.password_hash}} if self.password_hash else {})
 
     async def find(self) -> Json | None:
-        """A tenant's realm from before the hash is taken to have the password of its first check."""
+        """Looks up the settings.
+
+        A tenant's realm from before the hash is taken to have the password of its first check.
+        """
         found, entry = await super().find(), self.inventory_entry
         if found is None or not self.slot or _PASSWORD_HASH in (found.get("smtpServer") or {}):
             return found
@@ -97,7 +103,10 @@ class MailSettings(Settings):
         new_realm |= self._body()
 
     async def correct(self, found: Json) -> None:
-        """Someone may have replaced the password, which cannot be seen. It is written only for another login."""
+        """Updates the settings.
+
+        The password is written only for another login, since someone may have replaced it, which cannot be seen.
+        """
         body, present = self._body(), found.get("smtpServer") or {}
         is_same_login = all(present.get(key) == body["smtpServer"].get(key) for key in _LOGIN)
         if is_same_login and self.password_hash and present.get("password"):
@@ -113,7 +122,7 @@ class MailSettings(Settings):
 
 @dataclass(frozen=True)
 class Themes(Settings):
-    """Keycloak accepts a theme that it does not have, so that is checked first."""
+    """A realm's themes. Keycloak accepts a theme that it does not have, so that is checked first."""
 
     async def ensure(self) -> Json:
         await self.require_installed()
@@ -134,6 +143,8 @@ class Themes(Settings):
 
 @dataclass(frozen=True)
 class Events(Settings):
+    """A realm's settings for events."""
+
     async def find(self) -> Json | None:
         found: Json | None = await self.realm.find("events", "config")
         return found

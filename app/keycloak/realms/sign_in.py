@@ -13,7 +13,10 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class RealmDisabled(Resource):
-    """Its undo puts the realm back as it was. One that is gone, or someone else's, is left as it is."""
+    """Disables a realm.
+
+    Its undo puts the realm back as it was. One that is gone, or someone else's, is left as it is.
+    """
 
     needs = (KEYCLOAK,)
     needs_undo = True
@@ -45,6 +48,8 @@ class RealmDisabled(Resource):
 
 @dataclass(frozen=True)
 class RealmEnabled(Resource):
+    """Enables a realm. Its undo disables it."""
+
     needs = (KEYCLOAK,)
     needs_undo = True
 
@@ -66,7 +71,10 @@ class RealmEnabled(Resource):
 
 @dataclass(frozen=True)
 class SessionsEnded(Resource):
-    """Or they would go on when the realm is enabled again. Offline tokens from before stop working too."""
+    """Ends a realm's sessions, which would otherwise go on when it is enabled again.
+
+    Earlier offline tokens stop working too.
+    """
 
     needs = (KEYCLOAK,)
 

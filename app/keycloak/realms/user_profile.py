@@ -9,7 +9,7 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class ProfileAttribute(InRealm):
-    """Keycloak drops attributes that the user profile does not declare."""
+    """An attribute in the user profile. Keycloak drops attributes that the profile does not declare."""
 
     name: str
     title: str
@@ -37,7 +37,10 @@ class ProfileAttribute(InRealm):
 
 @dataclass(frozen=True)
 class NamesAsTyped(InRealm):
-    """By default Keycloak refuses `Bob & Sally`, and stops a person with one name at a form."""
+    """Lifts the user profile's restrictions on names.
+
+    By default Keycloak refuses `Bob & Sally`, and stops a person with one name at a form.
+    """
 
     NAMES = ("firstName", "lastName")
     VALIDATOR = "person-name-prohibited-characters"
