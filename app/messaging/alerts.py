@@ -10,6 +10,8 @@ from app.saga.storage.outgoing import Message
 
 @dataclass(frozen=True)
 class MailAlerts:
+    """Delivers each alert by e-mail to the configured recipients."""
+
     mailer: Mailer
     ledger: Ledger
     recipients: Sequence[str]

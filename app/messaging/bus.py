@@ -27,6 +27,8 @@ STEADY_AFTER = 10  # seconds for which a consumer has run again, and longer than
 
 @dataclass
 class Bus:
+    """Publishes the outbox's messages to a broker, and feeds the inbox from it."""
+
     broker: Broker
     _declared: set[tuple[str, str | None]] = field(default_factory=set)
     stopped: dict[str, str] = field(default_factory=dict)  # topics whose consumers have stopped, each with why
@@ -37,7 +39,7 @@ class Bus:
             self._declared.add((topic, queue))
 
     async def send(self, message: Message, queue: str | None = None, content_type: str = JSON) -> None:
-        """The outbox's route for whatever is meant for other services."""
+        """Publishes a message. This is the outbox's route for whatever is meant for other services."""
         body = json.dumps(message.payload, ensure_ascii=False).encode()
         # A run awaits what it sends. Anything else is an event, which may have no reader.
         how = Sending(key=str(message.run_id)) if message.run_id else Sending(lasts=EVENTS_LAST)

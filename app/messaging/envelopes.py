@@ -18,12 +18,15 @@ def is_cloud_event(message: Json) -> bool:
 
 
 def unwrapped(message: Json) -> Json:
-    """What is in a CloudEvent or in MassTransit's envelope, or the message itself if it has neither."""
+    """Returns what is in a CloudEvent or in MassTransit's envelope, or the message itself if it has neither."""
     return data_of(message) if is_cloud_event(message) else masstransit.unwrapped(message)
 
 
 def data_of(event: Json) -> Json:
-    """Dapr sends JSON as a string, or in base64, where the publisher gave another content type."""
+    """Returns a CloudEvent's data as an object.
+
+    Dapr sends JSON as a string, or in base64, where the publisher gave another content type.
+    """
     data = event.get("data")
     if isinstance(event.get("data_base64"), str):
         try:
@@ -45,7 +48,7 @@ def spelled_as(names: Iterable[str], given: Json) -> Json:
 
 
 class AnyCase(BaseModel):
-    """Written in camelCase, and read in any."""
+    """A model that is written in camelCase, and read in any letter case."""
 
     model_config = ConfigDict(alias_generator=to_camel, populate_by_name=True)
 
@@ -60,7 +63,7 @@ class AnyCase(BaseModel):
 
 
 class Enveloped(AnyCase):
-    """A whole message."""
+    """A model of a whole message, which may come in an envelope."""
 
     @classmethod
     def _content(cls, given: Json) -> Json:

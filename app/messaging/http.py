@@ -24,6 +24,8 @@ LARGEST_REPLY = 1_000_000
 
 @dataclass(frozen=True)
 class Reply:
+    """The response to an HTTP call."""
+
     status: int
     body: Any  # parsed, if it is JSON
     retry_after: float | None
@@ -36,6 +38,8 @@ class Reply:
 
 @dataclass(frozen=True)
 class Caller:
+    """An HTTP client that calls only the allowed hosts."""
+
     allowed_hosts: Sequence[str]  # each `host` or `host:port`
     secrets: Mapping[str, str] = field(repr=False)
 
@@ -52,7 +56,10 @@ class Caller:
         return None
 
     async def call(self, method: str, url: str, headers: Mapping[str, str], body: Any) -> Reply:
-        """Follows no redirect, which could lead to a host that is not allowed. The step limits the time."""
+        """Sends a request.
+
+        It follows no redirect, which could lead to a host that is not allowed. The step limits the time.
+        """
         if reason := self.why_not(url):
             raise Permanent(reason, "Change the setting or the definition.", clean=True)
         with calls.call("http", f"{method} {url}") as call:

@@ -1,4 +1,4 @@
-"""The record of sent mail, which keeps a retry from sending a letter again."""
+"""The record of sent mail, which keeps a retry from sending an e-mail again."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -25,6 +25,8 @@ mails = sa.Table(
 
 @dataclass(frozen=True)
 class Ledger:
+    """Records which e-mails have been sent, by their keys."""
+
     db: AsyncEngine
 
     async def has(self, key: str, within: timedelta | None = None) -> bool:
@@ -33,7 +35,10 @@ class Ledger:
             return bool(await db.scalar(sa.select(sa.exists().where(mails.c.key == key, recent))))
 
     async def note(self, key: str, recipient: str, subject: str) -> None:
-        """In a transaction of its own: the mail has gone, whatever becomes of the step."""
+        """Records an e-mail as sent.
+
+        It uses a transaction of its own: the mail has gone, whatever becomes of the step.
+        """
         entry = insert(mails).values(key=key, recipient=recipient, subject=subject)
         async with self.db.begin() as db:
             await db.execute(entry.on_conflict_do_update("mails_pkey", set_={"sent_at": sa.func.now()}))
@@ -41,6 +46,8 @@ class Ledger:
 
 @dataclass(frozen=True)
 class Mail(Resource):
+    """An e-mail that a step sends once."""
+
     needs = (SMTP,)
 
     mailer: Mailer

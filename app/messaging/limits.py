@@ -1,4 +1,4 @@
-"""How many steps may call one dependency at a time, over all workers.
+"""Concurrency limits: how many steps may call one dependency at a time, over all workers.
 
 The count is in Redis. It protects a server and decides nothing, so while Redis is away each worker keeps the
 limit by itself.
@@ -14,7 +14,7 @@ from uuid import uuid4
 from redis.asyncio import Redis
 from redis.exceptions import RedisError
 
-HELD_FOR = 8  # seconds without a renewal, after which a dead worker's place is free again
+HELD_FOR = 8  # seconds without a renewal, after which a dead worker's slot is free again
 ASK_EVERY = 0.05
 
 _TAKE = """
@@ -27,9 +27,9 @@ return 1
 
 
 class Queue:
-    """Admits a few at a time, the oldest run first.
+    """A semaphore that admits the oldest run first.
 
-    In order of arrival, a burst of runs would move abreast: all would end late, and load one server at a time.
+    In order of arrival, a burst of runs would move in lockstep: all would end late, and load one server at a time.
     """
 
     def __init__(self, places: int) -> None:
@@ -58,6 +58,8 @@ class Queue:
 
 
 class Limits:
+    """Hands out the concurrency slots of each dependency."""
+
     def __init__(self, redis: Redis, limits: Mapping[str, int]) -> None:
         self._redis = redis
         self._limits = limits

@@ -11,6 +11,8 @@ from app.saga.errors import NotFound
 
 @dataclass(frozen=True)
 class Received:
+    """An e-mail in the local mailbox."""
+
     id: str
     at: datetime
     sender: str

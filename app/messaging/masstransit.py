@@ -23,6 +23,6 @@ def wrapped(message_id: str, namespace: str, type_name: str, message: Json) -> J
 
 
 def unwrapped(payload: Json) -> Json:
-    """What is in the envelope, or the payload itself if it has none."""
+    """Returns what is in the envelope, or the payload itself if it has none."""
     inside = payload.get("message")
     return inside if "messageType" in payload and isinstance(inside, dict) else payload

@@ -19,6 +19,8 @@ from app.saga.status import RunStatus
 
 
 class Exporter:
+    """Exports attempts and runs as OpenTelemetry spans."""
+
     def __init__(self, secrets: Sequence[str]) -> None:
         self._secrets = secrets
         self._resource = Resource.create({"service.name": os.environ.get("OTEL_SERVICE_NAME") or "tenantry"})

@@ -8,7 +8,10 @@ from redis.asyncio import Connection, ConnectionPool, SSLConnection
 
 
 class _ToAPrimary(Connection):
-    """After a failover an open connection leads to a replica, and a new one to the primary. So it counts as lost."""
+    """A connection that counts as lost when it finds itself at a replica.
+
+    After a failover an open connection leads to a replica, and a new one to the primary.
+    """
 
     async def read_response(self, *arguments: Any, **options: Any) -> Any:
         try:

@@ -22,7 +22,9 @@ _PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
 
 @dataclass(frozen=True)
 class Letter:
-    key: str  # the same for every try at the same letter; the Message-ID is made from it
+    """An e-mail to be sent."""
+
+    key: str  # the same for every try at the same e-mail; the Message-ID is made from it
     to: str
     subject: str
     text: str
@@ -31,6 +33,8 @@ class Letter:
 
 @dataclass(frozen=True)
 class Mailer:
+    """An SMTP client, with the sender's address."""
+
     scheme: str
     host: str
     port: int
@@ -54,7 +58,10 @@ class Mailer:
 
     @property
     def upgrades_if_offered(self) -> bool:
-        """A password is worth STARTTLS. Without one, a relay's self-signed certificate should stop no mail."""
+        """True if STARTTLS is used where the server offers it.
+
+        A password is worth that. Without one, a relay's self-signed certificate should stop no mail.
+        """
         return self.scheme == "smtp" and bool(self.username)
 
     def message_id(self, key: str) -> str:

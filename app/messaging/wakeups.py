@@ -22,8 +22,8 @@ log = structlog.get_logger()
 
 REDIS = "redis"  # its name as a dependency
 QUEUE = "tenantry:wakeups"
-BELL = "tenantry:bell"  # a set of at most one, which the worker that has listened longest takes
-POLL = 0.1  # for jobs that were put off, and so rang no bell
+BELL = "tenantry:bell"  # a set of at most one, which the worker that has waited longest pops
+POLL = 0.1  # for deferred jobs, which set no signal
 LEFT_TO_THE_SWEEPER = timedelta(seconds=30)
 _FAILURES = (RedisError, OSError)
 
@@ -35,7 +35,7 @@ def _serialize(job: dict[str, Any]) -> bytes:
 
 
 class _Listener(Worker):
-    """arq's own loop sleeps between two looks at the queue. This one listens for the bell meanwhile."""
+    """An arq worker that blocks on the wake-up signal between two polls of the queue, where arq's own would sleep."""
 
     async def main(self) -> None:
         while True:
@@ -44,6 +44,8 @@ class _Listener(Worker):
 
 
 class Wakeups:
+    """Sends wake-ups to workers, and listens for them."""
+
     def __init__(self, url: str) -> None:
         pool = pool_for(url, timeout=3, connect_timeout=1)
         self.redis = ArqRedis(pool, _serialize, json.loads, default_queue_name=QUEUE, expires_extra_ms=600_000)
@@ -53,7 +55,7 @@ class Wakeups:
             await self._enqueue("drive", str(run_id), delay=delay)
 
     async def remind(self, run_id: UUID) -> None:
-        """Repeated calls share a job id, and so do not pile up."""
+        """Wakes a run. Repeated calls share a job id, and so do not pile up."""
         await self._enqueue("drive", str(run_id), job_id=f"{run_id}:{time() // 5:.0f}")
 
     async def wake_outbox(self) -> None:

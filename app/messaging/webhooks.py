@@ -18,7 +18,7 @@ TIMEOUT = 8
 
 
 def is_signed(secret: str, body: bytes, headers: Mapping[str, str]) -> bool:
-    """Also false where the timestamp is more than five minutes off."""
+    """True if the signature is valid and the timestamp is at most five minutes off."""
     try:
         Webhook(secret).verify(body, dict(headers), json_parse=False)
     except (WebhookVerificationError, ValueError):
@@ -27,7 +27,10 @@ def is_signed(secret: str, body: bytes, headers: Mapping[str, str]) -> bool:
 
 
 def is_signed_by_stripe(secret: str, body: bytes, header: str) -> bool:
-    """The header is `t=…,v1=…`, with a `v1` for each secret while one is being replaced."""
+    """True if Stripe's signature is valid and recent.
+
+    The header is `t=…,v1=…`, with a `v1` for each secret while one is being replaced.
+    """
     pairs = [each.strip().partition("=")[::2] for each in header.split(",")]
     moment = dict(pairs).get("t", "")
     if not (moment.isascii() and moment.isdecimal() and len(moment) < 15 and abs(time() - int(moment)) <= 300):
@@ -48,6 +51,8 @@ def signed_headers(secret: str, message_id: str, body: str) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Endpoint:
+    """The receiver of outgoing webhooks."""
+
     url: str = field(repr=False)
     secret: str = field(repr=False)
     event_type: str

@@ -25,6 +25,8 @@ SIGNAL_WITHIN = 14 * 86400
 
 @dataclass(frozen=True)
 class Builder:
+    """Builds sagas from definitions."""
+
     caller: Caller
     bus: Bus
 
@@ -47,7 +49,10 @@ class Builder:
         return replace(saga, actions={each: rules[each] for each in Action if each in rules}, signals=rules)
 
     def extended(self, base: Saga[Any], extra: Sequence[ExtraStep], version: int, shown: tuple[str, ...]) -> Saga[Any]:
-        """`shown` are the keys of the saga's state that the extra steps get as their input."""
+        """Returns a saga with the extra steps inserted.
+
+        `shown` are the keys of the saga's state that the extra steps get as their input.
+        """
 
         def with_followers(stage: tuple[Step[Any], ...]) -> Iterator[tuple[Step[Any], ...]]:
             yield stage
@@ -59,7 +64,7 @@ class Builder:
         return replace(base, version=version, phases=phases)
 
     def errors_in(self, steps: Sequence[StepDocument]) -> Iterator[tuple[str, str]]:
-        """What this installation's settings and packages do not allow."""
+        """Yields an error for whatever this installation's settings and packages do not allow."""
         for step in steps:
             where = f"steps.{step.step_name}"
             if step.use and step.use not in plugins.step_names():
@@ -126,7 +131,7 @@ class Builder:
 
 
 def _adjusted(own: Step[Any], given: StepDocument, timeout: timedelta) -> Step[Any]:
-    """A step from Python keeps its own settings, but for those that the document gives."""
+    """Returns a plug-in's step with the settings that the document gives. It keeps its other settings."""
     return replace(
         own,
         name=given.step_name,

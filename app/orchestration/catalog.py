@@ -69,6 +69,8 @@ def require_in_order(extra: Sequence[ExtraStep], base: Saga[Any]) -> None:
 
 @dataclass
 class Catalog:
+    """Stores saga definitions, and registers them with the engine."""
+
     engine: Engine
     builder: Builder
     built_in: Collection[str]  # sagas that cannot be started with a bare payload
@@ -82,7 +84,7 @@ class Catalog:
     heir_of: remote.Heir | None = None  # its run, for a run that has ended
 
     async def refresh(self, db: AsyncConnection) -> None:
-        """Teaches the engine the versions that have been registered since the last time."""
+        """Loads into the engine the versions that have been registered since the last time."""
         query = sa.select(definitions).where(definitions.c.id > self._read_up_to).order_by(definitions.c.id)
         for row in await db.execute(query):
             if row.id > self._read_up_to:
@@ -93,7 +95,7 @@ class Catalog:
                     log.warning("definition not loaded", saga=row.name, version=row.version, cause=str(error))
 
     async def register(self, definition: Definition, actor: str) -> tuple[int, bool]:
-        """The version, and whether it is new. The same document again is not."""
+        """Stores a definition, and returns its version and whether that is new. The same document again is not new."""
         name, errors = definition.orchestration_name, dict(self.builder.errors_in(definition.steps))
         if name not in self.latest and name in self.engine.newest:
             errors["orchestrationName"] = "A saga in code has this name."
@@ -139,7 +141,7 @@ class Catalog:
         return Receipt(said) if is_new else ignored(said)
 
     async def versions(self, db: AsyncConnection, name: str) -> list[sa.Row[Any]]:
-        """Newest first."""
+        """Returns the stored versions of a saga, newest first."""
         query = sa.select(definitions).where(definitions.c.name == name).order_by(definitions.c.version.desc())
         return list(await db.execute(query.limit(200)))
 

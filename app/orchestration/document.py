@@ -22,10 +22,14 @@ Seconds = Annotated[float, Field(gt=0, le=366 * 86400)]
 
 
 class Part(BaseModel):
+    """The base class of a definition's models."""
+
     model_config = ConfigDict(alias_generator=to_camel, populate_by_name=True, extra="forbid", frozen=True)
 
 
 class Call(Part):
+    """An HTTP request in a definition."""
+
     method: Literal["GET", "POST", "PUT", "PATCH", "DELETE"] = "POST"
     url: str = Field(max_length=2000)
     headers: dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]+$")], str] = {}
@@ -33,6 +37,8 @@ class Call(Part):
 
 
 class StepDocument(Part):
+    """One step in a definition."""
+
     step_name: Name
     seq: int | None = Field(default=None, ge=0, le=1_000_000)  # by default, after the step before it
     kind: Literal["worker", "http", "signal", "python"] = "worker"
@@ -68,7 +74,7 @@ class StepDocument(Part):
 
     @property
     def has_undo(self) -> bool:
-        """A GET leaves nothing to take back."""
+        """False if the step leaves something that it cannot take back. A GET leaves nothing."""
         return self.undoes is not False and (self.do is None or self.undo is not None or self.do.method == "GET")
 
     @property
@@ -81,12 +87,14 @@ class StepDocument(Part):
 
 
 class ExtraStep(StepDocument):
-    """One that the blueprint adds to provision-tenant."""
+    """A step that the blueprint adds to provision-tenant."""
 
     after: str
 
 
 class Definition(Part):
+    """The definition of a saga that is given as data."""
+
     orchestration_name: Name
     title: str | None = Field(default=None, max_length=100)
     trigger_topic: Topic | None = None
@@ -118,7 +126,7 @@ class Definition(Part):
 
     @property
     def stages(self) -> list[list[StepDocument]]:
-        """Steps with the same `seq` run in parallel."""
+        """The steps in order, grouped by `seq`. Those in one group run in parallel."""
         by_seq: dict[int, list[StepDocument]] = {}
         seq = 0
         for step in self.steps:
@@ -131,7 +139,7 @@ class Definition(Part):
 
 
 def parse(text: bytes | str) -> Definition:
-    """JSON if it begins with a brace, otherwise TOML."""
+    """Parses and checks a definition. It is JSON if it begins with a brace, and otherwise TOML."""
     try:
         text = (decoded(text) if isinstance(text, bytes) else text).lstrip("\ufeff")
         given = parse_object(text, "definition") if text.lstrip().startswith(("{", '"')) else tomllib.loads(text)
@@ -146,7 +154,7 @@ def parse(text: bytes | str) -> Definition:
 
 
 def order_errors(stages: Sequence[Sequence[StepDocument]]) -> Iterator[tuple[str, str]]:
-    """Names are unique, and a placeholder names only what is known by then."""
+    """Yields an error for each name that is not unique, and each placeholder that names what is not yet known."""
     earlier: set[str] = set()
     signals: set[str] = set()
     for stage in stages:

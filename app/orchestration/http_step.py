@@ -20,6 +20,8 @@ _GATEWAY_TIMEOUT = 504  # the service behind it may be at work still
 
 @dataclass(frozen=True)
 class HttpCall(Resource):
+    """The effect of a step's HTTP call, as a resource."""
+
     caller: Caller
     step: StepDocument
     scope: Json
@@ -72,12 +74,15 @@ class HttpCall(Resource):
 
     @property
     def _may_land_yet(self) -> bool:
-        """A person who retries after being told so has looked."""
+        """True if the call was never answered and may still take effect.
+
+        A person who retries after being told so is taken to have checked.
+        """
         error, told = self.so_far.error, self.so_far.undo_error
         return bool(self.so_far.dirty and error and not error.settled and not (told and told.permanent))
 
     def _ask_again(self, reply: Reply) -> None:
-        """For two minutes or more this spends no attempt."""
+        """Has the call repeated shortly. For two minutes or more this spends no attempt."""
         asked = self.so_far.progress[0] if self.so_far.progress else 0
         if asked < _MOST_ASKS and not reply.retry_after:
             raise NotYet((asked + 1, _MOST_ASKS))
@@ -113,7 +118,10 @@ class HttpCall(Resource):
 
 
 def _result_of(reply: Reply) -> Any:
-    """A reply that only points to what it has made gives that address, and its last part as `id`."""
+    """Returns the step's result.
+
+    A reply that only points to what it has made gives that address, and its last part as `id`.
+    """
     if reply.location is None or (reply.body != "" and reply.status != 303):
         return reply.body
     where = {"location": reply.location, "id": unquote(urlsplit(reply.location).path.rstrip("/").rpartition("/")[2])}

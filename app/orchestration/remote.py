@@ -42,6 +42,8 @@ def reply_signal(step_name: str, action: str) -> str:
 
 @dataclass(frozen=True)
 class Command(Resource):
+    """The effect of a command to a remote worker, as a resource."""
+
     needs = (BROKER,)
 
     bus: Bus
@@ -99,6 +101,8 @@ class Command(Resource):
 
 
 class Headers(AnyCase):
+    """The headers of a remote worker's reply."""
+
     flow_id: str
     step_name: str
     action: Literal["DO", "UNDO"] = "DO"
@@ -112,6 +116,8 @@ class Headers(AnyCase):
 
 
 class Reply(Enveloped):
+    """A remote worker's reply to a command."""
+
     headers: Headers
     payload: Any = None
 

@@ -11,14 +11,17 @@ PAYLOAD, STEP_DATA, RESULT = "payload", "stepData.", "result."  # keys, and begi
 
 
 def state_for(payload: Json) -> Json:
-    """With `stepData`, each step is given its own key's data and nothing else."""
+    """Returns a new run's state. With `stepData`, each step is given its own key's data and nothing else."""
     if isinstance(payload.get("stepData"), dict):
         return {STEP_DATA + key: data for key, data in payload["stepData"].items()}
     return {PAYLOAD: payload}
 
 
 def scope_of(step: StepDocument, state: State[Any], shown: tuple[str, ...]) -> Json:
-    """`shown` are the keys that make up the input, in a saga whose state is not a payload."""
+    """Returns the values that a step's placeholders can use.
+
+    `shown` are the keys that make up the input, in a saga whose state is not a payload.
+    """
     if shown:
         given = {key: state.get(key) for key in shown}
     elif PAYLOAD in state.run.state:

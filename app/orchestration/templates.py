@@ -22,7 +22,7 @@ def references(template: Any) -> Iterator[list[str]]:
 
 
 def filled(template: Any, scope: Json) -> Any:
-    """A string that is one placeholder takes its value's type."""
+    """Fills in a template's placeholders. A string that is one placeholder takes its value's type."""
     if isinstance(template, dict):
         return {key: filled(value, scope) for key, value in template.items()}
     if isinstance(template, list):
@@ -42,7 +42,7 @@ def filled_text(template: str, scope: Json, escape: Callable[[str], str] = str) 
 
 
 def filled_url(template: str, scope: Json) -> str:
-    """A value stays one part of the path, or one parameter."""
+    """Fills in a URL's placeholders. Each value stays one part of the path, or one parameter."""
 
     def part(found: re.Match[str]) -> str:
         value = _value(found[1], scope)

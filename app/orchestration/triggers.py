@@ -10,19 +10,26 @@ from app.saga.run import Json
 
 
 class Start(BaseModel):
+    """The fields of a trigger message that Tenantry reads."""
+
     id: str | int = Field(union_mode="left_to_right")
     stepData: Json | None = None
 
 
 @dataclass(frozen=True)
 class Trigger:
+    """A request to start a run."""
+
     saga_id: str
     payload: Json
     unused: list[str]  # keys beside `stepData`, which no step gets
 
 
 def read(message: Json) -> Trigger:
-    """A CloudEvent's own id differs for each publication, so it counts only where its data has none."""
+    """Reads a trigger message.
+
+    A CloudEvent's own id differs for each publication, so it counts only where its data has none.
+    """
     content = envelopes.unwrapped(message)
     given = envelopes.spelled_as(Start.model_fields, content)
     own_id = {"id": message["id"]} if envelopes.is_cloud_event(message) and "id" in message else {}

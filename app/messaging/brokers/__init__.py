@@ -17,7 +17,7 @@ _MODULES = {
 
 
 def broker_at(url: str) -> Broker:
-    """It connects when it is first used."""
+    """Returns the broker for a URL. It connects when it is first used."""
     name = _MODULES[urlsplit(url).scheme]
     try:
         broker: Broker = import_module(f"{__name__}.{name}").Connection(url)

@@ -21,18 +21,25 @@ Handle = Callable[[str, bytes], Awaitable[bool | None]]
 
 @dataclass(frozen=True)
 class Reading:
+    """The options for consuming a topic."""
+
     queue: str | None = None  # one of our own, where a broker has queues and the topic's is someone else's
     since: datetime | None = None  # where to begin in a topic that keeps its history and that we have never read
 
 
 @dataclass(frozen=True)
 class Sending:
+    """The options for publishing a message."""
+
     key: str | None = None  # messages with one key keep their order
     lasts: timedelta | None = None  # in a queue that nobody reads
 
 
 class Broker(ABC):
-    """`declare`, `publish` and `probe` raise Transient while it cannot be reached."""
+    """The interface of a message broker.
+
+    `declare`, `publish` and `probe` raise Transient while it cannot be reached.
+    """
 
     def __init__(self, url: str) -> None:
         self._url = url
@@ -48,11 +55,11 @@ class Broker(ABC):
     async def publish(
         self, topic: str, message_id: str, body: bytes, content_type: str = JSON, how: Sending = Sending()
     ) -> None:
-        """Returns once the broker has the message."""
+        """Publishes a message, and returns once the broker has it."""
 
     @abstractmethod
     async def consume(self, topic: str, handle: Handle, how: Reading = Reading()) -> None:
-        """Acknowledges each message after `handle` has returned. It ends only by an error, or by cancellation."""
+        """Passes each message to `handle`, and then acknowledges it. It ends only by an error, or by cancellation."""
 
     @abstractmethod
     async def probe(self) -> None: ...

@@ -21,6 +21,8 @@ MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 
 class Connection(Broker):
+    """A connection to Kafka."""
+
     def __init__(self, url: str) -> None:
         super().__init__(url)
         self._options = _options_of(url)
@@ -102,7 +104,7 @@ class Connection(Broker):
             await admin.close()
 
     async def _dial(self) -> None:
-        """A client that cannot start only logs why. A bare connection raises it."""
+        """Opens a bare connection, which raises the reason for a failure. A client that cannot start only logs it."""
         options = dict(self._options)
         first = urlsplit(f"//{options.pop('bootstrap_servers')[0]}")
         (await create_conn(first.hostname, first.port or 9092, **options)).close()

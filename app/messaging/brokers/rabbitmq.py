@@ -18,13 +18,18 @@ RENEW_AFTER = 10  # quiet seconds
 
 
 class Connection(Broker):
+    """A connection to RabbitMQ."""
+
     def __init__(self, url: str) -> None:
         super().__init__(url)
         self._connection: AbstractConnection | None = None
         self._connecting = asyncio.Lock()
 
     async def declare(self, topic: str, queue: str | None = None) -> None:
-        """What exists is used as it is: declaring it again would have to repeat all its arguments."""
+        """Declares the exchange and the queue.
+
+        What exists is used as it is: declaring it again would have to repeat all its arguments.
+        """
         async with self._explained():
             own = queue or topic
             for name in {topic, own}:
@@ -51,7 +56,10 @@ class Connection(Broker):
             await self._consume_until_quiet(how.queue or topic, handle)
 
     async def _consume_until_quiet(self, queue: str, handle: Handle) -> None:
-        """A channel can outlive a quorum queue that is deleted and made anew, and hear nothing ever again."""
+        """Consumes until the queue has been quiet for a while, so that the caller opens a new channel.
+
+        A channel can outlive a quorum queue that is deleted and made anew, and hear nothing ever again.
+        """
         arrived: asyncio.Queue[AbstractIncomingMessage] = asyncio.Queue()
         async with self._channel() as channel:
             await channel.set_qos(prefetch_count=10)
@@ -91,7 +99,7 @@ class Connection(Broker):
 
     @asynccontextmanager
     async def _channel(self) -> AsyncIterator[AbstractChannel]:
-        """One for each use, since an error closes a channel for all who share it."""
+        """Opens a channel for one use, since an error closes a channel for all who share it."""
         async with self._connecting:
             try:
                 self._connection = self._connection or await aio_pika.connect(self._url, timeout=TIMEOUT)

@@ -12,6 +12,8 @@ _PROBE = "tenantry:probe"
 
 
 class Connection(Broker):
+    """A connection to Redis Streams."""
+
     def __init__(self, url: str) -> None:
         super().__init__(url)
         self._redis = Redis.from_pool(pool_for(url, timeout=5, connect_timeout=2))
