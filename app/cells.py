@@ -17,6 +17,8 @@ _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
 class CellSettings(BaseModel):
+    """The servers and capacity of one cell."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
 
     name: str
@@ -45,7 +47,7 @@ _OF_SERVERS = [name for name in CellSettings.model_fields if name in Settings.mo
 
 
 def load_cells(settings: Settings) -> dict[str, CellSettings]:
-    """By name, `main` first. What a cell leaves out is as in `main`."""
+    """Returns the cells by name, `main` first. What a cell leaves out is as in `main`."""
     main = {name: getattr(settings, name) for name in _OF_SERVERS} | {"name": MAIN}
     main["erp_database_url"] = settings.erp_database_url or settings.database_url
     if settings.cells is None:
@@ -87,7 +89,10 @@ def _one(given: dict[str, Any], main: dict[str, Any]) -> CellSettings:
 
 
 def _sharing(cell: CellSettings, first: CellSettings) -> CellSettings:
-    """A Keycloak has one public address and one service account: those of the first cell that names it."""
+    """Gives a cell the Keycloak settings of the first cell that names the same server.
+
+    A Keycloak has one public address and one service account.
+    """
     if cell.keycloak_public_url not in (None, first.keycloak_public_url or first.keycloak_url):
         raise ValueError(f"cell {cell.name}: It shares the Keycloak of {first.name}, and gives it another address.")
     return cell.model_copy(update={key: getattr(first, key) for key in _OF_SERVERS if key.startswith("keycloak")})

@@ -9,7 +9,7 @@ _PACKAGE = Path(__file__).parent
 
 
 def bundled(folder: str) -> Path:
-    """`templates`, `static` or `migrations`: inside the package in a wheel, beside it in a checkout."""
+    """Locates `templates`, `static` or `migrations`: inside the package in a wheel, beside it in a checkout."""
     installed = _PACKAGE / "bundled" / folder
     return installed if installed.is_dir() else _PACKAGE.parent / folder
 
@@ -19,7 +19,10 @@ def decoded(raw: bytes) -> str:
 
 
 def read_text(path: Path, most_megabytes: int = 10) -> str:
-    """As editors save it. Raises ValueError with a sentence that names the file and the cause."""
+    """Reads a text file in any encoding that editors save.
+
+    Raises ValueError with a sentence that names the file and the cause.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read((most_megabytes << 20) + 1)

@@ -13,5 +13,5 @@ def client(**options: Any) -> httpx.AsyncClient:
 
 @cache
 def _trusted() -> ssl.SSLContext:
-    """Loading the certificates holds up the event loop for tens of milliseconds."""
+    """Returns one shared TLS context. Loading the certificates blocks the event loop for tens of milliseconds."""
     return httpx.create_ssl_context()

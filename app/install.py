@@ -50,7 +50,7 @@ async def _revision_of(db: AsyncConnection) -> str | None:
 
 
 def platform_resources(tenantry: Tenantry) -> list[Resource]:
-    """The owners' realm and the operators'."""
+    """Returns the resources of the owners' realm and the operators' realm."""
     services, console = tenantry.services, tenantry.sessions.keycloak
     seconds = int(sessions.LIFETIME.total_seconds())
     lifetime = {"ssoSessionIdleTimeout": seconds, "ssoSessionMaxLifespan": seconds}
@@ -62,13 +62,16 @@ def platform_resources(tenantry: Tenantry) -> list[Resource]:
 
 
 async def create_realms(tenantry: Tenantry) -> None:
-    """Through the service account, which thereby gains the rights to them."""
+    """Creates the platform's realms through the service account, which thereby gains the rights to them."""
     for resource in platform_resources(tenantry):
         await resource.ensure()
 
 
 async def account_works(tenantry: Tenantry, cell: str = MAIN) -> bool:
-    """With a token of its own, which would lack what the account may be given next."""
+    """True if the service account is set up.
+
+    It signs in separately, since its token would lack what the account may be given next.
+    """
     account = service_account_in(tenantry.services.cells[cell].settings)
     try:
         await require_role(account)
@@ -90,7 +93,7 @@ async def create_account(tenantry: Tenantry, username: str, password: str, cell:
 
 
 async def set_up_keycloak(tenantry: Tenantry, cell: str, administrator: tuple[str, str] | None) -> None:
-    """Only the Keycloak of `main` gets realms."""
+    """Sets up a cell's Keycloak. Only the Keycloak of `main` gets realms."""
     if administrator and not await account_works(tenantry, cell):
         await create_account(tenantry, *administrator, cell)
     servers = tenantry.services.in_cell(cell)

@@ -23,7 +23,7 @@ _PASTED = re.compile(r"[^<>]*<([^<>]+)>[,;]?")
 
 
 def field(name: str, parse: Callable[[Any], T], given: Mapping[str, Any]) -> T:
-    """One of the given values. Its error becomes an Invalid."""
+    """Parses one of the given values. Its error becomes an Invalid."""
     try:
         return parse(given.get(name))
     except ValueError as error:
@@ -33,7 +33,10 @@ def field(name: str, parse: Callable[[Any], T], given: Mapping[str, Any]) -> T:
 def fields(
     names: Collection[str], parse: Callable[[str, Any], T], given: Mapping[str, Any], of: str
 ) -> tuple[dict[str, T], dict[str, str]]:
-    """The values that are good, and the errors of the rest. `of` completes “Is not a field of …”."""
+    """Parses several fields, and returns the good values and the errors of the rest.
+
+    `of` completes “Is not a field of …”.
+    """
     unknown = [name for name in given if name not in names][:10]
     values, errors = {}, {repr(name[:50])[1:-1]: f"Is not a field of {of}." for name in unknown}
     for name in names:
@@ -51,7 +54,7 @@ def required(text: str) -> str:
 
 
 def line(value: object, longest: int = LONGEST_NAME) -> str:
-    """One line of text, as typed but for the blanks and invisible marks around it."""
+    """Parses one line of text, and keeps it as typed but for the blanks and invisible marks around it."""
     if value is None:
         return ""
     if isinstance(value, bool) or not isinstance(value, str | int):
@@ -76,7 +79,7 @@ def paragraph(value: object, longest: int = 1000) -> str:
 
 
 def code(text: str) -> str:
-    """For values that machines read: no invisible marks, no wide letters, Western digits, lower case."""
+    """Normalises a value that machines read: no invisible marks, no wide letters, Western digits, lower case."""
     plain = unicodedata.normalize("NFKC", re.sub(f"[{_INVISIBLE}]", "", text))
     return "".join(str(unicodedata.decimal(c, c)) for c in plain).lower()
 
@@ -108,7 +111,7 @@ def email(text: str) -> str:
 
 
 def phone(text: str, region: str, must_exist: bool = False) -> str:
-    """In E.164."""
+    """Parses a phone number, and returns it in E.164."""
     digits = re.sub(r"^(\(?)00", r"\1+", code(text))
     problem = ValueError("Is not a phone number. For another country, start with + or 00 and its code.")
     try:

@@ -20,7 +20,7 @@ PREFIX = "TENANTRY_"
 
 
 class ConfigError(Exception):
-    """A sentence for the person who started the command."""
+    """An error in the configuration. Its text is a sentence for the person who started the command."""
 
 
 def _url(*schemes: str) -> AfterValidator:
@@ -73,6 +73,8 @@ SigningKey = Annotated[str, AfterValidator(_signing_key)]
 
 
 class Settings(BaseSettings):
+    """The settings of one installation."""
+
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, str_strip_whitespace=True)
 
     secret_key: str = Field(min_length=32)
@@ -117,7 +119,7 @@ class Settings(BaseSettings):
         return []  # nearly every value holds a password
 
     def derive(self, purpose: str) -> str:
-        """A secret that never needs storing: the same key and purpose always give the same one."""
+        """Derives a secret that never needs storing: the same key and purpose always give the same one."""
         return hmac.new(self.secret_key.encode(), purpose.encode(), hashlib.sha256).hexdigest()
 
     def secrets(self) -> list[str]:
@@ -129,18 +131,18 @@ class Settings(BaseSettings):
 
 
 def passwords_in(url: str) -> list[str]:
-    """As written, and decoded."""
+    """Returns the passwords in a URL, both as written and decoded."""
     written = [urlsplit(url).password or "", (url.startswith("postgres") and urls.parsed(url).password) or ""]
     return [*written, *map(unquote, written)]
 
 
 def worth_scrubbing(secrets: Iterable[str | None]) -> list[str]:
-    """A very short one would blank out ordinary words."""
+    """Returns the secrets that are long enough to scrub. A very short one would blank out ordinary words."""
     return [secret for secret in set(secrets) if secret and len(secret) >= 8]
 
 
 def settings_of_up(data_dir: Path) -> dict[str, str] | None:
-    """Those of the stack that is running on this folder."""
+    """Returns the settings of the stack that is running on this folder, if there is one."""
     try:
         env = json.loads((data_dir / "stack.json").read_text())["env"]
     except FileNotFoundError:

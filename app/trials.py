@@ -47,7 +47,10 @@ async def make_a_database(services: Services) -> None:
 
 
 async def have_keycloak_send_a_mail(services: Services) -> None:
-    """To the blueprint's sender. Its link leads nowhere, since the account is deleted."""
+    """Has Keycloak mail a password link to the blueprint's sender.
+
+    The link leads nowhere, since the account is deleted.
+    """
     if services.blueprint.shared_owners and services.keycloak is services.main.keycloak:
         await _mail_a_link(services.keycloak.realm(OWNERS_REALM), services.blueprint.mail.sender)
         return
@@ -57,7 +60,7 @@ async def have_keycloak_send_a_mail(services: Services) -> None:
 
 
 async def have_keycloak_reach_the_owners(services: Services) -> None:
-    """At the address where it redeems an owner's code."""
+    """Has Keycloak call the owners' realm, at the address where it redeems an owner's code."""
     url = f"{services.main.addresses.internal}/realms/{OWNERS_REALM}/.well-known/openid-configuration"
     async with _trial_realm(services) as realm:
         try:

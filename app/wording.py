@@ -12,12 +12,15 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 
 
 def capitalised(text: str) -> str:
-    """Unlike `str.capitalize`, it leaves “the ERP” its capitals."""
+    """Capitalises the first letter. Unlike `str.capitalize`, it leaves “the ERP” its capitals."""
     return text[:1].upper() + text[1:]
 
 
 def first_line(error: BaseException) -> str:
-    """The lines after it can hold a whole SQL statement. An error that says nothing goes by its name."""
+    """Returns the first line of an error, or its type's name if it has no text.
+
+    Later lines can hold a whole SQL statement.
+    """
     return str(error).partition("\n")[0] or type(error).__name__
 
 
@@ -34,12 +37,12 @@ def fault_of(error: ErrorDetails) -> str:
 
 
 def listed(errors: list[ErrorDetails]) -> str:
-    """Each of pydantic's errors as `place: fault.`"""
+    """Formats each of pydantic's errors as `place: fault.`"""
     return " ".join(f"{place_of(each)}: {fault_of(each)}".removeprefix(": ") for each in errors)
 
 
 def shown(value: object) -> str:
-    """A setting's value, inside a sentence."""
+    """Formats a setting's value for use inside a sentence."""
     if isinstance(value, bool):
         return "on" if value else "off"
     if value in (None, "", [], {}):
@@ -54,7 +57,10 @@ def some_of(names: Sequence[str], most: int = 10) -> str:
 
 
 def trouble_with(subject: str, error: BaseException) -> str:
-    """Says “did not answer” only of silence. Libraries wrap the real reason, so it is looked for innermost."""
+    """Returns a sentence on why a system cannot be used.
+
+    It says “did not answer” only of silence. Libraries wrap the real reason, so the innermost one is used.
+    """
     chain = [error]
     while (inner := chain[-1].__cause__ or chain[-1].__context__) and inner not in chain:
         chain.append(inner)

@@ -27,7 +27,7 @@ def work(command: Json, is_legacy: bool) -> Json:
 
 
 def listen(positions: dict[bytes, bytes]) -> None:
-    """A real worker would read in a consumer group, and acknowledge."""
+    """Answers the commands on these topics. A real worker would read in a consumer group, and acknowledge."""
     while True:
         for topic, entries in streams.xread(positions, block=1000):
             for entry_id, fields in entries:

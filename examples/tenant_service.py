@@ -29,7 +29,10 @@ LEEWAY = 30  # seconds by which this machine's clock may differ from Keycloak's
 
 
 async def admit(token: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The tenant and the claims. The token only names a tenant: where its keys are is for the catalog to say."""
+    """Verifies a token, and returns its tenant and claims.
+
+    The token only names a tenant: the catalog says where its keys are.
+    """
     try:
         issuer = json.loads(jws.extract_compact(token.encode()).payload)["iss"]
         [subdomain] = re.findall(r"/realms/([a-z0-9-]+)$", issuer)

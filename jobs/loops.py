@@ -1,4 +1,4 @@
-"""Nothing ends a worker. What was cut short stays due, or its lease runs out."""
+"""Runs a worker's loops so that no error ends them. What was cut short stays due, or its lease runs out."""
 
 import asyncio
 from collections.abc import Awaitable, Callable

@@ -16,6 +16,8 @@ from jobs.loops import logged
 
 
 class Slots:
+    """Limits how many runs a worker holds in each lane, and starts those for which there is a slot."""
+
     def __init__(self, engine: Engine, runner: Runner, in_each_lane: int) -> None:
         self._engine, self._runner, self._in_each_lane = engine, runner, in_each_lane
         self._free = {lane: asyncio.Semaphore(in_each_lane) for lane in engine.lanes.names}
@@ -41,7 +43,10 @@ class Slots:
                 await self._drive(run_id, lane)
 
     async def wake(self, run_id: UUID, delay: timedelta = timedelta()) -> None:
-        """As a `Waker`. A run that this worker has started needs no message, unless another must take it."""
+        """Wakes a run, as a `Waker` does.
+
+        A run that this worker has started needs no message, unless another must take it.
+        """
         lane = await self._lane_of(run_id)
         if delay > timedelta() or self._free[lane].locked():
             await self._engine.waker.wake(run_id, delay)
@@ -63,7 +68,10 @@ class Slots:
             return await db.scalar(sa.select(self._lane_of_run).where(runs.c.id == run_id)) or first
 
     async def _drive(self, run_id: UUID, lane: str) -> None:
-        """The run is carried outside the job, whose lock would outlive a killed worker."""
+        """Takes a slot, and executes the run in a task of its own.
+
+        Inside the arq job, the job's lock would outlive a killed worker.
+        """
 
         def ended(task: asyncio.Task[None]) -> None:
             self._free[self._driving.pop(task)].release()

@@ -35,6 +35,8 @@ HAND_BACK_WITHIN = 5
 
 
 class Worker:
+    """Runs a worker's loops until it is told to stop."""
+
     def __init__(self, tenantry: Tenantry) -> None:
         self.tenantry = tenantry
         self.engine = tenantry.engine
@@ -86,20 +88,26 @@ class Worker:
         await inbox.retry_overtaken(self.engine, self.tenantry.subscriptions())
 
     async def advance_batches(self) -> bool:
-        """A roll-out waits until all workers have the same blueprint, since any of them may take its runs."""
+        """Starts the next items of open batches.
+
+        A roll-out waits until all workers have the same blueprint, since any of them may take its runs.
+        """
         handlers = dict(self.tenantry.batch_handlers)
         if set(self._digests) - {self._digest}:
             del handlers[drift.KIND]
         return await batch_runner.advance_all(replace(self.engine, waker=self._slots), handlers)
 
     async def check_dependencies(self) -> None:
-        """For the overview. Only a step's failure opens a breaker."""
+        """Probes each dependency, for the overview. Only a step's failure opens a breaker."""
         problems = await asyncio.gather(*map(breaker.check, self.engine.dependencies.values()))
         causes = [problem.scrubbed(self.engine.secrets).cause if problem else None for problem in problems]
         self._health = dict(zip(self.engine.dependencies, causes, strict=True))
 
     async def check_for_drift(self, cell: str | None = None) -> None:
-        """One tenant at a time. In a rolling restart, only the workers with the newest blueprint take checks."""
+        """Checks the tenants that are due, one at a time.
+
+        In a rolling restart, only the workers with the newest blueprint take checks.
+        """
         if self._is_newest:
             await self._note_blueprint()
         while self._is_newest and await drift.check_next(self.engine, cell):
@@ -121,7 +129,7 @@ class Worker:
         return next(iter(self._digests), self._digest) == self._digest
 
     async def _note_blueprint(self) -> None:
-        """A new blueprint or mail server makes every tenant's check due.
+        """Makes every tenant's check due if the blueprint or the mail server is new.
 
         An older worker or console can still store a result afterwards. That check is made due again.
         """
@@ -137,7 +145,10 @@ class Worker:
         return {BROKER: stopped[0]} if stopped and not self._health.get(BROKER) else {}
 
     async def _keep_batches_going(self) -> None:
-        """While one is open, the end of any run may have made room for the next."""
+        """Advances the batches, and pauses.
+
+        While one is open, the end of any run cuts the pause short, since it may have made room.
+        """
         self._slots.one_came_free.clear()
         if await logged(self.advance_batches()):
             with suppress(TimeoutError):
@@ -147,7 +158,7 @@ class Worker:
             await asyncio.sleep(BATCHES_EVERY)
 
     async def _deliver_when_due(self) -> None:
-        """Each topic by itself, so that a slow receiver or a flood holds up no other."""
+        """Delivers the due messages, each topic by itself, so that a slow receiver or a flood holds up no other."""
         await self._messages_due.wait()
         self._messages_due.clear()
         for topic in await outbox.topics_due(self.engine.db, self.tenantry.routes):

@@ -6,6 +6,8 @@ from enum import StrEnum
 
 
 class Role(StrEnum):
+    """A role in the console and the API."""
+
     VIEWER = "viewer"
     ONBOARDING = "onboarding"
     OPERATOR = "operator"
@@ -18,6 +20,8 @@ PEOPLES_ROLES = tuple(role for role in Role if role is not Role.SERVICE)
 
 
 class Permission(StrEnum):
+    """Something that a route requires of its caller."""
+
     VIEW = "view"
     SUBMIT = "submit"
     REPAIR = "repair"
@@ -42,6 +46,8 @@ HOLDERS = {
 
 @dataclass(frozen=True)
 class Principal:
+    """An authenticated person or token."""
+
     name: str
     roles: frozenset[Role]
     id: str | None = None  # stays the same when the name changes: Keycloak's for a person, or a token's own

@@ -33,11 +33,13 @@ def csrf_token(cookie: str) -> str:
 
 @dataclass(frozen=True)
 class Sessions:
+    """Opens, finds and closes the console's sessions."""
+
     db: AsyncEngine
     keycloak: RelyingParty
 
     async def open(self, principal: Principal, refresh_token: str | None = None) -> str:
-        """Returns the cookie."""
+        """Opens a session, and returns its cookie."""
         cookie = secrets.token_urlsafe(32)
         row = {
             "hash": hashed(cookie),

@@ -1,4 +1,7 @@
-"""Only hashes of cookies, links and tokens are stored. They are random, so a plain hash is enough."""
+"""The tables of sessions, links and tokens.
+
+Only hashes of their secrets are stored; those are random, so a plain hash is enough.
+"""
 
 import hashlib
 

@@ -19,7 +19,7 @@ def generate() -> str:
 
 
 async def register(database: AsyncEngine, token: str, name: str, roles: Collection[Role], actor: str) -> bool:
-    """False if it was registered before and has been revoked since."""
+    """Stores a token. Returns False if it was registered before and has been revoked since."""
     new = insert(api_tokens).values(hash=hashed(token), name=name, roles=sorted(roles), created_by=actor)
     async with database.begin() as db:
         if (await db.execute(new.on_conflict_do_nothing().returning(api_tokens.c.id))).first():
@@ -35,7 +35,7 @@ async def find(database: AsyncEngine, token: str) -> Principal | None:
 
 
 async def note_read(database: AsyncEngine, reader: Principal, subdomain: str) -> None:
-    """The first time that a token reads a tenant's secrets goes into the audit log."""
+    """Adds an audit entry the first time that a token reads a tenant's secrets."""
     token_id = int(str(reader.id).removeprefix("token:"))
     first = sa.update(api_tokens).where(api_tokens.c.id == token_id, api_tokens.c.first_read_at.is_(None))
     async with database.begin() as db:

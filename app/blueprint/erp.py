@@ -21,6 +21,8 @@ _WITH_SQL = {"sql", "format", "ignore_missing"}
 
 
 class Migrations(Section):
+    """A schema's migrations, as SQL files or as a command."""
+
     sql: Annotated[list[Existing], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)] = []
     command: list[str] = []
     files: list[Text] = []
@@ -55,6 +57,8 @@ class Migrations(Section):
 
 
 class Erp(Section):
+    """The blueprint's section for each tenant's database."""
+
     core: Path | Migrations | None = None
     zatca: Path | Migrations | None = None
     imports: Path | Migrations | None = None
@@ -94,12 +98,12 @@ class Erp(Section):
 
     @property
     def tools(self) -> dict[str, Tool]:
-        """For each schema that the company's own migrations make."""
+        """The migration tool of each schema that the company's own migrations make."""
         return self._tools
 
     @property
     def core_tool(self) -> Tool | None:
-        """Also for the revisions that ship with Tenantry."""
+        """The migration tool of the core schema, even if its revisions ship with Tenantry."""
         if isinstance(self.core, Path) and "core" not in self.tools:
             return alembic_folder.Revisions(self.core, self.core, self.histories["core"].line)
         return self.tools.get("core")
@@ -119,11 +123,14 @@ class Erp(Section):
 
     @property
     def contents(self) -> list[object]:
-        """Changes when a database is due something new."""
+        """The part of the blueprint's digest that changes when a database is due something new."""
         heads = [history.head for schema, history in self.histories.items() if schema not in self.tools]
         return [*heads, *(tool.digest for tool in self.tools.values()), *self.seed_tables, *self.extensions]
 
 
 def _ships_with_us(folder: Path) -> bool:
-    """Such revisions are known to be quick, and run inside the worker."""
+    """True for a folder of revisions that ship with Tenantry.
+
+    Those are known to be quick, and run inside the worker.
+    """
     return folder.parent == bundled("migrations")

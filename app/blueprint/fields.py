@@ -31,6 +31,8 @@ stage status progress realm database app_url base_domain product_name invoice am
 
 
 class OwnField(Section):
+    """A field that the company adds to an order."""
+
     name: str = Field(pattern=r"^[a-z][a-z0-9_]{0,39}$")
     label: Text
     hint: str = Field(default="", max_length=200)

@@ -22,6 +22,8 @@ Values = Mapping[str, Callable[[], object]]
 
 @dataclass(frozen=True)
 class Written:
+    """The result of rendering an e-mail's templates."""
+
     subject: str
     text: str
     html: str
@@ -33,7 +35,7 @@ class _Later:
 
 
 class _Lazy(Context):
-    """Only what a template uses is read, since what a step has read can no longer be corrected."""
+    """A template context that reads only the values in use, since what a step has read can no longer be corrected."""
 
     def resolve_or_missing(self, key: str) -> Any:
         found = super().resolve_or_missing(key)
@@ -42,10 +44,15 @@ class _Lazy(Context):
 
 @dataclass(frozen=True)
 class Letters:
+    """The company's e-mail templates, with Tenantry's own as the fallback."""
+
     folder: Path | None  # the company's
 
     def write(self, kind: str, language: str, fallback: str, values: Values) -> Written:
-        """The company's own wording wins, also over Tenantry's in a better language. Raises ValueError."""
+        """Renders an e-mail, or raises ValueError.
+
+        The company's own wording wins, also over Tenantry's in a better language.
+        """
         stems = [f"{kind}.{language}", kind, f"{kind}.{fallback}"]
         texts = [*(f"{stem}.txt" for stem in stems), *(f"builtin/{stem}.txt" for stem in (*stems, f"{kind}.en"))]
         name = next(each for each in texts if each in self._sources)
@@ -57,7 +64,7 @@ class Letters:
         return Written(parts[1].strip(), parts[2], html)
 
     def try_out(self, values: Values) -> None:
-        """Each of the company's templates. Raises ValueError."""
+        """Renders each of the company's templates with sample values. Raises ValueError for one that fails."""
         for name in self._own:
             if found := _NAMED.fullmatch(name):
                 self._rendered(name, values)
@@ -67,7 +74,7 @@ class Letters:
 
     @property
     def spoken(self) -> list[str]:
-        """The company's own, where it has any."""
+        """The languages of the company's own templates, or of the built-in ones if it has none."""
         own = sorted({found[2] for found in map(_NAMED.fullmatch, self._own) if found and found[2]})
         return own or sorted(
             {found[2] for name in self._sources if (found := _NAMED.fullmatch(Path(name).name)) and found[2]}

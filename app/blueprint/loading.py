@@ -18,7 +18,7 @@ STARTER = Path(__file__).with_name("starter")
 
 
 def load_blueprint(path: Path | None = None, app_url: str | None = None, cells: Sequence[str] = (MAIN,)) -> Blueprint:
-    """The path may be its folder. The error has a line for each fault."""
+    """Reads a blueprint from its file or its folder. The error has a line for each fault."""
     path = path / "blueprint.toml" if path and path.is_dir() else path or DEFAULT
     try:
         values = read_toml(path) | ({"app_url": app_url} if app_url else {})
@@ -31,7 +31,7 @@ def load_blueprint(path: Path | None = None, app_url: str | None = None, cells: 
 
 
 def secret_variables(blueprint: Blueprint) -> dict[str, str]:
-    """The values of the realm's variables that come from the environment."""
+    """Returns the values of the realm's variables that come from the environment."""
     named = {name: each.env for name, each in blueprint.realm.variables.items() if isinstance(each, FromEnvironment)}
     for name, variable in named.items():
         if not os.environ.get(variable):

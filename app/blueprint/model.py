@@ -32,6 +32,8 @@ _AN_INVOICE = {
 
 
 class Mail(Section):
+    """The blueprint's section for e-mail."""
+
     sender: str = Field(default="no-reply@example.com", pattern=r"^[\w.+-]+@[\w.-]+$")
     password_link_hours: Span = 72
     templates: Folder | None = None
@@ -43,7 +45,7 @@ class Mail(Section):
 
     @cached_property
     def spoken(self) -> dict[str, str]:
-        """Each language, with its name."""
+        """The name of each language in which e-mail can be sent, by its code."""
         codes = self.languages or sorted(self.letters.spoken, key=lambda code: code != "en")
         return {code: _name_of(code) for code in codes}
 
@@ -56,6 +58,8 @@ def _name_of(language: str) -> str:
 
 
 class Billing(Section):
+    """The blueprint's section for prices and invoices."""
+
     currency: str = "SAR"
     vat_percent: Decimal = Field(default=Decimal(), ge=0, le=100, decimal_places=2)
     setup_fee: Money = Decimal()
@@ -71,20 +75,28 @@ class Billing(Section):
 
 
 class Package(Section):
+    """A package that a tenant can order."""
+
     title: Text
     price: Money
 
 
 class Client(Section):
+    """The settings of one of a tenant's clients."""
+
     redirect_uris: list[Annotated[str, an_address("app_url")]] = Field(min_length=1)
 
 
 class Clients(Section):
+    """The web and mobile clients that each tenant gets."""
+
     web: Client | None = None
     mobile: Client | None = None
 
 
 class Blueprint(Section):
+    """The description of what a company gives each tenant."""
+
     product_name: Text = "Example ERP"
     base_domain: str = Field(default="example.com", pattern=r"^[A-Za-z0-9]([A-Za-z0-9.-]*[A-Za-z0-9])?$")
     app_url: Annotated[str, an_address()] = "https://{subdomain}.{base_domain}"
@@ -110,7 +122,7 @@ class Blueprint(Section):
 
     @property
     def cells(self) -> Sequence[str]:
-        """Those that an order may name. They come from the installation, and not from the file."""
+        """The cells that an order may name. They come from the installation, and not from the file."""
         return self._cells
 
     @field_validator("phone_region")
@@ -166,7 +178,7 @@ class Blueprint(Section):
 
     @cached_property
     def labels(self) -> dict[str, str]:
-        """Of the fields that an order has."""
+        """The label of each field that an order has."""
         built_in = {name: label for name, label in LABELS.items() if self.has(PART_OF.get(name, ""))}
         language = LANGUAGE if len(self.mail.spoken) > 1 else {}
         return built_in | language | (CELL if self.cells[1:] else {}) | {each.name: each.label for each in self.fields}
@@ -177,12 +189,12 @@ class Blueprint(Section):
 
     @property
     def notices(self) -> list[str]:
-        """What is left out of its files, or added."""
+        """Notices of what is left out of the blueprint's files, or added to them."""
         return [*self.realm.file.notices, *(notice for tool in self.erp.tools.values() for notice in tool.notices)]
 
     @cached_property
     def digest(self) -> str:
-        """Changes when the file does, or its realm file, or the ERP gains a migration or a seed row."""
+        """A checksum that changes when the file does, or its realm file, or the ERP gains a migration or a seed row."""
         own = self.model_dump_json(exclude={"erp": True, "realm": {"template"}, "mail": {"templates"}})
         contents = [sorted(self.parts), self.realm.file.digest, *self.erp.contents]
         return hashlib.sha256(f"{own}{contents}".encode()).hexdigest()[:16]

@@ -5,6 +5,8 @@ from enum import StrEnum
 
 
 class Part(StrEnum):
+    """An optional part of a tenant."""
+
     BILLING = "billing"
     SHARED_OWNERS = "shared_owners"
     COMPANY = "company_and_branch"

@@ -14,7 +14,7 @@ ADMIN_GROUP, ADMIN_ROLE = "admin", "tenant-admin"
 
 
 class Renamed(Section):
-    """Each former name, with the present one."""
+    """Maps the former names of roles and groups to their present ones."""
 
     roles: dict[Name, Name] = {}
     groups: dict[Name, Name] = {}
@@ -27,6 +27,8 @@ class FromEnvironment(Section):
 
 
 class Realm(Section):
+    """The blueprint's section for each tenant's realm."""
+
     template: Existing | None = None
     variables: dict[Annotated[str, Field(pattern=r"^[\w.-]+$")], str | FromEnvironment] = {}
     owner_roles: list[Text] = []
@@ -78,7 +80,7 @@ class Realm(Section):
 
     @cached_property
     def file(self) -> RealmFile:
-        """Empty without a template."""
+        """The realm file, which is empty if there is no template."""
         return reading.read(self.template, self.variables) if self.template else RealmFile({})
 
     @property
@@ -98,7 +100,7 @@ class Realm(Section):
 
     @property
     def own_settings(self) -> list[str]:
-        """Those that this section gives, and the template therefore does not."""
+        """The realm settings that this section gives, and the template therefore does not."""
         events = ("eventsEnabled", "eventsExpiration", "adminEventsEnabled", "attributes/adminEventsExpiration")
         return [
             *self.login,

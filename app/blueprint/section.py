@@ -13,6 +13,8 @@ PLACEHOLDER = re.compile(r"\{(\w+)\}")
 
 
 class Section(BaseModel):
+    """The base class of the blueprint's sections."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, str_strip_whitespace=True)
 
 

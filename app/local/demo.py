@@ -83,7 +83,7 @@ async def demo(data_dir: Path) -> None:
 
 
 def _settings_of(data_dir: Path) -> dict[str, str]:
-    """Those of the stack on this folder. Without one, the variables must name a stack."""
+    """Returns the settings of the stack on this folder. Without one, the variables must name a stack."""
     if (settings := settings_of_up(data_dir)) is not None:
         return settings
     with suppress(ConfigError):
@@ -93,7 +93,7 @@ def _settings_of(data_dir: Path) -> dict[str, str]:
 
 
 async def _free_suffix(tenantry: Tenantry) -> str:
-    """So that the demo can be run again."""
+    """Returns a suffix with which the demo's subdomains are free, so that it can be run again."""
     async with tenantry.db.connect() as db:
         for number in count(1):
             suffix = f"-{number}" if number > 1 else ""

@@ -16,6 +16,8 @@ from app.settings import ConfigError
 
 
 class Folder:
+    """The data folder of `tenantry up`."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.logs = path / "logs"
@@ -29,13 +31,19 @@ class Folder:
             raise ConfigError(f"{self._kept_file}, which holds this folder's secrets, is damaged: {error}.") from None
 
     def secret(self, name: str, prefix: str = "", *, renew: bool = False) -> str:
-        """Generated once. It is also valid base64, as a webhook's secret must be."""
+        """Returns the secret of this name, which is generated once.
+
+        It is also valid base64, as a webhook's secret must be.
+        """
         if renew or name not in self._kept["secrets"]:
             self._keep("secrets", name, prefix + base64.b64encode(secrets.token_bytes(33), b"xy").decode())
         return str(self._kept["secrets"][name])
 
     def port(self, name: str, *, movable: bool = False) -> int:
-        """The same at every start. Only one that no realm has been told about may move when it is taken."""
+        """Returns a server's port, which is the same at every start.
+
+        Only one that no realm has been told about may move when it is taken.
+        """
         port: int | None = self._kept["ports"].get(name)
         if port is None or (movable and not ports.is_free(port)):
             port = ports.pick(avoid=self._kept["ports"].values())
@@ -71,7 +79,7 @@ def locked(path: Path) -> Iterator[Folder]:
 
 
 def write_private(path: Path, text: str) -> None:
-    """Whole or not at all, and for its owner's eyes only."""
+    """Writes a file atomically, readable only by its owner."""
     partial = path.with_name(path.name + ".partial")
     with open(partial, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         file.write(text)

@@ -22,12 +22,15 @@ def file_in(folder: Folder) -> Path:
 
 
 def names(folder: Folder, count: int) -> list[str]:
-    """A cell that the folder has had is started too, since tenants may be in it."""
+    """Returns the names of the cells to start.
+
+    One that the folder has had is among them, since tenants may be in it.
+    """
     return [f"cell{n}" for n in range(2, 10) if n <= count or (folder.path / f"postgres-cell{n}").exists()]
 
 
 async def start(folder: Folder, supervisor: Supervisor, name: str) -> tuple[dict[str, Any], dict[str, str]]:
-    """Returns what `stack.json` says of it, and the settings of its Keycloak."""
+    """Starts a cell's servers. Returns what `stack.json` says of the cell, and the settings of its Keycloak."""
     script, postgres = await keycloak_dist.installed(supervisor), Postgres(folder, f"-{name}")
     keycloak = Keycloak(folder, postgres)
     async with doing(f"Starting PostgreSQL and Keycloak for {name}"):

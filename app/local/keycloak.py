@@ -14,6 +14,8 @@ _UNFINISHED = "first start unfinished"
 
 
 class Keycloak:
+    """An embedded Keycloak server."""
+
     def __init__(self, folder: Folder, postgres: Postgres, public_url: str | None = None) -> None:
         self._folder = folder
         self._postgres = postgres
@@ -23,7 +25,7 @@ class Keycloak:
         self.admin = {"username": "admin", "password": folder.secret("keycloak-admin")}
 
     async def start(self, supervisor: Supervisor, script: Path) -> dict[str, str]:
-        """Returns the settings that lead to it."""
+        """Starts the server, and returns the settings that lead to it."""
         await self._create_database()
         env = JAVA | {
             "JAVA_OPTS_KC_HEAP": "-Xms128m -Xmx2g",
@@ -45,7 +47,10 @@ class Keycloak:
         return {"keycloak_url": self.url, "keycloak_client_id": CLIENT_ID, "keycloak_client_secret": secret}
 
     async def _create_database(self) -> None:
-        """Keycloak cannot take up a first start that was cut short, so that one's database is made anew."""
+        """Creates Keycloak's database.
+
+        Keycloak cannot resume a first start that was cut short, so after one the database is recreated.
+        """
         async with connection(self._postgres.url("postgres")) as admin:
             if not await admin.fetchval("SELECT true FROM pg_roles WHERE rolname = 'keycloak'"):
                 await admin.execute(f"CREATE ROLE keycloak LOGIN PASSWORD '{self._folder.secret('keycloak-database')}'")

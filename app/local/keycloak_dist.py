@@ -30,7 +30,7 @@ def cache_folder() -> Path:
 
 
 async def installed(supervisor: Supervisor) -> Path:
-    """The path of `kc.sh`."""
+    """Installs Keycloak if need be, and returns the path of `kc.sh`."""
     cache = cache_folder()
     home = cache / f"keycloak-{VERSION}"
     script, built = home / "bin" / "kc.sh", home / "built"

@@ -22,7 +22,10 @@ def is_free(port: int) -> bool:
 
 
 def pick(avoid: Collection[int] = ()) -> int:
-    """Below the range that outgoing connections use, so that it is likely to be free the next time too."""
+    """Picks a free port.
+
+    It is below the range that outgoing connections use, so that it is likely to be free the next time too.
+    """
     while True:
         port = random.SystemRandom().randrange(20000, 32000)
         if port not in avoid and is_free(port):

@@ -30,8 +30,10 @@ def binaries() -> Path:
 
 
 class Postgres:
+    """An embedded PostgreSQL server."""
+
     def __init__(self, folder: Folder, suffix: str = "") -> None:
-        """The suffix tells a further cell's from the first."""
+        """Chooses the server's folder and port. The suffix tells a further cell's server from the first."""
         self._folder = folder
         self.suffix = suffix
         self._name = f"postgres{suffix}"
@@ -66,7 +68,10 @@ class Postgres:
                 await admin.execute(f"CREATE DATABASE {quoted(name)}")
 
     async def own_database(self) -> str:
-        """Tenantry's, with no more rights than a deployment gives. In an older folder the superuser owns it."""
+        """Creates Tenantry's database, and returns a URL with no more rights than a deployment gives.
+
+        In an older folder the superuser owns it.
+        """
         password = self._folder.secret("postgres-app")
         async with connection(self.url("postgres")) as admin:
             owner = await admin.fetchval("SELECT datdba::regrole::text FROM pg_database WHERE datname = 'tenantry'")
@@ -80,7 +85,7 @@ class Postgres:
         return f"postgresql://{_ROLE}:{password}@{HOST}:{self.port}/tenantry"
 
     async def _initialise(self, supervisor: Supervisor, prefix: list[str], user: int | None) -> None:
-        """Beside its final place, so that an interrupted first start leaves nothing that looks finished."""
+        """Runs initdb in a temporary folder, so that an interrupted first start leaves nothing that looks finished."""
         partial, password = self._home / "partial", self._home / "password"
         shutil.rmtree(partial, ignore_errors=True)
         write_private(password, self._folder.secret("postgres"))
@@ -101,7 +106,7 @@ class Postgres:
         partial.rename(self._data)
 
     def _unprivileged(self) -> tuple[list[str], int | None]:
-        """PostgreSQL refuses to run as root. Returns a prefix for its commands, or else a user to run them as."""
+        """Returns a prefix for commands, or else a user to run them as, since PostgreSQL refuses to run as root."""
         if os.geteuid() != 0:
             return [], None
         ours = self._home.stat().st_uid == 0
@@ -118,7 +123,10 @@ class Postgres:
         return [], nobody
 
     async def _clear_after_a_kill(self) -> None:
-        """A killed server's backends leave by themselves. Its lock file can then name a stranger, or a zombie."""
+        """Removes a killed server's lock file, once its backends have left by themselves.
+
+        The file could name another process, or a zombie.
+        """
         backends = []
         for process in psutil.process_iter():
             with suppress(psutil.Error):

@@ -28,7 +28,7 @@ COOKIE = "stand_in"
 
 
 def _client_id(blueprint: Blueprint, subdomain: str, home: str) -> str:
-    """The web client, or else the realm file's first public one that may return to this page."""
+    """Returns the id of the web client, or else of the realm file's first public one that may return to this page."""
     given = {name: value for name, value in blueprint.realm.variables.items() if isinstance(value, str)}
     variables = {name: blueprint.address(value, subdomain=subdomain) for name, value in given.items()}
     for client in () if blueprint.clients.web else blueprint.realm.file.realm.get("clients", ()):

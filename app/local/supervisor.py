@@ -22,6 +22,8 @@ STOP_WITHIN = 15
 
 @dataclass(frozen=True)
 class Child:
+    """How to start and stop one child process."""
+
     name: str
     command: Sequence[str | Path]
     env: Mapping[str, str] = field(default_factory=dict)
@@ -32,7 +34,7 @@ class Child:
 
 @dataclass(frozen=True)
 class Group:
-    """A child with its own children. The time tells it from a later process that has the same id."""
+    """A child process with its own children. The start time tells it from a later process that has the same id."""
 
     pid: int
     born: float
@@ -60,6 +62,8 @@ class Group:
 
 
 class Supervisor:
+    """Runs the child processes of one data folder."""
+
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
         self._roll = folder.path / "children.json"
@@ -73,7 +77,7 @@ class Supervisor:
         return self._folder.logs / f"{name}.log"
 
     async def stop_leftovers(self) -> None:
-        """Those of an `up` that was killed on this folder."""
+        """Stops the children of an `up` that was killed on this folder."""
         with suppress(FileNotFoundError):
             for group in reversed(json.loads(self._roll.read_text())):
                 await Group(**group).stop()

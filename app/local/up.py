@@ -57,6 +57,8 @@ async def up(data_dir: Path, port: int, cells: int = 1) -> None:
 
 
 class Stack:
+    """The servers and Tenantry processes that `up` runs."""
+
     def __init__(self, folder: Folder, port: int, given: dict[str, str], cells: Sequence[str] = ()) -> None:
         self.cells = cells  # besides main
         self.folder = folder
@@ -99,7 +101,7 @@ class Stack:
                 await self.supervisor.stop_all()
 
     async def _start_servers(self) -> None:
-        """Each, unless its setting names an outside one."""
+        """Starts each server, unless its setting names an outside one."""
         folder, supervisor, settings = self.folder, self.supervisor, self.settings
         postgres = Postgres(folder)
         keycloak = (
