@@ -217,7 +217,7 @@ def plan(path: Path, data_dir: Path) -> None:
             file = tenantry.blueprint.realm.file
             for cell in tenantry.services.cells.values():
                 with suppress(Transient):  # its tenants are listed as not looked at
-                    await require_installed(cell.keycloak, file.realm, file.things)
+                    await require_installed(cell.keycloak, file.realm, file.resources)
             found = await plan(tenantry.engine)
         click.echo("\n".join(found.told()))
         if not found.is_whole:

@@ -75,7 +75,7 @@ def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
     }
     if blueprint.realm.template:
         keycloak["It has all that the realm file names"] = partial(
-            require_installed, cell.keycloak, file.realm, file.things
+            require_installed, cell.keycloak, file.realm, file.resources
         )
     if cell.name == MAIN:
         keycloak["The owners’ and operators’ realms are set up"] = partial(_realms, tenantry)

@@ -18,7 +18,8 @@ from typing import Any
 MOVED = {
     "app.saga.decide": ["app.saga.deciding.decide"],
     "app.saga.advance": ["app.saga.deciding.advance"],
-    "app.saga.turn": ["app.saga.deciding.turn"],
+    "app.saga.turn": ["app.saga.deciding.decision_builder"],
+    "app.saga.deciding.turn": ["app.saga.deciding.decision_builder"],
     "app.saga.events": ["app.saga.deciding.events"],
     "app.saga.tables": ["app.saga.storage.tables"],
     "app.saga.store": ["app.saga.storage.run_store"],
@@ -44,6 +45,9 @@ MOVED = {
     "app.saga.actions": ["app.saga.operating.actions"],
     "app.saga.batches": ["app.saga.operating.batches", "app.saga.operating.batch_runner"],
     "app.saga.stats": ["app.saga.operating.stats"],
+    "app.keycloak.realm_file.things": ["app.keycloak.realm_file.model"],
+    "app.keycloak.realms.head_start": ["app.keycloak.realms.prepopulated"],
+    "app.blueprint.letters": ["app.blueprint.email_templates"],
     "app.tenants.money": ["app.tenants.price"],
     "app.tenants.billing": [
         "app.tenants.invoicing.issue_and_void",
@@ -87,7 +91,65 @@ EMPTY_PACKAGES: set[str] = set()
 
 # For each module of today, its released names with their present ones. A key is a name in the module or an attribute
 # of one of its classes. A value is a name in the same module, or a whole path such as `app.compat.records:Tenant`.
-RENAMED: dict[str, dict[str, str]] = {}
+RENAMED: dict[str, dict[str, str]] = {
+    "app.blueprint.email_templates": {
+        "Letters": "EmailTemplates",
+        "Written": "RenderedEmail",
+        "EmailTemplates.try_out": "EmailTemplates.validate",
+        "EmailTemplates.spoken": "EmailTemplates.languages",
+    },
+    "app.blueprint.model": {"Mail.letters": "Mail.email_templates", "Mail.spoken": "Mail.language_names"},
+    "app.database.connect": {
+        "Line": "DedicatedConnection",
+        "LINE_TIMEOUT": "DEDICATED_TIMEOUT",
+        "Visitor": "UnpooledConnector",
+        "take_turn": "advisory_lock",
+        "is_database_trouble": "is_transient_database_error",
+    },
+    "app.database.schema": {"moment": "optional_timestamp", "stamp": "auto_timestamp"},
+    "app.erp.database": {"Shuttable": "SuspendableDatabase"},
+    "app.erp.migrating.journal": {"Line": "JournalEntry"},
+    "app.erp.migrating.tool": {"Standing": "MigrationStatus", "Target.patience": "Target.idle_session_timeout"},
+    "app.keycloak.base": {"Marked": "OwnedResource"},
+    "app.keycloak.realm_file.contents": {
+        "Contents": "RealmFileContext",
+        "RealmFileContext.things": "RealmFileContext.resources",
+    },
+    "app.keycloak.realm_file.for_tenant": {"TenantFile.things": "TenantFile.resources"},
+    "app.keycloak.realm_file.live": {
+        "Live": "RealmSnapshot",
+        "RealmSnapshot.things": "RealmSnapshot.resources",
+        "RealmSnapshot.in_its_place": "RealmSnapshot.find_by_name",
+    },
+    "app.keycloak.realm_file.model": {"Thing": "RealmResource", "Sort": "ResourceType", "things_of": "resources_of"},
+    "app.keycloak.realm_file.reading": {"RealmFile.things": "RealmFile.resources"},
+    "app.keycloak.realm_file.realm": {"AtCreation": "CreationOnlyParts"},
+    "app.keycloak.realms.prepopulated": {"RealmWithAHeadStart": "PrepopulatedRealm"},
+    "app.messaging.limits": {
+        "Queue": "PrioritySemaphore",
+        "PrioritySemaphore.turn": "PrioritySemaphore.slot",
+        "Limits": "ConcurrencyLimits",
+        "ConcurrencyLimits.place": "ConcurrencyLimits.slot",
+    },
+    "app.messaging.smtp": {"Letter": "OutgoingEmail"},
+    "app.messaging.wakeups": {"BELL": "WAKEUP_SIGNAL"},
+    "app.saga.deciding.decision_builder": {"Turn": "DecisionBuilder", "LOOK_AGAIN": "DEFERRED_DELAY"},
+    "app.saga.delivery.inbox": {
+        "PATIENCE": "OUT_OF_ORDER_TRIES",
+        "OVERTAKEN": "OUT_OF_ORDER",
+        "OVERTAKEN_FOR": "RETRY_OUT_OF_ORDER_FOR",
+        "retry_overtaken": "retry_out_of_order",
+    },
+    "app.saga.running.engine": {"Engine.glance": "Engine.autocommit_connection"},
+    "app.saga.running.lease": {"step_aside": "handle_lost_lease"},
+    "app.saga.running.runner": {"Flying": "InFlight"},
+    "jobs.worker": {
+        "OVERTAKEN_EVERY": "OUT_OF_ORDER_EVERY",
+        "KEEP_HOUSE_EVERY": "MAINTENANCE_EVERY",
+        "Worker.retry_overtaken": "Worker.retry_out_of_order",
+        "Worker.keep_house": "Worker.run_maintenance",
+    },
+}
 
 _OTHERS = {first: others for first, *others in MOVED.values() if others}
 

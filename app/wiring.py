@@ -27,7 +27,7 @@ from app.messaging.brokers import broker_at
 from app.messaging.brokers.base import BROKER, Reading
 from app.messaging.bus import Bus
 from app.messaging.http import Caller
-from app.messaging.limits import Limits
+from app.messaging.limits import ConcurrencyLimits
 from app.messaging.smtp import SMTP, Mailer
 from app.messaging.wakeups import REDIS, Wakeups
 from app.messaging.webhooks import Endpoint
@@ -219,9 +219,9 @@ def _dependencies(settings: Settings, services: Services, wakeups: Wakeups, bus:
     for cell in services.cells.values():
         limited.setdefault(cell.servers[KEYCLOAK], (cell.keycloak.probe, cell.settings.keycloak_limit))
         limited.setdefault(cell.servers[ERP_SERVER], (cell.erp.probe, cell.settings.erp_limit))
-    limits = Limits(wakeups.redis, {name: limit for name, (_, limit) in limited.items()})
+    limits = ConcurrencyLimits(wakeups.redis, {name: limit for name, (_, limit) in limited.items()})
     return {
-        name: Dependency(capitalised(title_of(name)), probe, partial(limits.place, name), name in DEPENDENCIES)
+        name: Dependency(capitalised(title_of(name)), probe, partial(limits.slot, name), name in DEPENDENCIES)
         for name, (probe, _) in limited.items()
     } | {
         name: Dependency(capitalised(title_of(name)), probe)

@@ -9,7 +9,7 @@ from typing import Any
 
 import httpx
 
-from app.database.connect import Visitor, connection
+from app.database.connect import UnpooledConnector, connection
 from app.local import ports
 from app.local.postgres import binaries
 from app.saga.storage import tallies
@@ -112,7 +112,7 @@ def _console(stack: Stack, size: int, consoles: ExitStack) -> httpx.Client:
 
 async def _keep_house(env: dict[str, str]) -> None:
     """As a worker would have, every minute."""
-    async with Visitor().connect(env["TENANTRY_DATABASE_URL"]) as db, db.begin():
+    async with UnpooledConnector().connect(env["TENANTRY_DATABASE_URL"]) as db, db.begin():
         await tallies.merge(db)
     async with connection(env["TENANTRY_DATABASE_URL"]) as admin:
         await admin.execute("VACUUM FULL tallies")

@@ -27,7 +27,7 @@ class Slots:
 
     async def take_due(self) -> None:
         due, taken = dict[UUID, str](), Counter(self._driving.values())
-        async with self._engine.glance() as db:
+        async with self._engine.autocommit_connection() as db:
             for lane in self._free:
                 room, in_lane = self._in_each_lane - taken[lane], self._lane_of_run == lane
                 due |= dict.fromkeys(await run_store.due(db, self._engine.sagas, room, in_lane), lane)
@@ -64,7 +64,7 @@ class Slots:
         first, *others = self._free
         if not others:
             return first
-        async with self._engine.glance() as db:
+        async with self._engine.autocommit_connection() as db:
             return await db.scalar(sa.select(self._lane_of_run).where(runs.c.id == run_id)) or first
 
     async def _drive(self, run_id: UUID, lane: str) -> None:

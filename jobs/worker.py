@@ -10,7 +10,7 @@ from uuid import UUID, uuid4
 import structlog
 
 from app.approvals import desk
-from app.database.connect import Line
+from app.database.connect import DedicatedConnection
 from app.messaging.brokers.base import BROKER
 from app.saga.delivery import inbox, outbox
 from app.saga.operating import batch_runner
@@ -27,10 +27,10 @@ from jobs.slots import Slots
 log = structlog.get_logger()
 
 SWEEP_EVERY = 1
-OVERTAKEN_EVERY = 2
+OUT_OF_ORDER_EVERY = 2
 BATCHES_EVERY = 0.5
 CHECK_EVERY = 20
-KEEP_HOUSE_EVERY = 60
+MAINTENANCE_EVERY = 60
 HAND_BACK_WITHIN = 5
 
 
@@ -41,8 +41,8 @@ class Worker:
         self.tenantry = tenantry
         self.engine = tenantry.engine
         self.id = uuid4()
-        self._line = Line(tenantry.settings.database_url)
-        self._runner = Runner(self.engine, self._line)
+        self._connection = DedicatedConnection(tenantry.settings.database_url)
+        self._runner = Runner(self.engine, self._connection)
         self._slots = Slots(self.engine, self._runner, tenantry.settings.worker_concurrency)
         self._delivering: dict[str, asyncio.Task[None]] = {}  # by topic
         self._messages_due = asyncio.Event()
@@ -58,7 +58,7 @@ class Worker:
             loops = [
                 group.create_task(self.tenantry.wakeups.listen(self._on_run_due, self._on_messages_due)),
                 group.create_task(tenantry.bus.listen(self.engine, tenantry.subscriptions, tenantry.reading_of)),
-                group.create_task(repeat(self.retry_overtaken, OVERTAKEN_EVERY)),
+                group.create_task(repeat(self.retry_out_of_order, OUT_OF_ORDER_EVERY)),
                 group.create_task(repeat(lambda: desk.expire_due(self.engine), SWEEP_EVERY)),
                 group.create_task(repeat(self.sweep, SWEEP_EVERY)),
                 group.create_task(repeat(lambda: breaker.close_recovered(self.engine), SWEEP_EVERY)),
@@ -67,14 +67,14 @@ class Worker:
                 group.create_task(repeat(self.check_dependencies, CHECK_EVERY)),
                 group.create_task(repeat(lambda: placement.place_waiting(self.engine), SWEEP_EVERY)),
                 *(group.create_task(repeat(partial(self.check_for_drift, cell), SWEEP_EVERY)) for cell in cells),
-                group.create_task(repeat(self.keep_house, KEEP_HOUSE_EVERY)),
+                group.create_task(repeat(self.run_maintenance, MAINTENANCE_EVERY)),
             ]
             log.info("worker started")
             await stop.wait()
             self._runner.stop()
             await cancel_all([*loops, *self._delivering.values()])
         await self._slots.until_empty(HAND_BACK_WITHIN)
-        self._line.close()
+        self._connection.close()
         await logged(workers.check_out(self.engine, self.id))
         log.info("worker stopped")
 
@@ -84,8 +84,8 @@ class Worker:
         await self._check_in()
         await self._slots.take_due()
 
-    async def retry_overtaken(self) -> None:
-        await inbox.retry_overtaken(self.engine, self.tenantry.subscriptions())
+    async def retry_out_of_order(self) -> None:
+        await inbox.retry_out_of_order(self.engine, self.tenantry.subscriptions())
 
     async def advance_batches(self) -> bool:
         """Starts the next items of open batches.
@@ -113,7 +113,7 @@ class Worker:
         while self._is_newest and await drift.check_next(self.engine, cell):
             pass
 
-    async def keep_house(self) -> None:
+    async def run_maintenance(self) -> None:
         async with self.engine.db.begin() as db:
             await tallies.merge(db)
         await pruning.prune(self.engine.db, timedelta(days=self.tenantry.settings.keep_details_days))

@@ -7,7 +7,7 @@ import hashlib
 
 import sqlalchemy as sa
 
-from app.database.schema import metadata, moment, required, serial, stamp
+from app.database.schema import auto_timestamp, metadata, optional_timestamp, required, serial
 
 sessions = sa.Table(
     "sessions",
@@ -17,7 +17,7 @@ sessions = sa.Table(
     required("roles", sa.ARRAY(sa.Text)),
     sa.Column("person_id", sa.Text),
     sa.Column("refresh_token", sa.Text),  # encrypted with the cookie; null after a one-time link
-    stamp("checked_at"),
+    auto_timestamp("checked_at"),
     required("expires_at", sa.DateTime(timezone=True)),
 )
 
@@ -36,9 +36,9 @@ api_tokens = sa.Table(
     required("name", sa.Text),
     required("roles", sa.ARRAY(sa.Text)),
     required("created_by", sa.Text),
-    stamp("created_at"),
-    moment("revoked_at"),
-    moment("first_read_at"),  # of a tenant's connection
+    auto_timestamp("created_at"),
+    optional_timestamp("revoked_at"),
+    optional_timestamp("first_read_at"),  # of a tenant's connection
 )
 
 

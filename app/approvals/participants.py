@@ -10,7 +10,7 @@ from app.approvals.events import Word, emit
 from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IDENTITY, REQUESTER, RULES, Happening, Status
 from app.approvals.store import AccessRequest
 from app.messaging.brokers.base import Reading
-from app.messaging.smtp import Letter
+from app.messaging.smtp import OutgoingEmail
 from app.saga.deciding.events import Recalled
 from app.saga.delivery import inbox
 from app.saga.delivery.inbox import Handler, Receipt
@@ -72,7 +72,7 @@ class Participants:
         why = history.get(_H.COMPENSATE) if happening is _H.CANCELLED else None
         subject = f"Your request for {request.what} {_NEWS[happening]}"
         parts = [f"{subject}.", (why or history[happening]).reason, f"{self.console_url}/access/{request.id}"]
-        letter = Letter(
+        letter = OutgoingEmail(
             f"access.{request.id}.{happening}", request.requester_email, subject, "\n\n".join(filter(None, parts))
         )
         await self.engine.services.mail(letter).ensure()

@@ -10,7 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.approvals.flows import ENDED, FLOWS, Flow, Happening, Status
 from app.database.paging import Page, page_of
-from app.database.schema import metadata, moment, one_of, required, serial, stamp
+from app.database.schema import auto_timestamp, metadata, one_of, optional_timestamp, required, serial
 from app.saga.errors import NotFound
 
 requests = sa.Table(
@@ -27,9 +27,9 @@ requests = sa.Table(
     required("user_name", sa.Text),
     required("role", sa.Text),
     required("reason", sa.Text),
-    moment("ends_at"),
-    moment("due_at"),  # when it expires, as it now stands
-    stamp("created_at"),
+    optional_timestamp("ends_at"),
+    optional_timestamp("due_at"),  # when it expires, as it now stands
+    auto_timestamp("created_at"),
     sa.Column("requester_id", sa.Text),
     sa.Index(None, "due_at", postgresql_where=sa.text("due_at IS NOT NULL")),
     sa.Index(None, "status", "created_at", "id"),
@@ -53,7 +53,7 @@ events = sa.Table(
     required("source", sa.Text),
     required("actor", sa.Text),
     required("reason", sa.Text),
-    stamp("at"),
+    auto_timestamp("at"),
     sa.UniqueConstraint("request_id", "happening"),
 )
 

@@ -12,9 +12,9 @@ from babel.numbers import is_currency
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from app.blueprint import parts
+from app.blueprint.email_templates import EmailTemplates
 from app.blueprint.erp import Erp
 from app.blueprint.fields import CELL, LABELS, LANGUAGE, PART_OF, OwnField
-from app.blueprint.letters import Letters
 from app.blueprint.parts import Part
 from app.blueprint.realm import Realm
 from app.blueprint.section import PLACEHOLDER, Folder, Name, Section, Span, Text, an_address, require_known
@@ -40,13 +40,13 @@ class Mail(Section):
     languages: list[Name] = []  # the first is for an order that names none
 
     @cached_property
-    def letters(self) -> Letters:
-        return Letters(self.templates)
+    def email_templates(self) -> EmailTemplates:
+        return EmailTemplates(self.templates)
 
     @cached_property
-    def spoken(self) -> dict[str, str]:
+    def language_names(self) -> dict[str, str]:
         """The name of each language in which e-mail can be sent, by its code."""
-        codes = self.languages or sorted(self.letters.spoken, key=lambda code: code != "en")
+        codes = self.languages or sorted(self.email_templates.languages, key=lambda code: code != "en")
         return {code: _name_of(code) for code in codes}
 
 
@@ -147,7 +147,7 @@ class Blueprint(Section):
             except ValueError as error:
                 raise ValueError(f"realm.variables.{name}: {error}") from None
         sample = {name: lambda: "text" for name in self.placeholders}
-        self.mail.letters.try_out(sample | {"invoice": lambda: _AN_INVOICE})
+        self.mail.email_templates.validate(sample | {"invoice": lambda: _AN_INVOICE})
         return self
 
     @cached_property
@@ -180,7 +180,7 @@ class Blueprint(Section):
     def labels(self) -> dict[str, str]:
         """The label of each field that an order has."""
         built_in = {name: label for name, label in LABELS.items() if self.has(PART_OF.get(name, ""))}
-        language = LANGUAGE if len(self.mail.spoken) > 1 else {}
+        language = LANGUAGE if len(self.mail.language_names) > 1 else {}
         return built_in | language | (CELL if self.cells[1:] else {}) | {each.name: each.label for each in self.fields}
 
     @property

@@ -7,8 +7,8 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from app.blueprint.section import Existing, Name, Section, Text
 from app.keycloak.realm_file import reading
+from app.keycloak.realm_file.model import group_at
 from app.keycloak.realm_file.reading import RealmFile
-from app.keycloak.realm_file.things import group_at
 
 ADMIN_GROUP, ADMIN_ROLE = "admin", "tenant-admin"
 
@@ -96,7 +96,7 @@ class Realm(Section):
     @property
     def owners_escaped_paths(self) -> list[str]:
         """The same paths with `~/` for each slash that is part of a group's name."""
-        return [group_at(path, self.file.things).escaped_path for path in self.owners_paths]
+        return [group_at(path, self.file.resources).escaped_path for path in self.owners_paths]
 
     @property
     def own_settings(self) -> list[str]:

@@ -14,7 +14,7 @@ from app.database.urls import driver_options
 from app.database.urls import dsn as dsn
 
 CONNECT_TIMEOUT = 10
-LINE_TIMEOUT = 4  # a firewall drops an idle connection without a word, and a run's lease must outlast finding out
+DEDICATED_TIMEOUT = 4  # a firewall drops an idle connection without a word, and a run's lease must outlast finding out
 
 # What a lost or refused connection raises, through SQLAlchemy or straight from asyncpg.
 UNREACHABLE = (
@@ -38,7 +38,7 @@ _SESSION = {
 }
 
 
-def is_database_trouble(error: Exception) -> bool:
+def is_transient_database_error(error: Exception) -> bool:
     """True if the error is the database's and not the values', so that the same statement may succeed later."""
     code = getattr(getattr(error, "orig", error), "sqlstate", None) or ""
     return isinstance(error, UNREACHABLE) and not code.startswith(_BAD_VALUES)
@@ -87,7 +87,7 @@ def pooled(url: str, size: int = 10) -> AsyncEngine:
     return engine
 
 
-class Line:
+class DedicatedConnection:
     """An autocommit connection that is reserved for one caller.
 
     It waits for no pool, and spares each statement SQLAlchemy's work. After any failure it connects anew.
@@ -99,7 +99,7 @@ class Line:
 
     async def fetch(self, statement: str, *arguments: object) -> list[asyncpg.Record]:
         try:
-            async with asyncio.timeout(LINE_TIMEOUT):
+            async with asyncio.timeout(DEDICATED_TIMEOUT):
                 if self._open is None or self._open.is_closed():
                     self._open = await connect(self._url, **_SESSION)
                 rows: list[asyncpg.Record] = await self._open.fetch(statement, *arguments)
@@ -113,7 +113,7 @@ class Line:
             self._open.terminate()
 
 
-class Visitor:
+class UnpooledConnector:
     """Connects to any database on one server, without a pool. One engine serves all, since setting one up is slow."""
 
     def __init__(self) -> None:
@@ -138,7 +138,7 @@ async def named_lock(url: str, name: str) -> AsyncIterator[None]:
         yield
 
 
-async def take_turn(db: AsyncConnection, name: str) -> None:
+async def advisory_lock(db: AsyncConnection, name: str) -> None:
     """Takes the advisory lock of this name, waiting if need be. It is held until the transaction ends."""
     await db.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(name))))
 

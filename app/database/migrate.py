@@ -14,11 +14,11 @@ from alembic.runtime.migration import MigrationContext, MigrationStep, RevisionS
 from alembic.script import ScriptDirectory
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import quoted, take_turn
+from app.database.connect import advisory_lock, quoted
 from app.files import bundled
 
 # Alembic's `context` and `op` are process-wide, so two upgrades must never interleave.
-_turns: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Lock] = WeakKeyDictionary()
+_upgrade_locks: WeakKeyDictionary[asyncio.AbstractEventLoop, asyncio.Lock] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -77,8 +77,8 @@ class History:
                 environment.configure(connection, version_table=self.table)
                 environment.run_migrations()
 
-        async with _turns.setdefault(asyncio.get_running_loop(), asyncio.Lock()), db.begin():
-            await take_turn(db, self.table)
+        async with _upgrade_locks.setdefault(asyncio.get_running_loop(), asyncio.Lock()), db.begin():
+            await advisory_lock(db, self.table)
             await db.run_sync(run)
         return next(iter(found), None)
 

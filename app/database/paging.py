@@ -61,10 +61,10 @@ def _any_of(keys: AnySelect) -> sa.ColumnElement[Any]:
 
 
 def _position(after: str, key: sa.Column[Any]) -> tuple[datetime, Any] | None:
-    moment, _, value = after.partition("_")
+    timestamp, _, value = after.partition("_")
     try:
         position = (
-            datetime.strptime(moment, "%Y%m%dT%H%M%S.%f").replace(tzinfo=UTC),
+            datetime.strptime(timestamp, "%Y%m%dT%H%M%S.%f").replace(tzinfo=UTC),
             key.type.python_type(value),
         )
     except ValueError:

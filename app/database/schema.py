@@ -20,11 +20,11 @@ def required(name: str, *args: Any, **options: Any) -> sa.Column[Any]:
     return sa.Column(name, *args, nullable=False, **options)
 
 
-def moment(name: str) -> sa.Column[Any]:
+def optional_timestamp(name: str) -> sa.Column[Any]:
     return sa.Column(name, sa.DateTime(timezone=True))
 
 
-def stamp(name: str) -> sa.Column[Any]:
+def auto_timestamp(name: str) -> sa.Column[Any]:
     """Returns a required timestamp column that defaults to the database's clock."""
     return required(name, sa.DateTime(timezone=True), server_default=sa.func.clock_timestamp())
 

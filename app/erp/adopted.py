@@ -10,14 +10,14 @@ from typing import ClassVar
 import asyncpg
 
 from app.database.connect import quoted
-from app.erp import owner_settings, shutting
+from app.erp import connection_blocking, owner_settings
 from app.erp.base import Database
 from app.erp.database import verifier
 from app.erp.server import MARK, Login, Server
 from app.saga import calls
 from app.saga.errors import Permanent
 from app.saga.inventory import Inventory
-from app.saga.resource import Consequence, Difference, Fate, lost
+from app.saga.resource import Consequence, Difference, Fate, data_loss_difference
 from app.saga.run import Json
 
 _OURS = """
@@ -28,7 +28,7 @@ WHERE shobj_description(r.oid, 'pg_authid') = $1 ORDER BY d.datname = $2 DESC NU
 """
 _OWNER = """
 SELECT rolname AS name, user AS us, shobj_description(r.oid, 'pg_authid') AS mark,
-       rolsuper OR rolcreaterole OR pg_has_role(rolname, user, 'MEMBER') AS is_mighty,
+       rolsuper OR rolcreaterole OR pg_has_role(rolname, user, 'MEMBER') AS is_privileged,
        pg_has_role(r.oid, 'USAGE') AND pg_has_role(r.oid, 'MEMBER WITH ADMIN OPTION') AS is_ours_to_grant,
        pg_has_role('pg_signal_backend', 'USAGE') AS may_end_sessions, datallowconn AND datconnlimit <> 0 AS is_open
 FROM pg_database JOIN pg_roles r ON r.oid = datdba WHERE datname = $1
@@ -87,7 +87,7 @@ class AdoptedDatabase(Database):
         role, us = quoted(owner["name"]), quoted(owner["us"])
         if str(owner["mark"]).startswith(MARK):
             return [Obstacle(f"Database {self.name} was made by Tenantry, for another tenant.")]
-        if owner["is_mighty"]:
+        if owner["is_privileged"]:
             cause = f"Database {self.name} belongs to {owner['name']}, whose rights no tenant’s login may have."
             return [Obstacle(f"{cause} Give it and its tables to an ordinary role.")]
         needs = {
@@ -100,11 +100,11 @@ class AdoptedDatabase(Database):
 
     async def look(self) -> Json:
         async with self.server.as_admin() as admin:
-            return await self._look(admin)
+            return await self._lookup(admin)
 
     async def find(self) -> Json | None:
         async with self.server.as_admin() as admin:
-            found = await self._look(admin)
+            found = await self._lookup(admin)
             if not (name := found["database_name"]):
                 return None
             ours = await owner_settings.of_role(admin, name, found["role_name"])
@@ -143,19 +143,21 @@ class AdoptedDatabase(Database):
         It does so for every role, since the application may use one that other databases share.
         """
         async with self.server.as_admin() as admin:
-            if name := (await self._look(admin))["database_name"]:
-                await (shutting.reopen if allowed else shutting.shut)(admin, name, self.inventory)
+            if name := (await self._lookup(admin))["database_name"]:
+                await (connection_blocking.unblock if allowed else connection_blocking.block)(
+                    admin, name, self.inventory
+                )
                 if not allowed:
-                    await shutting.end_sessions(admin, name)
+                    await connection_blocking.end_sessions(admin, name)
 
     async def set_password(self) -> None:
         async with self.server.as_admin() as admin:
-            if name := (await self._look(admin))["role_name"]:
+            if name := (await self._lookup(admin))["role_name"]:
                 await admin.execute(f"ALTER ROLE {quoted(name)} PASSWORD '{self._verifier}'")
 
     async def remove(self) -> None:
         async with self.server.as_admin() as admin:
-            if name := (await self._look(admin))["database_name"]:
+            if name := (await self._lookup(admin))["database_name"]:
                 await admin.execute(_END_SESSIONS, name)
                 await admin.execute(f"DROP DATABASE IF EXISTS {quoted(name)}")
                 calls.note(self.describe(), calls.Effect.REMOVED)
@@ -178,9 +180,9 @@ class AdoptedDatabase(Database):
         return verifier(str(self.login.url.password))
 
     def _missing(self) -> Difference:
-        return lost(self.describe(), f"Database {self.name} is gone.", can_be_recreated=False)
+        return data_loss_difference(self.describe(), f"Database {self.name} is gone.", can_be_recreated=False)
 
-    async def _look(self, admin: asyncpg.Connection) -> Json:
+    async def _lookup(self, admin: asyncpg.Connection) -> Json:
         found = dict(await admin.fetchrow(_OURS, MARK + self.owner, self.name) or {})
         is_elsewhere = self.inventory_entry and found.get("database_name") != self.name
         if is_elsewhere and (owner := await admin.fetchrow(_OWNER, self.name)):  # such as a restored copy
@@ -190,9 +192,11 @@ class AdoptedDatabase(Database):
     def _cannot_tell(self, owner: asyncpg.Record, is_marked: bool) -> Permanent:
         role = self.login.url.username
         comment = "" if is_marked else f"COMMENT ON ROLE {role} IS '{MARK}{self.owner}'; "
-        tie = f"run: {comment}ALTER ROLE {role} IN DATABASE {quoted(self.name)} SET role = {quoted(owner['name'])};"
+        relink = f"run: {comment}ALTER ROLE {role} IN DATABASE {quoted(self.name)} SET role = {quoted(owner['name'])};"
         remedy = (
-            f"give it and its tables back from {owner['name']} to their former owner." if owner["is_mighty"] else tie
+            f"give it and its tables back from {owner['name']} to their former owner."
+            if owner["is_privileged"]
+            else relink
         )
         return Permanent(
             f"Database {self.name} is no longer tied to the role {role}, so Tenantry cannot tell whose it is.",

@@ -15,13 +15,13 @@ from typing import ClassVar, Protocol
 import asyncpg
 
 from app.database.connect import quoted
-from app.erp import shutting
+from app.erp import connection_blocking
 from app.erp.base import Database
 from app.erp.server import ERP_SERVER, MARK, Server, reusing_connections
 from app.saga import calls
 from app.saga.errors import Clash, Permanent
 from app.saga.inventory import Inventory
-from app.saga.resource import Consequence, Difference, Fate, Kind, Resource, Risk, lost
+from app.saga.resource import Consequence, Difference, Fate, Kind, Resource, Risk, data_loss_difference
 from app.saga.run import NOTE, Json
 
 _CLUSTER = "SELECT system_identifier::text FROM pg_control_system()"
@@ -76,7 +76,7 @@ class TenantDatabase(Database):
 
     async def look(self) -> Json:
         async with self.server.as_admin() as admin:
-            return await self._look(admin)
+            return await self._lookup(admin)
 
     async def find(self) -> Json | None:
         found = await self.look()
@@ -97,7 +97,7 @@ class TenantDatabase(Database):
     async def create(self) -> None:
         name = quoted(self.name)
         async with self.server.as_admin() as admin:
-            found = await self._look(admin)
+            found = await self._lookup(admin)
             if not found["our_role"]:
                 await admin.execute(  # one query string is one transaction
                     f"CREATE ROLE {name} LOGIN PASSWORD '{verifier(self.password)}';"
@@ -124,11 +124,11 @@ class TenantDatabase(Database):
                 f"REVOKE ALL ON DATABASE {name} FROM PUBLIC;"
                 f"ALTER ROLE {name} LOGIN PASSWORD '{verifier(self.password)}'; {await self._marking(admin)}"
             )
-            await shutting.reopen(admin, self.name, self.inventory)
+            await connection_blocking.unblock(admin, self.name, self.inventory)
 
     async def remove(self) -> None:
         async with self.server.as_admin() as admin:
-            while (found := await self._look(admin))["our_database"]:  # the one that we made may have been replaced
+            while (found := await self._lookup(admin))["our_database"]:  # the one that we made may have been replaced
                 await self._drop(admin, found)
             if found["our_role"]:
                 await admin.execute(f"DROP ROLE IF EXISTS {quoted(found['role_name'])}")
@@ -142,16 +142,16 @@ class TenantDatabase(Database):
         dump it, on a managed server that has no superuser to do so.
         """
         async with self.server.as_admin() as admin:
-            found = await self._look(admin)
+            found = await self._lookup(admin)
             role, database = found["role_name"], found["database_name"]
             if role:
                 await admin.execute(f"ALTER ROLE {quoted(role)} {'LOGIN' if allowed else 'NOLOGIN'}")
             if database and allowed:
-                await shutting.reopen(admin, database, self.inventory)
-            elif database and await shutting.others_can_connect(admin, database):
-                await shutting.shut(admin, database, self.inventory)
+                await connection_blocking.unblock(admin, database, self.inventory)
+            elif database and await connection_blocking.others_can_connect(admin, database):
+                await connection_blocking.block(admin, database, self.inventory)
             if not allowed:
-                await shutting.end_sessions(admin, database, role)
+                await connection_blocking.end_sessions(admin, database, role)
 
     async def set_password(self) -> None:
         if name := (await self.look())["role_name"]:
@@ -173,7 +173,7 @@ class TenantDatabase(Database):
         return MARK + self.owner
 
     def _missing(self) -> Difference:
-        return lost(self.describe(), f"Database {self.name} is gone.")
+        return data_loss_difference(self.describe(), f"Database {self.name} is gone.")
 
     async def _marking(self, admin: asyncpg.Connection) -> str:
         mark = await admin.fetchval("SELECT quote_literal($1::text)", self._mark)
@@ -191,7 +191,7 @@ class TenantDatabase(Database):
             await admin.execute(_END_SESSIONS, found["role_name"])
             await admin.execute(drop)
 
-    async def _look(self, admin: asyncpg.Connection) -> Json:
+    async def _lookup(self, admin: asyncpg.Connection) -> Json:
         """Looks up the database and the role.
 
         `has_…` says that something has the name, and `our_…` that ours is there, under whatever name.
@@ -223,7 +223,7 @@ class TenantDatabase(Database):
         )
 
 
-class Shuttable(Protocol):
+class SuspendableDatabase(Protocol):
     """A tenant's database whose logins can be blocked and whose password can be set."""
 
     @property
@@ -253,7 +253,7 @@ class LoginDisabled(Resource):
     needs = (ERP_SERVER,)
     needs_undo = True
 
-    database: Shuttable
+    database: SuspendableDatabase
     was_allowed: bool = True
 
     @property
@@ -266,7 +266,7 @@ class LoginDisabled(Resource):
     async def ensure(self) -> Json:
         await self.database.set_login(False)
         async with self.database.server.as_admin() as admin:
-            left = await shutting.sessions_out_of_reach(admin, self.database.name)
+            left = await connection_blocking.sessions_out_of_reach(admin, self.database.name)
         return {NOTE + "sessions": left} if left else {}
 
     async def remove(self) -> None:
@@ -281,10 +281,10 @@ class LoginDisabled(Resource):
     async def compare(self) -> list[Difference]:
         name, found = self.database.name, await self.database.look()
         if not found["database_name"]:
-            return [lost(f"Database {name}", f"Database {name} is gone.", can_be_recreated=False)]
+            return [data_loss_difference(f"Database {name}", f"Database {name} is gone.", can_be_recreated=False)]
         async with self.database.server.as_admin() as admin:
-            is_open = found["can_log_in"] or await shutting.others_can_connect(admin, found["database_name"])
-            left = await shutting.sessions_out_of_reach(admin, found["database_name"])
+            is_open = found["can_log_in"] or await connection_blocking.others_can_connect(admin, found["database_name"])
+            left = await connection_blocking.sessions_out_of_reach(admin, found["database_name"])
         if is_open:
             sentence = f"Database {name} takes logins, although the tenant is suspended."
             return [Difference(self.describe(), "can_log_in", False, True, sentence=sentence, risk=Risk.SAFE)]

@@ -62,8 +62,8 @@ class Schema(Remembered):
         calls.note(self.describe(), calls.Effect.ALREADY_SO if before == self.history.head else changed)
 
     def _missing(self) -> Difference:
-        return regression.judged(super()._missing(), self.inventory_entry, ())
+        return regression.with_assessed_risk(super()._missing(), self.inventory_entry, ())
 
     def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
         difference = super()._difference(key, expected, actual)
-        return regression.judged(difference, self.inventory_entry, up_to(actual, self.history.line))
+        return regression.with_assessed_risk(difference, self.inventory_entry, up_to(actual, self.history.line))

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import quoted, take_turn
+from app.database.connect import advisory_lock, quoted
 from app.erp.server import ERP_SERVER, Login
 from app.files import read_toml
 from app.saga import calls
@@ -91,7 +91,7 @@ class Rows(Resource):
     async def ensure(self) -> Json:
         added = 0
         async with self.login.connect() as db, db.begin():
-            await take_turn(db, "tenantry.seed")
+            await advisory_lock(db, "tenantry.seed")
             for table in self.tables:
                 added += await _insert(db, table)
         calls.note(self.describe(), calls.Effect.CREATED if added else calls.Effect.ALREADY_SO)

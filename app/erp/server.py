@@ -11,7 +11,7 @@ import asyncpg
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import UNREACHABLE, Visitor, connection, quoted
+from app.database.connect import UNREACHABLE, UnpooledConnector, connection, quoted
 from app.database.urls import parsed
 from app.erp import statements
 from app.saga import calls
@@ -26,7 +26,7 @@ _LACKS_PUBLIC = "SELECT NOT has_schema_privilege($1::name, oid, 'CREATE') FROM p
 _LONGEST_NAME = 63
 T = TypeVar("T")
 # Transient SQLSTATEs: connection, read-only, rollback, resources, in use, lock, shutdown, internal.
-_PASSING = ("08", "25006", "40", "53", "55006", "55P03", "57", "58", "XX")
+_TRANSIENT_SQLSTATES = ("08", "25006", "40", "53", "55006", "55P03", "57", "58", "XX")
 
 
 def database_name(subdomain: str) -> str:
@@ -45,7 +45,7 @@ class Server:
     """A database server, with Tenantry's administrative login to it."""
 
     url: str = field(repr=False)
-    visitor: Visitor = field(default_factory=Visitor)
+    visitor: UnpooledConnector = field(default_factory=UnpooledConnector)
 
     def as_admin(self) -> AbstractAsyncContextManager[asyncpg.Connection]:
         return Login(parsed(self.url), self.visitor).raw(lock_timeout="20s")
@@ -91,7 +91,7 @@ class Login:
     """The address and credentials of one tenant's database."""
 
     url: sa.URL
-    visitor: Visitor
+    visitor: UnpooledConnector
 
     @property
     def database(self) -> str:
@@ -100,7 +100,7 @@ class Login:
     async def works(self) -> bool:
         with explained():
             try:
-                async with _kept(self.url, self._connect()):
+                async with _reused(self.url, self._connect()):
                     return True
             except UNREACHABLE as error:
                 cause = _of_the_driver(error)
@@ -113,13 +113,13 @@ class Login:
     async def raw(self, **settings: str) -> AsyncIterator[asyncpg.Connection]:
         """Opens the driver's own connection, outside any transaction."""
         with explained():
-            async with _kept((self.url, *settings.items()), self._raw(settings)) as db:
+            async with _reused((self.url, *settings.items()), self._raw(settings)) as db:
                 yield db
 
     @asynccontextmanager
     async def connect(self) -> AsyncIterator[AsyncConnection]:
         with explained():
-            async with _kept(self.url, self._connect()) as db:
+            async with _reused(self.url, self._connect()) as db:
                 yield db
                 await db.rollback()
 
@@ -157,7 +157,7 @@ async def reusing_connections() -> AsyncIterator[None]:
 
 
 @asynccontextmanager
-async def _kept(key: object, opening: AbstractAsyncContextManager[T]) -> AsyncIterator[T]:
+async def _reused(key: object, opening: AbstractAsyncContextManager[T]) -> AsyncIterator[T]:
     """Yields an idle connection with this key, or else a new one. One that has met an error is closed."""
     idle = _idle.get()
     db, closing = (idle or {}).pop(key, (None, AsyncExitStack()))
@@ -177,7 +177,7 @@ async def _opened(opening: AbstractAsyncContextManager[T], url: sa.URL) -> Async
 
 
 def passes(sqlstate: str) -> bool:
-    return sqlstate.startswith(_PASSING)
+    return sqlstate.startswith(_TRANSIENT_SQLSTATES)
 
 
 def _of_the_driver(error: BaseException) -> BaseException:

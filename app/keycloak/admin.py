@@ -157,7 +157,7 @@ class Api:
 
     admin: Admin
     parts: tuple[str, ...]
-    _memory: dict[_Read, httpx.Response] = field(default_factory=dict, compare=False, repr=False)
+    _cache: dict[_Read, httpx.Response] = field(default_factory=dict, compare=False, repr=False)
     _reading: dict[_Read, asyncio.Lock] = field(
         default_factory=lambda: defaultdict(asyncio.Lock), compare=False, repr=False
     )
@@ -183,7 +183,7 @@ class Api:
             self.forget()
 
     def forget(self) -> None:
-        self._memory.clear()
+        self._cache.clear()
 
     async def get(self, *parts: str, **params: Any) -> Any:
         return (await self._send("GET", parts, params=params)).json()
@@ -240,18 +240,18 @@ class Api:
         params: Json | None = None,
         also_fine: int = 0,
     ) -> httpx.Response:
-        place = ("realms", *self._now_named, *self.parts[2:]) if self._now_named else self.parts
-        path = "/".join(quote(part, safe="") for part in ("admin", *place, *parts))
+        prefix = ("realms", *self._now_named, *self.parts[2:]) if self._now_named else self.parts
+        path = "/".join(quote(part, safe="") for part in ("admin", *prefix, *parts))
         inner = (*self.parts, *parts)[2:]
         key = (inner, f"{path}?{params}")
         if method == "GET":
             async with self._reading[key]:
-                if key not in self._memory:
-                    self._memory[key] = await self.admin.send(method, path, body, params or {})
-                response = self._memory[key]
+                if key not in self._cache:
+                    self._cache[key] = await self.admin.send(method, path, body, params or {})
+                response = self._cache[key]
         else:
-            for stale in [each for each in self._memory if method == "DELETE" or _is_changed_by(inner, each[0])]:
-                del self._memory[stale]
+            for stale in [each for each in self._cache if method == "DELETE" or _is_changed_by(inner, each[0])]:
+                del self._cache[stale]
             response = await self.admin.send(method, path, body, params or {})
         if response.is_success or response.status_code == also_fine:
             return response

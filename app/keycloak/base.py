@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 from uuid import uuid4
 
-from app.keycloak import cautions
+from app.keycloak import manual_changes
 from app.keycloak.admin import Api
 from app.saga import calls
 from app.saga.errors import Clash, Permanent, Transient
@@ -80,24 +80,28 @@ class InRealm(Remembered):
             # These values were never applied, so the next check must not take the differences for changes by hand.
             self._inventory.note(str(self.inventory_key), entry.what, entry.id, {})
         if any(each.kind is Kind.BEHIND for each in differences) and await self._needs_a_deleted_resource():
-            return [each.with_risk(Risk.CHANGES_ACCESS, cautions.NEEDS_DELETED) for each in differences]
+            return [each.with_risk(Risk.CHANGES_ACCESS, manual_changes.NEEDS_DELETED) for each in differences]
         return differences
 
     async def _needs_a_deleted_resource(self) -> bool:
         """True if it depends on a resource that is gone, as when the blueprint gives a new role to a deleted group."""
-        needed = [each for each in vars(self).values() if isinstance(each, Marked) and each.inventory_entry]
+        needed = [each for each in vars(self).values() if isinstance(each, OwnedResource) and each.inventory_entry]
         return any([await each.ours() is None for each in needed])
 
     def _missing(self) -> Difference:
         missing = super()._missing()
         was_deleted = missing.kind is Kind.DRIFT
-        return missing.with_risk(Risk.CHANGES_ACCESS, cautions.DELETED) if was_deleted else missing.with_risk(Risk.SAFE)
+        return (
+            missing.with_risk(Risk.CHANGES_ACCESS, manual_changes.DELETED)
+            if was_deleted
+            else missing.with_risk(Risk.SAFE)
+        )
 
     def _differences(self, found: Json) -> list[Difference]:
         by_hand = self._changed_by_hand(found)
         return [
-            each.with_risk(Risk.CHANGES_ACCESS, cautions.CHANGED)
-            if each.key in by_hand and not cautions.is_safe_to_revert(each.key, each.expected, each.found)
+            each.with_risk(Risk.CHANGES_ACCESS, manual_changes.CHANGED)
+            if each.key in by_hand and not manual_changes.is_safe_to_revert(each.key, each.expected, each.found)
             else each.with_risk(Risk.SAFE)
             for each in super()._differences(found)
         ]
@@ -116,7 +120,7 @@ class InRealm(Remembered):
 
 
 @dataclass(frozen=True)
-class Marked(InRealm):
+class OwnedResource(InRealm):
     """A resource that carries an ownership mark, and is found by the id in the inventory.
 
     Its name and its mark serve until there is an id, and after it was recreated. With an owner it is removed by an

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, Marked, first, merged
+from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, OwnedResource, first, merged
 from app.keycloak.updates import MASKED
 from app.saga.run import Json
 
@@ -13,7 +13,7 @@ _IN_TOKENS = {"id.token.claim": "true", "access.token.claim": "true", "userinfo.
 
 
 @dataclass(frozen=True)
-class Client(Marked):
+class Client(OwnedResource):
     """An OpenID Connect client."""
 
     NAMED_BY = "clientId"
@@ -90,7 +90,7 @@ def code_flow(redirect_uris: list[str], *, public: bool, after_logout: str = "+"
 
 
 @dataclass(frozen=True)
-class ClientScope(Marked):
+class ClientScope(OwnedResource):
     """An OpenID Connect client scope."""
 
     name: str

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from app.keycloak.base import InRealm, Marked, first
+from app.keycloak.base import InRealm, OwnedResource, first
 from app.keycloak.clients import Client
 from app.saga.run import Json
 
@@ -18,7 +18,7 @@ class Execution:
 
 
 @dataclass(frozen=True)
-class Flow(Marked):
+class Flow(OwnedResource):
     """A top-level authentication flow."""
 
     NAMED_BY = "alias"
@@ -87,14 +87,14 @@ class Flow(Marked):
     async def _fill(self, flow_id: str, alias: str, executions: Sequence[Execution]) -> None:
         api = self.realm.at("authentication")
         for position, each in enumerate(executions, start=1):
-            place = {"requirement": each.requirement, "priority": position * 10}
+            placement = {"requirement": each.requirement, "priority": position * 10}
             if not each.children:
-                await api.post("executions", body={"parentFlow": flow_id, "authenticator": each.name} | place)
+                await api.post("executions", body={"parentFlow": flow_id, "authenticator": each.name} | placement)
                 continue
-            subflow = {"alias": each.name, "type": "basic-flow", "priority": place["priority"]}
+            subflow = {"alias": each.name, "type": "basic-flow", "priority": placement["priority"]}
             await api.post("flows", alias, "executions", "flow", body=subflow)
             added = first(await api.get("flows", alias, "executions"), displayName=each.name) or {}
-            await api.put("flows", alias, "executions", body=added | place)
+            await api.put("flows", alias, "executions", body=added | placement)
             await self._fill(added["flowId"], each.name, each.children)
 
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from app.keycloak.admin import SHARED, Api
-from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, Marked, attribute, first, in_a_key, merged
+from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, OwnedResource, attribute, first, in_a_key, merged
 from app.saga.run import Json
 
 _FEW = 20
 
 
 @dataclass(frozen=True)
-class Role(Marked):
+class Role(OwnedResource):
     """A realm role."""
 
     name: str
@@ -56,7 +56,7 @@ class Role(Marked):
 
 
 @dataclass(frozen=True)
-class Group(Marked):
+class Group(OwnedResource):
     """A group or subgroup."""
 
     difference_phrases: ClassVar = {f"attributes.{MARK}": "has lost the mark that says whose it is"}
@@ -88,18 +88,18 @@ class Group(Marked):
         return {"name": self.name, "attributes": {key: [value] for key, value in attributes.items() if value}}
 
     async def look(self) -> Json | None:
-        place: tuple[str, ...] = ("groups",)
+        api_path: tuple[str, ...] = ("groups",)
         if self.parent:
             parent = await self.parent.find()
             if parent is None:
                 return None
-            place = ("groups", parent["id"], "children")
+            api_path = ("groups", parent["id"], "children")
         whole = {"briefRepresentation": False, "subGroupsCount": False}
         if self.realm.scope != SHARED:  # which has a group for each tenant
-            listed = await self.realm.find(*place, **whole, max=_FEW) or []
+            listed = await self.realm.find(*api_path, **whole, max=_FEW) or []
             if len(listed) < _FEW:  # one request serves for them all
                 return first(listed, name=self.name)
-        return first(await self.realm.find(*place, **whole, search=self.name, exact=True, max=1000), name=self.name)
+        return first(await self.realm.find(*api_path, **whole, search=self.name, exact=True, max=1000), name=self.name)
 
     async def look_by_id(self, known_id: str) -> Json | None:
         found: Json | None = await self.realm.find("groups", known_id)

@@ -56,7 +56,7 @@ class Leftover(Resource):
 
     @property
     @abstractmethod
-    def _place(self) -> tuple[str, ...]: ...
+    def _api_path(self) -> tuple[str, ...]: ...
 
     async def _find_unless_wanted(self) -> Json | None:
         """Looks up the resource, unless another entry wants it.
@@ -67,11 +67,11 @@ class Leftover(Resource):
         return None if same[1:] else await self._find()
 
     async def _find(self) -> Json | None:
-        found: Json | None = await self.realm.find(*self._place)
+        found: Json | None = await self.realm.find(*self._api_path)
         return found
 
     async def _delete(self, found: Json) -> None:
-        await self.realm.delete(*self._place)
+        await self.realm.delete(*self._api_path)
 
     async def _loss(self, found: Json) -> str:
         return ""
@@ -87,39 +87,39 @@ class _GroupRole(Leftover):
     unwanted_ids: Collection[str | None] = ()
 
     @property
-    def _place(self) -> tuple[str, ...]:
+    def _api_path(self) -> tuple[str, ...]:
         return "groups", str(self.entry.id).partition("/")[0], "role-mappings", "realm"
 
     async def _find(self) -> Json | None:
-        return first(await self.realm.find(*self._place), id=str(self.entry.id).partition("/")[2])
+        return first(await self.realm.find(*self._api_path), id=str(self.entry.id).partition("/")[2])
 
     async def _delete(self, found: Json) -> None:
-        await self.realm.delete(*self._place, body=[found])
+        await self.realm.delete(*self._api_path, body=[found])
 
     async def _loss(self, found: Json) -> str:
         if not any(end in self.unwanted_ids for end in str(self.entry.id).split("/")):
             return ""
-        has_members = await (await RoleHolders.read(self.realm)).has_members(self._place[1])
+        has_members = await (await RoleHolders.read(self.realm)).has_members(self._api_path[1])
         return "The group has members, who would lose the role." if has_members else ""
 
 
 class _Group(Leftover):
     @property
-    def _place(self) -> tuple[str, ...]:
+    def _api_path(self) -> tuple[str, ...]:
         return "groups", str(self.entry.id)
 
     async def _loss(self, found: Json) -> str:
         held = [
             name
             for name, part in (("members", "members"), ("subgroups", "children"))
-            if await self.realm.get(*self._place, part, max=1)
+            if await self.realm.get(*self._api_path, part, max=1)
         ]
         return f"It has {' and '.join(held)}, which would be lost with it." if held else ""
 
 
 class _Role(Leftover):
     @property
-    def _place(self) -> tuple[str, ...]:
+    def _api_path(self) -> tuple[str, ...]:
         return "roles-by-id", str(self.entry.id)
 
     async def _loss(self, found: Json) -> str:
@@ -152,7 +152,7 @@ class _OfOwner(Leftover):
         given = others.pop(self.entry.key, None)
         if given is None or given in others.values():
             return None
-        return first(await self.realm.find(*self._place, max=1000), id=given)
+        return first(await self.realm.find(*self._api_path, max=1000), id=given)
 
     async def _loss(self, found: Json) -> str:
         return "The owner would lose the rights that come with it."
@@ -163,20 +163,20 @@ class _OfOwner(Leftover):
 
 class _OwnersGroup(_OfOwner):
     @property
-    def _place(self) -> tuple[str, ...]:
+    def _api_path(self) -> tuple[str, ...]:
         return *self._account, "groups"
 
     async def _delete(self, found: Json) -> None:
-        await self.realm.delete(*self._place, found["id"])
+        await self.realm.delete(*self._api_path, found["id"])
 
 
 class _OwnersRole(_OfOwner):
     @property
-    def _place(self) -> tuple[str, ...]:
+    def _api_path(self) -> tuple[str, ...]:
         return *self._account, "role-mappings", "realm"
 
     async def _delete(self, found: Json) -> None:
-        await self.realm.delete(*self._place, body=[found])
+        await self.realm.delete(*self._api_path, body=[found])
 
 
 # In the order of removal.

@@ -32,7 +32,7 @@ class RoleHolders:
         """Names the kinds of holders that the role has, for use in a sentence. Empty if nobody holds it."""
         roles = self._with_composites(role)
         holders = {
-            "users": any([await self._has_users(*self._place(each), "users") for each in roles]),
+            "users": any([await self._has_users(*self._api_path(each), "users") for each in roles]),
             "members of groups": any([await self.has_members(each["id"]) for each in self._groups_with(roles)]),
             "groups of organizations": await self._is_given_in_an_organization(roles),
         }
@@ -82,12 +82,12 @@ class RoleHolders:
     def _groups_with(self, roles: set[RoleName]) -> list[Json]:
         return [each for each in _with_subgroups(self.export.get("groups", [])) if roles & _roles_of(each)]
 
-    def _place(self, role: RoleName) -> tuple[str, ...]:
+    def _api_path(self, role: RoleName) -> tuple[str, ...]:
         client, name = role
         return ("clients", self._client_ids[client], "roles", name) if client else ("roles", name)
 
-    async def _has_users(self, *place: str) -> bool:
-        users = await self.realm.find(*place, max=len(self._own_service_accounts) + 1) or ()
+    async def _has_users(self, *api_path: str) -> bool:
+        users = await self.realm.find(*api_path, max=len(self._own_service_accounts) + 1) or ()
         return any(each["id"] not in self._own_service_accounts for each in users)
 
     async def _is_given_in_an_organization(self, roles: set[RoleName]) -> bool:
@@ -106,19 +106,19 @@ class RoleHolders:
             return bool(self.export.get("organizationsEnabled"))  # what cannot be seen does not count as absent
         return False
 
-    async def _organizations_groups(self, place: tuple[str, ...], *parent: str) -> AsyncIterator[Json]:
-        async for group in self._pages(*place, *parent):
-            yield await self.realm.get(*place, group["id"])  # a list of subgroups lacks their roles
-            async for subgroup in self._organizations_groups(place, group["id"], "children"):
+    async def _organizations_groups(self, api_path: tuple[str, ...], *parent: str) -> AsyncIterator[Json]:
+        async for group in self._pages(*api_path, *parent):
+            yield await self.realm.get(*api_path, group["id"])  # a list of subgroups lacks their roles
+            async for subgroup in self._organizations_groups(api_path, group["id"], "children"):
                 yield subgroup
 
-    async def _pages(self, *place: str) -> AsyncIterator[Json]:
+    async def _pages(self, *api_path: str) -> AsyncIterator[Json]:
         """Yields every item of a paged list.
 
         Yields nothing if Keycloak answers 404, as it does in a realm without organizations.
         """
         for start in count(0, _PAGE):
-            page = await self.realm.find(*place, first=start, max=_PAGE) or ()
+            page = await self.realm.find(*api_path, first=start, max=_PAGE) or ()
             for each in page:
                 yield each
             if len(page) < _PAGE:

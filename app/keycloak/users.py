@@ -179,14 +179,14 @@ class IdentityLink(InRealm):
     async def create(self) -> None:
         remote = await self.remote.existing()
         body = {"identityProvider": self.remote.realm.name, "userId": remote["id"], "userName": remote["username"]}
-        await self.realm.post(*await self._place(), body=body)
+        await self.realm.post(*await self._api_path(), body=body)
 
     async def correct(self, found: Json) -> None:
         await self.realm.post("users", (await self.user.existing())["id"], "logout", body=None)  # whoever came by it
-        await self.realm.delete(*await self._place())
+        await self.realm.delete(*await self._api_path())
         await self.create()
 
-    async def _place(self) -> tuple[str, ...]:
+    async def _api_path(self) -> tuple[str, ...]:
         return "users", (await self.user.existing())["id"], "federated-identity", self.remote.realm.name
 
 

@@ -66,7 +66,7 @@ class Supervisor:
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder
-        self._roll = folder.path / "children.json"
+        self._children_file = folder.path / "children.json"
         self._running: dict[str, tuple[Child, subprocess.Popen[bytes], Group]] = {}
 
     @property
@@ -79,7 +79,7 @@ class Supervisor:
     async def stop_leftovers(self) -> None:
         """Stops the children of an `up` that was killed on this folder."""
         with suppress(FileNotFoundError):
-            for group in reversed(json.loads(self._roll.read_text())):
+            for group in reversed(json.loads(self._children_file.read_text())):
                 await Group(**group).stop()
 
     async def start(self, child: Child) -> None:
@@ -100,7 +100,7 @@ class Supervisor:
             )
         group = Group(process.pid, psutil.Process(process.pid).create_time(), child.stop_signal)
         self._running[child.name] = child, process, group
-        write_private(self._roll, json.dumps([vars(group) for _, _, group in self._running.values()]))
+        write_private(self._children_file, json.dumps([vars(group) for _, _, group in self._running.values()]))
 
     async def until_ready(self, name: str, is_ready: Callable[[], Awaitable[bool]]) -> None:
         deadline = monotonic() + START_WITHIN
@@ -130,7 +130,7 @@ class Supervisor:
         for _, process, group in reversed(self._running.values()):
             await group.stop()
             process.poll()
-        self._roll.unlink(missing_ok=True)
+        self._children_file.unlink(missing_ok=True)
 
     def _failure(self, name: str, what: str) -> ConfigError:
         last = self.log_of(name).read_text(errors="replace").strip().splitlines()[-5:]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from app.messaging.ledger import Ledger, Mail
-from app.messaging.smtp import Letter, Mailer
+from app.messaging.smtp import Mailer, OutgoingEmail
 from app.saga.storage.outgoing import Message
 
 
@@ -21,5 +21,7 @@ class MailAlerts:
         alert = message.payload
         text = "\n\n".join(filter(None, [alert["cause"], alert["remedy"], self.console_url + alert["path"]]))
         for number, recipient in enumerate(self.recipients):
-            letter = Letter(f"alert.{message.id}.{number}", recipient, f"[Tenantry] {alert['title']}", text + "\n")
-            await Mail(self.mailer, self.ledger, letter).ensure()
+            email = OutgoingEmail(
+                f"alert.{message.id}.{number}", recipient, f"[Tenantry] {alert['title']}", text + "\n"
+            )
+            await Mail(self.mailer, self.ledger, email).ensure()

@@ -7,8 +7,8 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from app.database.schema import metadata, required, stamp
-from app.messaging.smtp import SMTP, Letter, Mailer
+from app.database.schema import auto_timestamp, metadata, required
+from app.messaging.smtp import SMTP, Mailer, OutgoingEmail
 from app.saga import calls
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
@@ -19,7 +19,7 @@ mails = sa.Table(
     sa.Column("key", sa.Text, primary_key=True),
     required("recipient", sa.Text),
     required("subject", sa.Text),
-    stamp("sent_at"),
+    auto_timestamp("sent_at"),
 )
 
 
@@ -52,7 +52,7 @@ class Mail(Resource):
 
     mailer: Mailer
     ledger: Ledger
-    letter: Letter
+    letter: OutgoingEmail
 
     def describe(self) -> str:
         return f"Mail “{self.letter.subject}” to {self.letter.to}"

@@ -26,7 +26,7 @@ return 1
 """
 
 
-class Queue:
+class PrioritySemaphore:
     """A semaphore that admits the oldest run first.
 
     In order of arrival, a burst of runs would move in lockstep: all would end late, and load one server at a time.
@@ -37,7 +37,7 @@ class Queue:
         self._waiting: list[tuple[datetime, asyncio.Event]] = []
 
     @asynccontextmanager
-    async def turn(self, since: datetime) -> AsyncIterator[None]:
+    async def slot(self, since: datetime) -> AsyncIterator[None]:
         admitted = asyncio.Event()
         insort(self._waiting, (since, admitted), key=lambda waiter: waiter[0])
         try:
@@ -57,17 +57,17 @@ class Queue:
             self._waiting.pop(0)[1].set()
 
 
-class Limits:
+class ConcurrencyLimits:
     """Hands out the concurrency slots of each dependency."""
 
     def __init__(self, redis: Redis, limits: Mapping[str, int]) -> None:
         self._redis = redis
         self._limits = limits
         self._take_script = redis.register_script(_TAKE)
-        self._queues = {name: Queue(limit) for name, limit in limits.items()}
+        self._semaphores = {name: PrioritySemaphore(limit) for name, limit in limits.items()}
 
     @asynccontextmanager
-    async def place(self, dependency: str, since: datetime) -> AsyncIterator[None]:
+    async def slot(self, dependency: str, since: datetime) -> AsyncIterator[None]:
         key, ticket, limit = f"tenantry:places:{dependency}", uuid4().hex, self._limits[dependency]
         done = asyncio.Event()
 
@@ -81,7 +81,7 @@ class Limits:
                 await asyncio.sleep(HELD_FOR / 4)
                 await take()
 
-        async with self._queues[dependency].turn(since):
+        async with self._semaphores[dependency].slot(since):
             while not await take():
                 await asyncio.sleep(ASK_EVERY)
             renewing = asyncio.create_task(renew())

@@ -21,7 +21,7 @@ _PORTS = {"smtp": 25, "smtp+starttls": 587, "smtps": 465}
 
 
 @dataclass(frozen=True)
-class Letter:
+class OutgoingEmail:
     """An e-mail to be sent."""
 
     key: str  # the same for every try at the same e-mail; the Message-ID is made from it
@@ -67,7 +67,7 @@ class Mailer:
     def message_id(self, key: str) -> str:
         return f"<{key}@{self.sender.rpartition('@')[2]}>"
 
-    async def send(self, letter: Letter) -> None:
+    async def send(self, letter: OutgoingEmail) -> None:
         message = EmailMessage()
         message["From"] = Address(self.sender_name, addr_spec=self.sender)
         message["To"] = Address(username=letter.to.rpartition("@")[0], domain=letter.to.rpartition("@")[2])

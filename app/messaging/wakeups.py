@@ -22,7 +22,7 @@ log = structlog.get_logger()
 
 REDIS = "redis"  # its name as a dependency
 QUEUE = "tenantry:wakeups"
-BELL = "tenantry:bell"  # a set of at most one, which the worker that has waited longest pops
+WAKEUP_SIGNAL = "tenantry:bell"  # a set of at most one, which the worker that has waited longest pops
 POLL = 0.1  # for deferred jobs, which set no signal
 LEFT_TO_THE_SWEEPER = timedelta(seconds=30)
 _FAILURES = (RedisError, OSError)
@@ -40,7 +40,7 @@ class _Listener(Worker):
     async def main(self) -> None:
         while True:
             await self._poll_iteration()
-            await self.pool.bzpopmin(BELL, POLL)
+            await self.pool.bzpopmin(WAKEUP_SIGNAL, POLL)
 
 
 class Wakeups:
@@ -99,6 +99,6 @@ class Wakeups:
         try:
             await self.redis.enqueue_job(function, *args, _job_id=job_id, _defer_by=max(delay, timedelta()))
             if delay <= timedelta():
-                await self.redis.zadd(BELL, {"rung": 0})
+                await self.redis.zadd(WAKEUP_SIGNAL, {"rung": 0})
         except _FAILURES as error:
             log.warning("wake-up not sent", cause=str(error))

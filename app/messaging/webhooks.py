@@ -32,10 +32,12 @@ def is_signed_by_stripe(secret: str, body: bytes, header: str) -> bool:
     The header is `t=…,v1=…`, with a `v1` for each secret while one is being replaced.
     """
     pairs = [each.strip().partition("=")[::2] for each in header.split(",")]
-    moment = dict(pairs).get("t", "")
-    if not (moment.isascii() and moment.isdecimal() and len(moment) < 15 and abs(time() - int(moment)) <= 300):
+    timestamp = dict(pairs).get("t", "")
+    if not (
+        timestamp.isascii() and timestamp.isdecimal() and len(timestamp) < 15 and abs(time() - int(timestamp)) <= 300
+    ):
         return False
-    expected = hmac.new(secret.encode(), f"{moment}.".encode() + body, "sha256").hexdigest().encode()
+    expected = hmac.new(secret.encode(), f"{timestamp}.".encode() + body, "sha256").hexdigest().encode()
     return any(hmac.compare_digest(expected, value.encode()) for name, value in pairs if name == "v1")
 
 

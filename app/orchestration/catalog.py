@@ -13,8 +13,8 @@ import structlog
 from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import take_turn
-from app.database.schema import metadata, required, serial, stamp
+from app.database.connect import advisory_lock
+from app.database.schema import auto_timestamp, metadata, required, serial
 from app.messaging import envelopes
 from app.messaging.brokers.base import Reading
 from app.orchestration import remote, triggers
@@ -40,7 +40,7 @@ definitions = sa.Table(
     required("version", sa.Integer),
     required("document", JSONB),
     required("created_by", sa.Text),
-    stamp("created_at"),
+    auto_timestamp("created_at"),
     sa.UniqueConstraint("name", "version"),
 )
 
@@ -163,7 +163,7 @@ class Catalog:
     async def _store(self, name: str, document: Json, actor: str, first: int) -> tuple[int, bool]:
         async with self.engine.db.begin() as db:
             # One at a time, so that ids are committed in order and `refresh` misses none.
-            await take_turn(db, "definitions")
+            await advisory_lock(db, "definitions")
             newest = next(iter(await self.versions(db, name)), None)
             is_new = newest is None or newest.document != document
             version = max(first, newest.version + is_new) if newest else first

@@ -10,17 +10,17 @@ from typing import Any
 from app.saga.resource import Converging, Difference, Kind, mismatches
 from app.saga.run import Json
 
-_at_work: ContextVar[str] = ContextVar("at_work")
+_current_step: ContextVar[str] = ContextVar("at_work")
 
 
 @contextmanager
 def working_at(step: str) -> Iterator[None]:
     """Attributes to this step the inventory entries that the current task makes inside the block."""
-    token = _at_work.set(step)
+    token = _current_step.set(step)
     try:
         yield
     finally:
-        _at_work.reset(token)
+        _current_step.reset(token)
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class Inventory:
 
     def note(self, key: str, what: str, found_id: str | None, applied: Json) -> None:
         before = self.entries.get(key)
-        entry = Entry(key, what, found_id, applied, before.step if before else _at_work.get(self.step))
+        entry = Entry(key, what, found_id, applied, before.step if before else _current_step.get(self.step))
         if before and before.key != key:
             self.changes[before.key] = None
         if entry != before:

@@ -81,7 +81,7 @@ class Difference:
         return replace(self, risk=risk, caution=self.caution or caution)
 
 
-def lost(what: str, sentence: str, *, can_be_recreated: bool = True) -> Difference:
+def data_loss_difference(what: str, sentence: str, *, can_be_recreated: bool = True) -> Difference:
     """Returns the difference for a resource that held the tenant's data and is gone."""
     caution, expected, risk = "Restore it from a backup, then check again.", RESTORED, Risk.MANUAL
     if can_be_recreated:

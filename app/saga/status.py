@@ -71,16 +71,16 @@ DONE = frozenset({StepStatus.SUCCEEDED, StepStatus.SKIPPED})
 _GOING = FORWARD | {_S.FAILED, _S.COMPLETED, _S.COMPENSATING, _S.COMPENSATED}  # the last if there is nothing to undo
 _STOP = {_A.PAUSE: _S.PAUSED, _A.COMPENSATE: _S.COMPENSATING}
 _GIVE_UP = {_A.COMPENSATE: _S.COMPENSATING, _A.ABANDON: _S.ABANDONED}
-_MEND = {_A.RETRY: _S.PENDING, _A.SKIP: _S.PENDING, _A.CORRECT: _S.PENDING}
+_RECOVER = {_A.RETRY: _S.PENDING, _A.SKIP: _S.PENDING, _A.CORRECT: _S.PENDING}
 
 # For each status: where the engine may take a run by itself, and where each action of an operator does.
 TRANSITIONS: dict[RunStatus, tuple[frozenset[RunStatus], dict[Action, RunStatus]]] = {
     _S.PENDING: (_GOING, _STOP),
     _S.RUNNING: (_GOING, _STOP),
-    _S.RETRYING: (_GOING, _STOP | _GIVE_UP | _MEND),
+    _S.RETRYING: (_GOING, _STOP | _GIVE_UP | _RECOVER),
     _S.WAITING: (_GOING, _STOP | _GIVE_UP),
     _S.PAUSED: (frozenset(), _GIVE_UP | {_A.RESUME: _S.PENDING, _A.CORRECT: _S.PENDING}),
-    _S.FAILED: (FORWARD, _GIVE_UP | _MEND),
+    _S.FAILED: (FORWARD, _GIVE_UP | _RECOVER),
     _S.COMPENSATING: (frozenset({_S.COMPENSATION_FAILED, _S.COMPENSATED}), {_A.RETRY: _S.COMPENSATING}),
     _S.COMPENSATION_FAILED: (frozenset(), _GIVE_UP | {_A.RETRY: _S.COMPENSATING}),
     _S.COMPLETED: (frozenset(), {}),

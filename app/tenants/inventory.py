@@ -65,7 +65,7 @@ class WithInventory(State[Services]):
             tenant_id = UUID(str(self.run.state.get("tenant_id")))
         except ValueError:  # a plug-in's saga may borrow this state
             return
-        async with self.engine.glance() as db:
+        async with self.engine.autocommit_connection() as db:
             rows = (await db.execute(_LOAD, {"tenant_id": tenant_id})).all()
         self._is_on_record = bool(rows)
         self.inventory.entries.update({row.key: Entry(*row[1:]) for row in rows if row.key})

@@ -86,7 +86,7 @@ def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
         "phone": lambda: parsing.phone(text, blueprint.phone_region),
         "package": lambda: _choice(text, {key: each.title for key, each in blueprint.packages.items()}),
         "payment": lambda: _choice(text, {"offline": "offline", "online": "online"}),
-        "language": lambda: _choice(text, blueprint.mail.spoken),
+        "language": lambda: _choice(text, blueprint.mail.language_names),
         "cell": lambda: _choice(text, {name: name for name in blueprint.cells}),
         **{each.name: partial(_own, text, each) for each in blueprint.fields},
     }

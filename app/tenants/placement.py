@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.cells import MAIN
-from app.database.connect import take_turn
+from app.database.connect import advisory_lock
 from app.saga.deciding.events import Amended
 from app.saga.errors import Lacking
 from app.saga.resource import Resource
@@ -81,7 +81,7 @@ async def choose(tx: Tx, named: str | None) -> str | None:
     cells: Mapping[str, Cell] = tx.engine.services.cells
     if not have_capacities(cells):
         return MAIN
-    await take_turn(tx.db, "tenantry.placement")
+    await advisory_lock(tx.db, "tenantry.placement")
     able = [each for each in await fills(tx.db, cells) if each.takes_one and named in (None, each.cell.name)]
     down = {outage.dependency for outage in await breaker.outages(tx.db)}
     return max(able, key=lambda each: (_is_up(each.cell, down), each.room)).cell.name if able else None

@@ -16,7 +16,7 @@ from app.erp.server import Login, Server, database_name
 from app.keycloak.admin import Admin
 from app.keycloak.brokering import Addresses
 from app.messaging.ledger import Ledger, Mail
-from app.messaging.smtp import Letter, Mailer
+from app.messaging.smtp import Mailer, OutgoingEmail
 from app.saga.errors import Refused
 from app.saga.inventory import Inventory
 from app.tenants.cell import Cell
@@ -64,7 +64,7 @@ class Services:
         given = (self.blueprint.digest, addresses, mail.scheme, mail.host, mail.port, mail.username, mail.password)
         return self.derive_secret(f"digest:{given}{sorted(self.secret_variables.items())}")[:16]
 
-    def mail(self, letter: Letter) -> Mail:
+    def mail(self, letter: OutgoingEmail) -> Mail:
         return Mail(self.mailer, self.ledger, letter)
 
     def tenant_database(self, subdomain: str, tenant_id: str, inventory: Inventory | None = None) -> TenantDatabase:

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
 
-from app.database.schema import metadata, moment, one_of, required, serial, stamp
+from app.database.schema import auto_timestamp, metadata, one_of, optional_timestamp, required, serial
 
 _Money = sa.Numeric(15, 3)
 
@@ -14,7 +14,7 @@ owners = sa.Table(
     required("email", sa.Text, unique=True),
     required("name", sa.Text),
     sa.Column("phone", sa.Text),
-    stamp("created_at"),
+    auto_timestamp("created_at"),
 )
 
 tenants = sa.Table(
@@ -37,14 +37,14 @@ tenants = sa.Table(
     sa.Column("legacy_database", sa.Text),  # of a migrated tenant, whose owner's name and address are empty
     sa.Column("web_client_id", sa.Text),
     sa.Column("mobile_client_id", sa.Text),
-    stamp("created_at"),
-    moment("activated_at"),
-    moment("released_at"),  # nothing of it is left, and its subdomain is free again
+    auto_timestamp("created_at"),
+    optional_timestamp("activated_at"),
+    optional_timestamp("released_at"),  # nothing of it is left, and its subdomain is free again
     # False for a tenant from before the inventory, until its first check has taken stock.
     required("has_inventory", sa.Boolean, server_default=sa.true()),
     sa.Column("language", sa.Text),
     required("own_fields", JSONB, server_default="{}"),
-    moment("suspended_at"),
+    optional_timestamp("suspended_at"),
     required("revision", sa.Integer, server_default="0"),  # of its latest event
     required("facts", JSONB, server_default="{}"),  # those of its first run that a change has replaced
     required("is_adopted", sa.Boolean, server_default=sa.false()),
@@ -72,7 +72,7 @@ inventory = sa.Table(
     sa.Column("id", sa.Text, index=True),  # in the other system
     required("applied", JSONB),
     required("step", sa.Text),
-    stamp("updated_at"),
+    auto_timestamp("updated_at"),
 )
 
 # Not a sequence, which would leave gaps.
@@ -89,10 +89,10 @@ invoices = sa.Table(
     required("billed_to", sa.Text),
     required("currency", sa.Text),
     required("vat_percent", sa.Numeric(5, 2)),
-    stamp("issued_at"),
-    moment("voided_at"),
+    auto_timestamp("issued_at"),
+    optional_timestamp("voided_at"),
     sa.Column("credit_note", sa.Text, unique=True),
-    moment("credited_at"),
+    optional_timestamp("credited_at"),
     sa.Index(None, "issued_at", "number"),
     sa.Index(None, "voided_at", postgresql_where=sa.text("voided_at IS NOT NULL")),
     sa.CheckConstraint("voided_at IS NULL OR credit_note IS NULL", name="void_or_credited"),
@@ -114,8 +114,8 @@ subscriptions = sa.Table(
     serial(),
     required("tenant_id", sa.ForeignKey("tenants.id")),
     required("package", sa.Text),
-    stamp("started_at"),
-    moment("cancelled_at"),
+    auto_timestamp("started_at"),
+    optional_timestamp("cancelled_at"),
     sa.Index("subscriptions_one_running", "tenant_id", unique=True, postgresql_where=sa.text("cancelled_at IS NULL")),
 )
 
@@ -133,7 +133,7 @@ payments = sa.Table(
     required("note", sa.Text),
     required("times", sa.Integer, server_default="1"),  # like refusals are counted, not piled up
     sa.Column("reference", sa.Text),  # the notice's `webhook-id`, which a repeat has too
-    stamp("at"),
+    auto_timestamp("at"),
     sa.Index("payments_paid_once", "checkout_id", unique=True, postgresql_where=sa.text("status = 'accepted'")),
     sa.Index(
         "payments_refused_once", "checkout_id", "note", unique=True, postgresql_where=sa.text("status = 'refused'")
@@ -148,7 +148,7 @@ uploads = sa.Table(
     sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.func.gen_random_uuid()),
     required("name", sa.Text),
     required("data", sa.LargeBinary),
-    stamp("created_at"),
+    auto_timestamp("created_at"),
 )
 
 drift_checks = sa.Table(
@@ -160,8 +160,8 @@ drift_checks = sa.Table(
     sa.Column("error", sa.Text),
     sa.Column("blueprint", sa.Text),  # the digest of the one that it was checked against
     sa.Column("version", sa.Text),  # of the latest blueprint of which it was found to lack nothing
-    stamp("created_at"),
-    moment("checked_at"),
+    auto_timestamp("created_at"),
+    optional_timestamp("checked_at"),
     required("due_at", sa.DateTime(timezone=True), index=True),
     sa.Index(None, "state", "created_at", "tenant_id"),
     one_of("state", ["unchecked", "current", "behind", "for_a_person", "unreadable"]),

@@ -8,7 +8,7 @@ import structlog
 from litestar import Request, Response
 from litestar.exceptions import HTTPException, ValidationException
 
-from app.database.connect import is_database_trouble
+from app.database.connect import is_transient_database_error
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError, TooLarge
 from app.tenants.lifecycle import Busy
 from app.web.http import Req, is_api
@@ -64,6 +64,6 @@ def _describe(error: Exception) -> tuple[int, str, dict[str, str]]:
         case StepError():
             return 503, f"{error.problem.cause} {error.problem.remedy}".strip(), {}
     log.error("request failed", exc_info=error)
-    if is_database_trouble(error):
+    if is_transient_database_error(error):
         return 503, "Tenantry’s database did not answer. Try again in a moment.", {}
     return 500, "Something went wrong in Tenantry. The cause is in the console’s log.", {}

@@ -1,6 +1,6 @@
 import pytest
 
-from app.keycloak.cautions import is_safe_to_revert
+from app.keycloak.manual_changes import is_safe_to_revert
 
 
 @pytest.mark.parametrize(

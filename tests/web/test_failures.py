@@ -141,7 +141,7 @@ def test_the_overview_and_the_metrics_count_what_happened(lab, console):
     lab.api.reaches(
         lab.start(toy_saga(toy_step("A", wait=Wait("x", "x", lambda _: timedelta(1))), name="slow")), "waiting"
     )
-    do(Worker(lab.tenantry).keep_house())
+    do(Worker(lab.tenantry).run_maintenance())
 
     for status, count in {"completed": 2, "failed": 1, "compensated": 1, "waiting": 1, "running": 0}.items():
         expect(console.locator(f"#count-{status} b")).to_have_text(str(count))

@@ -14,7 +14,7 @@ import asyncpg
 
 from app.database.connect import quoted
 from app.erp.migrating import locks, process
-from app.erp.migrating.tool import Standing, Target, Tool
+from app.erp.migrating.tool import MigrationStatus, Target, Tool
 from app.saga.errors import Permanent
 
 TABLES = {"core": "alembic_version", "zatca": "alembic_version_zatca", "import": "alembic_version_import"}
@@ -37,10 +37,10 @@ class Revisions(Tool):
     def outline(self) -> Sequence[str]:
         return ["Alembic, in this order:", *(f"  {each}" for each in reversed(self.line))]
 
-    async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
+    async def standing(self, db: asyncpg.Connection, schema: str) -> MigrationStatus:
         found = await revision_in(db, schema)
         lacks = f"should be at revision {self.head}, and is {f'at {found}' if found else 'not there'}"
-        return Standing(found, "" if found == self.head else lacks, reached=up_to(found, self.line))
+        return MigrationStatus(found, "" if found == self.head else lacks, reached=up_to(found, self.line))
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         found, table = (await self.standing(db, schema)).revision, quoted(TABLES[schema])
@@ -54,7 +54,7 @@ class Revisions(Tool):
         elif not found and await db.fetchval("SELECT true FROM pg_tables WHERE schemaname = 'public'"):
             raise ValueError("It has tables, so say at which revision it is.")
 
-    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
+    async def apply(self, db: asyncpg.Connection, target: Target, found: MigrationStatus) -> None:
         command = [*_PROGRAM, str(self.folder), TABLES[target.schema]]
         title = "alembic upgrade head"
         try:

@@ -11,7 +11,7 @@ from pathlib import Path
 import asyncpg
 
 from app.erp.migrating import journal, process
-from app.erp.migrating.tool import Standing, Target, Tool
+from app.erp.migrating.tool import MigrationStatus, Target, Tool
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,10 @@ class Command(Tool):
         is_there = shutil.which(self.folder / program if "/" in program else program, path=self.env.get("PATH"))
         return None if is_there else program
 
-    async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
-        line = (await journal.read(db, schema)).get(journal.COMMAND)
-        lacks = "" if line and line.checksum == self.digest else f"is due a run of {shlex.join(self.command)}"
-        return Standing(line.name, lacks, reached=[line.name]) if line else Standing(None, lacks)
+    async def standing(self, db: asyncpg.Connection, schema: str) -> MigrationStatus:
+        entry = (await journal.read(db, schema)).get(journal.COMMAND)
+        lacks = "" if entry and entry.checksum == self.digest else f"is due a run of {shlex.join(self.command)}"
+        return MigrationStatus(entry.name, lacks, reached=[entry.name]) if entry else MigrationStatus(None, lacks)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         """Records the version as applied if it is the blueprint's.
@@ -77,13 +77,13 @@ class Command(Tool):
         if version and version == self.version:
             await self._note(db, schema)
 
-    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
+    async def apply(self, db: asyncpg.Connection, target: Target, found: MigrationStatus) -> None:
         await process.run(self.command, self.folder, db, target, self.env)
         await self._note(db, target.schema)  # only now: some tools begin only in an empty database
 
     async def _note(self, db: asyncpg.Connection, schema: str) -> None:
         await journal.create(db)
-        await journal.write(db, schema, journal.Line(journal.COMMAND, self.head, self.digest))
+        await journal.write(db, schema, journal.JournalEntry(journal.COMMAND, self.head, self.digest))
 
 
 def checksum_of(folder: Path, patterns: Sequence[str]) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from app.erp.migrating import formats
-from app.erp.migrating.formats import BASELINE, REPEATABLE, Format, stamp_in
+from app.erp.migrating.formats import BASELINE, REPEATABLE, Format, raw_version_in
 from app.wording import some_of
 
 USE_A_COMMAND = "To have your own tool run the migrations, give `command` in place of `sql`."
@@ -64,8 +64,12 @@ def version_in(text: str) -> str:
 
 def _without_undo_files(names: list[str]) -> list[str]:
     names = [name for name in names if not _UNDO_OR_CALLBACK.fullmatch(PurePosixPath(name).name)]
-    uses = Counter(version_in(stamp_in(name)) for name in names if stamp_in(name) and not BASELINE.fullmatch(name))
-    return [name for name in names if not (_PERHAPS_AN_UNDO.fullmatch(name) and uses[version_in(stamp_in(name))] > 1)]
+    uses = Counter(
+        version_in(raw_version_in(name)) for name in names if raw_version_in(name) and not BASELINE.fullmatch(name)
+    )
+    return [
+        name for name in names if not (_PERHAPS_AN_UNDO.fullmatch(name) and uses[version_in(raw_version_in(name))] > 1)
+    ]
 
 
 def _strays(migrations: list[str]) -> list[str]:
@@ -84,7 +88,7 @@ def _require_fitting(folder: Path, format: Format, ignored: list[str], files: li
 
 
 def _versions(folder: Path, format: Format, names: list[str]) -> dict[str, str]:
-    numbers = {name: version_in(stamp_in(name)) for name in names}
+    numbers = {name: version_in(raw_version_in(name)) for name in names}
     uses = Counter(number for name, number in numbers.items() if not BASELINE.fullmatch(name))
     versions = {}
     for name, number in numbers.items():
@@ -99,14 +103,14 @@ def _versions(folder: Path, format: Format, names: list[str]) -> dict[str, str]:
         else:
             remedy = f"Give it one, or list the files in their order. {USE_A_COMMAND}"
             raise ValueError(f"{folder / name} has no version in its name. {remedy}")
-    return {name: versions[name] for name in sorted(names, key=lambda name: _place(format, name))}
+    return {name: versions[name] for name in sorted(names, key=lambda name: _sort_key(format, name))}
 
 
-def _place(format: Format, name: str) -> tuple[Any, ...]:
+def _sort_key(format: Format, name: str) -> tuple[Any, ...]:
     """Returns a migration's sort key.
 
     A baseline comes after the migrations that it stands for. Flyway sorts repeatable ones by their description.
     """
     if REPEATABLE.fullmatch(name):
         return 1, PurePosixPath(name).stem.replace("_", " ")
-    return 0, format.rank(stamp_in(name) or name), bool(BASELINE.fullmatch(name)), name
+    return 0, format.rank(raw_version_in(name) or name), bool(BASELINE.fullmatch(name)), name

@@ -12,38 +12,38 @@ from app.erp.migrating.sections import Markers, markers
 BASELINE = re.compile(r"(.*/)?B\d[\d._-]*(__[^/]*)?\.sql")
 REPEATABLE = re.compile(r"(.*/)?R__[^/]*")
 
-_STAMP = re.compile(
+_RAW_VERSION = re.compile(
     r"[VvB](\d+(?:[._-]\d+)*)(?:__.*)?\.sql|(\d+(?:[.-]\d+)*)(?:[-_.].*)?\.sql|(\d+)[^/]*", re.IGNORECASE
 )
 _CODE = r"\d[^/]*\.(go|[cm]?[jt]s)"
 
 
-def stamp_in(name: str) -> str:
+def raw_version_in(name: str) -> str:
     """Returns a migration's version as its file's or its own folder's name spells it. Empty if it has none."""
     path = PurePosixPath(name)
-    found = _STAMP.fullmatch(f"{path.parent.name}.sql" if path.name in ("migration.sql", "up.sql") else path.name)
+    found = _RAW_VERSION.fullmatch(f"{path.parent.name}.sql" if path.name in ("migration.sql", "up.sql") else path.name)
     return (found[1] or found[2] or found[3]) if found else ""
 
 
-def _as_numbers(stamp: str) -> list[int]:
-    numbers = [int(each) for each in re.findall(r"\d+", stamp)]
+def _as_numbers(raw_version: str) -> list[int]:
+    numbers = [int(each) for each in re.findall(r"\d+", raw_version)]
     while numbers[1:] and not numbers[-1]:
         numbers.pop()
     return numbers
 
 
-def _as_text(stamp: str) -> str:
-    return f"{stamp}_"  # as it stands in a name, since the tool sorts whole names
+def _as_text(raw_version: str) -> str:
+    return f"{raw_version}_"  # as it stands in a name, since the tool sorts whole names
 
 
-def _as_milliseconds(stamp: str) -> list[int]:
+def _as_milliseconds(raw_version: str) -> list[int]:
     """Returns the sort key of a timestamp.
 
     node-pg-migrate spells a time either as milliseconds since 1970, or as a date of 17 digits.
     """
-    if len(stamp) == 17 and stamp.isdecimal():
-        return [round(datetime.strptime(stamp, "%Y%m%d%H%M%S%f").replace(tzinfo=UTC).timestamp() * 1000)]
-    return _as_numbers(stamp)
+    if len(raw_version) == 17 and raw_version.isdecimal():
+        return [round(datetime.strptime(raw_version, "%Y%m%d%H%M%S%f").replace(tzinfo=UTC).timestamp() * 1000)]
+    return _as_numbers(raw_version)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,12 @@ NODE_PG_MIGRATE = Format(
 )
 PRISMA = Format("prisma", "Prisma", r"[^/]*/migration\.sql", "2_name/migration.sql", _as_text, **_IN_ITS_FOLDER)
 DIESEL = Format(
-    "diesel", "Diesel", r"[^/]*/up\.sql", "2_name/up.sql", lambda stamp: stamp.replace("-", ""), **_IN_ITS_FOLDER
+    "diesel",
+    "Diesel",
+    r"[^/]*/up\.sql",
+    "2_name/up.sql",
+    lambda raw_version: raw_version.replace("-", ""),
+    **_IN_ITS_FOLDER,
 )
 PLAIN = Format("plain", "plain SQL", r".*\.sql", "002_name.sql", sections=[_GOOSE, _DBMATE, _SQL_MIGRATE], code=_CODE)
 
@@ -112,7 +117,7 @@ def detect(names: Collection[str], text_of: Callable[[str], str], has_prismas_lo
     is plain SQL.
     """
     by_names = PRISMA if has_prismas_lock else next((each for each in _KNOWN_BY_NAMES if _fits(each, names)), None)
-    at_the_top = [name for name in names if "/" not in name and stamp_in(name)]
+    at_the_top = [name for name in names if "/" not in name and raw_version_in(name)]
     migrations = [*filter(by_names.is_migration, names)] if by_names else at_the_top or [*names]
     marked = [by_markers(text_of(name)) for name in migrations]
     tool = max(_KNOWN_BY_MARKERS, key=marked.count)
@@ -139,7 +144,7 @@ def by_markers(text: str) -> Format:
 def _fits(tool: Format, names: Collection[str]) -> bool:
     own = [name for name in names if tool.is_migration(name)]
     others = [name for name in names if name not in own]
-    rivals = [name for name in others if stamp_in(name) and "/" not in name]
+    rivals = [name for name in others if raw_version_in(name) and "/" not in name]
     if not all(name in rivals or re.fullmatch(tool.passes_over, name) for name in others):
         return False
     return not names or bool(own and _prevails(len(own), len(own) + len(rivals), tool, names))

@@ -8,8 +8,8 @@ from pathlib import PurePosixPath
 import asyncpg
 
 from app.erp.migrating import formats
-from app.erp.migrating.formats import Format, stamp_in
-from app.erp.migrating.journal import Line
+from app.erp.migrating.formats import Format, raw_version_in
+from app.erp.migrating.journal import JournalEntry
 from app.erp.migrating.sql_files import Script, version_in
 
 # Of several tables with one name, the one on the search path counts.
@@ -59,10 +59,10 @@ def _goose(rows: Sequence[asyncpg.Record]) -> History:
 
 
 def _prisma(rows: Sequence[asyncpg.Record]) -> History:
-    standing = [row for row in rows if not row["rolled_back_at"]]
-    if failed := [row["migration_name"] for row in standing if not row["finished_at"]]:
+    not_rolled_back = [row for row in rows if not row["rolled_back_at"]]
+    if failed := [row["migration_name"] for row in not_rolled_back if not row["finished_at"]]:
         raise ValueError(f"Prisma’s history has {failed[0]} as failed.")
-    return History({row["migration_name"]: f"{row['migration_name']}/migration.sql" for row in standing})
+    return History({row["migration_name"]: f"{row['migration_name']}/migration.sql" for row in not_rolled_back})
 
 
 def _listed(column: str, key: Callable[[str], str] = str) -> Callable[[Sequence[asyncpg.Record]], History]:
@@ -70,7 +70,7 @@ def _listed(column: str, key: Callable[[str], str] = str) -> Callable[[Sequence[
 
 
 def _number(script: Script) -> str:
-    return version_in(stamp_in(script.name))
+    return version_in(raw_version_in(script.name))
 
 
 def _folder(script: Script) -> str:
@@ -114,7 +114,7 @@ TABLES = [
 ]
 
 
-async def lines_from(db: asyncpg.Connection, scripts: Sequence[Script]) -> list[Line]:
+async def entries_from(db: asyncpg.Connection, scripts: Sequence[Script]) -> list[JournalEntry]:
     """Returns journal entries for what the tool has applied. Raises ValueError if its history is unclear."""
     found = [(table, name) for table in TABLES for name in await _names(db, table)]
     found = [each for each in found if each[0].format in {script.format for script in scripts}] or found
@@ -123,11 +123,11 @@ async def lines_from(db: asyncpg.Connection, scripts: Sequence[Script]) -> list[
     if not found:
         return []
     [(table, name)] = found
-    return _lines(table, table.read(await db.fetch(f"SELECT * FROM {name}")), scripts)
+    return _entries(table, table.read(await db.fetch(f"SELECT * FROM {name}")), scripts)
 
 
-def as_applied(script: Script) -> Line:
-    return Line(script.version, script.name, script.checksum, len(script.statements))
+def as_applied(script: Script) -> JournalEntry:
+    return JournalEntry(script.version, script.name, script.checksum, len(script.statements))
 
 
 async def _names(db: asyncpg.Connection, table: Table) -> list[str]:
@@ -135,7 +135,7 @@ async def _names(db: asyncpg.Connection, table: Table) -> list[str]:
     return [name for name, is_visible in rows if is_visible == rows[0][1]]
 
 
-def _lines(table: Table, history: History, scripts: Sequence[Script]) -> list[Line]:
+def _entries(table: Table, history: History, scripts: Sequence[Script]) -> list[JournalEntry]:
     """Converts a history to journal entries.
 
     A migration that has no file gets one too, so that it is named as missing, or covered by a baseline.
@@ -143,9 +143,9 @@ def _lines(table: Table, history: History, scripts: Sequence[Script]) -> list[Li
     rank, once = table.format.rank, [each for each in scripts if not (each.is_repeatable or each.is_baseline)]
 
     def is_applied(script: Script) -> bool:
-        stamp = stamp_in(script.name)
+        raw_version = raw_version_in(script.name)
         return table.key_of(script) in history.applied or bool(
-            stamp and history.up_to and rank(stamp) <= rank(history.up_to)
+            raw_version and history.up_to and rank(raw_version) <= rank(history.up_to)
         )
 
     keys = {table.key_of(each) for each in once}
@@ -155,9 +155,9 @@ def _lines(table: Table, history: History, scripts: Sequence[Script]) -> list[Li
         if each.is_repeatable and history.repeatable.get(PurePosixPath(each.name).name) == each.crc32
     ]
     return [
-        *([Line(f"B{history.up_to}", f"B{history.up_to}__baseline.sql", "")] if history.is_baseline else []),
+        *([JournalEntry(f"B{history.up_to}", f"B{history.up_to}__baseline.sql", "")] if history.is_baseline else []),
         *(
-            Line(version_in(stamp_in(key + ".sql")) or name, name, "")
+            JournalEntry(version_in(raw_version_in(key + ".sql")) or name, name, "")
             for key, name in history.applied.items()
             if key not in keys
         ),

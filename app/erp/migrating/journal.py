@@ -26,7 +26,7 @@ COMMAND = "command"  # the version of a migration command's one entry
 
 
 @dataclass(frozen=True)
-class Line:
+class JournalEntry:
     """The journal's record of one migration."""
 
     version: str
@@ -40,11 +40,11 @@ async def create(db: asyncpg.Connection) -> None:
     await db.execute(_CREATE)
 
 
-async def read(db: asyncpg.Connection, schema: str) -> dict[str, Line]:
+async def read(db: asyncpg.Connection, schema: str) -> dict[str, JournalEntry]:
     if not await db.fetchval("SELECT to_regclass('tenantry.migrations')::oid"):
         return {}
-    return {row["version"]: Line(*row) for row in await db.fetch(_READ, schema)}
+    return {row["version"]: JournalEntry(*row) for row in await db.fetch(_READ, schema)}
 
 
-async def write(db: asyncpg.Connection, schema: str, line: Line) -> None:
+async def write(db: asyncpg.Connection, schema: str, line: JournalEntry) -> None:
     await db.execute(_WRITE, schema, *astuple(line))

@@ -20,7 +20,7 @@ APPLICATION = "tenantry-migration"  # the name under which a migration command's
 TIMEOUT = "1s"
 PAUSE = 30  # seconds before the next attempt, in which the application catches up
 
-_LOOK_EVERY = 0.25
+_POLL_EVERY = 0.25
 _BLOCKERS = f"""
 SELECT DISTINCT b.pid, b.usename, b.application_name, extract(epoch FROM now() - b.xact_start)::int AS seconds
 FROM pg_stat_activity w, unnest(pg_blocking_pids(w.pid)) AS blocking JOIN pg_stat_activity b ON b.pid = blocking
@@ -49,12 +49,12 @@ async def naming_blockers(url: sa.URL, db: asyncpg.Connection) -> AsyncIterator[
     blockers: list[asyncpg.Record] = []
 
     async def watch() -> None:
-        await asyncio.sleep(_LOOK_EVERY)
+        await asyncio.sleep(_POLL_EVERY)
         with suppress(*UNREACHABLE):
             async with connection(url) as watcher:
                 while True:
                     blockers[:] = await watcher.fetch(_BLOCKERS, db.get_server_pid()) or blockers
-                    await asyncio.sleep(_LOOK_EVERY)
+                    await asyncio.sleep(_POLL_EVERY)
 
     watching = asyncio.create_task(watch())
     try:

@@ -8,7 +8,7 @@ from datetime import timedelta
 import asyncpg
 
 from app.erp.migrating import alembic_folder, journal, locks, regression
-from app.erp.migrating.tool import Standing, Target, Tool
+from app.erp.migrating.tool import MigrationStatus, Target, Tool
 from app.erp.server import ERP_SERVER
 from app.saga import calls
 from app.saga.errors import NotYet, Permanent
@@ -46,10 +46,10 @@ class OwnSchema(Resource):
 
     async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
         """Reviews and applies the due migrations, on one connection and under one lock."""
-        async with self.target.login.raw(idle_session_timeout=self.target.patience) as db:
+        async with self.target.login.raw(idle_session_timeout=self.target.idle_session_timeout) as db:
             if not await db.fetchval(_LOCK):
                 raise NotYet
-            before = await self._standing(db)
+            before = await self._status(db)
             if before.obstacle:
                 raise Permanent(f"{self.describe()} {before.lacks}.", before.obstacle)
             review(self._differences(before))
@@ -63,12 +63,12 @@ class OwnSchema(Resource):
 
     async def compare(self) -> list[Difference]:
         async with self.target.login.raw() as db:
-            found = await self._standing(db)
+            found = await self._status(db)
         if not found.lacks:
             self._remember()
         return self._differences(found)
 
-    async def _standing(self, db: asyncpg.Connection) -> Standing:
+    async def _status(self, db: asyncpg.Connection) -> MigrationStatus:
         """Returns the schema's migration status.
 
         A database that another kind of tool has migrated so far does not count as empty.
@@ -81,7 +81,7 @@ class OwnSchema(Resource):
             return replace(found, reached=[revision])
         return replace(found, reached=[f"{version} in another tool" for version in await journal.read(db, schema)])
 
-    def _differences(self, found: Standing) -> list[Difference]:
+    def _differences(self, found: MigrationStatus) -> list[Difference]:
         if not found.lacks:
             return []
         entry = self.inventory.entries.get(self.stable_key)
@@ -89,7 +89,7 @@ class OwnSchema(Resource):
         sentence = f"{self.describe()} {found.lacks}."
         behind = Difference(self.describe(), "revision", self.tool.head, found.revision, kind, sentence)
         behind = behind.with_risk(Risk.MANUAL, found.obstacle) if found.obstacle else behind
-        return [regression.judged(behind, entry, found.reached)]
+        return [regression.with_assessed_risk(behind, entry, found.reached)]
 
     @property
     def _applied(self) -> Json:
@@ -98,7 +98,7 @@ class OwnSchema(Resource):
     def _remember(self) -> None:
         self.inventory.note(self.stable_key, self.describe(), None, self._applied)
 
-    async def _apply_in_time(self, db: asyncpg.Connection, found: Standing) -> None:
+    async def _apply_in_time(self, db: asyncpg.Connection, found: MigrationStatus) -> None:
         seconds = self.target.time_limit.total_seconds()
         try:
             async with asyncio.timeout(seconds) as limit:

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from app.erp.migrating import journal
-from app.erp.migrating.formats import REPEATABLE, stamp_in
-from app.erp.migrating.journal import Line
+from app.erp.migrating.formats import REPEATABLE, raw_version_in
+from app.erp.migrating.journal import JournalEntry
 from app.erp.migrating.sql_files import Script, checksum_of
 from app.erp.migrating.sql_text import Statement
 from app.wording import counted, some_of
@@ -24,14 +24,14 @@ def may_commit(statement: Statement) -> bool:
     return statement.outline.startswith(("CALL ", "DO "))
 
 
-def was_edited(script: Script, line: Line) -> bool:
+def was_edited(script: Script, entry: JournalEntry) -> bool:
     """True if the script has changed since it ran.
 
     The part that has not run may be edited, and an entry without a checksum fits any text.
     """
-    now = script.checksum if line.state == journal.APPLIED else script.checksum_of(line.statements)
-    return line.checksum not in ("", now) and not (
-        script.with_undo and line.checksum == checksum_of(script.with_undo[: line.statements])
+    now = script.checksum if entry.state == journal.APPLIED else script.checksum_of(entry.statements)
+    return entry.checksum not in ("", now) and not (
+        script.with_undo and entry.checksum == checksum_of(script.with_undo[: entry.statements])
     )
 
 
@@ -40,17 +40,17 @@ class Pending:
     """The comparison of a schema's scripts with its journal."""
 
     scripts: Sequence[Script]
-    lines: Mapping[str, Line]
+    entries: Mapping[str, JournalEntry]
     may_be_missing: Collection[str] = ()  # the names or versions of applied migrations that need no file
 
-    def line_of(self, script: Script) -> Line | None:
+    def entry_of(self, script: Script) -> JournalEntry | None:
         """Returns a script's journal entry.
 
         It goes by name first, since the journal's key changes when a second migration gets the same version.
         """
-        line = self._by_name.get(script.name) or self.lines.get(script.version)
-        is_another_files = line and line.name != script.name and line.name in self.may_be_missing
-        return None if is_another_files else line
+        entry = self._by_name.get(script.name) or self.entries.get(script.version)
+        is_another_files = entry and entry.name != script.name and entry.name in self.may_be_missing
+        return None if is_another_files else entry
 
     @cached_property
     def due(self) -> list[Script]:
@@ -58,13 +58,13 @@ class Pending:
 
     @property
     def revision(self) -> str | None:
-        once = [each for each in self.scripts if not each.is_repeatable and self.line_of(each)]
+        once = [each for each in self.scripts if not each.is_repeatable and self.entry_of(each)]
         return once[-1].number if once else None
 
     @property
     def reached(self) -> set[str]:
-        done = {each.number for each in self.scripts if not self._is_due(each)} if self.lines else set()
-        return done | {version.removeprefix("B") for version in self.lines} | set(self.lines)
+        done = {each.number for each in self.scripts if not self._is_due(each)} if self.entries else set()
+        return done | {version.removeprefix("B") for version in self.entries} | set(self.entries)
 
     @property
     def lacks(self) -> str:
@@ -77,20 +77,20 @@ class Pending:
         return self._renamed() or self._missing() or self._edited() or self._behind_the_baseline() or self._in_doubt()
 
     def _is_due(self, script: Script) -> bool:
-        if line := self.line_of(script):
-            return line.state != journal.APPLIED or (script.is_repeatable and was_edited(script, line))
+        if entry := self.entry_of(script):
+            return entry.state != journal.APPLIED or (script.is_repeatable and was_edited(script, entry))
         if script.is_baseline:
             return script is self._baseline and not self._versioned
-        return not self._is_covered(stamp_in(script.name), self._floor)
+        return not self._is_covered(raw_version_in(script.name), self._floor)
 
     @cached_property
-    def _by_name(self) -> dict[str, Line]:
-        return {line.name: line for line in self.lines.values()}
+    def _by_name(self) -> dict[str, JournalEntry]:
+        return {entry.name: entry for entry in self.entries.values()}
 
     @cached_property
-    def _versioned(self) -> list[Line]:
-        lines = [line for line in self.lines.values() if line.version != journal.COMMAND]
-        return [line for line in lines if not REPEATABLE.fullmatch(line.name)]
+    def _versioned(self) -> list[JournalEntry]:
+        entries = [entry for entry in self.entries.values() if entry.version != journal.COMMAND]
+        return [entry for entry in entries if not REPEATABLE.fullmatch(entry.name)]
 
     @cached_property
     def _baseline(self) -> Script | None:
@@ -100,33 +100,33 @@ class Pending:
     def _floor(self) -> str:
         """The raw version of the baseline that the database began with, or will if it is new."""
         if not self._versioned:
-            return stamp_in(self._baseline.name) if self._baseline else ""
-        return next((_stamp_of(line) for line in self._versioned if _is_a_baseline(line)), "")
+            return raw_version_in(self._baseline.name) if self._baseline else ""
+        return next((_raw_version_of(entry) for entry in self._versioned if _is_a_baseline(entry)), "")
 
     @cached_property
-    def _without_a_file(self) -> list[Line]:
-        taken = {line.version for each in self.scripts if (line := self.line_of(each))}
-        begun = [line for line in self._versioned if line.statements or line.state != journal.PARTLY]
-        return [line for line in begun if line.version not in taken]
+    def _without_a_file(self) -> list[JournalEntry]:
+        taken = {entry.version for each in self.scripts if (entry := self.entry_of(each))}
+        begun = [entry for entry in self._versioned if entry.statements or entry.state != journal.PARTLY]
+        return [entry for entry in begun if entry.version not in taken]
 
-    def _rank(self, stamp: str) -> Any:
-        return self.scripts[0].format.rank(stamp)
+    def _rank(self, raw_version: str) -> Any:
+        return self.scripts[0].format.rank(raw_version)
 
-    def _is_covered(self, stamp: str, by: str) -> bool:
-        return bool(stamp and by and self._rank(stamp) <= self._rank(by))
+    def _is_covered(self, raw_version: str, by: str) -> bool:
+        return bool(raw_version and by and self._rank(raw_version) <= self._rank(by))
 
     def _edited(self) -> tuple[str, str] | None:
         once = [each for each in self.scripts if not each.is_repeatable]
-        if names := [each.name for each in once if (line := self.line_of(each)) and was_edited(each, line)]:
+        if names := [each.name for each in once if (entry := self.entry_of(each)) and was_edited(each, entry)]:
             remedy = "Put the file back as it was, and make the change in a new migration."
             return f"was given another {some_of(names)}: it has been edited since", remedy
         return None
 
     def _renamed(self) -> tuple[str, str] | None:
-        replaced = [line for each in self.scripts if (line := self.line_of(each)) and line.name != each.name]
-        checksums = {each.checksum for each in self.scripts if self.line_of(each)}
-        lines = [*self._without_a_file, *(line for line in replaced if line.checksum not in checksums)]
-        gone = {line.checksum: line.name for line in lines if line.statements}
+        replaced = [entry for each in self.scripts if (entry := self.entry_of(each)) and entry.name != each.name]
+        checksums = {each.checksum for each in self.scripts if self.entry_of(each)}
+        entries = [*self._without_a_file, *(entry for entry in replaced if entry.checksum not in checksums)]
+        gone = {entry.checksum: entry.name for entry in entries if entry.statements}
         if script := next((each for each in self.due if each.checksum in gone), None):
             before = gone[script.checksum]
             rename = f"SET version = {_literal(script.version)}, name = {_literal(script.name)}"
@@ -138,12 +138,12 @@ class Pending:
         return None
 
     def _missing(self) -> tuple[str, str] | None:
-        squashed = stamp_in(self._baseline.name) if self._baseline else ""
+        squashed = raw_version_in(self._baseline.name) if self._baseline else ""
         names = [
-            line.name
-            for line in self._without_a_file
-            if not (_is_a_baseline(line) or self._is_covered(_stamp_of(line), squashed))
-            and {line.name, line.version}.isdisjoint(self.may_be_missing)
+            entry.name
+            for entry in self._without_a_file
+            if not (_is_a_baseline(entry) or self._is_covered(_raw_version_of(entry), squashed))
+            and {entry.name, entry.version}.isdisjoint(self.may_be_missing)
         ]
         remedy = (
             "Put the file back. If it was removed on purpose, list it under `ignore_missing` in the blueprint. To "
@@ -156,19 +156,19 @@ class Pending:
 
         A baseline that is a tenant's dump lists what it stands for. Of any other, only the last version is known.
         """
-        if not (self._baseline and self._versioned) or self.line_of(self._baseline):
+        if not (self._baseline and self._versioned) or self.entry_of(self._baseline):
             return None
-        last = stamp_in(self._baseline.name)
+        last = raw_version_in(self._baseline.name)
         due = {each.version for each in self.due}
         lacking = [
             name
             for version, name in self._baseline.squashed.items()
-            if not (version in self.lines or version in due or version.startswith("B"))
-            and not (name in self.may_be_missing or self._is_covered(stamp_in(name), self._floor))
+            if not (version in self.entries or version in due or version.startswith("B"))
+            and not (name in self.may_be_missing or self._is_covered(raw_version_in(name), self._floor))
         ]
-        stamps = [*map(_stamp_of, self._versioned), *(stamp_in(each.name) for each in self.due)]
-        reaches_it = any(self._is_covered(last, each) and self._is_covered(each, last) for each in stamps)
-        is_past_it = any(self._is_covered(last, _stamp_of(line)) for line in self._versioned)
+        raw_versions = [*map(_raw_version_of, self._versioned), *(raw_version_in(each.name) for each in self.due)]
+        reaches_it = any(self._is_covered(last, each) and self._is_covered(each, last) for each in raw_versions)
+        is_past_it = any(self._is_covered(last, _raw_version_of(entry)) for entry in self._versioned)
         if lacking or (self._without_a_file and not (reaches_it or is_past_it)):
             gone = some_of(lacking, 5) or "the migrations in between"
             remedy = "Put back the squashed files until this tenant has them all."
@@ -177,8 +177,8 @@ class Pending:
 
     def _in_doubt(self) -> tuple[str, str] | None:
         for script in self.due:
-            line = self.line_of(script)
-            unsure = script.statements[line.statements :] if line and line.state == journal.IN_DOUBT else ()
+            entry = self.entry_of(script)
+            unsure = script.statements[entry.statements :] if entry and entry.state == journal.IN_DOUBT else ()
             if unsure and may_commit(unsure[0]):
                 where = f"{script.name}, line {unsure[0].line}"
                 return f"was interrupted in {where}, which commits as it goes and may have run", SETTLE_THE_DOUBT
@@ -201,9 +201,9 @@ def _literal(text: str) -> str:
     return "'" + text.replace("'", "''") + "'"
 
 
-def _is_a_baseline(line: Line) -> bool:
-    return line.version.startswith("B") and line.version != line.name
+def _is_a_baseline(entry: JournalEntry) -> bool:
+    return entry.version.startswith("B") and entry.version != entry.name
 
 
-def _stamp_of(line: Line) -> str:
-    return stamp_in(line.name) or stamp_in(line.version.removeprefix("B") + ".sql")
+def _raw_version_of(entry: JournalEntry) -> str:
+    return raw_version_in(entry.name) or raw_version_in(entry.version.removeprefix("B") + ".sql")

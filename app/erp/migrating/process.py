@@ -27,7 +27,7 @@ SYSTEM = "command"
 VARIABLE = re.compile(r"\$\{(\w+)\}")
 GRACE = 20  # seconds from SIGTERM to SIGKILL
 _WITHHELD = ("TENANTRY_", "KEYCLOAK_", "KC_", "OTEL_", "PG")
-_PLACES = ("PATH", "HOME", "VIRTUAL_ENV", "JAVA_HOME")  # where a password such as `postgres` stands by chance
+_PATH_VARIABLES = ("PATH", "HOME", "VIRTUAL_ENV", "JAVA_HOME")  # where a password such as `postgres` stands by chance
 _COMPLAINT = re.compile(r"(?i)(error|exception|fatal|failed)\S* ?:")
 _LIBPQ = {"host": "PGHOST", "port": "PGPORT", "target_session_attrs": "PGTARGETSESSIONATTRS"}
 _LIBPQ |= {name: f"PG{name.upper()}" for name in ("sslmode", "sslrootcert", "sslcrl")}
@@ -132,7 +132,8 @@ def _inherited(target: Target) -> dict[str, str]:
     return {
         name: value
         for name, value in os.environ.items()
-        if name in _PLACES or not (name.startswith(_WITHHELD) or any(secret in value for secret in target.secrets))
+        if name in _PATH_VARIABLES
+        or not (name.startswith(_WITHHELD) or any(secret in value for secret in target.secrets))
     }
 
 

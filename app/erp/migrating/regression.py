@@ -7,10 +7,10 @@ the restore, or hide that the data is gone.
 from collections.abc import Collection
 
 from app.saga.inventory import Entry
-from app.saga.resource import Difference, Risk, lost
+from app.saga.resource import Difference, Risk, data_loss_difference
 
 
-def judged(difference: Difference, entry: Entry | None, reached: Collection[str]) -> Difference:
+def with_assessed_risk(difference: Difference, entry: Entry | None, reached: Collection[str]) -> Difference:
     """Returns the difference of a schema that lacks migrations, with its risk set.
 
     The risk depends on the schema's inventory entry and on the revisions that it has `reached`.
@@ -19,7 +19,9 @@ def judged(difference: Difference, entry: Entry | None, reached: Collection[str]
     if had is None or had in reached:
         return difference.with_risk(Risk.SAFE)
     if not reached:
-        return lost(difference.what, f"{difference.what} is gone: the database has none of its migrations.")
+        return data_loss_difference(
+            difference.what, f"{difference.what} is gone: the database has none of its migrations."
+        )
     caution = (
         f"It was at {had} before, so an older backup may have been restored, or the blueprint now uses another tool. "
         "Make sure that these migrations are due, then repair."

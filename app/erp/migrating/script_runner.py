@@ -60,7 +60,7 @@ class ScriptRunner:
 
     async def restore_session(self, position: int = 0) -> None:
         """Leaves the session with only the settings that the script has made so far."""
-        await self.db.execute(f"RESET ALL; RESET ROLE; SET idle_session_timeout = '{self.target.patience}'")
+        await self.db.execute(f"RESET ALL; RESET ROLE; SET idle_session_timeout = '{self.target.idle_session_timeout}'")
         for each in self.script.statements[:position]:
             if _SETTING.fullmatch(each.outline) and each.outline != "RESET ALL":
                 await self._execute(each)
@@ -150,7 +150,7 @@ class ScriptRunner:
     async def _record(self, done: int, state: str = "") -> None:
         script = self.script
         state = state or (journal.APPLIED if done == len(script.statements) else journal.PARTLY)
-        line = journal.Line(self.version, script.name, script.checksum_of(done), done, state)
+        line = journal.JournalEntry(self.version, script.name, script.checksum_of(done), done, state)
         await journal.write(self.db, self.target.schema, line)
 
 

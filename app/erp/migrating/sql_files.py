@@ -144,10 +144,10 @@ def _require_complete(baseline: Script, earlier: Sequence[Script]) -> None:
     """Checks that a baseline includes the earlier migrations, since a new tenant gets it in their place."""
     if not baseline.statements:
         raise ValueError(f"{baseline.name} is a baseline without any statement")
-    floors = [formats.stamp_in(name) for name in baseline.squashed.values() if formats.BASELINE.fullmatch(name)]
+    floors = [formats.raw_version_in(name) for name in baseline.squashed.values() if formats.BASELINE.fullmatch(name)]
     for each in earlier if baseline.squashed else ():
         rank = each.format.rank
-        is_in_a_floor = any(rank(formats.stamp_in(each.name) or each.name) <= rank(floor) for floor in floors)
+        is_in_a_floor = any(rank(formats.raw_version_in(each.name) or each.name) <= rank(floor) for floor in floors)
         if not (is_in_a_floor or each.is_baseline or each.version in baseline.squashed):
             raise ValueError(
                 f"{each.name} is older than the baseline {baseline.name} but not in it, so new tenants would lack it. "

@@ -10,11 +10,11 @@ from itertools import groupby
 import asyncpg
 
 from app.erp.migrating import histories, journal
-from app.erp.migrating.formats import stamp_in
+from app.erp.migrating.formats import raw_version_in
 from app.erp.migrating.pending import Pending, applied_elsewhere, was_edited
 from app.erp.migrating.script_runner import ScriptRunner
 from app.erp.migrating.sql_files import Script, version_in
-from app.erp.migrating.tool import Standing, Target, Tool
+from app.erp.migrating.tool import MigrationStatus, Target, Tool
 
 _EXTENSION = re.compile(r'(?i)CREATE\s+EXTENSION\s+(?:IF\s+NOT\s+EXISTS\s+)?"?([\w-]+)')
 _HAS_TABLES = "SELECT true FROM pg_tables WHERE schemaname NOT IN ('pg_catalog', 'information_schema', 'tenantry')"
@@ -53,41 +53,41 @@ class Sql(Tool):
             lines.append(f"They need the extensions {', '.join(extensions)}. The PostgreSQL of `up` has only vector.")
         return lines
 
-    async def standing(self, db: asyncpg.Connection, schema: str) -> Standing:
+    async def standing(self, db: asyncpg.Connection, schema: str) -> MigrationStatus:
         pending = self._pending(await journal.read(db, schema))
         obstacle = pending.obstacle or await self._applied_elsewhere(db, schema, pending)
         lacks, remedy = obstacle or (pending.lacks, "")
-        return Standing(pending.revision, lacks, remedy, pending.lines, pending.reached)
+        return MigrationStatus(pending.revision, lacks, remedy, pending.entries, pending.reached)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         """Records as applied whatever the database's former tool has recorded, and everything up to `version`."""
         try:
-            lines = await histories.lines_from(db, self.scripts)
+            entries = await histories.entries_from(db, self.scripts)
         except ValueError as error:
             if not version:
                 raise ValueError(
                     f"{error} Repair that, or say up to which version its migrations are applied."
                 ) from None
-            lines = []
-        if not (version or lines) and await db.fetchval(_HAS_TABLES):
+            entries = []
+        if not (version or entries) and await db.fetchval(_HAS_TABLES):
             raise ValueError("It has tables, so say up to which version its migrations are applied.")
         if version:  # the files may have been renumbered since
-            lines = [line for line in lines if line.checksum]
+            entries = [entry for entry in entries if entry.checksum]
         await journal.create(db)
-        for line in [*lines, *map(histories.as_applied, self._up_to(version))]:
-            await journal.write(db, schema, line)
+        for entry in [*entries, *map(histories.as_applied, self._up_to(version))]:
+            await journal.write(db, schema, entry)
 
-    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
+    async def apply(self, db: asyncpg.Connection, target: Target, found: MigrationStatus) -> None:
         if not found.lines:
             await journal.create(db)
         pending = self._pending(found.lines)
         for number, script in enumerate(pending.due):
-            line = pending.line_of(script)
-            runner = ScriptRunner(db, target, script, line.version if line else script.version)
+            entry = pending.entry_of(script)
+            runner = ScriptRunner(db, target, script, entry.version if entry else script.version)
             if number:  # a dump empties search_path
                 await runner.restore_session()
-            if line and not was_edited(script, line):
-                await runner.run(line.statements, line.state == journal.IN_DOUBT)
+            if entry and not was_edited(script, entry):
+                await runner.run(entry.statements, entry.state == journal.IN_DOUBT)
             else:  # a repeatable one that has changed begins anew
                 await runner.run()
 
@@ -96,23 +96,23 @@ class Sql(Tool):
 
         Only in an adopted database does our role differ from our login.
         """
-        new = [each for each in pending.due if not (each.is_repeatable or pending.line_of(each))]
-        if not (new and pending.lines and await db.fetchval("SELECT session_user <> current_user")):
+        new = [each for each in pending.due if not (each.is_repeatable or pending.entry_of(each))]
+        if not (new and pending.entries and await db.fetchval("SELECT session_user <> current_user")):
             return None
         with suppress(ValueError):  # its history was unclear at the adoption too
-            recorded = {line.name for line in await histories.lines_from(db, self.scripts)}
+            recorded = {entry.name for entry in await histories.entries_from(db, self.scripts)}
             if twice := [each for each in new if each.name in recorded]:
                 return applied_elsewhere(schema, twice)
         return None
 
-    def _pending(self, lines: Mapping[str, journal.Line]) -> Pending:
-        return Pending(self.scripts, lines, {*self.not_run, *self.ignore_missing})
+    def _pending(self, entries: Mapping[str, journal.JournalEntry]) -> Pending:
+        return Pending(self.scripts, entries, {*self.not_run, *self.ignore_missing})
 
     def _up_to(self, version: str) -> list[Script]:
         once = [each for each in self.scripts if not each.is_repeatable]
-        number = version_in(stamp_in(f"{version}.sql") or version)
+        number = version_in(raw_version_in(f"{version}.sql") or version)
         named = [n for n, each in enumerate(once, 1) if version in (each.name, each.name.rpartition("/")[0] or None)]
-        numbered = [n for n, each in enumerate(once, 1) if number and number == version_in(stamp_in(each.name))]
+        numbered = [n for n, each in enumerate(once, 1) if number and number == version_in(raw_version_in(each.name))]
         if version not in ("", "0") and not (named or numbered):
             raise ValueError(f"The blueprint has no migration {version}.")
         return once[: max(named or numbered, default=0)]

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import asyncpg
 
-from app.erp.migrating.journal import Line
+from app.erp.migrating.journal import JournalEntry
 from app.erp.server import Login
 
 
@@ -23,19 +23,19 @@ class Target:
     secrets: Collection[str] = field(default=(), repr=False)  # Tenantry's, which no command gets
 
     @property
-    def patience(self) -> str:
+    def idle_session_timeout(self) -> str:
         """How long the migration's session may be idle, so that a frozen worker loses the lock once its time is up."""
         return f"{self.time_limit.total_seconds() + 60:.0f}s"
 
 
 @dataclass(frozen=True)
-class Standing:
+class MigrationStatus:
     """How far a database's schema is migrated, and what it lacks."""
 
     revision: str | None
     lacks: str = ""  # completes “The core schema …”; empty where it is up to date
     obstacle: str = ""  # why applying would be refused
-    lines: Mapping[str, Line] = field(default_factory=dict)  # of the journal
+    lines: Mapping[str, JournalEntry] = field(default_factory=dict)  # of the journal
     reached: Collection[str] = ()  # the revisions that the database has, or has gone past
 
 
@@ -72,7 +72,7 @@ class Tool(ABC):
         return None
 
     @abstractmethod
-    async def standing(self, db: asyncpg.Connection, schema: str) -> Standing: ...
+    async def standing(self, db: asyncpg.Connection, schema: str) -> MigrationStatus: ...
 
     @abstractmethod
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
@@ -82,5 +82,5 @@ class Tool(ABC):
         """
 
     @abstractmethod
-    async def apply(self, db: asyncpg.Connection, target: Target, found: Standing) -> None:
+    async def apply(self, db: asyncpg.Connection, target: Target, found: MigrationStatus) -> None:
         """Applies the due migrations. `db` holds the database's lock, and has held it since before `found` was read."""

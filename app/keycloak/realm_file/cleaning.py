@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from app.keycloak.realm_file.keys import KEY_PROVIDER
+from app.keycloak.realm_file.model import STANDARD_SCOPES, RealmResource, ResourceType, scopes_in
 from app.keycloak.realm_file.shape import without_nulls
-from app.keycloak.realm_file.things import STANDARD_SCOPES, Sort, Thing, scopes_in
 from app.keycloak.realms.defaults import DEFAULTS
 from app.saga.run import Json
 from app.wording import counted, some_of
@@ -59,7 +59,7 @@ def _forget_its_name(realm: Json) -> None:
     if former.lower() in map(str.lower, roles):
         realm.setdefault("defaultRole", {"name": DEFAULT_ROLE})
     for client in realm.get("clients", ()):
-        if Thing(Sort.CLIENT, client["clientId"]).is_built_in:
+        if RealmResource(ResourceType.CLIENT, client["clientId"]).is_built_in:
             client |= json.loads(
                 re.sub(r'(?<=")/(realms|admin)/[^/"]+/', rf"/\1/${{{REALM_NAME}}}/", json.dumps(client))
             )
@@ -173,7 +173,7 @@ def _scopes(realm: Json) -> Iterator[str]:
     lacking = []
     for client in realm.get("clients", ()):
         protocol = client.setdefault("protocol", "openid-connect")
-        if client.get("bearerOnly") or Thing(Sort.CLIENT, client["clientId"]).is_built_in:
+        if client.get("bearerOnly") or RealmResource(ResourceType.CLIENT, client["clientId"]).is_built_in:
             continue
         client.setdefault("webOrigins", ["+"])  # Keycloak would copy them from the redirect addresses, only once
         of_accounts = {"service_account": "default"} if client.get("serviceAccountsEnabled") else {}
@@ -220,7 +220,7 @@ def _order_the_flows(flows: Any) -> None:
         flow.setdefault("id", f"flow {flow['alias']}")
         flow.setdefault("providerId", "basic-flow")
         flow.setdefault("topLevel", flow["alias"] not in inner)
-        if flow["topLevel"] and not Thing(Sort.FLOW, flow["alias"]).is_built_in:
+        if flow["topLevel"] and not RealmResource(ResourceType.FLOW, flow["alias"]).is_built_in:
             flow["builtIn"] = False  # or it could never be changed
         steps = sorted(flow.setdefault("authenticationExecutions", []), key=lambda step: step.get("priority", 0))
         has_ties = len({step["priority"] for step in steps if "priority" in step}) < len(steps)

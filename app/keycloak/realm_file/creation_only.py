@@ -8,8 +8,8 @@ from typing import Any
 
 from app.keycloak.admin import Api
 from app.keycloak.realm_file import cleaning, keys
-from app.keycloak.realm_file.live import Live
-from app.keycloak.realm_file.things import AT_CREATION
+from app.keycloak.realm_file.live import RealmSnapshot
+from app.keycloak.realm_file.model import AT_CREATION
 from app.keycloak.realm_file.values import canonical
 from app.saga.errors import Permanent
 from app.saga.run import Json
@@ -37,7 +37,7 @@ def has_content(value: Any) -> bool:
     return bool(value) if inside is None else any(map(has_content, inside))
 
 
-async def matching(live: Live, wanted: Json, realm_name: str) -> set[str]:
+async def matching(live: RealmSnapshot, wanted: Json, realm_name: str) -> set[str]:
     """Returns the names of the wanted parts that the realm has already, by cleaning its own export like a file."""
     export = copy.deepcopy(live.export)
     if "organizations" in wanted and export.get("organizationsEnabled"):

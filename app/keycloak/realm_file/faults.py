@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from itertools import chain
 
-from app.keycloak.realm_file.things import Sort, Thing, things_of
+from app.keycloak.realm_file.model import RealmResource, ResourceType, resources_of
 from app.saga.run import Json
 
 _LONGEST = 255
@@ -19,7 +19,7 @@ def faults_in(realm: Json, variables: Collection[str]) -> list[str]:
     for each in chain(realm.get("scopeMappings", ()), *realm.get("clientScopeMappings", {}).values()):
         if not {"client", "clientScope", "clientTemplate"} & set(each):
             return ["scopeMappings: one names neither a client nor a client scope."]
-    return [*_in_variables(realm, variables), *_in_flows(realm), *_in_things(things_of(realm))]
+    return [*_in_variables(realm, variables), *_in_flows(realm), *_in_resources(resources_of(realm))]
 
 
 def _in_variables(realm: Json, variables: Collection[str]) -> Iterator[str]:
@@ -30,9 +30,9 @@ def _in_variables(realm: Json, variables: Collection[str]) -> Iterator[str]:
             yield f"{found[0]} has no value in realm.variables."
 
 
-def _in_things(things: list[Thing]) -> Iterator[str]:
-    keys = Counter(each.key for each in things)
-    for each in things:
+def _in_resources(resources: list[RealmResource]) -> Iterator[str]:
+    keys = Counter(each.key for each in resources)
+    for each in resources:
         if keys[each.key] > 1 and not each.target:
             yield f"{each.what} is there twice."
         for other in (each.holder, each.target, *_referred_to_by(each)):
@@ -47,13 +47,13 @@ def _in_things(things: list[Thing]) -> Iterator[str]:
             yield f"{each.what} has authorization settings, so it can be neither public nor bearer-only."
 
 
-def _referred_to_by(thing: Thing) -> Iterator[Thing]:
-    values = thing.values
+def _referred_to_by(resource: RealmResource) -> Iterator[RealmResource]:
+    values = resource.values
     flows = [value for key, value in values.items() if re.search("[a-z]Flow(Alias)?$", key)]
     flows += values.get("authenticationFlowBindingOverrides", {}).values()
-    yield from (Thing(Sort.FLOW, alias) for alias in flows if alias and isinstance(alias, str))
-    if thing.sort is Sort.ATTRIBUTE and values["group"]:
-        yield Thing(Sort.ATTRIBUTE_GROUP, values["group"])
+    yield from (RealmResource(ResourceType.FLOW, alias) for alias in flows if alias and isinstance(alias, str))
+    if resource.type is ResourceType.ATTRIBUTE and values["group"]:
+        yield RealmResource(ResourceType.ATTRIBUTE_GROUP, values["group"])
 
 
 def _in_flows(realm: Json) -> Iterator[str]:

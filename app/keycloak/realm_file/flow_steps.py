@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from app.keycloak.admin import Api
 from app.keycloak.base import first
 from app.keycloak.realm_file.cleaning import MASKED
-from app.keycloak.realm_file.live import Live
-from app.keycloak.realm_file.things import Sort, walk
+from app.keycloak.realm_file.live import RealmSnapshot
+from app.keycloak.realm_file.model import ResourceType, walk
 from app.saga.errors import Clash
 from app.saga.run import Json
 
@@ -20,7 +20,7 @@ from app.saga.run import Json
 class Steps:
     """Writes the steps of one flow and its subflows."""
 
-    live: Live
+    live: RealmSnapshot
     is_built_in: bool  # then Keycloak lets no step be added or removed
     _surplus: list[str] = field(default_factory=list)
     # The keys and values of the secrets that the file has not changed. Someone may have replaced them in the realm.
@@ -48,9 +48,9 @@ class Steps:
             if "flow" in step:
                 await self._describe(there, step["flow"])
                 await self._fill(there["flowId"], step["flowAlias"], step["steps"])
-            place = {"requirement": step["requirement"], "priority": step["priority"]}
-            if there | place != there:  # last, since a new one is disabled until then
-                await self._api.put("flows", alias, "executions", body=there | place)
+            placement = {"requirement": step["requirement"], "priority": step["priority"]}
+            if there | placement != there:  # last, since a new one is disabled until then
+                await self._api.put("flows", alias, "executions", body=there | placement)
         self._surplus.extend(each["id"] for each in unused)
 
     def _is(self, step: Json, listed: Json) -> bool:
@@ -82,7 +82,7 @@ class Steps:
         if (taken := first(self.live.export["authenticationFlows"], alias=alias)) is None:
             return
         ours = {entry.id for entry in self.live.api.inventory.entries.values()}
-        flows = [each for each in self.live.things if each.sort is Sort.FLOW and each.own_id in ours]
+        flows = [each for each in self.live.resources if each.type is ResourceType.FLOW and each.own_id in ours]
         inside = {step.get("flowAlias") for flow in flows for _, step in walk(flow.raw["steps"])}
         if taken.get("builtIn") or not (alias in inside or taken["id"] in ours):
             remedy = "Rename one of the two, in the realm file or in Keycloak."

@@ -13,8 +13,8 @@ from uuid import NAMESPACE_URL, uuid5
 from app.keycloak.realm_file import authorization, creation_only, keys, partial_exports
 from app.keycloak.realm_file.cleaning import REALM_NAME, has_keycloaks_scopes, objects_in
 from app.keycloak.realm_file.creation_only import IDS, KEY_PROVIDERS
+from app.keycloak.realm_file.model import RealmResource, ResourceType, resources_of
 from app.keycloak.realm_file.reading import RealmFile
-from app.keycloak.realm_file.things import Sort, Thing, things_of
 from app.keycloak.realm_file.values import canonical
 from app.saga.run import Json
 
@@ -53,8 +53,8 @@ class TenantFile:
         return realm
 
     @cached_property
-    def things(self) -> list[Thing]:
-        return list({each.key: each for each in things_of(self.realm)}.values())
+    def resources(self) -> list[RealmResource]:
+        return list({each.key: each for each in resources_of(self.realm)}.values())
 
     def new_id(self, seed: str) -> str:
         """Returns the id that a resource gets in this tenant's realm.
@@ -65,10 +65,10 @@ class TenantFile:
         first, second = (uuid5(NAMESPACE_URL, f"{self.tenant_id} {each} {seed}") for each in ("", self.file.digest))
         return str(first)[:_HALF] + str(second)[_HALF:]
 
-    def id_for(self, thing: Thing) -> str:
+    def id_for(self, thing: RealmResource) -> str:
         return self.new_id(thing.own_id or thing.key)
 
-    def is_id_for(self, thing: Thing, found_id: str | None) -> bool:
+    def is_id_for(self, thing: RealmResource, found_id: str | None) -> bool:
         return str(found_id)[:_HALF] == self.id_for(thing)[:_HALF]
 
     def sealed(self, path: str, value: Any) -> Any:
@@ -153,7 +153,7 @@ def _hold_back_scopes(realm: Json) -> None:
         realm.pop(key, None)
     for client in realm.get("clients", ()):
         for key in {"defaultClientScopes", "optionalClientScopes"} & set(client):
-            client[key] = [name for name in client[key] if Thing(Sort.SCOPE, name).is_built_in]
+            client[key] = [name for name in client[key] if RealmResource(ResourceType.SCOPE, name).is_built_in]
     for mappings in (realm.get("scopeMappings", []), *realm.get("clientScopeMappings", {}).values()):
         mappings[:] = [each for each in mappings if "client" in each]
 

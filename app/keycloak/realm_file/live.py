@@ -4,35 +4,35 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from app.keycloak.admin import Api
-from app.keycloak.realm_file.things import Sort, Thing, things_of
+from app.keycloak.realm_file.model import RealmResource, ResourceType, resources_of
 from app.saga.errors import Permanent
 from app.saga.run import Json
 
 
 @dataclass(frozen=True)
-class Live:
+class RealmSnapshot:
     """A snapshot of a realm in Keycloak, read from its export."""
 
     api: Api
     export: Json
 
     @classmethod
-    async def read(cls, api: Api) -> "Live | None":
+    async def read(cls, api: Api) -> "RealmSnapshot | None":
         api.forget()
         export = await api.export()
         return cls(api, export | {"userProfile": await api.get("users", "profile")}) if export else None
 
     @cached_property
-    def things(self) -> list[Thing]:
-        return things_of(self.export)
+    def resources(self) -> list[RealmResource]:
+        return resources_of(self.export)
 
-    def named(self, key: str) -> Thing | None:
+    def named(self, key: str) -> RealmResource | None:
         return self._by_key.get(key)
 
-    def with_id(self, sort: Sort, known_id: str | None) -> Thing | None:
+    def with_id(self, sort: ResourceType, known_id: str | None) -> RealmResource | None:
         return self._by_id.get((sort, known_id))
 
-    def id_of(self, found: Thing | None) -> str:
+    def id_of(self, found: RealmResource | None) -> str:
         """Returns a resource's id. One that has none of its own goes by its key, and a link by the ids of its ends."""
         if found is None:
             return "realm"
@@ -40,12 +40,12 @@ class Live:
             return f"{self.id_of(found.holder)}/{self.id_of(found.target)}"
         return (found.own_id or self._by_key.get(found.key, found).own_id) or found.key
 
-    def locate(self, thing: Thing) -> Thing | None:
+    def locate(self, thing: RealmResource) -> RealmResource | None:
         """Finds a resource of the file in the realm: by the id in the inventory, or else by its name."""
-        known = None if thing.target else self.with_id(thing.sort, self.api.inventory.id_of(thing.key))
-        return known or self.in_its_place(thing)
+        known = None if thing.target else self.with_id(thing.type, self.api.inventory.id_of(thing.key))
+        return known or self.find_by_name(thing)
 
-    def in_its_place(self, thing: Thing) -> Thing | None:
+    def find_by_name(self, thing: RealmResource) -> RealmResource | None:
         """Finds the resource that has this name in the same holder, whatever the holder is called now."""
         now_called = {}
         for end in filter(None, (thing.holder, thing.target)):
@@ -54,7 +54,7 @@ class Live:
             now_called[end.key] = found.key
         return self.named(thing.key_with(now_called))
 
-    def existing(self, thing: Thing | None) -> Thing:
+    def existing(self, thing: RealmResource | None) -> RealmResource:
         """Like `locate`, but raises Permanent if the resource is missing. Resources that depend on it call this."""
         assert thing is not None
         if (found := self.locate(thing)) is None:
@@ -65,9 +65,9 @@ class Live:
         return found
 
     @cached_property
-    def _by_key(self) -> dict[str, Thing]:
-        return {each.key: each for each in self.things}
+    def _by_key(self) -> dict[str, RealmResource]:
+        return {each.key: each for each in self.resources}
 
     @cached_property
-    def _by_id(self) -> dict[tuple[Sort, str | None], Thing]:
-        return {(each.sort, self.id_of(each)): each for each in self.things}
+    def _by_id(self) -> dict[tuple[ResourceType, str | None], RealmResource]:
+        return {(each.type, self.id_of(each)): each for each in self.resources}

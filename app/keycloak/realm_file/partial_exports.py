@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from app.keycloak.admin import Api
 from app.keycloak.realm_file.cleaning import DEFAULT_ROLE, REALM_NAME
-from app.keycloak.realm_file.things import Sort, Thing
+from app.keycloak.realm_file.model import RealmResource, ResourceType
 from app.saga.run import Json
 from app.wording import some_of
 
@@ -44,7 +44,9 @@ def notices_for(realm: Json) -> Iterator[str]:
         yield f"missing: the realm’s groups and roles, also service accounts’. Tenants get only Keycloak’s own. {again}"
     exported = {each.get("serviceAccountClientId") for each in realm.get("users", ())}
     clients = [
-        Thing(Sort.CLIENT, each["clientId"]) for each in realm.get("clients", ()) if each.get("serviceAccountsEnabled")
+        RealmResource(ResourceType.CLIENT, each["clientId"])
+        for each in realm.get("clients", ())
+        if each.get("serviceAccountsEnabled")
     ]
     if lacking := [each.name for each in clients if each.name not in exported and not each.is_built_in]:
         yield (

@@ -19,7 +19,7 @@ from app.keycloak.realm_file import (
     shape,
     unknown_keys,
 )
-from app.keycloak.realm_file.things import Sort, Thing, things_of
+from app.keycloak.realm_file.model import RealmResource, ResourceType, resources_of
 from app.saga.run import Json
 
 MOST_MEGABYTES = 10
@@ -48,21 +48,27 @@ class RealmFile:
         return authorization.ids_in(self.realm) | set(self.account_ids.values())
 
     @cached_property
-    def things(self) -> list[Thing]:
-        return things_of(self.realm)
+    def resources(self) -> list[RealmResource]:
+        return resources_of(self.realm)
 
     @property
     def roles(self) -> list[str]:
         """The names of the realm roles, without client roles and built-in ones."""
-        return [each.name for each in self.things if each.sort is Sort.ROLE and not (each.holder or each.is_built_in)]
+        return [
+            each.name
+            for each in self.resources
+            if each.type is ResourceType.ROLE and not (each.holder or each.is_built_in)
+        ]
 
     @cached_property
     def has_rules_for_names(self) -> bool:
-        return any(each.sort is Sort.ATTRIBUTE and each.name in ("firstName", "lastName") for each in self.things)
+        return any(
+            each.type is ResourceType.ATTRIBUTE and each.name in ("firstName", "lastName") for each in self.resources
+        )
 
     @property
     def groups(self) -> list[str]:
-        return [each.path for each in self.things if each.sort is Sort.GROUP]
+        return [each.path for each in self.resources if each.type is ResourceType.GROUP]
 
 
 def read(path: Path, variables: Collection[str]) -> RealmFile:

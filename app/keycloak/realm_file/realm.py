@@ -8,10 +8,10 @@ from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import attribute, merged
 from app.keycloak.realm_file import creation_only, partial_exports
 from app.keycloak.realm_file.applied import Applied
-from app.keycloak.realm_file.contents import Contents
+from app.keycloak.realm_file.contents import RealmFileContext
 from app.keycloak.realm_file.creation_only import KEY_PROVIDERS
-from app.keycloak.realm_file.live import Live
-from app.keycloak.realm_file.things import Sort, things_of
+from app.keycloak.realm_file.live import RealmSnapshot
+from app.keycloak.realm_file.model import ResourceType, resources_of
 from app.keycloak.realm_file.withdrawn import withdrawn
 from app.keycloak.realms import Realm
 from app.saga.errors import Permanent, Transient
@@ -22,17 +22,17 @@ from app.wording import counted, some_of
 _IMPORTED = "tenantry.file"  # the attribute that says from which file
 
 
-def resources(contents: Contents, may_lose: bool) -> list[Resource]:
+def resources(contents: RealmFileContext, may_lose: bool) -> list[Resource]:
     """Returns the resources that apply the file to a realm that exists."""
-    applied = [Applied(contents, thing) for thing in contents.things]
-    return [*applied, *withdrawn(contents, may_lose), AtCreation(contents)]
+    applied = [Applied(contents, resource) for resource in contents.resources]
+    return [*applied, *withdrawn(contents, may_lose), CreationOnlyParts(contents)]
 
 
 @dataclass(frozen=True)
 class RealmFromFile(Realm):
     """A realm that is created by importing the realm file."""
 
-    contents: Contents = field(kw_only=True, repr=False, compare=False)
+    contents: RealmFileContext = field(kw_only=True, repr=False, compare=False)
 
     @property
     def extra_time(self) -> timedelta:
@@ -46,7 +46,7 @@ class RealmFromFile(Realm):
             await self.realm.admin.root.add("realms", body=merged(body, {"attributes": {_IMPORTED: file.file.digest}}))
         except Permanent as error:
             if "unable to read" in error.problem.cause:
-                await self._have_it_say_why(body)
+                await self._explain_unreadable_file(body)
             raise
         except Transient as error:
             raise self._explained(error) from error
@@ -64,30 +64,34 @@ class RealmFromFile(Realm):
         for key in self.contents.entries:
             self._inventory.drop_alone(key)
         if attribute(found, _IMPORTED) == self.contents.file.file.digest:
-            facts |= await self._take_stock()
-        for thing in self.contents.things:
-            facts |= await Applied(self.contents, thing).ensure()
+            facts |= await self._record_import()
+        for resource in self.contents.resources:
+            facts |= await Applied(self.contents, resource).ensure()
         return facts
 
-    async def _take_stock(self) -> Json:
+    async def _record_import(self) -> Json:
         """Records what the import made of the file as applied, so that no repair undoes Keycloak's migration of it."""
         contents, live, lost = self.contents, await self.contents.existing(), []
-        imported = {each.key for each in things_of(contents.file.to_import)}
-        for thing in contents.things:
-            found = live.in_its_place(thing)
+        imported = {each.key for each in resources_of(contents.file.to_import)}
+        for resource in contents.resources:
+            found = live.find_by_name(resource)
             # Keycloak drops resources only from an export that it migrates. Otherwise they are added, or refused.
-            if thing.key in imported and (found or "keycloakVersion" in contents.file.realm):
-                is_keycloaks = bool(thing.sort is Sort.MAPPER and thing.holder and thing.holder.is_built_in)
-                changed = contents.remember(thing, found, {"displayName": self.display_name}, is_keycloaks=is_keycloaks)
+            if resource.key in imported and (found or "keycloakVersion" in contents.file.realm):
+                is_keycloaks = bool(
+                    resource.type is ResourceType.MAPPER and resource.holder and resource.holder.is_built_in
+                )
+                changed = contents.remember(
+                    resource, found, {"displayName": self.display_name}, is_keycloaks=is_keycloaks
+                )
                 if changed or not found:
-                    lost.append(f"{thing.what} ({some_of(list(changed), 3) or 'dropped'})")
-        await AtCreation(contents).ensure()
+                    lost.append(f"{resource.what} ({some_of(list(changed), 3) or 'dropped'})")
+        await CreationOnlyParts(contents).ensure()
         note = (
             f"Keycloak changed {counted(len(lost), 'thing')} of the realm file as it imported them: {some_of(lost, 6)}."
         )
         return {NOTE + "import": note} if lost else {}
 
-    async def _have_it_say_why(self, body: Json) -> None:
+    async def _explain_unreadable_file(self, body: Json) -> None:
         """Raises an error that names the key which Keycloak cannot read.
 
         Keycloak names it only when a realm is changed, so a trial realm is made for that.
@@ -114,7 +118,7 @@ class RealmFromFile(Realm):
 
 
 @dataclass(frozen=True)
-class AtCreation(Resource):
+class CreationOnlyParts(Resource):
     """The parts of the file that only a realm's creation applies.
 
     `ensure` records them as they are in the file now: for a new realm, or after a person has changed them by hand.
@@ -123,7 +127,7 @@ class AtCreation(Resource):
     needs = (KEYCLOAK,)
     KEY = "realm/at-creation"
 
-    contents: Contents
+    contents: RealmFileContext
 
     @property
     def stable_key(self) -> str:
@@ -140,7 +144,7 @@ class AtCreation(Resource):
         if (live := await self.contents.look()) is None:
             return []
         wanted = self.contents.file.at_creation
-        clients = {each.name for each in self.contents.things if each.sort is Sort.CLIENT}
+        clients = {each.name for each in self.contents.resources if each.type is ResourceType.CLIENT}
         applied = {
             name: checksum
             for name, checksum in (await self._applied(live)).items()
@@ -161,7 +165,7 @@ class AtCreation(Resource):
             if applied.get(name) != wanted.get(name)
         ]
 
-    async def _applied(self, live: Live) -> Json:
+    async def _applied(self, live: RealmSnapshot) -> Json:
         """Returns the checksums on record, after adding those of the parts that the realm has as the file wants them.
 
         An adopted realm has none on record, and a person may have made a change by hand. Earlier versions recorded

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from app.keycloak.realm_file.things import AT_CREATION
+from app.keycloak.realm_file.model import AT_CREATION
 from app.saga.run import Json
 
 _DEEPEST = 40

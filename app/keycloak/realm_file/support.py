@@ -6,7 +6,7 @@ It would silently accept most missing ones, and fail at a sign-in.
 from collections.abc import Iterable, Iterator
 
 from app.keycloak.admin import Admin
-from app.keycloak.realm_file.things import RETIRED, Sort, Thing, walk
+from app.keycloak.realm_file.model import RETIRED, RealmResource, ResourceType, walk
 from app.saga.errors import Permanent
 from app.saga.run import Json
 from app.wording import some_of
@@ -16,8 +16,10 @@ _STEP_IN = {"form-flow": "form-action", "client-flow": "client-authenticator"}
 Need = tuple[tuple[str, ...], str, str]  # the kinds of provider that would do, its name, and who needs it
 
 
-async def require_installed(admin: Admin, realm: Json, things: Iterable[Thing]) -> None:
-    needs = [each for each in (*_of_realm(realm), *(n for thing in things for n in _of(thing))) if "${" not in each[1]]
+async def require_installed(admin: Admin, realm: Json, things: Iterable[RealmResource]) -> None:
+    needs = [
+        each for each in (*_of_realm(realm), *(n for resource in things for n in _of(resource))) if "${" not in each[1]
+    ]
     known = await admin.installed(lambda known: not _lacking(needs, known))
     if lacking := _lacking(needs, known):
         remedy = "Install it in Keycloak, or take it out of the realm file. Then retry."
@@ -41,21 +43,26 @@ def _of_realm(realm: Json) -> Iterator[Need]:
             yield ("policy",), str(each.get("type")), f"Policy {each['name']} of client {client['clientId']}"
 
 
-def _of(thing: Thing) -> Iterator[Need]:
-    values, who = thing.values, thing.what
-    if thing.sort is Sort.MAPPER:
+def _of(resource: RealmResource) -> Iterator[Need]:
+    values, who = resource.values, resource.what
+    if resource.type is ResourceType.MAPPER:
         yield ("protocol-mapper",), values["protocolMapper"], who
-    elif thing.sort is Sort.PROVIDER:
+    elif resource.type is ResourceType.PROVIDER:
         yield ("identity_provider", "social"), values["providerId"], who
-    elif thing.sort is Sort.PROVIDER_MAPPER:
+    elif resource.type is ResourceType.PROVIDER_MAPPER:
         yield ("identity-provider-mapper",), values["identityProviderMapper"], who
-    elif thing.sort is Sort.ACTION and thing.name not in RETIRED:
+    elif resource.type is ResourceType.ACTION and resource.name not in RETIRED:
         yield ("required-action",), values["providerId"], who
-    elif thing.sort is Sort.ATTRIBUTE:
+    elif resource.type is ResourceType.ATTRIBUTE:
         yield from ((("validator",), name, who) for name in values["validations"] or ())
-    elif thing.sort is Sort.CLIENT and (theme := values.get("attributes", {}).get("login_theme")):
+    elif resource.type is ResourceType.CLIENT and (theme := values.get("attributes", {}).get("login_theme")):
         yield ("login theme",), theme, who
-    elif thing.sort is Sort.FLOW and not thing.raw.get("builtIn"):  # an import takes old ones out of Keycloak's own
-        for parent in (thing.raw, *(step | step["flow"] for _, step in walk(thing.raw["steps"]) if "flow" in step)):
+    elif resource.type is ResourceType.FLOW and not resource.raw.get(
+        "builtIn"
+    ):  # an import takes old ones out of Keycloak's own
+        for parent in (
+            resource.raw,
+            *(step | step["flow"] for _, step in walk(resource.raw["steps"]) if "flow" in step),
+        ):
             kind = _STEP_IN.get(parent["providerId"], "authenticator")
             yield from (((kind,), step["authenticator"], who) for step in parent["steps"] if "flow" not in step)

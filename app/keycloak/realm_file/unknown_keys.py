@@ -6,7 +6,7 @@ They get a notice and are no fault, because a newer Keycloak may know them.
 from collections.abc import Iterator
 from difflib import get_close_matches
 
-from app.keycloak.realm_file.things import Sort, things_of
+from app.keycloak.realm_file.model import ResourceType, resources_of
 from app.saga.run import Json
 
 _VERSION = "26.7"
@@ -72,20 +72,20 @@ _KNOWN = {
     "required action": "alias config defaultAction enabled name priority providerId",
 }
 _KINDS = {
-    Sort.CLIENT: "client",
-    Sort.MAPPER: "mapper",
-    Sort.ROLE: "role",
-    Sort.GROUP: "group",
-    Sort.PROVIDER: "identity provider",
-    Sort.PROVIDER_MAPPER: "identity provider mapper",
-    Sort.ACTION: "required action",
+    ResourceType.CLIENT: "client",
+    ResourceType.MAPPER: "mapper",
+    ResourceType.ROLE: "role",
+    ResourceType.GROUP: "group",
+    ResourceType.PROVIDER: "identity provider",
+    ResourceType.PROVIDER_MAPPER: "identity provider mapper",
+    ResourceType.ACTION: "required action",
 }
 
 
 def notices_for(realm: Json) -> Iterator[str]:
     checked = [("the realm", "realm", realm)]
     checked += [(f"flow {each['alias']}", "flow", each) for each in realm.get("authenticationFlows", ())]
-    checked += [(each.what, _KINDS[each.sort], each.raw) for each in things_of(realm) if each.sort in _KINDS]
+    checked += [(each.what, _KINDS[each.type], each.raw) for each in resources_of(realm) if each.type in _KINDS]
     for what, kind, given in checked:
         known = _KNOWN[kind].split()
         for key in sorted(given.keys() - {*known, "builtIn"}):  # reading a role adds `builtIn`

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from app.keycloak.realm_file.cleaning import MASKED
-from app.keycloak.realm_file.things import Sort, Thing
+from app.keycloak.realm_file.model import RealmResource, ResourceType
 from app.keycloak.realms.defaults import default_for
 from app.saga.resource import Kind
 from app.saga.run import Json
@@ -19,8 +19,8 @@ from app.saga.run import Json
 _MAPS = ("attributes", "config", "browserSecurityHeaders", "authenticationFlowBindingOverrides")
 _EMPTY: tuple[object, ...] = (None, "", [], False)
 # The defaults of a new resource that are not off or empty.
-_DEFAULTS: dict[Sort, Json] = {
-    Sort.CLIENT: {
+_DEFAULTS: dict[ResourceType, Json] = {
+    ResourceType.CLIENT: {
         "enabled": True,
         "standardFlowEnabled": True,
         "fullScopeAllowed": True,
@@ -28,7 +28,7 @@ _DEFAULTS: dict[Sort, Json] = {
         "nodeReRegistrationTimeout": -1,
         "attributes/post.logout.redirect.uris": "+",
     },
-    Sort.PROVIDER: {"enabled": True},
+    ResourceType.PROVIDER: {"enabled": True},
 }
 _SET_ASIDE = re.compile(r" - former [0-9a-f]{8}")  # added to a subflow's name while Tenantry moves it
 
@@ -73,7 +73,7 @@ def same(one: Any, other: Any) -> bool:
     return one == other or (one in _EMPTY and other in _EMPTY) or canonical(one) == canonical(other)
 
 
-def changes(thing: Thing, applied: Json, found: Thing, seal: Seal) -> Iterator[Change]:
+def changes(thing: RealmResource, applied: Json, found: RealmResource, seal: Seal) -> Iterator[Change]:
     given, became, before = (applied.get(side, {}) for side in ("given", "became", "before"))
     wanted, actual = leaves(thing.values), leaves(found.values)
     for path, value in wanted.items():
@@ -89,17 +89,17 @@ def changes(thing: Thing, applied: Json, found: Thing, seal: Seal) -> Iterator[C
             yield Change(path, former, now, Kind.TO_REMOVE)
 
 
-def is_changed_by_hand(thing: Thing, applied: Json, change: Change, seal: Seal) -> bool:
+def is_changed_by_hand(thing: RealmResource, applied: Json, change: Change, seal: Seal) -> bool:
     """Whether the realm no longer has the value that was applied, whether or not the file has changed too."""
     path, found = change.path, change.found
     if path not in applied.get("given", {}):  # a client or provider is enabled unless someone has disabled it
-        return path == "enabled" and thing.sort in _DEFAULTS and not found
+        return path == "enabled" and thing.type in _DEFAULTS and not found
     if path == "steps":
         found = _SET_ASIDE.sub("", found)
     return found != MASKED and not same(applied.get("became", {}).get(path, applied["given"][path]), seal(path, found))
 
 
-def on_record(thing: Thing, found: Thing | None, seal: Seal, before: Json) -> Json:
+def on_record(thing: RealmResource, found: RealmResource | None, seal: Seal, before: Json) -> Json:
     wanted, actual = leaves(thing.values), leaves(found.values) if found else {}
     given = {path: seal(path, value) for path, value in wanted.items()}
     became = {
@@ -110,9 +110,9 @@ def on_record(thing: Thing, found: Thing | None, seal: Seal, before: Json) -> Js
     return {"given": given, "became": became, "before": {path: before[path] for path in before if path in wanted}}
 
 
-def _default(thing: Thing, path: str, now: Any) -> Any:
+def _default(resource: RealmResource, path: str, now: Any) -> Any:
     key, _, name = path.partition("/")
-    if thing.sort is Sort.SETTINGS and key != "attributes":
+    if resource.type is ResourceType.SETTINGS and key != "attributes":
         return default_for(name or key, now)
-    is_left_out = name or isinstance(now, dict) or thing.sort is Sort.ATTRIBUTE
-    return _DEFAULTS.get(thing.sort, {}).get(path, None if is_left_out else type(now)())
+    is_left_out = name or isinstance(now, dict) or resource.type is ResourceType.ATTRIBUTE
+    return _DEFAULTS.get(resource.type, {}).get(path, None if is_left_out else type(now)())

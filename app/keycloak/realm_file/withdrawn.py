@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realm_file import values
 from app.keycloak.realm_file.applied import about
-from app.keycloak.realm_file.contents import Contents
-from app.keycloak.realm_file.live import Live
-from app.keycloak.realm_file.things import STANDARD_SCOPES, Sort, Thing
+from app.keycloak.realm_file.contents import RealmFileContext
+from app.keycloak.realm_file.live import RealmSnapshot
+from app.keycloak.realm_file.model import STANDARD_SCOPES, RealmResource, ResourceType
 from app.keycloak.realm_file.writers import writer_of
 from app.keycloak.role_holders import RoleHolders
 from app.saga import calls
@@ -21,15 +21,15 @@ from app.wording import some_of
 _STANDARD = {name: use for scopes in STANDARD_SCOPES.values() for name, use in scopes.items()}
 
 
-def withdrawn(contents: Contents, may_lose: bool) -> list[Resource]:
+def withdrawn(contents: RealmFileContext, may_lose: bool) -> list[Resource]:
     """Returns the removals, links first.
 
     What is inside a resource that goes is not listed, and stays as long as that does.
     """
-    wanted = {*(each.key for each in contents.things), *contents.given_elsewhere}
+    wanted = {*(each.key for each in contents.resources), *contents.given_elsewhere}
     gone = {key: entry for key, entry in contents.entries.items() if key not in wanted}
     removed = tuple(f"{key}/" for key, entry in gone.items() if not entry.applied.get("built_in"))
-    order = list(Sort)
+    order = list(ResourceType)
     listed = [entry for key, entry in sorted(gone.items()) if not key.startswith(removed)]
     listed.sort(key=lambda entry: -order.index(entry.applied["sort"]))
     return [Withdrawn(contents, entry, may_lose) for entry in listed]
@@ -44,7 +44,7 @@ class Withdrawn(Resource):
 
     needs = (KEYCLOAK,)
 
-    contents: Contents
+    contents: RealmFileContext
     entry: Entry
     may_lose: bool  # a person has asked for it
 
@@ -95,94 +95,103 @@ class Withdrawn(Resource):
         self.contents.inventory.drop_alone(self.entry.key)
         return {}
 
-    def _find(self, live: Live) -> Thing | None:
+    def _find(self, live: RealmSnapshot) -> RealmResource | None:
         """Finds the resource in the realm, unless the file now gives the same one under another key."""
-        found = live.with_id(Sort(self.entry.applied["sort"]), self.entry.id)
-        same_sort = (each for each in self.contents.things if found and each.sort is found.sort)
-        return None if any(live.locate(each) is found for each in same_sort) else found
+        found = live.with_id(ResourceType(self.entry.applied["sort"]), self.entry.id)
+        same_type = (each for each in self.contents.resources if found and each.type is found.type)
+        return None if any(live.locate(each) is found for each in same_type) else found
 
-    def _stays(self, found: Thing) -> bool:
+    def _stays(self, found: RealmResource) -> bool:
         """True if the resource is built in and must stay.
 
         A file that stops mentioning one does not mean to remove it.
         """
         holder = found.holder
-        if found.sort is Sort.ACTION:  # a whole export lists them all
+        if found.type is ResourceType.ACTION:  # a whole export lists them all
             return "requiredActions" not in self.contents.file.to_import
-        if found.sort is Sort.USES_SCOPE and holder is None:
+        if found.type is ResourceType.USES_SCOPE and holder is None:
             return bool(found.target and found.target.name in _STANDARD)
-        if holder and not any(each.key == holder.key for each in self.contents.things):
+        if holder and not any(each.key == holder.key for each in self.contents.resources):
             if found.target:
                 return holder.is_built_in and found.target.is_built_in
             return bool(self.entry.applied.get("built_in"))
         return found.is_built_in
 
-    def _cannot_be_put_back(self, found: Thing) -> bool:
-        came_with_the_import = found.sort in (Sort.SCOPE, Sort.CLIENT, Sort.ACTION) and not self.entry.applied["before"]
-        return came_with_the_import or found.sort is Sort.FLOW
+    def _cannot_be_put_back(self, found: RealmResource) -> bool:
+        came_with_the_import = (
+            found.type in (ResourceType.SCOPE, ResourceType.CLIENT, ResourceType.ACTION)
+            and not self.entry.applied["before"]
+        )
+        return came_with_the_import or found.type is ResourceType.FLOW
 
-    def _to_put_back(self, found: Thing) -> Json:
+    def _to_put_back(self, found: RealmResource) -> Json:
         if found.target:
-            use = _STANDARD.get(found.target.name) if found.sort is Sort.USES_SCOPE and not found.holder else None
+            use = (
+                _STANDARD.get(found.target.name) if found.type is ResourceType.USES_SCOPE and not found.holder else None
+            )
             return {"as": use} if use and use != found.values["as"] else {}
         nothing = replace(found, values={})
         changes = values.changes(nothing, self.entry.applied, found, self.contents.file.sealed)
         known = self.entry.applied["before"]
-        return {each.path: each.expected for each in changes if found.sort is not Sort.FLOW and each.path in known}
+        return {
+            each.path: each.expected for each in changes if found.type is not ResourceType.FLOW and each.path in known
+        }
 
-    async def _loss(self, live: Live, found: Thing) -> str:
+    async def _loss(self, live: RealmSnapshot, found: RealmResource) -> str:
         holders = RoleHolders(live.api, live.export)
-        if found.sort is Sort.HAS_ROLE and found.holder:
+        if found.type is ResourceType.HAS_ROLE and found.holder:
             held = await _inheritors(live, holders, found.holder) if self._is_withdrawn_too(found.target) else ""
             return f"{found.holder.what} has {held}, who would lose the role." if held else ""
-        doomed = [each for each in live.things if f"{each.key}/".startswith(f"{found.key}/") and not each.target]
-        losses = [f"{each.what} has {what}" for each in doomed if (what := await _peoples_stake(live, holders, each))]
+        doomed = [each for each in live.resources if f"{each.key}/".startswith(f"{found.key}/") and not each.target]
+        losses = [f"{each.what} has {what}" for each in doomed if (what := await _user_data_in(live, holders, each))]
         losses += [f"the tenant has added: {what}" for what in self._tenants_own(live, found, doomed)]
         return f"This would be lost with it: {some_of(losses, 3)}." if losses else ""
 
-    def _is_withdrawn_too(self, role: Thing | None) -> bool:
+    def _is_withdrawn_too(self, role: RealmResource | None) -> bool:
         """True if the role has left the file too, so that the link waits with it.
 
         Otherwise the file simply takes the role from a group or a composite.
         """
-        wanted = {each.key for each in self.contents.things}
+        wanted = {each.key for each in self.contents.resources}
         return role is not None and role.key in self.contents.entries.keys() - wanted
 
-    def _tenants_own(self, live: Live, found: Thing, doomed: list[Thing]) -> Iterator[str]:
+    def _tenants_own(self, live: RealmSnapshot, found: RealmResource, doomed: list[RealmResource]) -> Iterator[str]:
         ours = {entry.id for entry in self.contents.inventory.entries.values()}
         keys = {each.key for each in doomed}
-        for each in live.things:
+        for each in live.resources:
             is_inside = each.key in keys and not each.is_built_in and not _comes_with_an_account(each)
             leads_here = each.target and each.target.key in keys and not (each.holder and each.holder.key in keys)
-            uses_it = found.sort is Sort.FLOW and found.name in _flows_of(each)
+            uses_it = found.type is ResourceType.FLOW and found.name in _flows_of(each)
             if (is_inside or leads_here or uses_it) and live.id_of(each) not in ours:
                 yield each.what
 
 
-def _comes_with_an_account(thing: Thing) -> bool:
-    return thing.sort is Sort.MAPPER and thing.name in ("Client ID", "Client Host", "Client IP Address")
+def _comes_with_an_account(resource: RealmResource) -> bool:
+    return resource.type is ResourceType.MAPPER and resource.name in ("Client ID", "Client Host", "Client IP Address")
 
 
-def _flows_of(thing: Thing) -> list[object]:
-    return [value for path, value in values.leaves(thing.values).items() if "Flow" in path]
+def _flows_of(resource: RealmResource) -> list[object]:
+    return [value for path, value in values.leaves(resource.values).items() if "Flow" in path]
 
 
-async def _peoples_stake(live: Live, holders: RoleHolders, thing: Thing) -> str:
+async def _user_data_in(live: RealmSnapshot, holders: RoleHolders, resource: RealmResource) -> str:
     api = live.api
-    if thing.sort is Sort.ATTRIBUTE:
+    if resource.type is ResourceType.ATTRIBUTE:
         return "values that users may have entered"
-    if thing.sort is Sort.GROUP:
-        return "members" if await api.get("groups", live.id_of(thing), "members", max=1) else ""
-    if thing.sort is Sort.PROVIDER:
-        if await api.get("users", idpAlias=thing.name, max=1):
+    if resource.type is ResourceType.GROUP:
+        return "members" if await api.get("groups", live.id_of(resource), "members", max=1) else ""
+    if resource.type is ResourceType.PROVIDER:
+        if await api.get("users", idpAlias=resource.name, max=1):
             return "linked accounts"
-        provider = await api.get("identity-provider", "instances", thing.name)  # the export leaves this key out
+        provider = await api.get("identity-provider", "instances", resource.name)  # the export leaves this key out
         return "an organization that signs in with it" if provider.get("organizationId") else ""
-    return await _inheritors(live, holders, thing) if thing.sort is Sort.ROLE else ""
+    return await _inheritors(live, holders, resource) if resource.type is ResourceType.ROLE else ""
 
 
-async def _inheritors(live: Live, holders: RoleHolders, thing: Thing) -> str:
+async def _inheritors(live: RealmSnapshot, holders: RoleHolders, resource: RealmResource) -> str:
     """Says who gets the roles of this group or role, if anyone does."""
-    if thing.sort is Sort.GROUP:
-        return "members" if await holders.has_members(live.id_of(thing)) else ""
-    return "holders" if await holders.of_role((thing.holder.name if thing.holder else None, thing.name)) else ""
+    if resource.type is ResourceType.GROUP:
+        return "members" if await holders.has_members(live.id_of(resource)) else ""
+    return (
+        "holders" if await holders.of_role((resource.holder.name if resource.holder else None, resource.name)) else ""
+    )

@@ -49,8 +49,8 @@ class BackchannelLogout(Resource):
 
     async def _end_sessions(self, client: Json, offline: bool) -> None:
         api, ended = self.realm.realm, set[str]()
-        place = ("clients", client["id"], "offline-sessions" if offline else "user-sessions")
-        while due := {each["id"] for each in await api.get(*place, first=0, max=_AT_ONCE)} - ended:
+        api_path = ("clients", client["id"], "offline-sessions" if offline else "user-sessions")
+        while due := {each["id"] for each in await api.get(*api_path, first=0, max=_AT_ONCE)} - ended:
             requests = (api.delete("sessions", each, isOffline=offline) for each in due)
             for result in await asyncio.gather(*requests, return_exceptions=True):
                 if result is not None:

@@ -4,17 +4,17 @@ import asyncio
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
-from app.keycloak.base import MARK, Marked, attribute, first, merged
+from app.keycloak.base import MARK, OwnedResource, attribute, first, merged
 from app.keycloak.realms import frontend_url
 from app.saga.errors import Permanent
-from app.saga.resource import Difference, Risk, lost
+from app.saga.resource import Difference, Risk, data_loss_difference
 from app.saga.run import Json
 
-_LOOK_AGAIN_AFTER = (0.2, 1)  # seconds
+_REREAD_AFTER = (0.2, 1)  # seconds
 
 
 @dataclass(frozen=True)
-class Realm(Marked):
+class Realm(OwnedResource):
     """A Keycloak realm."""
 
     NAMED_BY = "realm"
@@ -44,7 +44,7 @@ class Realm(Marked):
         """
         self.realm.follow(self.realm.name)
         found: Json | None = await self.realm.find()
-        for pause in _LOOK_AGAIN_AFTER:
+        for pause in _REREAD_AFTER:
             if found is not None and "id" not in found:
                 await asyncio.sleep(pause)
                 self.realm.forget()
@@ -95,7 +95,7 @@ class Realm(Marked):
 
     def _missing(self) -> Difference:
         sentence = f"{self.describe()} is gone, with its users."
-        return lost(self.describe(), sentence) if self.owner else super()._missing()
+        return data_loss_difference(self.describe(), sentence) if self.owner else super()._missing()
 
     def _changed_by_hand(self, found: Json) -> set[str]:
         """Leaves `enabled` out of the changes by hand, so that a suspended realm is disabled again unattended."""

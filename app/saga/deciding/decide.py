@@ -7,6 +7,7 @@ same for all events: it works out the run's status from its steps (`advance`).
 from typing import Any
 
 from app.saga.deciding.advance import advance
+from app.saga.deciding.decision_builder import Decision, DecisionBuilder
 from app.saga.deciding.events import (
     Amended,
     Claimed,
@@ -18,7 +19,6 @@ from app.saga.deciding.events import (
     Renewed,
     Settled,
 )
-from app.saga.deciding.turn import Decision, Turn
 from app.saga.definition import Saga
 from app.saga.errors import NotYet, Problem, Refused
 from app.saga.run import Run, Signal
@@ -37,32 +37,32 @@ def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
 
     Raises Refused for an event that does not fit.
     """
-    turn = Turn(saga, run)
+    builder = DecisionBuilder(saga, run)
     by_worker = isinstance(event, Claimed | Renewed)
     match event:
         case Claimed():
-            _claim(turn)
+            _claim(builder)
         case Renewed():
             if not run.held:
                 raise Refused("No step is in flight.")
         case Settled(name, outcome):
             if not run.steps[name].in_flight:
                 raise Refused(f"{name} is not in flight.")
-            turn.settle(name, outcome)
+            builder.settle(name, outcome)
             by_worker = not isinstance(outcome, Released)
         case Signal():
-            _receive(turn, event)
+            _receive(builder, event)
         case Commanded():
-            _obey(turn, event)
+            _apply_command(builder, event)
         case Recalled():
-            _recall(turn)
+            _recall(builder)
         case LandedLate(name):
-            _undo_again(turn, name)
+            _undo_again(builder, name)
         case Amended(facts):
-            turn.run.state = run.state | facts
-            turn.steps |= {name: step.but(not_before=None) for name, step in run.steps.items() if step.blocked_on}
-    advance(turn, by_worker)
-    return turn.decision
+            builder.run.state = run.state | facts
+            builder.steps |= {name: step.but(not_before=None) for name, step in run.steps.items() if step.blocked_on}
+    advance(builder, by_worker)
+    return builder.decision
 
 
 def why_not(saga: Saga[Any], run: Run, action: Action) -> str | None:
@@ -88,77 +88,77 @@ def _moves(saga: Saga[Any], run: Run) -> dict[Action, RunStatus]:
     return actions_from(run.status)
 
 
-def _claim(turn: Turn) -> None:
-    run = turn.run
-    if run.due_at is None or run.due_at > turn.now:
+def _claim(builder: DecisionBuilder) -> None:
+    run = builder.run
+    if run.due_at is None or run.due_at > builder.now:
         raise Refused("The run is not due.")
     run.fence += 1
-    for name, step in turn.steps.items():
+    for name, step in builder.steps.items():
         if step.in_flight:
-            turn.fail(name, WORKER_LOST, Ending.LOST)
+            builder.fail(name, WORKER_LOST, Ending.LOST)
         elif step.blocked_on:  # the run is made due when the breaker closes
-            turn.steps[name] = step.but(not_before=None)
+            builder.steps[name] = step.but(not_before=None)
 
 
-def _receive(turn: Turn, signal: Signal) -> None:
-    run = turn.run
-    takers = [name for name in turn.steps if _takes(turn, name, signal)]
-    if not takers or run.status in FINAL:
+def _receive(builder: DecisionBuilder, signal: Signal) -> None:
+    run = builder.run
+    receivers = [name for name in builder.steps if _awaits_signal(builder, name, signal)]
+    if not receivers or run.status in FINAL:
         raise Refused(f"No step of this run is waiting, or going to wait, for the signal {signal.name!r}.")
     if len(run.signals) >= MOST_SIGNALS:
         raise Refused(f"This run holds {MOST_SIGNALS} unused signals already.")
     if signal not in run.signals:
         run.signals.append(signal)
     # A late answer, or a better one, gives the step that failed for want of it another go.
-    for name in takers:
-        if turn.steps[name].status is StepStatus.FAILED:
-            turn.try_again(name)
+    for name in receivers:
+        if builder.steps[name].status is StepStatus.FAILED:
+            builder.try_again(name)
             run.spent = 0
             if run.status is RunStatus.FAILED:
                 run.status = RunStatus.PENDING
 
 
-def _takes(turn: Turn, name: str, signal: Signal) -> bool:
-    step, wait = turn.steps[name], turn.wait_of(name)
+def _awaits_signal(builder: DecisionBuilder, name: str, signal: Signal) -> bool:
+    step, wait = builder.steps[name], builder.wait_of(name)
     if wait is None or wait.signal != signal.name:
         return False
     if wait.is_reply:
-        return step.wait_until is not None and turn.signal_for(name) is None
-    return step.status not in DONE and turn.run.status not in UNDOING
+        return step.wait_until is not None and builder.signal_for(name) is None
+    return step.status not in DONE and builder.run.status not in UNDOING
 
 
-def _obey(turn: Turn, command: Commanded) -> None:
-    run, action = turn.run, command.action
-    if reason := why_not(turn.saga, run, action):
+def _apply_command(builder: DecisionBuilder, command: Commanded) -> None:
+    run, action = builder.run, command.action
+    if reason := why_not(builder.saga, run, action):
         raise Refused(reason)
     undo_again = run.status in (RunStatus.COMPENSATION_FAILED, RunStatus.ABANDONED) and action is Action.COMPENSATE
-    run.status, run.finished_at = _moves(turn.saga, run)[action], None
+    run.status, run.finished_at = _moves(builder.saga, run)[action], None
     if action is Action.SKIP:
-        turn.finish(run.step, StepStatus.SKIPPED, Ending.CANCELLED)
+        builder.finish(run.step, StepStatus.SKIPPED, Ending.CANCELLED)
     if undo_again or action in (Action.RETRY, Action.CORRECT, Action.SKIP):
         run.state, run.spent = run.state | command.changes, 0
         going_back = run.status is RunStatus.COMPENSATING
-        for name, step in turn.steps.items():
+        for name, step in builder.steps.items():
             if not (going_back and step.status is StepStatus.FAILED):
-                turn.try_again(name)
+                builder.try_again(name)
 
 
-def _recall(turn: Turn) -> None:
-    run = turn.run
+def _recall(builder: DecisionBuilder) -> None:
+    run = builder.run
     if run.status is RunStatus.COMPLETED:
         run.status, run.finished_at = RunStatus.COMPENSATING, None
     else:
-        _obey(turn, Commanded(Action.COMPENSATE))
+        _apply_command(builder, Commanded(Action.COMPENSATE))
 
 
-def _undo_again(turn: Turn, name: str) -> None:
-    run, step = turn.run, turn.steps[name]
+def _undo_again(builder: DecisionBuilder, name: str) -> None:
+    run, step = builder.run, builder.steps[name]
     is_yet_to_be_undone = step.dirty and step.direction is Direction.DO
     if run.status not in UNDOING or is_yet_to_be_undone or step.left:
         raise Refused(f"{name} needs no further undo.")
     if step.in_flight:
         raise NotYet
-    turn.end_attempt(name, Ending.CANCELLED)
-    turn.reset(name, StepStatus.UNDOING)
-    turn.steps[name] = turn.steps[name].but(dirty=True)
+    builder.end_attempt(name, Ending.CANCELLED)
+    builder.reset(name, StepStatus.UNDOING)
+    builder.steps[name] = builder.steps[name].but(dirty=True)
     run.status, run.finished_at = RunStatus.COMPENSATING, None

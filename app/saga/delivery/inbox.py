@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from sqlalchemy.dialects.postgresql import insert
 
 from app.database import words
-from app.database.connect import is_database_trouble
+from app.database.connect import is_transient_database_error
 from app.saga.errors import Invalid, NotFound, NotYet, Problem, Refused
 from app.saga.run import Json
 from app.saga.running.engine import Engine, Tx
@@ -28,9 +28,9 @@ from app.wording import listed, unexpected
 log = structlog.get_logger()
 
 LARGEST = 1_000_000
-PATIENCE = 6  # half a second apart, for a message that came before the one it follows
-OVERTAKEN = "It came before the message that it should follow."
-OVERTAKEN_FOR = timedelta(days=7)  # after those tries it is set aside, and retried for this long
+OUT_OF_ORDER_TRIES = 6  # half a second apart, for a message that came before the one it follows
+OUT_OF_ORDER = "It came before the message that it should follow."
+RETRY_OUT_OF_ORDER_FOR = timedelta(days=7)  # after those tries it is set aside, and retried for this long
 
 
 @dataclass(frozen=True)
@@ -70,23 +70,23 @@ async def take(engine: Engine, message_id: str, topic: str, body: bytes, handler
     text = body[:LARGEST].decode(errors="replace").replace("\0", "\ufffd").lstrip("\ufeff")
     message_id = message_id.replace("\0", "")[:500]
 
-    async def attempt(patient: bool) -> bool:
+    async def attempt(may_retry: bool) -> bool:
         async with engine.transaction() as tx:
             if is_new := await _arrive(tx, message_id, topic, text):
-                await _note(tx, message_id, await _handle(tx, body, handler, patient))
+                await _note(tx, message_id, await _handle(tx, body, handler, may_retry))
         return is_new
 
-    for _ in range(PATIENCE - 1):
+    for _ in range(OUT_OF_ORDER_TRIES - 1):
         with suppress(NotYet):
-            return await attempt(patient=True)
+            return await attempt(may_retry=True)
         await asyncio.sleep(0.5)
-    return await attempt(patient=False)
+    return await attempt(may_retry=False)
 
 
-async def retry_overtaken(engine: Engine, handlers: Mapping[str, Handler]) -> None:
+async def retry_out_of_order(engine: Engine, handlers: Mapping[str, Handler]) -> None:
     """Retries the messages that came out of order, since their predecessors may have come by now."""
-    waiting = (inbox.c.status == "set_aside") & (inbox.c.result == OVERTAKEN) & inbox.c.topic.in_(handlers)
-    recent = sa.select(inbox.c.id).where(waiting, inbox.c.received_at > sa.func.now() - OVERTAKEN_FOR)
+    waiting = (inbox.c.status == "set_aside") & (inbox.c.result == OUT_OF_ORDER) & inbox.c.topic.in_(handlers)
+    recent = sa.select(inbox.c.id).where(waiting, inbox.c.received_at > sa.func.now() - RETRY_OUT_OF_ORDER_FOR)
     async with engine.db.connect() as db:
         ids = list(await db.scalars(recent.order_by(inbox.c.received_at.desc()).limit(100)))
     for message_id in reversed(ids):
@@ -94,7 +94,7 @@ async def retry_overtaken(engine: Engine, handlers: Mapping[str, Handler]) -> No
             async with engine.transaction() as tx:
                 taken = sa.select(inbox).where(inbox.c.id == message_id, waiting).with_for_update(skip_locked=True)
                 if row := (await tx.db.execute(taken)).first():
-                    await _note(tx, row.id, await _handle(tx, row.body.encode(), handlers[row.topic], patient=True))
+                    await _note(tx, row.id, await _handle(tx, row.body.encode(), handlers[row.topic], may_retry=True))
 
 
 async def replay(engine: Engine, message_id: str, handlers: Mapping[str, Handler], actor: str) -> Receipt:
@@ -105,28 +105,28 @@ async def replay(engine: Engine, message_id: str, handlers: Mapping[str, Handler
             raise NotFound("There is no such message.")
         if row.status == "handled" or row.topic not in handlers:
             raise Refused("It has taken effect already." if row.status == "handled" else f"Nothing reads {row.topic}.")
-        receipt = await _handle(tx, row.body.encode(), handlers[row.topic], patient=False)
+        receipt = await _handle(tx, row.body.encode(), handlers[row.topic], may_retry=False)
         await _note(tx, message_id, receipt)
         await audit.record(tx.db, actor, "replay", row.topic, detail={"message": message_id})
     return receipt
 
 
-async def _handle(tx: Tx, body: bytes, handler: Handler, patient: bool) -> Receipt:
+async def _handle(tx: Tx, body: bytes, handler: Handler, may_retry: bool) -> Receipt:
     try:
         if len(body) > LARGEST:
             raise Invalid({"message": "Is larger than 1 MB."})
         async with tx.db.begin_nested():
             return await handler(tx, storable(parse_object(body, "message"), "message"))
     except NotYet:
-        if patient:
+        if may_retry:
             raise
-        why = OVERTAKEN
+        why = OUT_OF_ORDER
     except ValidationError as error:
         why = listed(error.errors())
     except (Invalid, Refused, NotFound) as error:
         why = str(error)
     except Exception as error:
-        if is_database_trouble(error):
+        if is_transient_database_error(error):
             raise  # ours, not the message's: it stays with the broker
         log.exception("message not handled")
         why = unexpected(error)

@@ -9,7 +9,7 @@ from uuid import UUID
 import sqlalchemy as sa
 import structlog
 
-from app.database.connect import is_database_trouble
+from app.database.connect import is_transient_database_error
 from app.saga.errors import Invalid, NotFound, Problem, Refused
 from app.saga.operating.actions import Request
 from app.saga.operating.batches import CANARIES, Halt, Handler, cancel_rest, with_runs
@@ -31,7 +31,7 @@ _NOTE = sa.update(batch_items).where(
 
 async def advance_all(engine: Engine, handlers: Mapping[str, Handler]) -> bool:
     """Starts the next items of every open batch. Returns False if no batch is open."""
-    async with engine.glance() as db:
+    async with engine.autocommit_connection() as db:
         query = sa.select(batches.c.id).where(batches.c.finished_at.is_(None), batches.c.kind.in_(handlers))
         going = open_ones = list(await db.scalars(query.order_by(batches.c.created_at)))
     for _ in range(25):  # round robin, so that a long batch does not hold up a short one
@@ -86,7 +86,7 @@ async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) 
     except (Refused, Invalid, NotFound) as refusal:
         note = str(refusal)
     except Exception as error:  # it would come again, and hold up this batch and every later one
-        if is_database_trouble(error):
+        if is_transient_database_error(error):
             raise
         log.exception("unexpected error in a batch")
         note = Problem(unexpected(error)).scrubbed(tx.engine.secrets).cause

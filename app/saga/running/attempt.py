@@ -42,12 +42,14 @@ class Attempt:
         """Performs the part that calls other systems, with no transaction open."""
         limit = asyncio.timeout(None)
         try:
-            async with AsyncExitStack() as places:
+            async with AsyncExitStack() as slots:
                 if not self.signal:
                     await self.state.load_memory(self.step.name)
                     self.needs, self.time_limit = self.step.needs(self.state), self.step.time_limit(self.state)
-                for each in self._queues_at:  # sorted, so that two steps cannot each hold what the other waits for
-                    await places.enter_async_context(each.place(self._queues_since))
+                for (
+                    each
+                ) in self._limited_dependencies:  # sorted, so that two steps cannot each hold what the other waits for
+                    await slots.enter_async_context(each.place(self._slot_priority))
                 async with limit:
                     limit.reschedule(asyncio.get_running_loop().time() + self.time_limit.total_seconds())
                     with self._recorded():
@@ -63,7 +65,7 @@ class Attempt:
         return failed
 
     @property
-    def _queues_at(self) -> list[Dependency]:
+    def _limited_dependencies(self) -> list[Dependency]:
         """The dependencies at which the step takes a concurrency slot.
 
         A step that hangs on its lane's own server must not hold a slot at one that every lane needs.
@@ -72,7 +74,7 @@ class Attempt:
         return [each for each in needed if not each.is_central] or needed
 
     @property
-    def _queues_since(self) -> datetime:
+    def _slot_priority(self) -> datetime:
         """The step's priority for a slot.
 
         A step that works in portions queues anew for each, or a few long ones would keep all later runs out.

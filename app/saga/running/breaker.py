@@ -44,7 +44,7 @@ async def outages(db: AsyncConnection) -> list[Outage]:
 async def first_open(engine: Engine, needs: Collection[str]) -> str | None:
     if not needs:
         return None
-    async with engine.glance() as db:
+    async with engine.autocommit_connection() as db:
         return next((outage.dependency for outage in await outages(db) if outage.dependency in needs), None)
 
 

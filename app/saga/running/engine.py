@@ -114,15 +114,15 @@ class Engine:
         async with self.db.connect() as db:
             return await self.learn(db, await run_store.load(db, run_id))
 
-    def glance(self) -> AsyncConnection:
+    def autocommit_connection(self) -> AsyncConnection:
         """Returns a connection for reads that need not agree with each other.
 
         It spares the two statements of a transaction.
         """
-        return self._without_transactions.connect()
+        return self._autocommit_engine.connect()
 
     @cached_property
-    def _without_transactions(self) -> AsyncEngine:
+    def _autocommit_engine(self) -> AsyncEngine:
         return self.db.execution_options(isolation_level="AUTOCOMMIT")
 
     @asynccontextmanager
@@ -277,8 +277,8 @@ class Tx:
 
 def has_consequences(saga: Saga[Any], before: Run, run: Run) -> bool:
     """Whether a decision calls for more than writing the run and its attempts."""
-    mended = any(step.gave_up and not run.steps[name].gave_up for name, step in before.steps.items())
-    return run.status != before.status or not run.held or mended or _words_differ(saga, before, run)
+    recovered = any(step.gave_up and not run.steps[name].gave_up for name, step in before.steps.items())
+    return run.status != before.status or not run.held or recovered or _words_differ(saga, before, run)
 
 
 def _words_differ(saga: Saga[Any], before: Run, run: Run) -> bool:

@@ -35,7 +35,7 @@ async def renew(engine: Engine, held: Run) -> Run | None:
         return held
 
 
-async def step_aside(engine: Engine, run_id: UUID) -> None:
+async def handle_lost_lease(engine: Engine, run_id: UUID) -> None:
     """Cleans up after a lost lease.
 
     If the run was undone meanwhile, what this worker has just made must be removed too.

@@ -5,22 +5,22 @@ from dataclasses import replace
 from time import monotonic
 from uuid import UUID
 
-from app.database.connect import Line
+from app.database.connect import DedicatedConnection
 from app.saga.deciding.decide import decide
 from app.saga.deciding.events import Outcome, Released, Settled, Succeeded
 from app.saga.run import Run
 from app.saga.running.attempt import Attempt
 from app.saga.running.engine import Engine, has_consequences
-from app.saga.running.lease import RENEW_EVERY, claim, renew, step_aside
+from app.saga.running.lease import RENEW_EVERY, claim, handle_lost_lease, renew
 from app.saga.storage.checkpoint import Checkpoint, SharedCommits
 
-Flying = dict[str, tuple[Attempt, asyncio.Task[Outcome]]]
+InFlight = dict[str, tuple[Attempt, asyncio.Task[Outcome]]]
 
 
 class Runner:
     """Executes the runs that one worker claims."""
 
-    def __init__(self, engine: Engine, line: Line) -> None:
+    def __init__(self, engine: Engine, line: DedicatedConnection) -> None:
         self.engine = engine
         self._shared = SharedCommits(line)
         self._stopping: asyncio.Future[None] = asyncio.get_running_loop().create_future()
@@ -32,40 +32,40 @@ class Runner:
 
     async def drive(self, run_id: UUID) -> None:
         run = None if self._stopping.done() else await claim(self.engine, run_id)
-        if run and run.held and not await self._carry(run):
-            await step_aside(self.engine, run_id)
+        if run and run.held and not await self._execute(run):
+            await handle_lost_lease(self.engine, run_id)
 
-    async def _carry(self, claimed: Run) -> bool:
+    async def _execute(self, claimed: Run) -> bool:
         """Performs the run's steps until none is in flight. Returns False if the lease was lost on the way."""
         run: Run | None = claimed
-        flying: Flying = {}
+        in_flight: InFlight = {}
         try:
             # A timer of our own stops the steps even where the database cannot be asked, or we were frozen.
             async with asyncio.timeout(None) as lease:
                 while run and run.due_at and (names := run.in_flight):
                     lease.reschedule(asyncio.get_running_loop().time() + (run.due_at - run.now()).total_seconds())
-                    for name in set(names) - set(flying):
+                    for name in set(names) - set(in_flight):
                         attempt = Attempt(self.engine, run, name)
-                        flying[name] = attempt, asyncio.create_task(attempt.perform())
-                    ended = await self._next_outcome(flying)
+                        in_flight[name] = attempt, asyncio.create_task(attempt.perform())
+                    ended = await self._next_outcome(in_flight)
                     run = await (self._commit(run, *ended) if ended else renew(self.engine, run))
         except TimeoutError:
             return False
         finally:
-            for _, task in flying.values():
+            for _, task in in_flight.values():
                 task.cancel()
         return run is not None
 
-    async def _next_outcome(self, flying: Flying) -> tuple[Attempt, Outcome] | None:
+    async def _next_outcome(self, in_flight: InFlight) -> tuple[Attempt, Outcome] | None:
         """Waits for an attempt to end, and returns it with its outcome.
 
         Returns None when it is time to renew the lease.
         """
-        waiting: list[asyncio.Future[Outcome] | asyncio.Future[None]] = [task for _, task in flying.values()]
+        waiting: list[asyncio.Future[Outcome] | asyncio.Future[None]] = [task for _, task in in_flight.values()]
         await asyncio.wait([*waiting, self._stopping], timeout=RENEW_EVERY, return_when="FIRST_COMPLETED")
-        for name, (attempt, task) in flying.items():
+        for name, (attempt, task) in in_flight.items():
             if task.done() or self._stopping.done():
-                del flying[name]
+                del in_flight[name]
                 return attempt, Released() if task.cancel() else task.result()
         return None
 

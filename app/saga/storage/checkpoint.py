@@ -10,9 +10,9 @@ import structlog
 from pydantic_core import to_json
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.database.connect import Line
+from app.database.connect import DedicatedConnection
 from app.saga import calls
-from app.saga.deciding.turn import Decision
+from app.saga.deciding.decision_builder import Decision
 from app.saga.run import Json, Run
 from app.saga.storage.run_store import CHANNEL, as_row
 from app.wording import first_line
@@ -112,8 +112,8 @@ class SharedCommits:
     Each caller waits for its own.
     """
 
-    def __init__(self, line: Line) -> None:
-        self._line = line
+    def __init__(self, line: DedicatedConnection) -> None:
+        self._connection = line
         self._waiting: list[tuple[Checkpoint, asyncio.Future[datetime | None]]] = []
         self._writer: asyncio.Task[Any] | None = None
 
@@ -132,7 +132,7 @@ class SharedCommits:
         while self._waiting:
             batch, self._waiting, won = self._waiting, [], {}
             try:
-                rows = await self._line.fetch(_SAVE, _encoded(checkpoint for checkpoint, _ in batch))
+                rows = await self._connection.fetch(_SAVE, _encoded(checkpoint for checkpoint, _ in batch))
                 won = {(row["id"], row["revision"]): row["now"] for row in rows}
             except Exception as error:  # one bad value must not fail the others, so each tries again alone
                 log.warning("shared commit failed", cause=first_line(error))

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB, TSVECTOR
 
-from app.database.schema import metadata, moment, one_of, required, serial, stamp
+from app.database.schema import auto_timestamp, metadata, one_of, optional_timestamp, required, serial
 from app.saga.status import Direction, Ending, RunStatus
 
 _Optional = JSONB(none_as_null=True)
@@ -23,7 +23,7 @@ runs = sa.Table(
     required("state", JSONB),
     required("revision", sa.Integer),
     required("fence", sa.Integer),
-    moment("due_at"),
+    optional_timestamp("due_at"),
     required("signals", JSONB),
     required("spent", sa.Double),
     required("idle", sa.Double),
@@ -31,9 +31,9 @@ runs = sa.Table(
     # Derived from `steps`, for queries.
     required("held", sa.Boolean),
     sa.Column("blocked_on", sa.Text),
-    stamp("created_at"),
-    stamp("updated_at"),
-    moment("finished_at"),
+    auto_timestamp("created_at"),
+    auto_timestamp("updated_at"),
+    optional_timestamp("finished_at"),
     sa.Column("tenant_id", sa.Uuid),
     sa.UniqueConstraint("saga", "key"),
     sa.Index(None, "tenant_id", "created_at", "id", postgresql_where=sa.text("tenant_id IS NOT NULL")),
@@ -62,8 +62,8 @@ attempts = sa.Table(
     required("run_id", sa.ForeignKey("runs.id"), index=True),
     required("step", sa.Text),
     required("action", sa.Text),
-    stamp("started_at"),
-    moment("finished_at"),
+    auto_timestamp("started_at"),
+    optional_timestamp("finished_at"),
     sa.Column("ending", sa.Text),
     sa.Column("error", _Optional),
     required("given", JSONB, server_default="{}"),
@@ -84,12 +84,12 @@ outbox = sa.Table(
     required("topic", sa.Text),
     required("payload", JSONB),
     sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
-    stamp("created_at"),
+    auto_timestamp("created_at"),
     required("outside", sa.Boolean, server_default=sa.false()),
-    stamp("due_at"),
+    auto_timestamp("due_at"),
     required("tries", sa.Integer, server_default="0"),
     sa.Column("error", sa.Text),
-    moment("delivered_at"),
+    optional_timestamp("delivered_at"),
     sa.Index(None, "due_at", postgresql_where=sa.text("delivered_at IS NULL")),
     sa.Index(None, "created_at", "id"),
 )
@@ -101,7 +101,7 @@ inbox = sa.Table(
     required("topic", sa.Text),
     required("body", sa.Text),  # as it came, for it may not be JSON
     sa.Column("run_id", sa.ForeignKey("runs.id"), index=True),
-    stamp("received_at"),
+    auto_timestamp("received_at"),
     required("status", sa.Text, server_default="handled"),
     required("result", sa.Text, server_default=""),
     required("words", TSVECTOR),
@@ -117,8 +117,8 @@ breakers = sa.Table(
     metadata,
     sa.Column("dependency", sa.Text, primary_key=True),
     required("cause", sa.Text),
-    stamp("opened_at"),
-    stamp("probed_at"),
+    auto_timestamp("opened_at"),
+    auto_timestamp("probed_at"),
 )
 
 workers = sa.Table(
@@ -128,16 +128,16 @@ workers = sa.Table(
     required("name", sa.Text),
     required("definitions", JSONB),
     required("health", JSONB),
-    stamp("seen_at"),
+    auto_timestamp("seen_at"),
     sa.Column("configuration", sa.Text),  # a digest, which differs between workers during a rolling restart
-    stamp("started_at"),
+    auto_timestamp("started_at"),
 )
 
 audit = sa.Table(
     "audit",
     metadata,
     serial(),
-    stamp("at"),
+    auto_timestamp("at"),
     required("actor", sa.Text),
     required("action", sa.Text),
     required("subject", sa.Text),
@@ -154,7 +154,7 @@ audit = sa.Table(
 tallies = sa.Table(
     "tallies",
     metadata,
-    stamp("at"),
+    auto_timestamp("at"),
     required("saga", sa.Text),
     sa.Column("before", sa.Text),  # null for a start
     required("after", sa.Text),
@@ -168,8 +168,8 @@ causes = sa.Table(
     required("title", sa.Text),
     required("remedy", sa.Text),
     required("note", sa.Text, server_default=""),
-    stamp("first_seen"),
-    stamp("last_seen"),
+    auto_timestamp("first_seen"),
+    auto_timestamp("last_seen"),
     required("action", sa.Text, server_default="retry"),  # the one that the remedy leads to
     sa.Index(None, "last_seen"),
 )
@@ -182,7 +182,7 @@ failures = sa.Table(
     required("run_id", sa.ForeignKey("runs.id"), index=True),
     required("step", sa.Text),
     required("action", sa.Text),
-    stamp("failed_at"),
+    auto_timestamp("failed_at"),
     sa.Column("outcome", sa.Text),  # null until the step has passed, or been given up
     sa.Index("failures_one_open", "run_id", "step", unique=True, postgresql_where=sa.text("outcome IS NULL")),
     sa.Index("failures_open", "cause_id", "failed_at", "id", postgresql_where=sa.text("outcome IS NULL")),
@@ -209,8 +209,8 @@ batches = sa.Table(
     required("at_once", sa.Integer, server_default="4"),
     sa.Column("paused_by", sa.Text),
     sa.Column("stopped", sa.Text),  # why it ended early
-    stamp("created_at"),
-    moment("finished_at"),
+    auto_timestamp("created_at"),
+    optional_timestamp("finished_at"),
     sa.Index(None, "created_at", "id"),
     sa.Index("batches_open", "created_at", postgresql_where=sa.text("finished_at IS NULL")),
 )

@@ -6,7 +6,7 @@ from app.blueprint.parts import Part
 from app.erp.server import ERP_SERVER, Login
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realm_file.applied import Applied
-from app.keycloak.realm_file.things import Thing
+from app.keycloak.realm_file.model import RealmResource
 from app.keycloak.realm_file.withdrawn import Withdrawn, withdrawn
 from app.keycloak.realms import Settings
 from app.saga.resource import Consequence, Fate, Resource
@@ -17,10 +17,10 @@ from app.tenants.provision.state import Provisioning
 NAMES = ("company_name_en", "company_name_ar", "branch_name_en", "branch_name_ar")
 
 
-def differing(one: Provisioning, other: Provisioning) -> list[Thing]:
+def differing(one: Provisioning, other: Provisioning) -> list[RealmResource]:
     """The things of the realm file that `one` has and `other` lacks, or has with other values."""
-    others = {each.key: each.values for each in other.contents().file.things}
-    return [each for each in one.contents().file.things if others.get(each.key) != each.values]
+    others = {each.key: each.values for each in other.contents().file.resources}
+    return [each for each in one.contents().file.resources if others.get(each.key) != each.values]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ async def _move(old: Provisioning, new: Provisioning) -> Json:
         await new.company_group.ensure()
         await new.branch_group.ensure()
     changed, gone = {each.key for each in differing(new, old)}, {each.key for each in differing(old, new)}
-    for thing in contents.things:
+    for thing in contents.resources:
         facts |= await Applied(contents, thing).ensure() if thing.key in changed else {}
     for each in withdrawn(contents, may_lose=False):
         facts |= await each.ensure() if isinstance(each, Withdrawn) and each.entry.key in gone else {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from app.blueprint.parts import Part
 from app.keycloak.admin import KEYCLOAK, Api
-from app.keycloak.base import MARK, Marked, attribute, first
+from app.keycloak.base import MARK, OwnedResource, attribute, first
 from app.keycloak.groups import Group, Role
 from app.keycloak.leftovers import given_to_owner
 from app.keycloak.users import Membership
@@ -204,7 +204,7 @@ class NoLongerOwner(_OfOwners):
         await user.post("logout", body=None)
         return [role["name"] for place in places for role in await rights(place, "composite")]
 
-    async def _owners(self, kind: str, place: str, wanted: Sequence[Marked]) -> list[Json]:
+    async def _owners(self, kind: str, place: str, wanted: Sequence[OwnedResource]) -> list[Json]:
         """As they are named now: those that the blueprint gives an owner, and those that an earlier one gave."""
         given = [each for key, each in given_to_owner(self.t.inventory).items() if f"/owner/{kind}:" in key]
         ids = {*given, *[(await each.ours() or {}).get("id") for each in wanted]}

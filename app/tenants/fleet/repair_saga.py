@@ -125,7 +125,7 @@ def apply_realm_file(t: Repairing) -> list[Resource]:
 
 @step("RemoveLeftovers", "Remove what the blueprint no longer gives")
 def remove_leftovers(t: Repairing) -> list[Resource]:
-    of_the_file = [*t.contents().entries, *(each.key for each in t.blueprint.realm.file.things)]
+    of_the_file = [*t.contents().entries, *(each.key for each in t.blueprint.realm.file.resources)]
     return [
         each
         for giver in (_in_realm(users.create_keycloak_user), groups.create_groups_and_admin)

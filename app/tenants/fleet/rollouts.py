@@ -14,7 +14,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app import parsing
 from app.blueprint.model import Blueprint
-from app.database.connect import take_turn
+from app.database.connect import advisory_lock
 from app.saga.errors import Invalid, Refused
 from app.saga.operating import batches
 from app.saga.operating.actions import Request
@@ -161,7 +161,7 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
 async def start(engine: Engine, choices: Choices, request: Request, seen: str | None = None) -> UUID:
     """`seen` is the id of the preview that was shown."""
     async with engine.db.begin() as db:
-        await take_turn(db, "tenantry.roll-out")
+        await advisory_lock(db, "tenantry.roll-out")
         if other := await batches.open_one(db, KIND):
             raise Refused(f"The roll-out {other.id}, by {other.actor}, has not ended. Let it finish, or stop it.")
         found = await preview(engine, db)

@@ -27,7 +27,7 @@ class Later(Provisioning):
 
     async def load_memory(self, step: str = "") -> None:
         await super().load_memory(step)
-        async with self.engine.glance() as db:
+        async with self.engine.autocommit_connection() as db:
             self.first = await self.engine.learn(db, await records.first_run_of(db, self.id))
 
     @property

@@ -2,27 +2,27 @@
 
 from functools import partial
 
-from app.messaging.smtp import Letter
+from app.messaging.smtp import OutgoingEmail
 from app.saga.run import Json
 from app.tenants.price import money
 from app.tenants.provision.state import Provisioning
 
 
-def invoice(t: Provisioning) -> Letter:
+def invoice(t: Provisioning) -> OutgoingEmail:
     return _letter(t, "invoice")
 
 
-def welcome(t: Provisioning) -> Letter:
+def welcome(t: Provisioning) -> OutgoingEmail:
     return _letter(t, "welcome")
 
 
-def _letter(t: Provisioning, kind: str) -> Letter:
+def _letter(t: Provisioning, kind: str) -> OutgoingEmail:
     mail = t.blueprint.mail
     values = {name: partial(t.value_of, name) for name in t.blueprint.placeholders}
-    written = mail.letters.write(
-        kind, t.value_of("language"), next(iter(mail.spoken)), values | {"invoice": partial(_invoice, t)}
+    written = mail.email_templates.write(
+        kind, t.value_of("language"), next(iter(mail.language_names)), values | {"invoice": partial(_invoice, t)}
     )
-    return Letter(f"{kind}.{t.tenant_id}", t.owner_email, written.subject, written.text, written.html)
+    return OutgoingEmail(f"{kind}.{t.tenant_id}", t.owner_email, written.subject, written.text, written.html)
 
 
 def _invoice(t: Provisioning) -> Json | None:

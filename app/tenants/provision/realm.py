@@ -5,7 +5,7 @@ from datetime import timedelta
 from app.blueprint.parts import Part
 from app.keycloak.realm_file.realm import RealmFromFile
 from app.keycloak.realms import Events, NamesAsTyped, Settings, Themes
-from app.keycloak.realms.head_start import RealmWithAHeadStart
+from app.keycloak.realms.prepopulated import PrepopulatedRealm
 from app.saga.definition import Step, step
 from app.saga.resource import Resource
 from app.tenants.placement import Room
@@ -23,7 +23,7 @@ def create_realm(t: TenantState) -> list[Resource]:
         return [RealmFromFile(**vars(t.own_realm), contents=t.contents())]
     if t.is_handed_over:
         return [t.own_realm]
-    return [RealmWithAHeadStart(**vars(t.own_realm), later=lambda: {s.name: s.resources(t) for s in _BEGUN_WITH_IT})]
+    return [PrepopulatedRealm(**vars(t.own_realm), later=lambda: {s.name: s.resources(t) for s in _BEGUN_WITH_IT})]
 
 
 @step("EnableEventListeners", "Enable event listeners", part=Part.LISTENERS)

@@ -13,7 +13,7 @@ from app.keycloak.base import MARK
 from app.keycloak.clients import Client, code_flow
 from app.keycloak.flows import Execution, Flow
 from app.keycloak.groups import Group, group_name
-from app.keycloak.realm_file.contents import Contents
+from app.keycloak.realm_file.contents import RealmFileContext
 from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.run import Json
@@ -66,13 +66,13 @@ class TenantState(WithInventory):
         if name in ("base_domain", "product_name"):
             return str(getattr(self.blueprint, name))
         if name == "language":
-            return self.get(name) or next(iter(self.blueprint.mail.spoken))
+            return self.get(name) or next(iter(self.blueprint.mail.language_names))
         if name in (*LABELS, "tenant_id"):
             return self.get(name) or ""
         return self.app_url if name == "app_url" else (self.get("own_fields") or {}).get(name, "")
 
-    def contents(self, given_elsewhere: Collection[str | None] = ()) -> Contents:
-        return Contents(self.realm, realm_file.for_tenant(self.services, self.value_of), given_elsewhere)
+    def contents(self, given_elsewhere: Collection[str | None] = ()) -> RealmFileContext:
+        return RealmFileContext(self.realm, realm_file.for_tenant(self.services, self.value_of), given_elsewhere)
 
     @property
     def clients(self) -> dict[str, Client]:

@@ -7,7 +7,7 @@ from typing import cast
 import sqlalchemy as sa
 
 from app.blueprint.parts import Part
-from app.erp.database import Shuttable
+from app.erp.database import SuspendableDatabase
 from app.erp.server import ERP_SERVER
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import RealmEnabled, SessionsEnded
@@ -58,8 +58,8 @@ class Ajar(Resource):
     needs = (ERP_SERVER,)
     needs_undo = True
 
-    interim: Shuttable
-    usual: Shuttable
+    interim: SuspendableDatabase
+    usual: SuspendableDatabase
 
     def describe(self) -> str:
         return f"Tenantry’s way into database {self.usual.name}"
@@ -86,8 +86,8 @@ class Open(Resource):
 
     needs = (ERP_SERVER,)
 
-    database: Shuttable
-    interim: Shuttable | None = None
+    database: SuspendableDatabase
+    interim: SuspendableDatabase | None = None
 
     def describe(self) -> str:
         return f"The application’s login to database {self.database.name}"
@@ -98,7 +98,7 @@ class Open(Resource):
         return {}
 
 
-async def _takes_its_password(database: Shuttable) -> bool:
+async def _takes_its_password(database: SuspendableDatabase) -> bool:
     found = await database.look()
     return found["can_log_in"] and found["database_name"] == database.name and await database.takes_password()
 

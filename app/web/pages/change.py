@@ -53,7 +53,7 @@ def _page(request: Req, tenant: Tenant, names: list[str], values: Mapping[str, A
     choices = {each.name: {choice: choice for choice in each.choices} for each in blueprint.fields if each.choices}
     choices |= {
         "package": {key: each.title for key, each in blueprint.packages.items()},
-        "language": blueprint.mail.spoken,
+        "language": blueprint.mail.language_names,
     }
     context = {
         "tenant": tenant,

@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-from app.messaging.limits import Queue
+from app.messaging.limits import PrioritySemaphore
 from app.saga.errors import NotYet
 from app.saga.storage import checkpoint, pruning
 from tests.orchestration.test_brokers import execute, register
@@ -169,7 +169,7 @@ def test_old_details_are_pruned_and_the_audit_log_and_invoices_stay(lab):
 
 def test_a_step_that_is_cancelled_in_the_queue_loses_no_place():
     async def use(name, gate):
-        async with queue.turn(datetime.now(UTC)):
+        async with queue.slot(datetime.now(UTC)):
             entered.append(name)
             await gate.wait()
 
@@ -183,7 +183,7 @@ def test_a_step_that_is_cancelled_in_the_queue_loses_no_place():
         tasks["admitted"].cancel()  # it has been given the place, and has not woken yet
         await asyncio.wait(tasks.values(), timeout=60)
 
-    queue, entered = Queue(1), []
+    queue, entered = PrioritySemaphore(1), []
 
     do(play())
 

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from app.keycloak.realms import Realm
-from app.keycloak.realms.head_start import RealmWithAHeadStart
+from app.keycloak.realms.prepopulated import PrepopulatedRealm
 from app.saga.definition import Retry
 from app.saga.errors import Transient
 from app.tenants.erp.saga import provision_erp
@@ -38,7 +38,7 @@ def pytest_generate_tests(metafunc):
 def has_head_start(request, monkeypatch):
     """A realm is built the second way where Keycloak refuses the first, and so is whatever a repair puts back."""
     if request.param == "thing by thing":
-        monkeypatch.setattr(RealmWithAHeadStart, "create", Realm.create)
+        monkeypatch.setattr(PrepopulatedRealm, "create", Realm.create)
     return request.param == "with a head start"
 
 

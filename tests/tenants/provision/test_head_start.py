@@ -1,11 +1,11 @@
 from app.keycloak.realms import Realm
-from app.keycloak.realms.head_start import RealmWithAHeadStart
+from app.keycloak.realms.prepopulated import PrepopulatedRealm
 from tests.support.faults import Fails
 
 
 def test_a_tenant_takes_at_most_90_requests_and_is_as_if_built_thing_by_thing(lab, world, monkeypatch):
     quick = lab.api.provision()
-    monkeypatch.setattr(RealmWithAHeadStart, "create", Realm.create)
+    monkeypatch.setattr(PrepopulatedRealm, "create", Realm.create)
     slow = lab.api.provision()
 
     calls = [call for step in lab.api.run(quick)["steps"] for each in step["attempts"] for call in each["calls"]]

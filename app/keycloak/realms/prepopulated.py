@@ -15,7 +15,7 @@ from app.saga.run import Json
 
 
 @dataclass(frozen=True)
-class RealmWithAHeadStart(Realm):
+class PrepopulatedRealm(Realm):
     """A realm whose creating request includes the resources of later steps."""
 
     later: Callable[[], Mapping[str, Sequence[Resource]]] = field(kw_only=True, repr=False, compare=False)  # by step

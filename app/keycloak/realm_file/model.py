@@ -15,7 +15,7 @@ from app.saga.run import Json
 from app.wording import capitalised
 
 
-class Sort(StrEnum):
+class ResourceType(StrEnum):
     """The types of resource, in the order in which they can be created. The value is the word in an inventory's key."""
 
     FLOW = "flow"
@@ -41,25 +41,25 @@ class Sort(StrEnum):
 
 
 _NOUNS = {
-    Sort.FLOW: "Authentication flow {name}",
-    Sort.ACTION: "Required action {name}",
-    Sort.SETTINGS: "Realm settings",
-    Sort.SCOPE: "Client scope {name}",
-    Sort.CLIENT: "Client {name}",
-    Sort.ROLE: "Role {name}{of_holder}",
-    Sort.GROUP: "Group {path}",
-    Sort.MAPPER: "Mapper {name}{of_holder}",
-    Sort.PROVIDER: "Identity provider {name}",
-    Sort.PROVIDER_MAPPER: "Mapper {name}{of_holder}",
-    Sort.PROFILE: "User profile",
-    Sort.ATTRIBUTE_GROUP: "Attribute group {name}",
-    Sort.ATTRIBUTE: "User attribute {name}",
-    Sort.USES_SCOPE: "{target} on {holder}",
-    Sort.HAS_ROLE: "{target} for {holder}",
-    Sort.ROLE_IN_SCOPE: "{target} in the scope of {holder}",
-    Sort.ACCOUNT_ROLE: "{target} for the service account of {holder}",
-    Sort.ACCOUNT_GROUP: "{target} for the service account of {holder}",
-    Sort.DEFAULT_GROUP: "{target} for new users",
+    ResourceType.FLOW: "Authentication flow {name}",
+    ResourceType.ACTION: "Required action {name}",
+    ResourceType.SETTINGS: "Realm settings",
+    ResourceType.SCOPE: "Client scope {name}",
+    ResourceType.CLIENT: "Client {name}",
+    ResourceType.ROLE: "Role {name}{of_holder}",
+    ResourceType.GROUP: "Group {path}",
+    ResourceType.MAPPER: "Mapper {name}{of_holder}",
+    ResourceType.PROVIDER: "Identity provider {name}",
+    ResourceType.PROVIDER_MAPPER: "Mapper {name}{of_holder}",
+    ResourceType.PROFILE: "User profile",
+    ResourceType.ATTRIBUTE_GROUP: "Attribute group {name}",
+    ResourceType.ATTRIBUTE: "User attribute {name}",
+    ResourceType.USES_SCOPE: "{target} on {holder}",
+    ResourceType.HAS_ROLE: "{target} for {holder}",
+    ResourceType.ROLE_IN_SCOPE: "{target} in the scope of {holder}",
+    ResourceType.ACCOUNT_ROLE: "{target} for the service account of {holder}",
+    ResourceType.ACCOUNT_GROUP: "{target} for the service account of {holder}",
+    ResourceType.DEFAULT_GROUP: "{target} for new users",
 }
 
 # The scopes that a new realm gives its clients, by protocol.
@@ -68,12 +68,12 @@ STANDARD_SCOPES = {
     | dict.fromkeys(("address", "phone", "offline_access", "organization", "microprofile-jwt"), "optional"),
     "saml": dict.fromkeys(("role_list", "saml_organization", "AuthnContextClassRef"), "default"),
 }
-_KEYCLOAKS = {
-    Sort.SCOPE: {"service_account", *(name for names in STANDARD_SCOPES.values() for name in names)},
-    Sort.CLIENT: {"account", "account-console", "admin-cli", "broker", "realm-management"}
+_BUILT_IN_NAMES = {
+    ResourceType.SCOPE: {"service_account", *(name for names in STANDARD_SCOPES.values() for name in names)},
+    ResourceType.CLIENT: {"account", "account-console", "admin-cli", "broker", "realm-management"}
     | {"security-admin-console", "admin-permissions"},
-    Sort.ATTRIBUTE: {"username", "email", "firstName", "lastName"},
-    Sort.FLOW: {"browser", "direct grant", "registration", "reset credentials", "clients", "first broker login"}
+    ResourceType.ATTRIBUTE: {"username", "email", "firstName", "lastName"},
+    ResourceType.FLOW: {"browser", "direct grant", "registration", "reset credentials", "clients", "first broker login"}
     | {"docker auth", "saml ecp", "http challenge"},
 }
 # An export without roles names these in a scope mapping, from which Keycloak made them without a description.
@@ -93,15 +93,20 @@ _OF_AN_ATTRIBUTE = ("displayName", "validations", "annotations", "permissions", 
 
 
 @dataclass(frozen=True, eq=False)
-class Thing:
+class RealmResource:
     """One resource in a realm's export, such as a client, a role, or a link between two resources."""
 
-    sort: Sort
+    sort: ResourceType
     name: str = ""
-    holder: "Thing | None" = None
-    target: "Thing | None" = None
+    holder: "RealmResource | None" = None
+    target: "RealmResource | None" = None
     values: Json = field(default_factory=dict)
     raw: Json = field(default_factory=dict)  # as the export has it
+
+    @property
+    def type(self) -> ResourceType:
+        """The same as `sort`, which is the field's released name."""
+        return self.sort
 
     @cached_property
     def key(self) -> str:
@@ -111,7 +116,7 @@ class Thing:
         """Returns the key that it would have if its holder and its target had other keys."""
         holder = renamed.get(self.holder.key, self.holder.key) if self.holder else "realm"
         name = renamed.get(self.target.key, self.target.key).removeprefix("realm/") if self.target else self.name
-        return f"{holder}/{self.sort}:{in_a_key(name)}".removesuffix(":")
+        return f"{holder}/{self.type}:{in_a_key(name)}".removesuffix(":")
 
     @property
     def own_id(self) -> str | None:
@@ -128,24 +133,24 @@ class Thing:
     @property
     def is_built_in(self) -> bool:
         """True if every realm has it. It can be changed, but is never ours to remove."""
-        if self.sort is Sort.ROLE:
+        if self.type is ResourceType.ROLE:
             if self.holder:  # Keycloak's own have a key for a description; one that is only referred to has no name
                 is_stock = str(self.raw.get("description")).startswith("${role_") or "name" not in self.raw
                 is_stock |= self.holder.name == "account" and self.name in _MAPPED_ACCOUNT_ROLES
                 return self.name == "uma_protection" or (self.holder.is_built_in and is_stock)
             is_default = self.raw.get("builtIn") if self.raw else self.name.startswith("default-roles-")
             return bool(is_default) or self.name in ("offline_access", "uma_authorization")
-        is_single = self.sort in (Sort.SETTINGS, Sort.PROFILE, Sort.ACTION)
-        return is_single or bool(self.raw.get("builtIn")) or self.name in _KEYCLOAKS.get(self.sort, ())
+        is_single = self.type in (ResourceType.SETTINGS, ResourceType.PROFILE, ResourceType.ACTION)
+        return is_single or bool(self.raw.get("builtIn")) or self.name in _BUILT_IN_NAMES.get(self.type, ())
 
     @cached_property
     def what(self) -> str:
         holder = self.holder.what[0].lower() + self.holder.what[1:] if self.holder else "new clients"
         words = {"holder": holder, "of_holder": f" of {holder}" if self.holder else "", "path": self.path}
-        return capitalised(_NOUNS[self.sort].format(name=self.name, target=self.target and self.target.what, **words))
+        return capitalised(_NOUNS[self.type].format(name=self.name, target=self.target and self.target.what, **words))
 
 
-def things_of(realm: Json) -> list[Thing]:
+def resources_of(realm: Json) -> list[RealmResource]:
     """Lists an export's resources. Holders come before what they hold, and targets before their links."""
     settings = {key: value for key, value in realm.items() if key not in {*_NO_SETTINGS, *PARTS, *AT_CREATION}}
     settings.pop("smtpServer", None)
@@ -153,49 +158,51 @@ def things_of(realm: Json) -> list[Thing]:
     settings["attributes"] = {k: v for k, v in settings.get("attributes", {}).items() if k not in settings}
     actions, groups = realm.get("requiredActions", ()), list(_groups(realm.get("groups", ()), None))
     found = [
-        Thing(Sort.SETTINGS, values=settings),
-        *(Thing(Sort.ACTION, each["alias"], values=each, raw=each) for each in actions),
+        RealmResource(ResourceType.SETTINGS, values=settings),
+        *(RealmResource(ResourceType.ACTION, each["alias"], values=each, raw=each) for each in actions),
         *_flows(realm),
         *_scopes_and_clients(realm),
         *_roles(realm),
         *groups,
-        *(_link(Sort.DEFAULT_GROUP, None, group_at(path, groups)) for path in realm.get("defaultGroups", ())),
+        *(_link(ResourceType.DEFAULT_GROUP, None, group_at(path, groups)) for path in realm.get("defaultGroups", ())),
         *_service_accounts(realm, groups),
         *_scope_mappings(realm),
         *_providers(realm),
         *_profile(realm.get("userProfile")),
     ]
-    order = list(Sort)
-    return sorted(found, key=lambda thing: order.index(thing.sort))
+    order = list(ResourceType)
+    return sorted(found, key=lambda resource: order.index(resource.type))
 
 
-def group_at(path: str, among: Iterable[Thing] = ()) -> Thing:
+def group_at(path: str, among: Iterable[RealmResource] = ()) -> RealmResource:
     """Finds the group that a path names, which need not exist.
 
     Keycloak writes a slash in a name as it is, or as `~/` if the server is set up so. `/Sales/Marketing` is therefore
     the subgroup Marketing if there is one, and otherwise a group named `Sales/Marketing`.
     """
     above, _, name = path.replace("~/", "\0").strip("/").rpartition("/")
-    nested = Thing(Sort.GROUP, name.replace("\0", "/"), group_at(above) if above else None)
-    alike = [each for each in among if each.sort is Sort.GROUP and each.path == nested.path]
+    nested = RealmResource(ResourceType.GROUP, name.replace("\0", "/"), group_at(above) if above else None)
+    alike = [each for each in among if each.type is ResourceType.GROUP and each.path == nested.path]
     if not alike or any(each.key == nested.key for each in alike):
         return nested
-    return Thing(Sort.GROUP, alike[0].name, alike[0].holder)
+    return RealmResource(ResourceType.GROUP, alike[0].name, alike[0].holder)
 
 
 def scopes_in(holder: Json, default: str = "defaultClientScopes", optional: str = "optionalClientScopes") -> Json:
     return dict.fromkeys(holder.get(optional, ()), "optional") | dict.fromkeys(holder.get(default, ()), "default")
 
 
-def _link(sort: Sort, holder: Thing | None, target: Thing, values: Json | None = None) -> Thing:
-    return Thing(sort, holder=holder, target=target, values=values or {})
+def _link(
+    resource_type: ResourceType, holder: RealmResource | None, target: RealmResource, values: Json | None = None
+) -> RealmResource:
+    return RealmResource(resource_type, holder=holder, target=target, values=values or {})
 
 
 def _only(raw: Json, *keys: str) -> Json:
     return {key: raw[key] for key in keys if key in raw}
 
 
-def _flows(realm: Json) -> Iterator[Thing]:
+def _flows(realm: Json) -> Iterator[RealmResource]:
     flows = {each["alias"]: each for each in realm.get("authenticationFlows", ())}
     configs = {each["alias"]: each for each in realm.get("authenticatorConfig", ())}
 
@@ -223,7 +230,7 @@ def _flows(realm: Json) -> Iterator[Thing]:
                 given = (step["config"] or {}).get("config", {}) | _only(step.get("flow", {}), "description")
                 config |= {f"{label}: {key}": value for key, value in given.items()}
             values = _only(flow, "alias", "description", "builtIn") | {"steps": " → ".join(lines), "config": config}
-            yield Thing(Sort.FLOW, flow["alias"], values=values, raw=flow | {"steps": steps})
+            yield RealmResource(ResourceType.FLOW, flow["alias"], values=values, raw=flow | {"steps": steps})
 
 
 def walk(steps: list[Json], level: int = 0) -> Iterator[tuple[int, Json]]:
@@ -232,89 +239,111 @@ def walk(steps: list[Json], level: int = 0) -> Iterator[tuple[int, Json]]:
         yield from walk(step.get("steps", []), level + 1)
 
 
-def _scopes_and_clients(realm: Json) -> Iterator[Thing]:
+def _scopes_and_clients(realm: Json) -> Iterator[RealmResource]:
     aliases = {each.get("id"): each["alias"] for each in realm.get("authenticationFlows", ())}
     holders = [
-        Thing(Sort.SCOPE, each["name"], values=_only(each, "name", "description", "protocol", "attributes"), raw=each)
+        RealmResource(
+            ResourceType.SCOPE,
+            each["name"],
+            values=_only(each, "name", "description", "protocol", "attributes"),
+            raw=each,
+        )
         for each in realm.get("clientScopes", ())
     ]
     for each in realm.get("clients", ()):
         values = {key: value for key, value in each.items() if key not in _OF_A_CLIENT}
         bound = each.get("authenticationFlowBindingOverrides", {})
         values["authenticationFlowBindingOverrides"] = {use: aliases.get(flow, flow) for use, flow in bound.items()}
-        holders.append(Thing(Sort.CLIENT, each["clientId"], values=values, raw=each))
+        holders.append(RealmResource(ResourceType.CLIENT, each["clientId"], values=values, raw=each))
     for holder in holders:
         yield holder
         for each in holder.raw.get("protocolMappers", ()):
             values = _only(each, "name", "protocol", "protocolMapper", "config")
-            yield Thing(Sort.MAPPER, each["name"], holder, values=values, raw=each)
+            yield RealmResource(ResourceType.MAPPER, each["name"], holder, values=values, raw=each)
         for name, use in scopes_in(holder.raw).items():
-            yield _link(Sort.USES_SCOPE, holder, Thing(Sort.SCOPE, name), {"as": use})
+            yield _link(ResourceType.USES_SCOPE, holder, RealmResource(ResourceType.SCOPE, name), {"as": use})
     for name, use in scopes_in(realm, "defaultDefaultClientScopes", "defaultOptionalClientScopes").items():
-        yield _link(Sort.USES_SCOPE, None, Thing(Sort.SCOPE, name), {"as": use})
+        yield _link(ResourceType.USES_SCOPE, None, RealmResource(ResourceType.SCOPE, name), {"as": use})
 
 
-def _each_role(of_realm: Any, by_client: Mapping[str, Any]) -> Iterator[tuple[Thing | None, Any]]:
+def _each_role(of_realm: Any, by_client: Mapping[str, Any]) -> Iterator[tuple[RealmResource | None, Any]]:
     yield from ((None, each) for each in of_realm)
-    yield from ((Thing(Sort.CLIENT, client), each) for client, listed in by_client.items() for each in listed)
+    yield from (
+        (RealmResource(ResourceType.CLIENT, client), each) for client, listed in by_client.items() for each in listed
+    )
 
 
-def _role_links(sort: Sort, holder: Thing, raw: Json, keys: tuple[str, str]) -> Iterator[Thing]:
+def _role_links(
+    resource_type: ResourceType, holder: RealmResource, raw: Json, keys: tuple[str, str]
+) -> Iterator[RealmResource]:
     for client, name in _each_role(raw.get(keys[0], ()), raw.get(keys[1], {})):
-        yield _link(sort, holder, Thing(Sort.ROLE, name, client))
+        yield _link(resource_type, holder, RealmResource(ResourceType.ROLE, name, client))
 
 
-def _roles(realm: Json) -> Iterator[Thing]:
+def _roles(realm: Json) -> Iterator[RealmResource]:
     roles = realm.get("roles", {})
     for client, each in _each_role(roles.get("realm", ()), roles.get("client", {})):
         raw = each | {"builtIn": each["name"] == realm.get("defaultRole", {}).get("name")}
-        role = Thing(Sort.ROLE, each["name"], client, values=_only(each, "name", "description", "attributes"), raw=raw)
+        role = RealmResource(
+            ResourceType.ROLE, each["name"], client, values=_only(each, "name", "description", "attributes"), raw=raw
+        )
         yield role
-        yield from _role_links(Sort.HAS_ROLE, role, each.get("composites", {}), ("realm", "client"))
+        yield from _role_links(ResourceType.HAS_ROLE, role, each.get("composites", {}), ("realm", "client"))
 
 
-def _groups(listed: Any, parent: Thing | None) -> Iterator[Thing]:
+def _groups(listed: Any, parent: RealmResource | None) -> Iterator[RealmResource]:
     for each in listed:
         values = _only(each, "name", "description", "attributes") | {"parent": parent.name if parent else ""}
-        group = Thing(Sort.GROUP, each["name"], parent, values=values, raw=each)
+        group = RealmResource(ResourceType.GROUP, each["name"], parent, values=values, raw=each)
         yield group
-        yield from _role_links(Sort.HAS_ROLE, group, each, ("realmRoles", "clientRoles"))
+        yield from _role_links(ResourceType.HAS_ROLE, group, each, ("realmRoles", "clientRoles"))
         yield from _groups(each.get("subGroups", ()), group)
 
 
-def _service_accounts(realm: Json, groups: list[Thing]) -> Iterator[Thing]:
+def _service_accounts(realm: Json, groups: list[RealmResource]) -> Iterator[RealmResource]:
     for user in realm.get("users", ()):
         if "serviceAccountClientId" in user:
-            client = Thing(Sort.CLIENT, user["serviceAccountClientId"])
-            yield from _role_links(Sort.ACCOUNT_ROLE, client, user, ("realmRoles", "clientRoles"))
-            yield from (_link(Sort.ACCOUNT_GROUP, client, group_at(path, groups)) for path in user.get("groups", ()))
+            client = RealmResource(ResourceType.CLIENT, user["serviceAccountClientId"])
+            yield from _role_links(ResourceType.ACCOUNT_ROLE, client, user, ("realmRoles", "clientRoles"))
+            yield from (
+                _link(ResourceType.ACCOUNT_GROUP, client, group_at(path, groups)) for path in user.get("groups", ())
+            )
 
 
-def _scope_mappings(realm: Json) -> Iterator[Thing]:
+def _scope_mappings(realm: Json) -> Iterator[RealmResource]:
     for client, each in _each_role(realm.get("scopeMappings", ()), realm.get("clientScopeMappings", {})):
         scope = each.get("clientScope") or each.get("clientTemplate")
-        holder = Thing(Sort.SCOPE, scope) if scope else Thing(Sort.CLIENT, each["client"])
-        yield from (_link(Sort.ROLE_IN_SCOPE, holder, Thing(Sort.ROLE, name, client)) for name in each.get("roles", ()))
+        holder = (
+            RealmResource(ResourceType.SCOPE, scope) if scope else RealmResource(ResourceType.CLIENT, each["client"])
+        )
+        yield from (
+            _link(ResourceType.ROLE_IN_SCOPE, holder, RealmResource(ResourceType.ROLE, name, client))
+            for name in each.get("roles", ())
+        )
 
 
-def _providers(realm: Json) -> Iterator[Thing]:
+def _providers(realm: Json) -> Iterator[RealmResource]:
     for each in realm.get("identityProviders", ()):
         passed_over = ("internalId", "organizationId", "updateProfileFirstLoginMode", "types")
         values = {key: value for key, value in each.items() if key not in passed_over}
-        yield Thing(Sort.PROVIDER, each["alias"], values=values, raw=each)
+        yield RealmResource(ResourceType.PROVIDER, each["alias"], values=values, raw=each)
     for each in realm.get("identityProviderMappers", ()):
-        provider = Thing(Sort.PROVIDER, each["identityProviderAlias"])
+        provider = RealmResource(ResourceType.PROVIDER, each["identityProviderAlias"])
         values = _only(each, "name", "identityProviderMapper", "config")
-        yield Thing(Sort.PROVIDER_MAPPER, each["name"], provider, values=values, raw=each)
+        yield RealmResource(ResourceType.PROVIDER_MAPPER, each["name"], provider, values=values, raw=each)
 
 
-def _profile(profile: Json | None) -> Iterator[Thing]:
+def _profile(profile: Json | None) -> Iterator[RealmResource]:
     if profile is None:
         return
-    yield Thing(Sort.PROFILE, values={"unmanagedAttributePolicy": profile.get("unmanagedAttributePolicy")})
+    yield RealmResource(
+        ResourceType.PROFILE, values={"unmanagedAttributePolicy": profile.get("unmanagedAttributePolicy")}
+    )
     for each in profile.get("groups", ()):
-        yield Thing(Sort.ATTRIBUTE_GROUP, each["name"], values={k: v for k, v in each.items() if v}, raw=each)
+        yield RealmResource(
+            ResourceType.ATTRIBUTE_GROUP, each["name"], values={k: v for k, v in each.items() if v}, raw=each
+        )
     for each in profile.get("attributes", ()):
         # A key that is left out means “none”, also where Keycloak's own attribute has one. An empty `required` counts.
         values = {key: each.get(key) or None for key in {*_OF_AN_ATTRIBUTE, *each}} | {"required": each.get("required")}
-        yield Thing(Sort.ATTRIBUTE, each["name"], values=values, raw=each)
+        yield RealmResource(ResourceType.ATTRIBUTE, each["name"], values=values, raw=each)

@@ -10,7 +10,7 @@ from app.saga.errors import Problem
 from app.saga.run import Run, Signal, StepRun
 from app.saga.status import Direction, Ending, RunStatus, StepStatus
 
-LOOK_AGAIN = timedelta(milliseconds=500)
+DEFERRED_DELAY = timedelta(milliseconds=500)
 LONGEST_RETRY_AFTER = timedelta(hours=1)
 OUTAGE_RECHECK = timedelta(minutes=1)  # a fallback: closing a breaker wakes its runs at once
 
@@ -25,7 +25,7 @@ class Decision:
     started: list[str] = field(default_factory=list)
 
 
-class Turn:
+class DecisionBuilder:
     """A working copy of a run, with the state changes that one step can go through."""
 
     def __init__(self, saga: Saga[Any], run: Run) -> None:
@@ -79,7 +79,7 @@ class Turn:
                 if progress and progress != self.steps[name].progress:  # progress makes up for earlier errors
                     self._note(name, None)
                     self._set(name, StepStatus.WAITING, progress=progress, tries=0)
-                self._set(name, StepStatus.WAITING, not_before=None if at_once else self.now + LOOK_AGAIN)
+                self._set(name, StepStatus.WAITING, not_before=None if at_once else self.now + DEFERRED_DELAY)
             case Released():
                 self.end_attempt(name, Ending.RELEASED)
                 self._set(name, StepStatus.RETRYING)

@@ -25,13 +25,13 @@ SELECT EXISTS (
 """
 
 
-async def shut(admin: asyncpg.Connection, database: str, inventory: Inventory) -> None:
+async def block(admin: asyncpg.Connection, database: str, inventory: Inventory) -> None:
     if limit := await _limit_of(admin, database):
         inventory.note(_LIMIT, f"The connection limit of database {database}", None, {"limit": limit})
     await admin.execute(f"ALTER DATABASE {quoted(database)} ALLOW_CONNECTIONS true CONNECTION LIMIT 0")
 
 
-async def reopen(admin: asyncpg.Connection, database: str, inventory: Inventory) -> None:
+async def unblock(admin: asyncpg.Connection, database: str, inventory: Inventory) -> None:
     """Gives the database the connection limit that it had before."""
     entry = inventory.entries.get(_LIMIT)
     limit = await _limit_of(admin, database) or (entry.applied["limit"] if entry else _NO_LIMIT)

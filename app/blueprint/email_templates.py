@@ -21,7 +21,7 @@ Values = Mapping[str, Callable[[], object]]
 
 
 @dataclass(frozen=True)
-class Written:
+class RenderedEmail:
     """The result of rendering an e-mail's templates."""
 
     subject: str
@@ -30,25 +30,25 @@ class Written:
 
 
 @dataclass(frozen=True)
-class _Later:
+class _LazyValue:
     value: Callable[[], object]
 
 
-class _Lazy(Context):
+class _LazyContext(Context):
     """A template context that reads only the values in use, since what a step has read can no longer be corrected."""
 
     def resolve_or_missing(self, key: str) -> Any:
         found = super().resolve_or_missing(key)
-        return found.value() if isinstance(found, _Later) else found
+        return found.value() if isinstance(found, _LazyValue) else found
 
 
 @dataclass(frozen=True)
-class Letters:
+class EmailTemplates:
     """The company's e-mail templates, with Tenantry's own as the fallback."""
 
     folder: Path | None  # the company's
 
-    def write(self, kind: str, language: str, fallback: str, values: Values) -> Written:
+    def write(self, kind: str, language: str, fallback: str, values: Values) -> RenderedEmail:
         """Renders an e-mail, or raises ValueError.
 
         The company's own wording wins, also over Tenantry's in a better language.
@@ -59,21 +59,21 @@ class Letters:
         page = name.removesuffix("txt") + "html"
         pages = [page.removeprefix("builtin/"), f"{kind}.html", page]
         if not (parts := _SUBJECT.fullmatch(self._rendered(name, values))):
-            raise ValueError(f"{self._place(name)}: its first line must be “Subject: …”.")
+            raise ValueError(f"{self._path_of(name)}: its first line must be “Subject: …”.")
         html = next((self._rendered(each, values) for each in pages if each in self._sources), "")
-        return Written(parts[1].strip(), parts[2], html)
+        return RenderedEmail(parts[1].strip(), parts[2], html)
 
-    def try_out(self, values: Values) -> None:
+    def validate(self, values: Values) -> None:
         """Renders each of the company's templates with sample values. Raises ValueError for one that fails."""
         for name in self._own:
             if found := _NAMED.fullmatch(name):
                 self._rendered(name, values)
                 self.write(found[1], found[2] or "", "", values)
             elif name.startswith(KINDS):
-                raise ValueError(f"{self._place(name)}: is not named like welcome.en.txt or welcome.en.html.")
+                raise ValueError(f"{self._path_of(name)}: is not named like welcome.en.txt or welcome.en.html.")
 
     @property
-    def spoken(self) -> list[str]:
+    def languages(self) -> list[str]:
         """The languages of the company's own templates, or of the built-in ones if it has none."""
         own = sorted({found[2] for found in map(_NAMED.fullmatch, self._own) if found and found[2]})
         return own or sorted(
@@ -97,20 +97,20 @@ class Letters:
             trim_blocks=True,
             keep_trailing_newline=True,
         )
-        environment.context_class = _Lazy
+        environment.context_class = _LazyContext
         return environment
 
     def _rendered(self, name: str, values: Values) -> str:
         try:
-            return self._environment.get_template(name).render({key: _Later(each) for key, each in values.items()})
+            return self._environment.get_template(name).render({key: _LazyValue(each) for key, each in values.items()})
         except jinja2.TemplateSyntaxError as error:
-            raise ValueError(f"{self._place(error.name or name)}, line {error.lineno}: {error.message}") from None
+            raise ValueError(f"{self._path_of(error.name or name)}, line {error.lineno}: {error.message}") from None
         except jinja2.TemplateNotFound as error:
-            raise ValueError(f"{self._place(name)}: there is no template {error.name}.") from None
+            raise ValueError(f"{self._path_of(name)}: there is no template {error.name}.") from None
         except (jinja2.TemplateError, TypeError, ArithmeticError) as error:
-            raise ValueError(f"{self._place(name)}: {error}.") from None
+            raise ValueError(f"{self._path_of(name)}: {error}.") from None
 
-    def _place(self, name: str) -> Path:
+    def _path_of(self, name: str) -> Path:
         return (self.folder or Path()) / name
 
 
