@@ -218,8 +218,9 @@ def plan(path: Path, data_dir: Path) -> None:
             for cell in tenantry.services.cells.values():
                 with suppress(Transient):  # its tenants are listed as not looked at
                     await require_installed(cell.keycloak, file.realm, file.resources)
+            await tenantry.catalog.extend_in_memory(tenantry.blueprint.steps)
             found = await plan(tenantry.engine)
-        click.echo("\n".join(found.told()))
+        click.echo("\n".join(found.as_text()))
         if not found.is_whole:
             raise ConfigError("Some tenants could not be looked at.")
 
@@ -238,7 +239,7 @@ def erp_url(subdomain: str, data_dir: Path) -> None:
         async with tenantry.db.connect() as db:
             tenant = await records.by_subdomain(db, subdomain)
         services = tenantry.services.in_cell(tenant.cell)
-        login = services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database)
+        login = services.erp_login(tenant.subdomain, str(tenant.id), tenant.spec.database.adopted_name)
         click.echo(for_others(login.url))
 
     _with_tenantry(show, data_dir=data_dir)

@@ -18,6 +18,7 @@ from app.approvals.participants import Participants
 from app.blueprint.loading import load_blueprint, secret_variables
 from app.blueprint.model import Blueprint
 from app.cells import MAIN, load_cells
+from app.compat.old_sagas import OLD_VERSIONS
 from app.database.connect import named_lock, pooled
 from app.erp.server import ERP_SERVER
 from app.keycloak.admin import KEYCLOAK
@@ -43,45 +44,36 @@ from app.saga.running.engine import Dependency, Engine, Probe
 from app.saga.storage.lanes import Lanes
 from app.saga.storage.outgoing import Message, Route
 from app.settings import Settings, worth_scrubbing
-from app.tenants import announcing, placement, records
+from app.tenants import announcing, entry_point, placement, records
 from app.tenants.adoption import adopting
 from app.tenants.adoption.saga import adopt_tenant
 from app.tenants.cell import cells_from
-from app.tenants.change.saga import change_tenant
 from app.tenants.erp import erp_link
 from app.tenants.erp.outside import OutsideErp
 from app.tenants.erp.saga import provision_erp
 from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
-from app.tenants.fleet import drift
-from app.tenants.fleet.repair_saga import repair_tenant, repair_tenant_1
+from app.tenants.fleet import rollouts
 from app.tenants.importing import imports
 from app.tenants.migration import people
-from app.tenants.migration.saga import invite, migrate_tenant
-from app.tenants.offboard import resources, saga
-from app.tenants.offboard.saga import offboard_tenant, offboard_tenant_1
+from app.tenants.migration.saga import migrate_tenant
 from app.tenants.operating import bulk
+from app.tenants.operations.offboard import resources, saga
+from app.tenants.operations.registry import OPERATIONS
+from app.tenants.operations.repair.operation import start_for_roll_out
 from app.tenants.order import LABELS
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.services import Services
-from app.tenants.suspension import suspending
-from app.tenants.suspension.saga import resume_tenant, suspend_tenant
 from app.wording import capitalised
 
 BUILT_IN: tuple[Saga[Any], ...] = (
     provision_tenant,
     provision_erp,
     migrate_tenant,
-    invite,
-    repair_tenant,
-    offboard_tenant,
-    suspend_tenant,
-    resume_tenant,
-    change_tenant,
     adopt_tenant,
+    *(operation.saga for operation in OPERATIONS.values()),
     *identity.SAGAS.values(),
-    repair_tenant_1,
-    offboard_tenant_1,
+    *OLD_VERSIONS,
 )
 DEPENDENCIES = {
     KEYCLOAK: "Keycloak",
@@ -159,8 +151,6 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         | erp_routes
         | _notices(settings, services)
     )
-    batch_handlers = bulk.HANDLERS | {imports.KIND: imports.submit_row, drift.KIND: drift.repair_item}
-    batch_handlers |= suspending.HANDLERS | {adopting.KIND: adopting.start_item}
     subscriptions = participants.subscriptions() | erp_subscriptions
     subscriptions |= {REGISTRATIONS: catalog.on_registration} if settings.register_by_message else {}
     readings = participants.readings()
@@ -171,8 +161,27 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         routes |= _tracing(engine, stack)
         sessions = Sessions(services.db, _console_client(settings, services))
         yield Tenantry(
-            settings, services, engine, wakeups, bus, catalog, sessions, routes, subscriptions, batch_handlers, readings
+            settings,
+            services,
+            engine,
+            wakeups,
+            bus,
+            catalog,
+            sessions,
+            routes,
+            subscriptions,
+            _batch_handlers(),
+            readings,
         )
+
+
+def _batch_handlers() -> dict[str, batches.Handler]:
+    """Returns the handler for the items of each kind of batch."""
+    in_bulk = {
+        each.saga.name: partial(entry_point.start_bulk_item, each) for each in OPERATIONS.values() if each.in_bulk
+    }
+    others = {imports.KIND: imports.submit_row, rollouts.KIND: start_for_roll_out, adopting.KIND: adopting.start_item}
+    return {**bulk.HANDLERS, **in_bulk, **others}
 
 
 def _services(settings: Settings) -> Services:

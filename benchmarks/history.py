@@ -17,8 +17,9 @@ FROM clones c JOIN runs p ON p.subject = 'model-' || c.status AND p.parent_id IS
 JOIN runs m ON m.subject = p.subject;
 
 INSERT INTO runs SELECT (jsonb_populate_record(m, jsonb_build_object(
-    'id', p.id, 'parent_id', p.parent_id, 'key', p.tenant, 'subject', p.name, 'created_at', m.created_at + p.shift,
-    'finished_at', m.finished_at + p.shift, 'state', m.state || jsonb_build_object('tenant_id', p.tenant)))).*
+    'id', p.id, 'tenant_id', p.tenant, 'parent_id', p.parent_id, 'key', p.tenant, 'subject', p.name,
+    'created_at', m.created_at + p.shift, 'finished_at', m.finished_at + p.shift,
+    'state', m.state || jsonb_build_object('tenant_id', p.tenant)))).*
 FROM pairs p JOIN runs m ON m.id = p.model;
 
 INSERT INTO attempts (run_id, step, action, started_at, finished_at, ending, error, given, made, summary)
@@ -26,9 +27,10 @@ SELECT p.id, step, action, started_at + shift, finished_at + shift, ending, erro
 FROM pairs p JOIN attempts a ON a.run_id = p.model ORDER BY p.n DESC, a.id;
 
 INSERT INTO tenants (id, subdomain, company_name_en, owner_name, owner_email, payment, checkout_id, run_id, created_at,
-                     activated_at)
+                     activated_at, stage, origin, database_source, parts)
 SELECT tenant, name, 'Company ' || n, 'Owner ' || n, name || '@example.com', 'offline', gen_random_uuid(), run, at,
-       CASE WHEN status = 'completed' THEN at END
+       CASE WHEN status = 'completed' THEN at END, CASE WHEN status = 'completed' THEN 'active' ELSE 'provisioning' END,
+       'ordered', 'created', (SELECT parts FROM tenants LIMIT 1)
 FROM clones;
 
 INSERT INTO invoices (number, tenant_id, checkout_id, owner_id, billed_to, currency, vat_percent, issued_at)

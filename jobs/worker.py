@@ -19,7 +19,7 @@ from app.saga.running.runner import Runner
 from app.saga.storage import pruning, tallies
 from app.tasks import cancel_all
 from app.tenants import next_check, placement
-from app.tenants.fleet import drift
+from app.tenants.fleet import drift, rollouts
 from app.wiring import Tenantry
 from jobs.loops import logged, repeat
 from jobs.slots import Slots
@@ -94,7 +94,7 @@ class Worker:
         """
         handlers = dict(self.tenantry.batch_handlers)
         if set(self._digests) - {self._digest}:
-            del handlers[drift.KIND]
+            del handlers[rollouts.KIND]
         return await batch_runner.advance_all(replace(self.engine, waker=self._slots), handlers)
 
     async def check_dependencies(self) -> None:

@@ -19,6 +19,7 @@ from app.saga.run import Json
 from app.saga.running.engine import Engine, Tx
 from app.saga.storage import audit
 from app.tenants import lifecycle, records
+from app.tenants.spec import Stage
 
 FIELDS = ("kind", "subdomain", "user_email", "user_name", "role", "ends_on", "reason", "requester_email")
 ACTIONS = {
@@ -37,7 +38,7 @@ async def submit(
     values = _parse(given, engine.services.blueprint.realm.all_roles)
     async with engine.transaction() as tx:
         tenant = await records.find(tx.db, subdomain=values["subdomain"], released_at=None)
-        if tenant is None or not await lifecycle.is_active(tx.db, await lifecycle.hold(tx.db, tenant.id)):
+        if tenant is None or (await lifecycle.lock(tx.db, tenant.id)).stage is not Stage.ACTIVE:
             raise Invalid({"subdomain": "There is no active tenant of this name."})
         ends_at = values.pop("ends_on") or None
         due_at = sa.func.least(sa.func.now() + DECIDE_WITHIN, ends_at)
@@ -78,7 +79,9 @@ async def act(engine: Engine, request_id: UUID, action: str, word: Word, outside
         if reason := why_not(request, action, word.actor, outside, word.actor_id):
             raise Refused(reason)
         if action == "approve":
-            await lifecycle.require_active(tx.db, await records.by_id(tx.db, request.tenant_id))
+            tenant = await records.by_id(tx.db, request.tenant_id)
+            if reason := lifecycle.why_wrong_stage(tenant, [Stage.ACTIVE]):
+                raise Refused(reason)
         await audit.record(tx.db, word.actor, action, request.what, word.reason)
         return await emit(tx, request, ACTIONS[action], word)
 

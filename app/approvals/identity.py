@@ -24,9 +24,10 @@ from app.saga.run import Json, Run
 from app.saga.running.engine import Tx
 from app.saga.state import Value
 from app.saga.status import UNDOING, Action, RunStatus
-from app.tenants import lifecycle, records
+from app.tenants import records
 from app.tenants.provision.owner_account import PasswordLink
 from app.tenants.provision.state import TenantState
+from app.tenants.spec import Stage
 
 RUN_CHANGED = "tenantry.access.run-changed"
 
@@ -69,7 +70,7 @@ class StillActive(Resource):
 
     async def ensure(self) -> Json:
         async with self.db.connect() as db:
-            if not await lifecycle.is_active(db, await records.by_id(db, self.tenant_id)):
+            if (await records.by_id(db, self.tenant_id)).stage is not Stage.ACTIVE:
                 raise Permanent("The tenant is no longer active.", clean=True)
         return {}
 

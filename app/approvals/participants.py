@@ -101,7 +101,7 @@ async def _as_identity(tx: Tx, request: AccessRequest, happening: Happening) -> 
         state = {name: getattr(request, name) for name in names}
         state |= {"request_id": str(request.id), "tenant_id": str(request.tenant_id)}
         state["cell"] = (await records.by_id(tx.db, request.tenant_id)).cell
-        await tx.start(request.kind, str(request.id), state, subject=request.subdomain)
+        await tx.start(request.kind, str(request.id), state, subject=request.subdomain, tenant_id=request.tenant_id)
     elif happening is _H.COMPENSATE:
         run = await runs.find(tx.db, request.kind, str(request.id))
         if run is None:

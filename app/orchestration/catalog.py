@@ -124,6 +124,15 @@ class Catalog:
                 base.name, document, "the blueprint", base.version * 1000 + 1
             )
 
+    async def extend_in_memory(self, extra: Sequence[ExtraStep]) -> None:
+        """Makes this process plan with the blueprint's extra steps, and stores nothing. It must start no run."""
+        base = self.extensible
+        require_in_order(extra, base)
+        async with self.engine.db.connect() as db:
+            await self.refresh(db)
+        unused = max(version for name, version in self.engine.sagas if name == base.name) + 1
+        self.engine.register([self.builder.extended(base, extra, unused, self.shown)])
+
     async def start(self, tx: Tx, name: str, saga_id: str, payload: Json) -> tuple[Run, bool]:
         await self.refresh(tx.db)
         if name not in self.engine.newest or name in self.built_in:

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Awaitable, Callable
 from dataclasses import dataclass
 from typing import Any
+from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
@@ -12,23 +13,9 @@ from app.database.paging import PAGE_SIZE, AnySelect, Page, page_of
 from app.saga.status import FINAL, NEEDS_A_PERSON, RunStatus
 from app.saga.storage import failures, run_store
 from app.saga.storage.tables import run_words, runs
-from app.tenants import records
 from app.tenants.tables import tenants
 
 ATTENTION = "attention"  # as a status: any that needs a person
-
-
-# As `lifecycle.stage_of` has them, each written so that an index finds it where it is rare.
-_leaving = (runs.c.saga == records.OFFBOARD_TENANT) & (runs.c.status != RunStatus.COMPENSATED)
-_live, _released = tenants.c.released_at.is_(None), tenants.c.released_at.is_not(None)
-_STAGES = {
-    "provisioning": _live & tenants.c.activated_at.is_(None) & ~_leaving,
-    "active": _live & tenants.c.activated_at.is_not(None) & tenants.c.suspended_at.is_(None) & ~_leaving,
-    "suspended": _live & tenants.c.suspended_at.is_not(None) & ~_leaving,
-    "offboarding": _live & _leaving,
-    "deleted": _released & _leaving,
-    "undone": _released & runs.c.status.in_([RunStatus.COMPENSATED, RunStatus.ABANDONED]),
-}
 
 
 @dataclass(frozen=True)
@@ -39,6 +26,7 @@ class Filter:
     cause: str = ""
     step: str = ""  # of a run that has not ended
     stage: str = ""  # only for tenants
+    tenant_id: str = ""
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found: list[sa.ColumnElement[bool]] = []
@@ -50,14 +38,23 @@ class Filter:
             found += [runs.c.step == self.step, runs.c.status.in_(set(RunStatus) - FINAL)]
         if self.cause:
             found.append(runs.c.id.in_(failures.held_up_by(self.cause)))
+        if self.tenant_id:
+            found.append(_of_tenant(self.tenant_id))
         if self.saga:
             found.append(runs.c.saga == self.saga)
-        elif not self.q:  # a run that is part of another shows only when it is asked for
+        elif not (self.q or self.tenant_id):  # a run that is part of another shows only when it is asked for
             found.append(runs.c.parent_id.is_(None))
         return found
 
     def found_by_words(self) -> AnySelect | None:
         return sa.select(run_words.c.run_id).where(words.matches(run_words.c.words, self.q)) if self.q else None
+
+
+def _of_tenant(tenant_id: str) -> sa.ColumnElement[bool]:
+    try:
+        return runs.c.tenant_id == UUID(tenant_id)
+    except ValueError:
+        return sa.false()
 
 
 Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
@@ -78,17 +75,16 @@ async def of_tenants_as_ordered(db: AsyncConnection, wanted: Filter, after: str,
 
 
 def _tenants(wanted: Filter) -> AnySelect:
-    stage = sa.case(*((condition, name) for name, condition in _STAGES.items())).label("stage")
-    query = sa.select(tenants, stage, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on)
+    query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on)
     if wanted.stage:
-        query = query.where(_STAGES.get(wanted.stage, sa.false()))
+        query = query.where(tenants.c.stage == wanted.stage)
     return query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
 
 
 async def of_runs(
     db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE, most: int | None = None
 ) -> Page:
-    names = ("subject", "saga", "version", "status", "step", "blocked_on", "created_at", "finished_at")
+    names = ("subject", "parent_id", "saga", "version", "status", "step", "blocked_on", "created_at", "finished_at")
     query = sa.select(runs.c.id.label("run_id"), *(runs.c[name] for name in names))
     return await page_of(
         db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most

@@ -23,8 +23,8 @@ from app.saga.storage import audit, failures, run_store
 from app.tenants import records
 from app.tenants.erp import erp_link
 from app.tenants.erp.outside import ReportedStep, reported_steps
-from app.tenants.offboard.saga import DELETE_NOW, GRACE
 from app.tenants.operating import run_actions
+from app.tenants.operations.offboard.saga import DELETE_NOW, GRACE
 from app.tenants.provision.invoice import PAYMENT
 
 SIGNALS = {"mark-paid": PAYMENT.signal, DELETE_NOW: DELETE_NOW}  # the offers that send one
@@ -114,7 +114,7 @@ class Situation:
     """A run's story, with what surrounds it and what can be done about it."""
 
     story: RunStory
-    tenant: records.Tenant | None
+    tenant: records.TenantRecord | None
     payments: list[invoices.Payment]
     history: list[audit.Entry]
     outages: dict[str, breaker.Outage]

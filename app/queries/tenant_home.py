@@ -22,8 +22,12 @@ from app.saga.storage import audit, run_store
 from app.tenants import lifecycle, records
 from app.tenants.announcing import issuer_of
 from app.tenants.fleet import check_results
+from app.tenants.operation import Operation
+from app.tenants.operations.registry import OPERATIONS
+from app.tenants.operations.suspension.suspend import suspend_tenant
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.services import Services
+from app.tenants.spec import IN_SERVICE
 from app.tenants.tables import inventory
 
 MOST = 30  # runs, audit entries, and requests for access
@@ -64,7 +68,7 @@ class Happening:
 
 @dataclass(frozen=True)
 class Home:
-    tenant: records.Tenant
+    tenant: records.TenantRecord
     latest: Run
     situation: Situation | None  # of the latest run, while that has anything to say
     check: sa.Row[Any] | None
@@ -76,26 +80,24 @@ class Home:
 
     @property
     def stage(self) -> str:
-        return lifecycle.stage_of(self.tenant, self.latest)
+        return self.tenant.stage
 
     @property
     def parts(self) -> Collection[str]:
-        return records.parts_of(self.latest)
+        return self.tenant.spec.parts
 
     @property
-    def why_busy(self) -> str | None:
-        return lifecycle.why_busy(self.tenant, self.latest)
+    def operations(self) -> list[Operation]:
+        """The operations that the page has a button for."""
+        return [each for each in OPERATIONS.values() if each.is_offered_for(self.tenant)]
 
     @property
-    def why_not_active(self) -> str | None:
-        return self.why_busy or lifecycle.why_not_active(self.tenant, self.latest)
-
-    def why_not(self, saga: str) -> str | None:
-        return lifecycle.why_not_start(saga, self.tenant, self.latest)
+    def can_be_checked(self) -> bool:
+        return lifecycle.why_not_free(self.tenant, self.latest, IN_SERVICE) is None
 
     @property
     def suspension(self) -> audit.Entry | None:
-        runs = (each for each in self.history if each.run and each.run.saga == records.SUSPEND_TENANT)
+        runs = (each for each in self.history if each.run and each.run.saga == suspend_tenant.name)
         return next((each.entry for each in runs), None)
 
     @property
@@ -120,7 +122,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
     return Home(tenant, latest, situation, check, holds, billed, asked, history, issuer)
 
 
-async def _holds(db: AsyncConnection, tenant: records.Tenant, services: Services) -> dict[str, list[Thing]]:
+async def _holds(db: AsyncConnection, tenant: records.TenantRecord, services: Services) -> dict[str, list[Thing]]:
     shown = inventory.c.key.regexp_match(f"^({'|'.join(_THINGS)})$")
     query = sa.select(inventory).where(
         inventory.c.tenant_id == tenant.id, shown, ~inventory.c.applied.has_key("built_in")
@@ -138,11 +140,12 @@ async def _holds(db: AsyncConnection, tenant: records.Tenant, services: Services
 
 
 async def _history(db: AsyncConnection, tenant_id: UUID) -> list[Happening]:
-    """Newest first. The entry that started a run is told with that run."""
-    found = (await lists.of_runs(db, lists.Filter(q=str(tenant_id)), "", MOST)).rows
-    runs = {row.run_id: row for row in found if row.saga in records.TENANT_SAGAS - {records.PROVISION_ERP}}
+    """Returns the tenant's runs and audit entries, newest first. The entry that started a run goes with that run."""
+    found = (await lists.of_runs(db, lists.Filter(tenant_id=str(tenant_id)), "", MOST)).rows
+    runs = {row.run_id: row for row in found if row.parent_id is None}
     entries = await audit.of_runs(db, *(row.run_id for row in found), limit=MOST * 2)
-    starts = {each.run_id: each for each in entries if each.action in ("submit", "migrate", *records.TENANT_SAGAS)}
+    starting = {"submit", "migrate", *(row.saga for row in found)}
+    starts = {each.run_id: each for each in entries if each.action in starting}
     history = [Happening(row.created_at, row, starts.get(run_id)) for run_id, row in runs.items()]
     history += [Happening(each.at, entry=each) for each in entries if starts.get(each.run_id) is not each]
     return sorted(history, key=lambda each: each.at, reverse=True)[:MOST]

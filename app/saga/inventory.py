@@ -51,7 +51,8 @@ class Inventory:
 
     def merge(self, copy: "Inventory") -> None:
         """Takes over what has changed in a scratch copy."""
-        self.entries = dict(copy.entries)
+        self.entries.clear()
+        self.entries |= copy.entries
         self.changes |= copy.changes
 
     def id_of(self, key: str | None) -> str | None:

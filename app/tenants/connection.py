@@ -9,10 +9,9 @@ from app.database.urls import for_others
 from app.keycloak.realms import Realm
 from app.saga.errors import Transient
 from app.saga.running.engine import Engine
-from app.saga.storage import run_store
-from app.tenants import lifecycle, records
+from app.tenants import records
 from app.tenants.announcing import issuer_of
-from app.tenants.inventory import WithInventory
+from app.tenants.inventory import InventoryState
 
 KEYCLOAK_TIMEOUT = 2  # seconds; a request of the application's may be waiting for the answer
 
@@ -33,11 +32,10 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
     """A tenant that is unfinished or gone has no address and no secrets. Raises StepError if Keycloak is away."""
     async with engine.snapshot() as db:
         tenant = await records.by_subdomain(db, subdomain)
-        latest = await run_store.load(db, tenant.run_id)
         issuer = await issuer_of(db, engine.services, tenant.id)
     services, url, secrets = engine.services.in_cell(tenant.cell), None, {}
     if tenant.activated_at and not tenant.released_at:
-        t = WithInventory(latest, engine)
+        t = InventoryState(None, engine, tenant.spec.as_state())
         await t.load_memory()
         try:
             async with asyncio.timeout(KEYCLOAK_TIMEOUT):
@@ -45,14 +43,12 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
         except TimeoutError:
             cause = f"Keycloak did not give the client secrets within {KEYCLOAK_TIMEOUT} s."
             raise Transient(cause, "Ask again, or go on with the last answer.") from None
-        is_ours = tenant.adopted_database or not (tenant.legacy_database or services.erp_is_outside)
-        if t.has(Part.ERP) and is_ours:
-            url = for_others(services.erp_login(tenant.subdomain, str(tenant.id), tenant.adopted_database).url)
-    stage = lifecycle.stage_of(tenant, latest)
-    return Connection(tenant.id, tenant.subdomain, stage, tenant.revision, tenant.cell, issuer, url, secrets)
+        if (database := tenant.spec.database).is_managed:
+            url = for_others(services.erp_login(tenant.subdomain, str(tenant.id), database.adopted_name).url)
+    return Connection(tenant.id, tenant.subdomain, tenant.stage, tenant.revision, tenant.cell, issuer, url, secrets)
 
 
-async def _client_secrets(t: WithInventory, subdomain: str) -> dict[str, str]:
+async def _client_secrets(t: InventoryState, subdomain: str) -> dict[str, str]:
     """Of the realm file's clients, as Keycloak has them now. Those that the tenant added are the tenant's."""
     entries = t.inventory.entries.items()
     ours = {e.id for key, e in entries if key.startswith("realm/client:") and not e.applied.get("built_in")}

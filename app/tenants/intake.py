@@ -1,19 +1,18 @@
 """Takes an order: one tenant and one run for each subdomain, however many requests race."""
 
-from dataclasses import asdict
+from dataclasses import replace
 from uuid import uuid4
-
-from sqlalchemy.dialects.postgresql import insert
 
 from app.blueprint.parts import Part
 from app.saga.errors import Invalid, Refused
+from app.saga.run import Json
 from app.saga.running.engine import Tx
 from app.saga.storage import audit
-from app.tenants import placement, records
+from app.tenants import lifecycle, placement, records
 from app.tenants.order import Order
 from app.tenants.price import quote
-from app.tenants.records import Tenant
-from app.tenants.tables import tenants
+from app.tenants.records import TenantRecord
+from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec
 
 
 class Taken(Refused):
@@ -22,32 +21,29 @@ class Taken(Refused):
         self.errors = {"subdomain": f"“{subdomain}” is taken."}
 
 
-async def submit(tx: Tx, order: Order, actor: str) -> tuple[Tenant, bool]:
-    """The tenant, and whether it is new. The same order again finds the first."""
-    tenant_id, checkout_id, blueprint = uuid4(), uuid4(), tx.engine.services.blueprint
-    cell = await placement.choose(tx, order.cell)
-    values = asdict(order) | {"cell": cell or order.cell, "awaits_room": cell is None}
-    new = insert(tenants).values(id=tenant_id, checkout_id=checkout_id, **values)
-    is_new = (await tx.db.execute(new.on_conflict_do_nothing().returning(tenants.c.id))).first() is not None
-    if is_new:
-        if errors := placement.why_closed(tx.engine.services.cells, order.cell):
+async def submit(tx: Tx, order: Order, actor: str) -> tuple[TenantRecord, bool]:
+    """Returns the tenant, and whether it is new. The same order again finds the first."""
+    engine, checkout_id = tx.engine, uuid4()
+    blueprint, cell = engine.services.blueprint, await placement.choose(tx, order.cell)
+    spec = Spec(
+        uuid4(),
+        replace(order, cell=cell or order.cell),
+        Origin.ORDERED,
+        DatabaseSpec(DatabaseSource.CREATED if blueprint.has(Part.ERP) else DatabaseSource.NONE),
+        blueprint.parts,
+        provision_version=engine.newest[records.PROVISION_TENANT],
+    )
+    inputs: Json = {"checkout_id": str(checkout_id), "company_id": str(uuid4()), "branch_id": str(uuid4())}
+    inputs |= {"awaits_room": cell is None, "blueprint_version": blueprint.version}
+    if blueprint.has(Part.BILLING):
+        inputs["price"] = quote(blueprint, order.package).model_dump(mode="json")
+    if run := await lifecycle.create(tx, spec, records.PROVISION_TENANT, inputs, checkout_id):
+        if errors := placement.why_closed(engine.services.cells, order.cell):
             raise Invalid(errors)
-        ids = {
-            "tenant_id": tenant_id,
-            "checkout_id": checkout_id,
-            "company_id": uuid4(),
-            "branch_id": uuid4(),
-        }
-        state = values | {name: str(value) for name, value in ids.items()}
-        state |= {"parts": sorted(blueprint.parts), "blueprint_version": blueprint.version}
-        if blueprint.has(Part.BILLING):
-            state["price"] = quote(blueprint, order.package).model_dump(mode="json")
-        run, _ = await tx.start(records.PROVISION_TENANT, str(tenant_id), state, subject=order.subdomain)
-        await records.update(tx.db, tenant_id, run_id=run.id)
         await audit.record(tx.db, actor, "submit", run)
         if cell is None:
             await placement.alert(tx, run, order.cell)
     tenant = await records.by_subdomain(tx.db, order.subdomain)
     if not tenant.order.is_repeated_by(order):
         raise Taken(order.subdomain)
-    return tenant, is_new
+    return tenant, run is not None

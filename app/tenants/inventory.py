@@ -11,11 +11,11 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.blueprint import parts
 from app.saga.commit import Commit
 from app.saga.inventory import Entry, Inventory
-from app.saga.run import Run
+from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.state import State, Value
-from app.tenants import records
 from app.tenants.services import Services
+from app.tenants.spec import DatabaseSource, DatabaseSpec, parts_in
 from app.tenants.tables import inventory, tenants
 
 _FIELDS = [each.name for each in fields(Entry)]
@@ -30,7 +30,7 @@ _SAVE = _new.on_conflict_do_update(
 )
 
 
-class WithInventory(State[Services]):
+class InventoryState(State[Services]):
     """The state of any run that acts on a tenant."""
 
     # Whether the tenant has been handed over, so that a thing which merely has the right name may be its own.
@@ -40,9 +40,9 @@ class WithInventory(State[Services]):
     tenant_id = Value[str]()
     _is_on_record = False
 
-    def __init__(self, run: Run, engine: Engine) -> None:
-        super().__init__(run, engine)
-        self.services = self.services.in_cell(run.state.get("cell"))
+    def __init__(self, run: Run | None, engine: Engine, values: Json | None = None) -> None:
+        super().__init__(run, engine, values)
+        self.services = self.services.in_cell(self.all_values.get("cell"))
 
     def server_for(self, need: str) -> str:
         return self.services.servers.get(need, need)
@@ -51,10 +51,15 @@ class WithInventory(State[Services]):
     def inventory(self) -> Inventory:
         return Inventory()
 
+    @property
+    def database_spec(self) -> DatabaseSpec:
+        return DatabaseSpec.from_state(self.all_values)
+
     @cached_property
     def parts(self) -> frozenset[str]:
-        in_force = parts.in_force(self.services.blueprint.parts, records.parts_of(self.run))
-        return in_force - {parts.Part.SEED} if self.run.state.get("adopted_database") else in_force  # it has its rows
+        """The optional parts that the tenant should have now. An adopted database gets no seed rows."""
+        in_force = parts.in_force(self.services.blueprint.parts, parts_in(self.all_values))
+        return in_force - {parts.Part.SEED} if self.database_spec.source is DatabaseSource.ADOPTED else in_force
 
     def has(self, part: str) -> bool:
         return not part or part in self.parts
@@ -62,7 +67,7 @@ class WithInventory(State[Services]):
     async def load_memory(self, step: str = "") -> None:
         self.inventory.step = step
         try:
-            tenant_id = UUID(str(self.run.state.get("tenant_id")))
+            tenant_id = UUID(str(self.all_values.get("tenant_id")))
         except ValueError:  # a plug-in's saga may borrow this state
             return
         async with self.engine.autocommit_connection() as db:
@@ -77,13 +82,17 @@ class WithInventory(State[Services]):
         return self._is_on_record and bool(self.inventory.changes)
 
     async def store_memory(self, tx: Commit) -> None:
-        if not self.has_new_memory:
-            return
-        tenant_id, changes = UUID(self.run.state["tenant_id"]), sorted(self.inventory.changes.items())
-        if dropped := [key for key, entry in changes if entry is None]:
-            await forget(tx.db, tenant_id, *dropped)
-        if noted := [asdict(entry) | {"tenant_id": tenant_id} for _, entry in changes if entry]:
-            await tx.db.execute(_SAVE, noted)
+        if self.has_new_memory:
+            await save(tx.db, UUID(self.all_values["tenant_id"]), self.inventory)
+
+
+async def save(db: AsyncConnection, tenant_id: UUID, changed: Inventory) -> None:
+    """Stores what has changed in an inventory since it was loaded."""
+    changes = sorted(changed.changes.items())
+    if dropped := [key for key, entry in changes if entry is None]:
+        await forget(db, tenant_id, *dropped)
+    if noted := [asdict(entry) | {"tenant_id": tenant_id} for _, entry in changes if entry]:
+        await db.execute(_SAVE, noted)
 
 
 async def forget(db: AsyncConnection, tenant_id: UUID, *keys: str) -> None:

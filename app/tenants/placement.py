@@ -35,7 +35,7 @@ _WAITING = (
 
 
 @dataclass(frozen=True)
-class Fill:
+class CellUsage:
     cell: Cell
     tenants: int
 
@@ -61,11 +61,11 @@ def have_capacities(cells: Mapping[str, Cell]) -> bool:
     return cells[MAIN].settings.capacity is not None
 
 
-async def fills(db: AsyncConnection, cells: Mapping[str, Cell]) -> list[Fill]:
+async def fills(db: AsyncConnection, cells: Mapping[str, Cell]) -> list[CellUsage]:
     """A tenant takes up room from its order until it is undone or deleted."""
     placed = sa.select(tenants.c.cell, sa.func.count()).where(_live, ~tenants.c.awaits_room).group_by(tenants.c.cell)
     counts = dict((await db.execute(placed)).all())
-    return [Fill(cell, counts.get(name, 0)) for name, cell in cells.items()]
+    return [CellUsage(cell, counts.get(name, 0)) for name, cell in cells.items()]
 
 
 async def count_waiting(db: AsyncConnection) -> int:

@@ -1,31 +1,30 @@
 """Reading and changing tenants' records."""
 
-from collections.abc import Collection
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, fields
 from datetime import datetime
 from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import JSONB, insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.blueprint import parts
 from app.erp.server import database_name
 from app.saga.commit import Commit
 from app.saga.errors import NotFound
 from app.saga.resource import Resource
-from app.saga.run import NOTE, Json, Run
+from app.saga.run import Json, Run
 from app.saga.storage import run_store
 from app.saga.storage.tables import runs
 from app.tenants.order import Order
 from app.tenants.price import Quote
+from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec, Stage
 from app.tenants.tables import tenants
 
 # The runs of these four are keyed by the tenant's id.
 PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT = "provision-tenant", "provision-erp", "migrate-tenant"
 ADOPT_TENANT = "adopt-tenant"
-REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS = "repair-tenant", "offboard-tenant", "invite-users"
-SUSPEND_TENANT, RESUME_TENANT, CHANGE_TENANT = "suspend-tenant", "resume-tenant", "change-tenant"
+REPAIR_TENANT = "repair-tenant"
 SEARCHABLE = (
     "subdomain",
     "company_name_en",
@@ -36,36 +35,41 @@ SEARCHABLE = (
     "tenant_id",
     "own_fields",
 )
-TENANT_SAGAS = frozenset(
-    {PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT, REPAIR_TENANT, OFFBOARD_TENANT, INVITE_USERS}
-    | {ADOPT_TENANT, SUSPEND_TENANT, RESUME_TENANT, CHANGE_TENANT}
-)
 
 _BY_ID = sa.select(tenants).where(tenants.c.id == sa.bindparam("tenant_id"))
 _LOCK = _BY_ID.with_for_update(key_share=True)
-_begins_one = sa.or_(*(runs.c.saga == saga for saga in (PROVISION_TENANT, MIGRATE_TENANT, ADOPT_TENANT)))
-_FIRST_RUN = run_store.select_runs.where(_begins_one, runs.c.key == sa.bindparam("key"))
+_creates_one = sa.or_(*(runs.c.saga == saga for saga in (PROVISION_TENANT, MIGRATE_TENANT, ADOPT_TENANT)))
+_FIRST_RUN = run_store.select_runs.where(_creates_one, runs.c.key == sa.bindparam("key"))
 
 
 @dataclass(frozen=True)
-class Tenant:
-    id: UUID
-    order: Order
-    run_id: UUID
+class TenantRecord:
+    """A tenant's row: its spec, and what has happened to it."""
+
+    spec: Spec
+    run_id: UUID  # of its latest run
     checkout_id: UUID
-    legacy_database: str | None
     web_client_id: str | None
     mobile_client_id: str | None
     created_at: datetime
     activated_at: datetime | None
+    suspended_at: datetime | None
     released_at: datetime | None
-    has_inventory: bool = True
-    suspended_at: datetime | None = None
-    revision: int = 0
-    facts: Json = field(default_factory=dict, hash=False)
-    is_adopted: bool = False
-    adopted_database: str | None = None
-    awaits_room: bool = False
+    has_inventory: bool
+    revision: int
+    awaits_room: bool
+
+    @property
+    def id(self) -> UUID:
+        return self.spec.tenant_id
+
+    @property
+    def order(self) -> Order:
+        return self.spec.order
+
+    @property
+    def stage(self) -> Stage:
+        return self.spec.stage
 
     @property
     def subdomain(self) -> str:
@@ -73,62 +77,78 @@ class Tenant:
 
     @property
     def cell(self) -> str | None:
-        """None until there is room for it."""
+        """The name of its cell, or None until there is room for it."""
         return None if self.awaits_room else self.order.cell
 
     @property
     def database(self) -> str:
-        return self.legacy_database or self.adopted_database or database_name(self.subdomain)
+        """The name that its database has, or would have."""
+        return self.spec.database.existing_name or database_name(self.subdomain)
 
 
-def as_tenant(row: sa.Row[Any]) -> Tenant:
-    order = Order(**{each.name: getattr(row, each.name) for each in fields(Order)})
-    return Tenant(
-        order=order, **{each.name: getattr(row, each.name) for each in fields(Tenant) if each.name != "order"}
+def as_tenant(row: sa.Row[Any]) -> TenantRecord:
+    spec = Spec(
+        tenant_id=row.id,
+        order=Order(**{each.name: getattr(row, each.name) for each in fields(Order)}),
+        origin=Origin(row.origin),
+        database=DatabaseSpec(DatabaseSource(row.database_source), row.existing_database),
+        parts=frozenset(row.parts),
+        stage=Stage(row.stage),
+        is_suspended=row.suspended_at is not None,
+        provision_version=row.provision_version,
+        facts=row.facts,
     )
+    return TenantRecord(spec, **{each.name: getattr(row, each.name) for each in fields(TenantRecord)[1:]})
 
 
-async def find(db: AsyncConnection, **having: object) -> Tenant | None:
-    """Of several, the live one, or else the newest."""
+async def create(db: AsyncConnection, spec: Spec, checkout_id: UUID, awaits_room: bool = False) -> bool:
+    """Stores a new tenant. Returns False if a live one has its subdomain or its database."""
+    new = insert(tenants).values(
+        id=spec.tenant_id,
+        **asdict(spec.order),
+        origin=spec.origin,
+        database_source=spec.database.source,
+        existing_database=spec.database.existing_name,
+        parts=sorted(spec.parts),
+        provision_version=spec.provision_version,
+        facts=spec.facts,
+        checkout_id=checkout_id,
+        awaits_room=awaits_room,
+    )
+    return (await db.execute(new.on_conflict_do_nothing().returning(tenants.c.id))).first() is not None
+
+
+async def find(db: AsyncConnection, **having: object) -> TenantRecord | None:
+    """Returns the tenant that has these values. Of several, it is the live one, or else the newest."""
     query = sa.select(tenants).filter_by(**having)
     row = (await db.execute(query.order_by(tenants.c.released_at.desc().nulls_first()).limit(1))).first()
     return as_tenant(row) if row else None
 
 
-async def by_subdomain(db: AsyncConnection, subdomain: str) -> Tenant:
+async def by_subdomain(db: AsyncConnection, subdomain: str) -> TenantRecord:
     tenant = await find(db, subdomain=subdomain.lower()) if subdomain.isprintable() else None
     if tenant is None:
         raise NotFound(f"There is no tenant “{subdomain[:63]}”.")
     return tenant
 
 
-async def by_id(db: AsyncConnection, tenant_id: UUID, *, lock: bool = False) -> Tenant:
+async def by_id(db: AsyncConnection, tenant_id: UUID, *, lock: bool = False) -> TenantRecord:
     return as_tenant((await db.execute(_LOCK if lock else _BY_ID, {"tenant_id": tenant_id})).one())
 
 
-async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, Tenant]:
+async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, TenantRecord]:
     among = tenants.c.subdomain == sa.any_(sa.cast(subdomains, sa.ARRAY(sa.Text)))
     rows = await db.execute(sa.select(tenants).where(among, tenants.c.released_at.is_(None)))
     return {row.subdomain: as_tenant(row) for row in rows}
 
 
-async def first_run(db: AsyncConnection, tenant: Tenant) -> Run:
-    return await first_run_of(db, tenant.id)
-
-
 async def first_run_of(db: AsyncConnection, tenant_id: UUID) -> Run:
-    """There is one, since it is created in the tenant's own transaction."""
+    """Returns the run that created the tenant. Both are stored in one transaction, so there always is one."""
     return run_store.as_run((await db.execute(_FIRST_RUN, {"key": str(tenant_id)})).one())
 
 
-def known_of(tenant: Tenant, first: Run) -> Json:
-    """The state with which a later run begins: all that the first came to know, as it stands now."""
-    known = {key: value for key, value in first.state.items() if not key.startswith(NOTE)}
-    return known | asdict(tenant.order) | tenant.facts | {"suspended": tenant.suspended_at is not None}
-
-
-async def of_run(db: AsyncConnection, run: Run) -> Tenant | None:
-    return await find(db, id=run.state["tenant_id"]) if run.saga in TENANT_SAGAS else None
+async def of_run(db: AsyncConnection, run: Run) -> TenantRecord | None:
+    return await find(db, id=run.tenant_id) if run.tenant_id else None
 
 
 async def latest_run_after(db: AsyncConnection, run: Run) -> UUID | None:
@@ -144,18 +164,21 @@ async def erp_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | None:
     return await run_store.find(db, PROVISION_ERP, str(tenant_id))
 
 
-def parts_of(run: Run) -> Collection[str]:
-    """Those with which the tenant was built."""
-    built_with: Collection[str] = run.state.get("parts", parts.DEFAULT)
-    return built_with
-
-
 def quote_of(run: Run) -> Quote:
     return Quote.model_validate(run.state["price"])
 
 
 async def is_taken(db: AsyncConnection, subdomain: str) -> bool:
     return await find(db, subdomain=subdomain, released_at=None) is not None
+
+
+async def is_database_taken(db: AsyncConnection, name: str) -> bool:
+    """True if a live tenant has been migrated from this database, or has adopted it."""
+    return await find(db, existing_database=name, released_at=None) is not None
+
+
+async def add_facts(db: AsyncConnection, tenant_id: UUID, facts: Json) -> None:
+    await update(db, tenant_id, facts=tenants.c.facts.concat(sa.type_coerce(facts, JSONB)))
 
 
 async def update(db: AsyncConnection, tenant_id: UUID, **values: object) -> None:

@@ -4,6 +4,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB
 
 from app.database.schema import auto_timestamp, metadata, one_of, optional_timestamp, required, serial
+from app.tenants.spec import DatabaseSource, Origin, Stage
 
 _Money = sa.Numeric(15, 3)
 
@@ -34,7 +35,6 @@ tenants = sa.Table(
     required("checkout_id", sa.Uuid, unique=True),
     sa.Column("owner_id", sa.ForeignKey("owners.id"), index=True),
     sa.Column("run_id", sa.ForeignKey("runs.id"), unique=True),  # its latest
-    sa.Column("legacy_database", sa.Text),  # of a migrated tenant, whose owner's name and address are empty
     sa.Column("web_client_id", sa.Text),
     sa.Column("mobile_client_id", sa.Text),
     auto_timestamp("created_at"),
@@ -46,20 +46,26 @@ tenants = sa.Table(
     required("own_fields", JSONB, server_default="{}"),
     optional_timestamp("suspended_at"),
     required("revision", sa.Integer, server_default="0"),  # of its latest event
-    required("facts", JSONB, server_default="{}"),  # those of its first run that a change has replaced
-    required("is_adopted", sa.Boolean, server_default=sa.false()),
-    sa.Column("adopted_database", sa.Text),
+    # With the order's values, these hold the tenant's `Spec`.
+    required("stage", sa.Text, server_default=Stage.PROVISIONING),
+    required("origin", sa.Text),
+    required("database_source", sa.Text),
+    sa.Column("existing_database", sa.Text),
+    required("parts", JSONB),
+    sa.Column("provision_version", sa.Integer),
+    required("facts", JSONB, server_default="{}"),
     sa.Column("cell", sa.Text, server_default="main"),  # while it awaits room, the one that its order names, if any
     required("awaits_room", sa.Boolean, server_default=sa.false()),
     sa.Index("tenants_placed", "cell", postgresql_where=sa.text("released_at IS NULL AND NOT awaits_room")),
     sa.Index("tenants_waiting", "created_at", postgresql_where=sa.text("released_at IS NULL AND awaits_room")),
-    sa.Index("tenants_one_adopted", "adopted_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
-    sa.Index("tenants_suspended", "run_id", postgresql_where=sa.text("suspended_at IS NOT NULL")),
+    sa.Index(None, "stage", "run_id"),
     sa.Index("tenants_one_live", "subdomain", unique=True, postgresql_where=sa.text("released_at IS NULL")),
-    sa.Index("tenants_one_database", "legacy_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
+    sa.Index("tenants_one_database", "existing_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),
     sa.Index("tenants_as_ordered", "created_at", "id"),
-    sa.Index("tenants_unfinished", "run_id", postgresql_where=sa.text("activated_at IS NULL AND released_at IS NULL")),
+    one_of("stage", Stage),
+    one_of("origin", Origin),
+    one_of("database_source", DatabaseSource),
     one_of("payment", ["offline", "online"]),
 )
 

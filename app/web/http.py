@@ -24,7 +24,7 @@ def tenantry_of(request: Connection) -> Tenantry:
     return tenantry
 
 
-async def tenant_named(request: Connection, subdomain: str) -> records.Tenant:
+async def tenant_named(request: Connection, subdomain: str) -> records.TenantRecord:
     async with tenantry_of(request).db.connect() as db:
         return await records.by_subdomain(db, subdomain)
 

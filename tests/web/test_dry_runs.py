@@ -33,7 +33,17 @@ def test_no_route_acts_on_a_request_for_a_dry_run_however_it_is_spelled(deploy, 
     assert admin.post(f"/tenants/{tenant['subdomain']}/suspend?dry_run=true", data=form).status_code == 422
     plan = api.post(f"{here}/offboard?dry_run=true")
 
-    assert with_a_preview == {"import", "migrate", "adopt", "change", "offboard"}
+    assert with_a_preview == {
+        "import",
+        "migrate",
+        "adopt",
+        "change",
+        "offboard",
+        "invite",
+        "repair",
+        "suspend",
+        "resume",
+    }
     assert (plan.status_code, plan.json()) == (200, api.get(f"{here}/offboarding-plan").json())
     assert (lab.sql("SELECT id FROM audit"), len(lab.sql("SELECT FROM runs"))) == (before, 1)
     assert world.get(tenant["subdomain"])["enabled"]

@@ -1,12 +1,9 @@
 """Takes a request to adopt: a dry run first, then the run. A list is a batch."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
-from datetime import UTC, datetime
+from dataclasses import dataclass, field, fields
 from typing import Any
 from uuid import UUID, uuid4
-
-from sqlalchemy.dialects.postgresql import insert
 
 from app import parsing
 from app.blueprint.fields import CELL
@@ -24,10 +21,11 @@ from app.saga.operating.actions import Request
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
 from app.saga.storage import audit
-from app.tenants import records
-from app.tenants.adoption.saga import Adopting, take_as_applied
+from app.tenants import lifecycle, records
+from app.tenants.adoption.saga import AdoptionState, take_as_applied
 from app.tenants.order import Order, parse_field
-from app.tenants.tables import tenants
+from app.tenants.planning.plan import Change
+from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec, parts_in
 from app.wording import counted
 
 KIND = "adopt"
@@ -49,6 +47,7 @@ class DryRun:
     obstacles: list[Obstacle] = field(default_factory=list)
     differences: list[str] = field(default_factory=list)  # which a later roll-out would set right
     state: Json = field(default_factory=dict, repr=False)  # for its run
+    plan: list[Change] = field(default_factory=list)  # the changes behind the realm's differences
 
 
 def parse(given: Mapping[str, Any], blueprint: Blueprint) -> Json:
@@ -90,17 +89,18 @@ async def dry_run(engine: Engine, wish: Json) -> DryRun:
         name, wish["company_name_en"], "", wish["owner_email"] or "", cell=wish.get("cell") or MAIN, own_fields=own
     )
     parts = blueprint.parts - _NOT_FOR_IT - (set() if wish["database"] else {Part.ERP})
-    state = asdict(order) | {"tenant_id": str(uuid4()), "parts": sorted(parts), "is_adopted": True}
-    state |= {"adopted_database": wish["database"], "migrated_to": wish["migrated_to"] or ""}
-    t, found = Adopting(_unsaved(state), engine), DryRun(name, state=state)
+    database = DatabaseSpec(DatabaseSource.ADOPTED if wish["database"] else DatabaseSource.NONE, wish["database"])
+    state = Spec(uuid4(), order, Origin.ADOPTED, database, parts).as_state() | {
+        "migrated_to": wish["migrated_to"] or ""
+    }
+    t, found = AdoptionState(None, engine, state), DryRun(name, state=state)
     async with engine.db.connect() as db:
         if await records.is_taken(db, name):
             return DryRun(name, [Obstacle(f"{name} is a tenant already.")])
-        columns = ("legacy_database", "adopted_database") if wish["database"] else ()
-        is_taken = [await records.find(db, released_at=None, **{column: wish["database"]}) for column in columns]
+        is_taken = wish["database"] and await records.is_database_taken(db, wish["database"])
     try:
         await _try_realm(t, found)
-        if any(is_taken):
+        if is_taken:
             found.obstacles.append(Obstacle(f"Database {wish['database']} belongs to a tenant already."))
         elif wish["database"]:
             await _try_database(t, blueprint.erp.core_tool, found)
@@ -132,17 +132,15 @@ async def start_item(tx: Tx, item: Json, request: Request) -> UUID:
 
 
 async def _start(tx: Tx, state: Json, request: Request) -> Run:
-    columns = {name: value for name, value in state.items() if name in tenants.c}
-    new = insert(tenants).values(id=state["tenant_id"], checkout_id=uuid4(), **columns).on_conflict_do_nothing()
-    if not (await tx.db.execute(new.returning(tenants.c.id))).first():
+    order = Order(**{each.name: state[each.name] for each in fields(Order)})
+    spec = Spec(UUID(state["tenant_id"]), order, Origin.ADOPTED, DatabaseSpec.from_state(state), parts_in(state))
+    if not (run := await lifecycle.create(tx, spec, records.ADOPT_TENANT, state)):
         raise Refused("This realm or this database has just been taken.")
-    run, _ = await tx.start(records.ADOPT_TENANT, state["tenant_id"], state, subject=state["subdomain"])
-    await records.update(tx.db, UUID(state["tenant_id"]), run_id=run.id)
     await audit.record(tx.db, request.actor, records.ADOPT_TENANT, run, request.reason)
     return run
 
 
-async def _try_realm(t: Adopting, found: DryRun) -> None:
+async def _try_realm(t: AdoptionState, found: DryRun) -> None:
     if (realm := await t.realm.find()) is None:
         found.obstacles.append(Obstacle(f"There is no realm {t.subdomain}."))
     elif lacking := await rights.lacking(t.realm):
@@ -152,10 +150,11 @@ async def _try_realm(t: Adopting, found: DryRun) -> None:
         found.obstacles.append(Obstacle(f"Realm {t.subdomain} is tenant {owner}’s, as its attribute {MARK} says."))
     else:
         found.state["realm_id"] = realm["id"]
-        found.differences.extend(each["sentence"] for each in await t.take_stock())
+        found.plan.extend((await t.import_realm()).changes)
+        found.differences.extend(each.sentence for each in found.plan)
 
 
-async def _try_database(t: Adopting, tool: Tool | None, found: DryRun) -> None:
+async def _try_database(t: AdoptionState, tool: Tool | None, found: DryRun) -> None:
     obstacles = await t.database.obstacles()
     found.obstacles.extend(obstacles)
     if tool and not obstacles:
@@ -165,9 +164,3 @@ async def _try_database(t: Adopting, tool: Tool | None, found: DryRun) -> None:
             await take_as_applied(db, tool, t.migrated_to)
             if (standing := await tool.standing(db, "core")).lacks:
                 found.differences.append(f"The core schema {standing.lacks}. {standing.obstacle}".strip())
-
-
-def _unsaved(state: Json) -> Run:
-    now = datetime.now(UTC)
-    named = {"saga": records.ADOPT_TENANT, "key": state["tenant_id"], "subject": state["subdomain"], "step": ""}
-    return Run(id=uuid4(), version=1, state=state, steps={}, as_of=now, created_at=now, updated_at=now, **named)

@@ -23,14 +23,15 @@ from app.saga.run import Json, Run
 from app.saga.state import Value
 from app.saga.status import Action, RunStatus
 from app.tenants import next_check, records
-from app.tenants.fleet import comparing
-from app.tenants.fleet.repair_saga import Repairing
+from app.tenants.planning import desired, planner
+from app.tenants.planning.plan import Plan
 from app.tenants.provision import handover
+from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.saga import follow_status, release
 
 
-class Adopting(Repairing):
-    """With no `erp`, a comparison stays in the realm. Whatever has a name that the blueprint wants becomes ours."""
+class AdoptionState(ExistingTenant):
+    """The state of adopt-tenant. Whatever has a name that the blueprint wants becomes Tenantry's."""
 
     is_handed_over = False
 
@@ -39,11 +40,10 @@ class Adopting(Repairing):
 
     @property
     def database(self) -> AdoptedDatabase:
-        database = self.services.database_of(self.subdomain, self.tenant_id, self.inventory, self.adopted_database)
-        return cast(AdoptedDatabase, database)
+        return cast(AdoptedDatabase, super().database)
 
-    async def take_stock(self) -> list[Json]:
-        """Returns the differences. It changes only the inventory."""
+    async def import_realm(self) -> Plan:
+        """Enters the realm's resources in this state's inventory, and returns the plan that a roll-out would apply."""
         found = await self.realm.find() or {}
         if found.get("id") != self.realm_id or attribute(found, MARK) not in (None, self.tenant_id):
             raise Permanent(
@@ -58,20 +58,24 @@ class Adopting(Repairing):
             self.inventory.note(
                 "realm/owner", self.owner_account.describe(), account["id"], {"email": self.owner_email}
             )
-        return [each for each in await comparing.differences(self) if each["key"] != f"attributes.{MARK}"]
+        # Tenantry has no login to the database yet, and an added step finds no run of its own.
+        steps = [each for each in desired.STEPS if each not in (*desired.DATABASE_STEPS, desired.apply_added_steps)]
+        comparison = await planner.plan(self, steps)
+        self.inventory.merge(comparison.inventory)
+        return Plan([each for each in comparison.plan.changes if each.key != f"attributes.{MARK}"])
 
 
 @dataclass(frozen=True)
-class Stock(Resource):
+class ImportedInventory(Resource):
     needs = (KEYCLOAK,)
 
-    t: Adopting = field(repr=False)
+    t: AdoptionState = field(repr=False)
 
     def describe(self) -> str:
         return f"An inventory of what realm {self.t.subdomain} has of the blueprint"
 
     async def ensure(self) -> Json:
-        await self.t.take_stock()
+        await self.t.import_realm()
         return {"user_id": self.t.inventory.id_of("realm/owner")}
 
     async def preview_undo(self) -> list[Consequence]:
@@ -79,11 +83,11 @@ class Stock(Resource):
 
 
 @dataclass(frozen=True)
-class Mark(Resource):
+class OwnershipMark(Resource):
     needs = (KEYCLOAK,)
     needs_undo = True
 
-    t: Adopting = field(repr=False)
+    t: AdoptionState = field(repr=False)
 
     def describe(self) -> str:
         return f"The attribute {MARK} of realm {self.t.subdomain}"
@@ -103,7 +107,7 @@ class Mark(Resource):
 
 
 @dataclass(frozen=True)
-class WayIn(Resource):
+class AdoptedDatabaseLogin(Resource):
     needs = (ERP_SERVER,)
     needs_undo = True
 
@@ -124,7 +128,7 @@ class WayIn(Resource):
 
 
 @dataclass(frozen=True)
-class TakenAsApplied(Resource):
+class MigrationBaseline(Resource):
     needs = (ERP_SERVER,)
     needs_undo = True
 
@@ -155,24 +159,24 @@ async def take_as_applied(db: asyncpg.Connection, tool: Tool, version: str) -> N
 
 
 @step("TakeStock", "Take stock of the realm", timeout=timedelta(minutes=2))
-def take_stock(t: Adopting) -> list[Resource]:
-    return [Stock(t)]
+def take_stock(t: AdoptionState) -> list[Resource]:
+    return [ImportedInventory(t)]
 
 
 @step("AddDatabaseLogin", "Add a login for Tenantry", part=Part.ERP)
-def add_database_login(t: Adopting) -> list[Resource]:
-    return [WayIn(t.database)]
+def add_database_login(t: AdoptionState) -> list[Resource]:
+    return [AdoptedDatabaseLogin(t.database)]
 
 
 @step("TakeMigrationsAsApplied", "Take the migrations as applied", part=Part.ERP)
-def take_migrations_as_applied(t: Adopting) -> list[Resource]:
+def take_migrations_as_applied(t: AdoptionState) -> list[Resource]:
     tool = t.blueprint.erp.core_tool
-    return [TakenAsApplied(t.database, tool, t.migrated_to)] if tool else []
+    return [MigrationBaseline(t.database, tool, t.migrated_to)] if tool else []
 
 
 @step("MarkRealm", "Mark the realm as this tenant’s")
-def mark_realm(t: Adopting) -> list[Resource]:
-    return [Mark(t)]
+def mark_realm(t: AdoptionState) -> list[Resource]:
+    return [OwnershipMark(t)]
 
 
 async def _follow_status(tx: Commit, run: Run) -> None:
@@ -183,11 +187,11 @@ async def _follow_status(tx: Commit, run: Run) -> None:
         await release(tx, UUID(run.state["tenant_id"]))
 
 
-adopt_tenant: Saga[Adopting] = Saga(
+adopt_tenant: Saga[AdoptionState] = Saga(
     records.ADOPT_TENANT,
     "Adopt a tenant",
     version=1,
-    state=Adopting,
+    state=AdoptionState,
     searchable=records.SEARCHABLE,
     on_status=_follow_status,
     actions={

@@ -13,9 +13,10 @@ from app.saga.running.engine import Tx
 from app.saga.status import FINAL, UNDOING, Action, RunStatus
 from app.saga.storage import audit
 from app.tenants import records
-from app.tenants.erp.saga import outcome_of, provision_erp
+from app.tenants.erp.saga import STARTED_AT, outcome_of, provision_erp
 from app.tenants.erp_events import Published, SeedingCompleted, SubdomainCreated
 from app.tenants.provision.handover import ERP_ANSWER, subdomain_created, waiting_for_erp_provisioning
+from app.tenants.spec import DatabaseSource
 
 WAIT_STEP = waiting_for_erp_provisioning.name
 
@@ -27,8 +28,12 @@ async def on_subdomain_created(tx: Tx, payload: Json) -> Receipt:
     if parent is None or parent.status in UNDOING | FINAL:
         return ignored("The tenant’s run has ended or is being undone.", parent.id if parent else None)
     state = event.model_dump(mode="json") | {key: parent.state[key] for key in {"parts"} & set(parent.state)}
-    run, is_new = await tx.start(provision_erp.name, parent.key, state, subject=parent.subject, parent_id=parent.id)
+    run, is_new = await tx.start(
+        provision_erp.name, parent.key, state, subject=parent.subject, parent_id=parent.id, tenant_id=event.subdomain_id
+    )
     if is_new:
+        await records.update(tx.db, event.subdomain_id, database_source=DatabaseSource.CREATED)
+        await records.add_facts(tx.db, event.subdomain_id, {STARTED_AT: run.created_at.isoformat()})
         return Receipt("Started the ERP’s run.", run.id)
     run = await tx.lock(run.id)
     if run.status in (RunStatus.FAILED, RunStatus.RETRYING):

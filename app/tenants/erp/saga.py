@@ -1,7 +1,7 @@
 """provision-erp: a tenant's database, from nothing to ready for its first entry."""
 
 import json
-from datetime import timedelta
+from datetime import datetime, timedelta
 
 from app.blueprint.parts import Part
 from app.erp.adopted import AdoptedDatabase
@@ -19,12 +19,18 @@ from app.saga.run import Json, Run
 from app.saga.state import Value
 from app.saga.status import RunStatus, StepStatus
 from app.tenants.erp_events import Published, SeedingCompleted
-from app.tenants.inventory import WithInventory
+from app.tenants.inventory import InventoryState
+from app.tenants.provision.state import TenantState
 from app.tenants.records import PROVISION_ERP
 
+ERP_OWNER = "database/owner"  # in the inventory: the id by which Tenantry last had the ERP know the owner
+STARTED_AT = "erp_started_at"  # a fact of the spec: when Tenantry began to create the database
 
-class Erp(WithInventory):
-    """Its input is the event that started it."""
+
+class ErpState(InventoryState):
+    """The state of provision-erp. Its values are those of the event that starts that saga."""
+
+    has_temporary_login = False
 
     sub_domain_name = Value[str]()
     id = Value[str]()
@@ -38,21 +44,36 @@ class Erp(WithInventory):
     owner_email = Value[str]()
     phone = Value[str | None]()
 
+    @classmethod
+    def of(cls, t: TenantState, *, temporary_login: bool = False) -> "ErpState | None":
+        """Returns the state for an existing tenant's database, or None if Tenantry does not look after that."""
+        if not t.database_spec.is_managed:
+            return None
+        as_in_the_event = {"sub_domain_name": t.subdomain, "id": t.company_id, "identity_id": t.get("erp_user_id")}
+        as_in_the_event |= {"name_en": t.company_name_en, "name_ar": t.company_name_ar, "branch_name_en": t.branch_name}
+        state = cls(None, t.engine, t.all_values | as_in_the_event)
+        state.inventory, state.has_temporary_login = t.inventory, temporary_login
+        return state
+
     @property
     def login(self) -> Login:
-        return self.services.erp_login(self.sub_domain_name, self.tenant_id, *self._way_in)
+        return self.services.erp_login(self.sub_domain_name, self.tenant_id, *self._login_options)
 
     @property
     def database(self) -> TenantDatabase | AdoptedDatabase:
-        return self.services.database_of(self.sub_domain_name, self.tenant_id, self.inventory, *self._way_in)
+        return self.services.database_of(self.sub_domain_name, self.tenant_id, self.inventory, *self._login_options)
 
     @property
-    def _way_in(self) -> tuple[str | None, bool]:
-        return self.run.state.get("adopted_database"), self.run.state.get("interim", False)
+    def _login_options(self) -> tuple[str | None, bool]:
+        return self.database_spec.adopted_name, self.has_temporary_login
+
+    @property
+    def started_at(self) -> datetime:
+        return datetime.fromisoformat(known) if (known := self.all_values.get(STARTED_AT)) else self.run.created_at
 
     @property
     def by_owner(self) -> Json:
-        return {"created_by": self.identity_id, "updated_by": self.identity_id}
+        return dict.fromkeys(("created_by", "updated_by"), self.inventory.id_of(ERP_OWNER) or self.identity_id)
 
     def schema(self, name: str) -> Resource:
         erp = self.services.blueprint.erp
@@ -67,7 +88,7 @@ class Erp(WithInventory):
 
 
 @step("DatabaseMigration", "Create the database")
-def database_migration(e: Erp) -> list[Resource]:
+def database_migration(e: ErpState) -> list[Resource]:
     erp = e.services.blueprint.erp
     return [
         e.database,
@@ -77,36 +98,36 @@ def database_migration(e: Erp) -> list[Resource]:
 
 
 @step("ZatcaMigration", "Add the e-invoicing tables", part=Part.ZATCA)
-def zatca_migration(e: Erp) -> list[Resource]:
+def zatca_migration(e: ErpState) -> list[Resource]:
     return [e.schema("zatca")]
 
 
 @step("ImportMigration", "Add the import tables", part=Part.IMPORTS)
-def import_migration(e: Erp) -> list[Resource]:
+def import_migration(e: ErpState) -> list[Resource]:
     return [e.schema("import")]
 
 
 @step("SeedCompany", "Add the company", part=Part.COMPANY_ROWS)
-def seed_company(e: Erp) -> list[Resource]:
+def seed_company(e: ErpState) -> list[Resource]:
     return [e.row(f"Company {e.name_en}", "companies", id=e.id, name_en=e.name_en, name_ar=e.name_ar)]
 
 
 @step("SeedBranch", "Add the branch", part=Part.COMPANY_ROWS)
-def seed_branch(e: Erp) -> list[Resource]:
+def seed_branch(e: ErpState) -> list[Resource]:
     names = {"name_en": e.branch_name_en, "name_ar": e.branch_name_ar}
     return [e.row(f"Branch {e.branch_name_en}", "branches", id=e.branch_id, company_id=e.id, **names)]
 
 
 @step("SeedUser", "Add the owner", part=Part.COMPANY_ROWS)
-def seed_user(e: Erp) -> list[Resource]:
+def seed_user(e: ErpState) -> list[Resource]:
     person = {"name": e.owner_name, "email": e.owner_email, "phone": e.phone, "is_admin": True}
     place = {"company_id": e.id, "branch_id": e.branch_id}
     return [e.row(f"User {e.owner_email}", "users", id=e.identity_id, identity_id=e.identity_id, **person, **place)]
 
 
 @step("SeedBusinessData", "Add the seed rows", part=Part.SEED)
-def seed_business_data(e: Erp) -> list[Resource]:
-    values = {"company_id": e.id, "branch_id": e.branch_id, "year": str(e.run.created_at.year)}
+def seed_business_data(e: ErpState) -> list[Resource]:
+    values = {"company_id": e.id, "branch_id": e.branch_id, "year": str(e.started_at.year)}
     values |= {"tenant_id": e.tenant_id, "subdomain": e.sub_domain_name, "company_name_en": e.name_en}
     values |= {"owner_id": e.identity_id, "owner_name": e.owner_name, "owner_email": e.owner_email}
     own = e.get("own_fields") or {}
@@ -116,7 +137,7 @@ def seed_business_data(e: Erp) -> list[Resource]:
 
 
 @step("Completed", "Report back")
-def completed(e: Erp) -> list[Resource]:
+def completed(e: ErpState) -> list[Resource]:
     return [Published(e.run.id, outcome_of(e.run, success=True))]
 
 
@@ -150,7 +171,7 @@ provision_erp = Saga(
     PROVISION_ERP,
     "Provision the ERP",
     version=1,
-    state=Erp,
+    state=ErpState,
     part=Part.ERP,
     timeout=timedelta(hours=12),  # the blueprint limits the migrations
     on_status=report_failure,

@@ -10,37 +10,27 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.paging import Page, page_of
-from app.saga.resource import Kind
 from app.saga.run import Json
 from app.saga.storage import run_store
+from app.tenants.planning.plan import Plan
 from app.tenants.tables import drift_checks as checks
 from app.tenants.tables import inventory, tenants
 
 STATES = ("behind", "for_a_person", "unreadable", "unchecked", "current")
-HOLDS_ALL = (Kind.CLASH, Kind.DATA_LOST)  # one such difference leaves the whole tenant to a person
 
 
-def routine(differences: list[Json]) -> list[Json]:
-    """Those that a roll-out may mend, with nobody looking."""
-    if any(each.get("kind") in HOLDS_ALL for each in differences):
-        return []
-    held = {each["resource"] for each in differences if each.get("caution") or each.get("kind") == Kind.ACCESS}
-    return [each for each in differences if each["resource"] not in held]
-
-
-def losses(differences: list[Json]) -> list[Json]:
-    return [each for each in differences if each.get("kind") == Kind.DATA_LOST]
-
-
-async def save(
-    db: AsyncConnection, tenant_id: UUID, differences: list[Json], blueprint: str, again: timedelta, version: str = ""
+async def save_plan(
+    db: AsyncConnection, tenant_id: UUID, plan: Plan, blueprint: str, again: timedelta, version: str = ""
 ) -> None:
-    """`blueprint` is the `Services.digest` that it was checked against, and `version` that blueprint's own."""
-    state = "behind" if routine(differences) else "for_a_person" if differences else "current"
-    result = {"state": state, "differences": differences, "error": None}
-    if version and all(each.get("kind") in (Kind.DRIFT, Kind.ACCESS) for each in differences):
+    """Stores a check's plan. `blueprint` is the `Services.digest` that it used, and `version` that blueprint's own."""
+    result = {"state": state_of(plan), "differences": plan.as_json(), "error": None}
+    if version and all(each.is_revert for each in plan.changes):
         result["version"] = version
     await _update(db, tenant_id, **result, blueprint=blueprint, checked_at=sa.func.now(), due_at=sa.func.now() + again)
+
+
+def state_of(plan: Plan) -> str:
+    return "behind" if plan.safe.changes else "for_a_person" if plan.changes else "current"
 
 
 async def save_error(db: AsyncConnection, tenant_id: UUID, error: str) -> None:

@@ -7,28 +7,30 @@ from app.saga.errors import Refused, StepError
 from app.saga.running.engine import Engine
 from app.tenants import records
 from app.tenants.fleet import drift
-from app.tenants.fleet.changes import LEFT, UNSEEN, Changes, lines_of
-from app.tenants.records import Tenant
+from app.tenants.fleet.summary import LEFT, UNSEEN, FleetSummary
+from app.tenants.records import TenantRecord
 from app.tenants.tables import tenants
 
 
-async def plan(engine: Engine) -> Changes:
+async def plan(engine: Engine) -> FleetSummary:
     live = sa.select(tenants).where(tenants.c.activated_at.is_not(None), tenants.c.released_at.is_(None))
     async with engine.db.connect() as db:
         fleet = [records.as_tenant(row) for row in await db.execute(live.order_by(tenants.c.subdomain))]
-    found = Changes(len(fleet))
+    summary = FleetSummary(len(fleet))
     for tenant in fleet:
-        found.add(tenant, await _lines(engine, tenant))
-    return found
+        await _add(engine, tenant, summary)
+    return summary
 
 
-async def _lines(engine: Engine, tenant: Tenant) -> list[tuple[str, str]]:
+async def _add(engine: Engine, tenant: TenantRecord, summary: FleetSummary) -> None:
     try:
-        _, state, differences = await drift.compare(engine, tenant)
+        _, found = await drift.plan_for(engine, tenant)
     except Refused as refusal:
-        return [(LEFT, str(refusal))]
+        summary.add(tenant, [(LEFT, str(refusal))])
     except StepError as error:
-        return [(UNSEEN, error.problem.scrubbed(engine.secrets).cause)]
-    kept = FIXED & (state.parts ^ engine.services.blueprint.parts)
-    said = "It keeps {} as it was built: that changes only for new tenants."
-    return lines_of(differences) + [(LEFT, said.format(part)) for part in sorted(kept)]
+        summary.add(tenant, [(UNSEEN, error.problem.scrubbed(engine.secrets).cause)])
+    else:
+        kept = FIXED & (tenant.spec.parts ^ engine.services.blueprint.parts)
+        said = "It keeps {} as it was built: that changes only for new tenants."
+        summary.add_plan(tenant, found.plan)
+        summary.add(tenant, [(LEFT, said.format(part)) for part in sorted(kept)])

@@ -1,7 +1,5 @@
 """A roll-out is a batch of repairs: previewed, then taken in waves."""
 
-import hashlib
-import json
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -20,20 +18,17 @@ from app.saga.operating import batches
 from app.saga.operating.actions import Request
 from app.saga.run import Json
 from app.saga.running.engine import Engine
-from app.tenants import records
+from app.tenants import previews, records
 from app.tenants.fleet import check_results
-from app.tenants.fleet.changes import Changes, lines_of
-from app.tenants.records import Tenant
+from app.tenants.fleet.summary import FleetSummary
+from app.tenants.planning.plan import Plan
+from app.tenants.records import TenantRecord
 from app.wording import counted, some_of
 
 KIND = "repair"
 CANARIES = 2
 MOST = 10_000  # tenants in one
 MOST_AT_ONCE = 50
-
-
-class Outdated(Refused):
-    pass
 
 
 @dataclass(frozen=True)
@@ -48,22 +43,22 @@ class Choices:
 @dataclass(frozen=True)
 class Preview:
     blueprint: str  # `Services.digest`
-    behind: list[tuple[Tenant, list[Json]]]
+    behind: list[tuple[TenantRecord, list[Json]]]
     checking: int  # tenants whose checks have yet to come
     states: Counter[str]  # of all the checks
 
     @cached_property
     def id(self) -> str:
-        """Changes with anything that would be done."""
-        due = sorted((str(tenant.id), check_results.routine(differences)) for tenant, differences in self.behind)
-        return hashlib.sha256(json.dumps([self.blueprint, due], sort_keys=True).encode()).hexdigest()[:16]
+        """The preview's id, which changes with anything that would be done."""
+        due = sorted((str(tenant.id), Plan.from_json(stored).safe.as_json()) for tenant, stored in self.behind)
+        return previews.fingerprint(self.blueprint, due)
 
     @cached_property
-    def changes(self) -> Changes:
-        found = Changes(len(self.behind))
-        for tenant, differences in self.behind:
-            found.add(tenant, lines_of(differences))
-        return found
+    def changes(self) -> FleetSummary:
+        summary = FleetSummary(len(self.behind))
+        for tenant, stored in self.behind:
+            summary.add_plan(tenant, Plan.from_json(stored))
+        return summary
 
 
 async def preview(engine: Engine, db: AsyncConnection) -> Preview:
@@ -165,8 +160,7 @@ async def start(engine: Engine, choices: Choices, request: Request, seen: str | 
         if other := await batches.open_one(db, KIND):
             raise Refused(f"The roll-out {other.id}, by {other.actor}, has not ended. Let it finish, or stop it.")
         found = await preview(engine, db)
-        if seen not in (None, found.id):
-            raise Outdated("Nothing was started, because what would be done has changed since the preview.")
+        previews.require_current(seen, found.id)
         items = in_waves(found, choices, engine.services.blueprint)
         title = f"Roll-out to {counted(len(items), 'tenant')}"
         return await batches.create(db, KIND, title, items, request, at_once=choices.at_once)

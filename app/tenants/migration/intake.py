@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 from uuid import uuid4
 
-from sqlalchemy.dialects.postgresql import insert
-
 from app import parsing
 from app.blueprint.parts import Part
 from app.blueprint.realm import ADMIN_GROUP
@@ -21,15 +19,14 @@ from app.saga.running.engine import Engine
 from app.saga.storage import audit
 from app.tenants import lifecycle, placement, records
 from app.tenants.migration.plan import Plan, plan
-from app.tenants.order import parse_field
-from app.tenants.records import Tenant
-from app.tenants.tables import tenants
+from app.tenants.order import Order, parse_field
+from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec
 
 FIELDS = {"subdomain": "Subdomain", "company_name_en": "Company name", "database": "Database", "cell": "Cell"}
 
 
 @dataclass(frozen=True)
-class Wish:
+class MigrationRequest:
     subdomain: str
     company_name_en: str  # by default, the first company's
     database: str
@@ -37,7 +34,7 @@ class Wish:
     cell: str = MAIN  # whose server has the database
 
 
-def parse_wish(engine: Engine, given: Mapping[str, Any]) -> Wish:
+def parse_request(engine: Engine, given: Mapping[str, Any]) -> MigrationRequest:
     parsers: dict[str, Callable[[Any], Any]] = {
         "subdomain": lambda value: parse_field("subdomain", value, engine.services.blueprint),
         "company_name_en": parsing.line,
@@ -48,7 +45,7 @@ def parse_wish(engine: Engine, given: Mapping[str, Any]) -> Wish:
     values, errors = parsing.fields(parsers, lambda name, value: parsers[name](value), given, "a migration")
     if errors:
         raise Invalid(errors)
-    return Wish(**values)
+    return MigrationRequest(**values)
 
 
 def _decisions(given: object) -> dict[str, Json]:
@@ -57,7 +54,7 @@ def _decisions(given: object) -> dict[str, Json]:
     raise ValueError("Must give, for each user’s id, an object with an email, a name or both.")
 
 
-async def dry_run(engine: Engine, wish: Wish) -> Plan:
+async def dry_run(engine: Engine, wish: MigrationRequest) -> Plan:
     """Changes nothing."""
     blueprint = engine.services.blueprint
     if not (blueprint.has(Part.MIGRATION) and ADMIN_GROUP in blueprint.realm.groups):
@@ -65,9 +62,8 @@ async def dry_run(engine: Engine, wish: Wish) -> Plan:
     async with engine.db.connect() as db:
         if await records.is_taken(db, wish.subdomain):
             raise Invalid({"subdomain": f"“{wish.subdomain}” is taken."})
-        for column in ("legacy_database", "adopted_database"):
-            if await records.find(db, released_at=None, **{column: wish.database}):
-                raise Invalid({"database": "Belongs to a tenant already."})
+        if await records.is_database_taken(db, wish.database):
+            raise Invalid({"database": "Belongs to a tenant already."})
     server = engine.services.in_cell(wish.cell).erp
     if await server.is_tenantrys(wish.database):
         raise Invalid({"database": "Belongs to a tenant already."})
@@ -98,39 +94,20 @@ async def _try_rewriting(login: Login, found: legacy.Legacy) -> None:
     await identities.rewrite(login, changes, trial=True)
 
 
-async def start(engine: Engine, wish: Wish, request: Request) -> Run:
+async def start(engine: Engine, wish: MigrationRequest, request: Request) -> Run:
     planned = await dry_run(engine, wish)
     if planned.obstacles:
         raise Invalid({"database": " ".join(planned.obstacles)})
     if planned.questions:
         raise Invalid({f"decisions.{each.user_id}.{each.field}": each.problem for each in planned.questions[:100]})
-    tenant_id = uuid4()
-    known = {
-        "subdomain": wish.subdomain,
-        "company_name_en": wish.company_name_en or planned.groups[0].name,
-        "legacy_database": wish.database,
-        "cell": wish.cell,
-    }
-    no_owner = {"owner_name": "", "owner_email": "", "payment": "offline", "checkout_id": uuid4()}
+    blueprint = engine.services.blueprint
+    order = Order(wish.subdomain, wish.company_name_en or planned.groups[0].name, "", "", cell=wish.cell)
+    spec = Spec(uuid4(), order, Origin.MIGRATED, DatabaseSpec(DatabaseSource.LEGACY, wish.database), blueprint.parts)
+    inputs = {"decisions": wish.decisions, "blueprint_version": blueprint.version}
     async with engine.transaction() as tx:
         if not await placement.choose(tx, wish.cell):
             raise Invalid({"cell": f"The cell {wish.cell} is full or closed."})
-        new = insert(tenants).values(id=tenant_id, **known, **no_owner).on_conflict_do_nothing()
-        if not (await tx.db.execute(new.returning(tenants.c.id))).first():
+        if not (run := await lifecycle.create(tx, spec, records.MIGRATE_TENANT, inputs)):
             raise Refused("Someone else has just taken this subdomain or this database.")
-        state: Json = known | {"tenant_id": str(tenant_id), "decisions": wish.decisions}
-        state |= {
-            "parts": sorted(engine.services.blueprint.parts),
-            "blueprint_version": engine.services.blueprint.version,
-        }
-        run, _ = await tx.start(records.MIGRATE_TENANT, str(tenant_id), state, subject=wish.subdomain)
-        await records.update(tx.db, tenant_id, run_id=run.id)
         await audit.record(tx.db, request.actor, "migrate", run, request.reason)
     return run
-
-
-async def invite(engine: Engine, tenant: Tenant, request: Request) -> Run:
-    if not (tenant.legacy_database and tenant.activated_at):
-        raise Refused("Only the users of a tenant whose migration has completed can be invited.")
-    async with engine.transaction() as tx:
-        return await lifecycle.start(tx, tenant.id, records.INVITE_USERS, {}, request)

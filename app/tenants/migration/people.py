@@ -37,7 +37,7 @@ Row = sa.Row[Any]
 
 
 @dataclass(frozen=True)
-class People:
+class MigratedUsers:
     """One tenant's rows in `migrated_users`."""
 
     services: Services
@@ -79,7 +79,7 @@ class Snapshot(Resource):
 
     needs = (ERP_SERVER,)
 
-    people: People
+    people: MigratedUsers
     login: Login
     decisions: Mapping[str, Json]
 
@@ -107,7 +107,7 @@ class Snapshot(Resource):
 class Accounts(Resource):
     needs = (KEYCLOAK,)
 
-    people: People
+    people: MigratedUsers
     realm: str
 
     def describe(self) -> str:
@@ -136,9 +136,13 @@ class LostAccounts(Resource):
     needs = (KEYCLOAK,)
     KEY = "realm/migrated-accounts"  # its id is that of the realm in which they were made
 
-    people: People
+    people: MigratedUsers
     realm: Realm
     first_realm_id: str
+
+    @property
+    def stable_key(self) -> str:
+        return self.KEY
 
     def describe(self) -> str:
         return "The accounts of the migrated users"
@@ -176,7 +180,7 @@ class LostAccounts(Resource):
 
 @dataclass(frozen=True)
 class Announced(Resource):
-    people: People
+    people: MigratedUsers
     subdomain: str
     run_id: UUID
 
@@ -203,7 +207,7 @@ class Rewritten(Resource):
     needs = (ERP_SERVER,)
     needs_undo = is_marked = True
 
-    people: People
+    people: MigratedUsers
     login: Login
 
     def describe(self) -> str:
@@ -268,7 +272,7 @@ def _spellings(row: Row) -> dict[str, str]:
 class Invitations(Resource):
     needs = (KEYCLOAK, SMTP)
 
-    people: People
+    people: MigratedUsers
     realm: str
     run_id: UUID
 

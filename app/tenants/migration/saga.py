@@ -1,4 +1,4 @@
-"""migrate-tenant, and invite-users, which an operator starts separately."""
+"""migrate-tenant builds a realm for an ERP database from before Keycloak."""
 
 from datetime import timedelta
 from typing import cast
@@ -14,7 +14,7 @@ from app.saga.run import Json
 from app.saga.state import Value
 from app.saga.status import Action
 from app.tenants import records
-from app.tenants.migration.people import Accounts, Announced, Invitations, People, Rewritten, Snapshot
+from app.tenants.migration.people import Accounts, Announced, MigratedUsers, Rewritten, Snapshot
 from app.tenants.provision import groups, handover, users
 from app.tenants.provision.saga import follow_status, provision_tenant
 from app.tenants.provision.state import TenantState
@@ -22,27 +22,28 @@ from app.tenants.provision.state import TenantState
 LONG = timedelta(minutes=10)
 
 
-class Migrating(TenantState):
-    legacy_database = Value[str]()
+class MigrationState(TenantState):
+    """The state of migrate-tenant."""
+
     decisions = Value[dict[str, Json]]()
     groups = Value[list[Json]]()
 
     @property
     def login(self) -> Login:
-        return self.services.erp.existing(self.legacy_database)
+        return self.services.erp.existing(str(self.database_spec.legacy_name))
 
     @property
-    def people(self) -> People:
-        return People(self.services, self.id)
+    def people(self) -> MigratedUsers:
+        return MigratedUsers(self.services, self.id)
 
 
 @step("ReadLegacyDatabase", "Read companies, branches and users")
-def read_legacy_database(t: Migrating) -> list[Resource]:
+def read_legacy_database(t: MigrationState) -> list[Resource]:
     return [Snapshot(t.people, t.login, t.decisions)]
 
 
 @step("CreateCompaniesAndBranches", "Create company and branch groups", timeout=LONG, part=Part.COMPANY)
-def create_companies_and_branches(t: Migrating) -> list[Resource]:
+def create_companies_and_branches(t: MigrationState) -> list[Resource]:
     return legacy_groups(t.realm, t.groups)
 
 
@@ -67,32 +68,27 @@ def legacy_groups(realm: Api, planned: list[Json]) -> list[Resource]:
 
 
 @step("CreateKeycloakUsers", "Create the accounts and save their ids", part=Part.COMPANY_ROWS)
-def create_keycloak_users(t: Migrating) -> list[Resource]:
+def create_keycloak_users(t: MigrationState) -> list[Resource]:
     return [Accounts(t.people, t.subdomain)]
 
 
 @step("PublishAppsPortalSync", "Announce the new ids")
-def publish_apps_portal_sync(t: Migrating) -> list[Resource]:
+def publish_apps_portal_sync(t: MigrationState) -> list[Resource]:
     return [Announced(t.people, t.subdomain, t.run.id)]
 
 
 @step("RewriteErpIdentities", "Rewrite the ids in the ERP", timeout=LONG)
-def rewrite_erp_identities(t: Migrating) -> list[Resource]:
+def rewrite_erp_identities(t: MigrationState) -> list[Resource]:
     return [Rewritten(t.people, t.login)]
-
-
-@step("InviteUsers", "Mail password links")
-def invite_users(t: Migrating) -> list[Resource]:
-    return [Invitations(t.people, t.subdomain, t.run.id)]
 
 
 _shared = {phase.title: phase for phase in provision_tenant.phases}
 
-migrate_tenant: Saga[Migrating] = Saga(
+migrate_tenant: Saga[MigrationState] = Saga(
     records.MIGRATE_TENANT,
     "Migrate a legacy tenant",
     version=1,
-    state=Migrating,
+    state=MigrationState,
     part=Part.MIGRATION,
     timeout=timedelta(hours=12),
     searchable=records.SEARCHABLE,
@@ -105,28 +101,10 @@ migrate_tenant: Saga[Migrating] = Saga(
     },
     phases=[
         Phase("Legacy", read_legacy_database),
-        *(cast(Phase[Migrating], _shared[title]) for title in ("Realm", "Clients", "Brokering")),
+        *(cast(Phase[MigrationState], _shared[title]) for title in ("Realm", "Clients", "Brokering")),
         Phase("Groups", groups.create_groups_and_admin, create_companies_and_branches),
         Phase("Users", create_keycloak_users, users.bind_auth_flow, users.add_device_mapper),
         Phase("ERP", publish_apps_portal_sync, rewrite_erp_identities),
         Phase("Done", handover.completed),
     ],
-)
-
-invite = Saga(
-    records.INVITE_USERS,
-    "Invite a migrated tenant’s users",
-    version=1,
-    state=Migrating,
-    part=Part.MIGRATION,
-    timeout=timedelta(hours=12),
-    searchable=records.SEARCHABLE,
-    actions=dict.fromkeys(
-        (Action.COMPENSATE, Action.ABANDON),
-        Rule(
-            means="No more links are mailed. Those that were still work.",
-            afterwards="The links that were mailed still work.",
-        ),
-    ),
-    phases=[Phase("Mail", invite_users)],
 )

@@ -5,7 +5,7 @@ from app.keycloak.groups import Group, GroupRole, Role
 from app.saga.definition import step
 from app.saga.resource import Resource
 from app.tenants.provision.owner_account import SharedAccount
-from app.tenants.provision.state import Provisioning, TenantState
+from app.tenants.provision.state import TenantState
 
 
 @step("CreateGroupsAndAdmin", "Create roles and groups", part=Part.ROLES)
@@ -18,11 +18,10 @@ def create_groups_and_admin(t: TenantState) -> list[Resource]:
 
 
 @step("CreateCompanyAndBranch", "Create company and branch groups", part=Part.COMPANY)
-def create_company_and_branch(t: Provisioning) -> list[Resource]:
+def create_company_and_branch(t: TenantState) -> list[Resource]:
     return [t.company_group, t.branch_group]
 
 
 @step("SyncUserToBusinessOwnerRealm", "Give the owner a shared account", part=Part.SHARED_OWNERS)
-def sync_user_to_business_owner_realm(t: Provisioning) -> list[Resource]:
-    tie = Group(t.owners_realm, t.subdomain, owner=t.tenant_id, slot="tie")
-    return [SharedAccount(t.services, t.shared_account, tie)]
+def sync_user_to_business_owner_realm(t: TenantState) -> list[Resource]:
+    return [SharedAccount(t.services, t.shared_account, t.owners_group)]

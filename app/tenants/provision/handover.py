@@ -4,6 +4,7 @@ import json
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import cast
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -11,16 +12,19 @@ from pydantic import ValidationError
 
 from app.blueprint.parts import Part
 from app.cells import MAIN
+from app.saga.commit import Commit
 from app.saga.definition import Wait, step
 from app.saga.errors import Permanent
 from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
 from app.saga.running.child_runs import Children
+from app.tenants import records
 from app.tenants.erp_events import Published, SeedingCompleted, SubdomainCreated
-from app.tenants.provision import letters
+from app.tenants.provision import emails
 from app.tenants.provision.owner_account import PasswordLink
-from app.tenants.provision.state import Provisioning, TenantState
+from app.tenants.provision.state import TenantState
 from app.tenants.records import OnRecord
+from app.tenants.spec import DatabaseSource
 
 OUT_OF_REACH = Consequence(
     Fate.IRREVERSIBLE, "The tenant’s data in the ERP service", "Tenantry cannot reach it. Have it removed there."
@@ -34,6 +38,13 @@ class ErpRequested(Published):
     children: Children
     outside: bool
 
+    async def record(self, tx: Commit) -> Json:
+        if self.outside:
+            await records.update(
+                tx.db, cast(SubdomainCreated, self.event).tenant_id, database_source=DatabaseSource.EXTERNAL
+            )
+        return await super().record(tx)
+
     async def remove(self) -> None:
         await self.children.undo(trigger_erp_provisioning.name)
 
@@ -41,7 +52,7 @@ class ErpRequested(Published):
         return [OUT_OF_REACH] if self.outside else await self.children.preview_undo()
 
 
-def subdomain_created(t: Provisioning) -> SubdomainCreated:
+def subdomain_created(t: TenantState) -> SubdomainCreated:
     return SubdomainCreated(
         subdomain_id=t.id,
         sub_domain_name=t.subdomain,
@@ -57,7 +68,7 @@ def subdomain_created(t: Provisioning) -> SubdomainCreated:
         owner_email=t.owner_email,
         phone=t.phone,
         own_fields=t.get("own_fields") or {},
-        cell=t.run.state.get("cell") or MAIN,
+        cell=t.all_values.get("cell") or MAIN,
     )
 
 
@@ -78,7 +89,7 @@ def read_erp_answer(payload: Json) -> Json:
     raise Permanent(cause, remedy, answer.step_details_json or "", action="retry-erp")
 
 
-ERP_ANSWER = Wait[Provisioning](
+ERP_ANSWER = Wait[TenantState](
     "erp-completed",
     "the ERP",
     timeout=lambda t: timedelta(minutes=t.blueprint.erp.wait_minutes),
@@ -87,18 +98,18 @@ ERP_ANSWER = Wait[Provisioning](
 
 
 @step("TriggerErpProvisioning", "Ask for the ERP", part=Part.ERP)
-def trigger_erp_provisioning(t: Provisioning) -> list[Resource]:
+def trigger_erp_provisioning(t: TenantState) -> list[Resource]:
     return [ErpRequested(t.run.id, subdomain_created(t), Children(t.engine, t.run), t.services.erp_is_outside)]
 
 
 @step("WaitingForErpProvisioning", "Wait for the ERP", wait=ERP_ANSWER, part=Part.ERP)
-def waiting_for_erp_provisioning(t: Provisioning) -> list[Resource]:
+def waiting_for_erp_provisioning(t: TenantState) -> list[Resource]:
     return []
 
 
 @step("SendNotification", "Welcome the owner", optional=True)
-def send_notification(t: Provisioning) -> list[Resource]:
-    return [PasswordLink(t.services, t.password_account), t.services.mail(letters.welcome(t))]
+def send_notification(t: TenantState) -> list[Resource]:
+    return [PasswordLink(t.services, t.password_account), t.services.mail(emails.welcome(t))]
 
 
 @step("Completed", "Activate the tenant")

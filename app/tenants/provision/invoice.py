@@ -10,10 +10,10 @@ from app.tenants.invoicing.issue_and_void import Invoice
 from app.tenants.invoicing.owners import Owner
 from app.tenants.invoicing.payments import PAID
 from app.tenants.invoicing.subscriptions import Subscription
-from app.tenants.provision import letters
-from app.tenants.provision.state import Provisioning
+from app.tenants.provision import emails
+from app.tenants.provision.state import TenantState
 
-PAYMENT = Wait[Provisioning](
+PAYMENT = Wait[TenantState](
     PAID,
     "payment",
     timeout=lambda t: timedelta(days=t.blueprint.billing.pay_within_days),
@@ -23,17 +23,17 @@ PAYMENT = Wait[Provisioning](
 
 
 @step("CreateBusinessOwner", "Record the owner", part=Part.BILLING)
-def create_business_owner(t: Provisioning) -> list[Resource]:
+def create_business_owner(t: TenantState) -> list[Resource]:
     return [Owner(t.services.db, t.id, t.owner_email, t.owner_name, t.phone)]
 
 
 @step("CreateInvoice", "Issue the invoice", part=Part.BILLING)
-def create_invoice(t: Provisioning) -> list[Resource]:
+def create_invoice(t: TenantState) -> list[Resource]:
     return [Invoice(t.services.db, t.id, UUID(t.owner_id), t.company_name_en, t.quote)]
 
 
 @step("AddPackage", "Add the package", part=Part.BILLING)
-def add_package(t: Provisioning) -> list[Resource] | Skip:
+def add_package(t: TenantState) -> list[Resource] | Skip:
     line = t.quote.package
     if not (t.package and line):
         return Skip("No package was ordered.")
@@ -41,7 +41,7 @@ def add_package(t: Provisioning) -> list[Resource] | Skip:
 
 
 @step("SendInvoiceEmail", "Mail the invoice and await payment", wait=PAYMENT, part=Part.BILLING)
-def send_invoice_email(t: Provisioning) -> list[Resource] | Skip:
+def send_invoice_email(t: TenantState) -> list[Resource] | Skip:
     if t.payment == "offline":
         return Skip("Payment is offline.")
-    return [t.services.mail(letters.invoice(t))]
+    return [t.services.mail(emails.invoice(t))]

@@ -17,11 +17,11 @@ from app.messaging.smtp import SMTP
 from app.saga.errors import Clash, Permanent
 from app.saga.resource import Consequence, Difference, Fate, Resource
 from app.saga.run import Json
-from app.saga.storage.tables import runs
 from app.tenants import inventory, records
 from app.tenants.services import Services
 from app.tenants.tables import tenants
 
+FORMER_OWNERS = "former_shared_account_ids"  # a fact of the spec
 DOUBTFUL = "address"  # the key of the difference for an account that was tied on an unproven address
 
 
@@ -153,6 +153,10 @@ class SharedAccount(Resource):
     user: OwnerOfOrder
     tie: Group
 
+    @property
+    def stable_key(self) -> str:
+        return self.user.stable_key
+
     def describe(self) -> str:
         return f"{self.user.describe()}, tied to this tenant"
 
@@ -210,9 +214,7 @@ class SharedAccount(Resource):
 async def _is_former_owner_elsewhere(db: AsyncConnection, tenant_id: UUID, account_id: str) -> bool:
     """A former owner is no longer tied to their tenant, but their account there is still linked to this one."""
     found = sa.exists().where(
-        runs.c.saga == records.CHANGE_TENANT,
-        runs.c.state.contains({"shared_account_id": account_id}),
-        sa.cast(tenants.c.id, sa.Text) == runs.c.state["tenant_id"].astext,
+        tenants.c.facts.contains({FORMER_OWNERS: [account_id]}),
         tenants.c.id != tenant_id,
         tenants.c.released_at.is_(None),
         tenants.c.facts["shared_account_id"].astext != account_id,

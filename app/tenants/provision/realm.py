@@ -17,7 +17,7 @@ from app.tenants.provision.state import TenantState
 # With hundreds of realms, the first creation after a restart of Keycloak can take more than half a minute.
 @step("CreateRealm", "Create the realm", timeout=timedelta(minutes=3))
 def create_realm(t: TenantState) -> list[Resource]:
-    if t.run.state.get("awaits_room"):
+    if t.all_values.get("awaits_room"):
         return [Room()]
     if t.has(Part.TEMPLATE):
         return [RealmFromFile(**vars(t.own_realm), contents=t.contents())]

@@ -8,39 +8,44 @@ from app.saga.authority import Rule
 from app.saga.commit import Commit
 from app.saga.definition import OnFailure, Phase, Saga
 from app.saga.run import Run
-from app.saga.status import Action, RunStatus
-from app.tenants import inventory, next_check, records
-from app.tenants.announcing import announce
+from app.saga.status import FINAL, Action, RunStatus
+from app.tenants import inventory, lifecycle, next_check, records
 from app.tenants.invoicing import payments
 from app.tenants.provision import brokering, clients, groups, handover, invoice, realm, users
-from app.tenants.provision.state import Provisioning
+from app.tenants.provision.state import TenantState
+from app.tenants.spec import Stage
 
 
 async def follow_status(tx: Commit, run: Run) -> None:
-    """For the run that creates a tenant."""
+    """Keeps the tenant's record in step with the run that creates it. When that ends, its facts enter the spec."""
+    tenant_id = UUID(run.state["tenant_id"])
+    if run.status in FINAL:
+        tenant = await records.by_id(tx.db, tenant_id)
+        await records.add_facts(tx.db, tenant_id, tenant.spec.facts_in(run.state))
     await next_check.first_when_completed(tx, run)
     if run.status is RunStatus.COMPLETED:
-        await announce(tx, run.state["tenant_id"], "activated", "active")
+        await lifecycle.enter(tx, tenant_id, Stage.ACTIVE, "activated")
     if run.status is RunStatus.COMPENSATED:
-        await release(tx, UUID(run.state["tenant_id"]))
+        await release(tx, tenant_id)
 
 
 async def release(tx: Commit, tenant_id: UUID) -> None:
+    """Closes the record of a tenant that was never finished, which frees its subdomain."""
     await records.update(tx.db, tenant_id, released_at=sa.func.now())
     await payments.flag_for_refund(tx.db, tenant_id)
-    await announce(tx, tenant_id, "deleted", "undone")
+    await lifecycle.enter(tx, tenant_id, Stage.UNDONE, "deleted")
     await inventory.clear(tx.db, tenant_id)  # after the event, which takes the issuer from it
 
 
-def _erp_answers_itself(t: Provisioning) -> str | None:
+def _erp_answers_itself(t: TenantState) -> str | None:
     return None if t.services.erp_is_outside else "Only the ERP’s own run can say that it has completed. Re-trigger it."
 
 
-provision_tenant: Saga[Provisioning] = Saga(
+provision_tenant: Saga[TenantState] = Saga(
     records.PROVISION_TENANT,
     "Provision a tenant",
     version=1,
-    state=Provisioning,
+    state=TenantState,
     on_failure=OnFailure.HOLD,
     searchable=records.SEARCHABLE,
     on_status=follow_status,

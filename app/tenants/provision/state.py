@@ -1,4 +1,4 @@
-"""What provision-tenant's steps know, and the things that several of them refer to."""
+"""What a step knows about its tenant, and the resources that several steps refer to."""
 
 from collections.abc import Collection
 from functools import cached_property
@@ -8,6 +8,8 @@ from app.blueprint import model
 from app.blueprint.fields import LABELS
 from app.blueprint.model import Blueprint
 from app.blueprint.parts import Part
+from app.erp.adopted import AdoptedDatabase
+from app.erp.database import TenantDatabase
 from app.keycloak.admin import SHARED, Api
 from app.keycloak.base import MARK
 from app.keycloak.clients import Client, code_flow
@@ -18,18 +20,36 @@ from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.run import Json
 from app.saga.state import Value
-from app.tenants.inventory import WithInventory
+from app.tenants.inventory import InventoryState
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.price import Quote
 from app.tenants.provision import realm_file
 from app.tenants.provision.owner_account import LocalOwner, OwnerOfOrder, OwnerWithPassword
+from app.tenants.spec import Origin
 
 
-class TenantState(WithInventory):
-    """Enough to build a tenant's realm."""
+class TenantState(InventoryState):
+    """The state of a run that acts on one tenant. Its values are the tenant's spec and the facts of the run's steps."""
 
     subdomain = Value[str]()
     company_name_en = Value[str]()
+    company_id = Value[str]()
+    company_name_ar = Value[str | None]()
+    branch_id = Value[str]()
+    branch_name_en = Value[str | None]()
+    branch_name_ar = Value[str | None]()
+    owner_name = Value[str]()
+    owner_email = Value[str]()
+    phone = Value[str | None]()
+    package = Value[str | None]()
+    payment = Value[str]()
+    price = Value[Json]()
+    checkout_id = Value[str]()
+
+    # Added by steps.
+    owner_id = Value[str]()
+    invoice_number = Value[str]()
+    user_id = Value[str]()
 
     @property
     def id(self) -> UUID:
@@ -54,15 +74,25 @@ class TenantState(WithInventory):
         )
 
     @property
+    def origin(self) -> Origin:
+        return Origin.from_state(self.all_values)
+
+    @property
+    def database(self) -> TenantDatabase | AdoptedDatabase:
+        return self.services.database_of(
+            self.subdomain, self.tenant_id, self.inventory, self.database_spec.adopted_name
+        )
+
+    @property
     def is_suspended(self) -> bool:
-        return bool(self.run.state.get("suspended"))
+        return bool(self.all_values.get("suspended"))
 
     @property
     def app_url(self) -> str:
         return self.blueprint.address(subdomain=self.subdomain)
 
     def value_of(self, name: str) -> str:
-        """For one of the blueprint's placeholders."""
+        """Returns the value of one of the blueprint's placeholders."""
         if name in ("base_domain", "product_name"):
             return str(getattr(self.blueprint, name))
         if name == "language":
@@ -76,7 +106,7 @@ class TenantState(WithInventory):
 
     @property
     def clients(self) -> dict[str, Client]:
-        """Those that the blueprint has, by the column that holds the id."""
+        """The clients that the blueprint has, by the column that holds the id."""
         both = {"web_client_id": (Part.WEB, self.web_client), "mobile_client_id": (Part.MOBILE, self.mobile_client)}
         return {column: client for column, (part, client) in both.items() if self.has(part)}
 
@@ -135,26 +165,6 @@ class TenantState(WithInventory):
         templates = client.redirect_uris if client else []
         return [self.blueprint.address(template, subdomain=self.subdomain) for template in templates]
 
-
-class Provisioning(TenantState):
-    company_id = Value[str]()
-    company_name_ar = Value[str | None]()
-    branch_id = Value[str]()
-    branch_name_en = Value[str | None]()
-    branch_name_ar = Value[str | None]()
-    owner_name = Value[str]()
-    owner_email = Value[str]()
-    phone = Value[str | None]()
-    package = Value[str | None]()
-    payment = Value[str]()
-    price = Value[Json]()
-    checkout_id = Value[str]()
-
-    # Added by steps.
-    owner_id = Value[str]()
-    invoice_number = Value[str]()
-    user_id = Value[str]()
-
     @property
     def quote(self) -> Quote:
         return Quote.model_validate(self.price)
@@ -195,16 +205,21 @@ class Provisioning(TenantState):
             self.owner_name,
             mark,
             fact="shared_account_id",
-            known_id=self.run.state.get("shared_account_id"),
+            known_id=self.all_values.get("shared_account_id"),
             slot="owner",
             db=self.services.db,
         )
 
     @property
+    def owners_group(self) -> Group:
+        """The tenant's group in the shared realm. Its member is the tenant's owner."""
+        return Group(self.owners_realm, self.subdomain, owner=self.tenant_id, slot="tie")
+
+    @property
     def owner_account(self) -> User:
         verified: Json = {"emailVerified": True}  # the only way in is through a link that was sent to this address
         who = (self.realm, self.owner_email, self.owner_name)
-        place: Json = {"fact": "user_id", "known_id": self.run.state.get("user_id"), "slot": "owner"}
+        place: Json = {"fact": "user_id", "known_id": self.all_values.get("user_id"), "slot": "owner"}
         if self.has(Part.SHARED_OWNERS):
             return LocalOwner(*who, verified, **place, shared=self.shared_account)
         return OwnerWithPassword(*who, verified | {"attributes": self._locale}, **place)
@@ -215,5 +230,8 @@ class Provisioning(TenantState):
 
     @property
     def _locale(self) -> Json:
-        """For Keycloak's own mail and pages."""
+        """The attribute that sets the language of Keycloak's own mail and pages."""
         return {"locale": [language]} if (language := self.get("language")) else {}
+
+
+Provisioning = TenantState  # the name under which plug-ins know it

@@ -9,15 +9,15 @@ from app.keycloak.users import IdentityLink, Membership, User
 from app.saga.definition import step
 from app.saga.resource import Resource
 from app.tenants.provision.owner_account import OwnersRole
-from app.tenants.provision.state import Provisioning, TenantState
+from app.tenants.provision.state import TenantState
 
 
 @step("CreateKeycloakUser", "Create the owner’s account")
-def create_keycloak_user(t: Provisioning) -> list[Resource]:
+def create_keycloak_user(t: TenantState) -> list[Resource]:
     return as_owner(t, t.owner_account, t.shared_account) if t.owner_email else []  # an adopted tenant may have none
 
 
-def as_owner(t: Provisioning, owner: User, shared: User) -> list[Resource]:
+def as_owner(t: TenantState, owner: User, shared: User) -> list[Resource]:
     groups = [Group.at(t.realm, path) for path in t.blueprint.realm.owners_escaped_paths]
     groups += [t.company_group, t.branch_group] if t.has(Part.COMPANY) else []
     return [

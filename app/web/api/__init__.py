@@ -2,9 +2,21 @@
 
 from litestar import Router
 
-from app.web.api import access, fleet, imports, invoices, lifecycle, orchestrations, payments, runs, stripe, tenants
+from app.web.api import (
+    access,
+    fleet,
+    imports,
+    invoices,
+    lifecycle,
+    operations,
+    orchestrations,
+    payments,
+    runs,
+    stripe,
+    tenants,
+)
 
 
 def router() -> Router:
-    modules = (tenants, runs, payments, stripe, invoices, imports, lifecycle, fleet, orchestrations, access)
+    modules = (tenants, runs, payments, stripe, invoices, imports, lifecycle, operations, fleet, orchestrations, access)
     return Router("/", route_handlers=[route for module in modules for route in module.routes])

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import monotonic
 from typing import Annotated, TypeVar
 from uuid import UUID
@@ -14,8 +14,10 @@ from litestar.params import FromPath, QueryParameter
 from app import parsing
 from app.saga.errors import NotFound, Refused
 from app.saga.operating import batches
+from app.saga.resource import Risk
 from app.tenants import placement
-from app.tenants.fleet import changes, rollouts
+from app.tenants.fleet import rollouts, summary
+from app.tenants.planning.plan import ChangeAction
 from app.web.api.runs import operator_request
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, json_object, tenantry_of
@@ -50,6 +52,9 @@ class Change:
     sentence: str
     tenants: int
     some: list[str]
+    resource: str = ""  # its key, with placeholders for each tenant's own names
+    action: ChangeAction | None = None
+    risk: Risk | None = None
 
 
 @dataclass
@@ -63,6 +68,7 @@ class Preview:
     changes: list[Change]
     removals: list[Change]
     left_to_a_person: list[Change]
+    reverts: list[Change] = field(default_factory=list)  # of what was changed by hand
 
 
 @dataclass
@@ -91,12 +97,11 @@ async def preview_roll_out(request: Req, wait: Wait = 0) -> Preview:
     await _waited(lambda: _checking(request), lambda checking: not checking, wait)
     async with tenantry_of(request).engine.snapshot() as db:
         found = await rollouts.preview(tenantry_of(request).engine, db)
-    changed, removed, left = (
-        [Change(sentence, len(names), names[:MOST_NAMED]) for sentence, names in found.changes.under(heading)]
-        for heading in (changes.CHANGED, changes.REMOVED, changes.LEFT)
-    )
+    headings = (summary.CHANGED, summary.REMOVED, summary.LEFT, summary.REVERTED)
     counts = len(found.behind), found.checking, found.states["unreadable"], found.states["for_a_person"]
-    return Preview(found.id, tenantry_of(request).blueprint.version, *counts, changed, removed, left)
+    return Preview(
+        found.id, tenantry_of(request).blueprint.version, *counts, *(_changes(found.changes, each) for each in headings)
+    )
 
 
 @post(
@@ -137,6 +142,14 @@ async def steer_roll_out(request: Req, roll_out_id: FromPath[UUID], verb: FromPa
     async with tenantry_of(request).db.begin() as db:
         await batches.steer(db, roll_out_id, verb, asked.actor)
     return await _described(request, roll_out_id)
+
+
+def _changes(found: summary.FleetSummary, heading: str) -> list[Change]:
+    listed = [(sentence, names, found.changes[heading, sentence]) for sentence, names in found.under(heading)]
+    return [
+        Change(sentence, len(names), names[:MOST_NAMED], each.resource, each.action, each.risk)
+        for sentence, names, each in listed
+    ]
 
 
 async def _checking(request: Req) -> int:

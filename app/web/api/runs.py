@@ -73,6 +73,7 @@ class RunSummary:
     created_at: datetime
     finished_at: datetime | None
     notes: list[str] = field(default_factory=list, kw_only=True)  # what it has left to a person
+    tenant_id: UUID | None = field(default=None, kw_only=True)
 
 
 @dataclass
@@ -116,10 +117,13 @@ async def list_runs(
     saga: FromQuery[str] = "",
     q: FromQuery[str] = "",
     after: FromQuery[str] = "",
+    tenant_id: FromQuery[UUID | None] = None,
 ) -> Response[Runs]:
     """Newest first, 50 at a time. The `Link` header leads to the next page."""
     statuses = [*RunStatus, lists.ATTENTION]
-    wanted = lists.Filter(query(request, "q"), one_of(request, "status", statuses), query(request, "saga"))
+    wanted = lists.Filter(
+        query(request, "q"), one_of(request, "status", statuses), query(request, "saga"), tenant_id=str(tenant_id or "")
+    )
     async with tenantry_of(request).engine.snapshot() as db:
         page, items = await lists.of_runs(db, wanted, query(request, "after")), []
         for run in reversed(await run_store.whole_runs(db, [row.run_id for row in page.rows])):
@@ -143,6 +147,7 @@ def _summary(run: runs.Run, percent: int) -> RunSummary:
         created_at=run.created_at,
         finished_at=run.finished_at,
         notes=run.notes,
+        tenant_id=run.tenant_id,
     )
 
 

@@ -14,10 +14,11 @@ from app.queries import lists
 from app.queries.progress import progress
 from app.saga.status import Action, RunStatus
 from app.saga.storage import run_store
-from app.tenants import intake, lifecycle, records
+from app.tenants import intake, records
 from app.tenants.connection import Connection, connection_of
 from app.tenants.operating import run_actions
 from app.tenants.order import Order, parse_order
+from app.tenants.spec import Stage
 from app.web.api.paging import linked, one_of
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
@@ -79,7 +80,7 @@ async def list_tenants(
     request: Req, stage: FromQuery[str] = "", q: FromQuery[str] = "", after: FromQuery[str] = ""
 ) -> Response[Tenants]:
     """Newest first, 50 at a time. The `Link` header leads to the next page."""
-    wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", lifecycle.STAGES))
+    wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", list(Stage)))
     async with tenantry_of(request).db.connect() as db:
         page = await lists.of_tenants_as_ordered(db, wanted, query(request, "after"))
     items = [_as_sent(await _described(request, records.as_tenant(row))) for row in page.rows]
@@ -134,7 +135,7 @@ def _as_sent(tenant: T) -> T:
     return cast(T, tenant.own_fields | asdict(tenant))
 
 
-async def _described(request: Req, tenant: records.Tenant) -> Tenant:
+async def _described(request: Req, tenant: records.TenantRecord) -> Tenant:
     tenantry = tenantry_of(request)
     async with tenantry.engine.snapshot() as db:
         run = await run_store.load(db, tenant.run_id)
@@ -144,13 +145,13 @@ async def _described(request: Req, tenant: records.Tenant) -> Tenant:
     return Tenant(
         **asdict(replace(tenant.order, cell=tenant.cell)),
         tenant_id=tenant.id,
-        stage=lifecycle.stage_of(tenant, run),
+        stage=tenant.stage,
         status=run.status,
         progress=progress(run, erp),
         run_id=run.id,
         erp_run_id=erp.id if erp else None,
         realm=tenant.subdomain,
-        database=tenant.database if Part.ERP in records.parts_of(run) else None,
+        database=tenant.database if Part.ERP in tenant.spec.parts else None,
         app_url=tenantry.blueprint.address(subdomain=tenant.subdomain),
         web_client_id=tenant.web_client_id,
         mobile_client_id=tenant.mobile_client_id,

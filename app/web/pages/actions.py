@@ -15,8 +15,8 @@ from app.saga.running import undo_plan
 from app.saga.status import Action
 from app.tenants import records
 from app.tenants.intake import Taken
-from app.tenants.offboard.saga import DELETE_NOW
 from app.tenants.operating import run_actions
+from app.tenants.operations.offboard.saga import DELETE_NOW
 from app.tenants.order import required_in
 from app.tenants.provision.invoice import PAYMENT
 from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
@@ -112,7 +112,7 @@ async def _particulars(request: Req, situation: Situation, action: str) -> Conte
 
 
 def _back(request: Req, run: Run) -> str:
-    on_tenant_page = query(request, "from") == "tenant" and run.saga in records.TENANT_SAGAS
+    on_tenant_page = query(request, "from") == "tenant" and run.tenant_id is not None
     return f"/tenants/{run.subject}" if on_tenant_page else f"/runs/{run.id}"
 
 

@@ -10,8 +10,8 @@ from app.blueprint.fields import CELL
 from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid, TooLarge
 from app.saga.run import Json
+from app.tenants import previews
 from app.tenants.adoption import adopting
-from app.web import previews
 from app.web.http import Req, form, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import ADMINISTER, asked_by
@@ -32,7 +32,7 @@ async def adopt(request: Req) -> Response[Any]:
         return _page(request, values, error.errors, [])
     if "start" not in values or all(each.obstacles for each in tried):
         return _page(request, values, {}, tried)
-    if previews.is_outdated(values, _fingerprint(tried)):
+    if previews.is_outdated(values.get("preview"), _fingerprint(tried)):
         return _page(request, values, {}, tried, previews.OUTDATED)
     if tried[1:]:
         return redirect(request, f"/batches/{await adopting.start_many(tenantry.engine, tried, asked_by(request))}")

@@ -10,11 +10,12 @@ from litestar.params import FromPath
 
 from app.saga.errors import Invalid, TooLarge
 from app.saga.run import Json
+from app.tenants import previews
 from app.tenants.importing import imports, template
 from app.tenants.importing.grid import MOST_BYTES
 from app.tenants.importing.reading import Reading
 from app.tenants.order import required_in
-from app.web import export, previews
+from app.web import export
 from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import SUBMIT, asked_by
@@ -86,7 +87,9 @@ async def confirm(request: Req, upload_id: FromPath[UUID]) -> Response[Any]:
     engine = tenantry_of(request).engine
     name, data = await imports.upload(engine, upload_id)
     reading = await imports.preview(engine, data, **_options(request))
-    if (new := _new_rows(reading)) and previews.is_outdated(await form(request), previews.fingerprint(new)):
+    if (new := _new_rows(reading)) and previews.is_outdated(
+        (await form(request)).get("preview"), previews.fingerprint(new)
+    ):
         changed = "Nothing was imported, because the new rows are not those of the preview any more. Check them again."
         return redirect(request, link(f"/imports/{upload_id}", **_options(request)), changed, ok=False)
     if batch_id := await imports.start(engine, reading, name, asked_by(request)):

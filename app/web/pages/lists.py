@@ -11,8 +11,9 @@ from app.database.paging import PAGE_SIZE
 from app.queries import lists
 from app.saga.status import RunStatus
 from app.tenants import records
-from app.tenants.lifecycle import STAGES
+from app.tenants.operations.registry import OPERATIONS
 from app.tenants.order import LABELS
+from app.tenants.spec import Stage
 from app.web import export
 from app.web.http import Req, query, tenantry_of
 from app.web.respond import Context, live_page
@@ -33,7 +34,8 @@ async def _list(request: Req, kind: str) -> Response[Any]:
         async with tenantry.db.connect() as db:
             page = await LISTERS[kind](db, wanted, query(request, "after"), PAGE_SIZE)
         sagas = [saga.name for saga in tenantry.offered_sagas()]
-        choices = {"statuses": list(RunStatus), "stages": STAGES, "sagas": sagas}
+        choices: Context = {"statuses": list(RunStatus), "stages": list(Stage), "sagas": sagas}
+        choices["bulk_operations"] = [each for each in OPERATIONS.values() if each.in_bulk]
         return {"kind": kind, "page": page, "filters": asdict(wanted)} | choices
 
     return await live_page(request, "lists/list", read, address=link(f"/{kind}", **asdict(wanted)))

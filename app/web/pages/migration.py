@@ -1,18 +1,17 @@
-"""Migrating a legacy tenant, and inviting its users."""
+"""Migrating a legacy tenant."""
 
 from collections.abc import Mapping, MutableMapping
 from dataclasses import replace
 from typing import Any
 
 from litestar import Response, get, post
-from litestar.params import FromPath
 
 from app.saga.errors import Invalid
 from app.saga.run import Json
+from app.tenants import previews
 from app.tenants.migration import intake
 from app.tenants.migration.plan import Plan, Question
-from app.web import previews
-from app.web.http import Req, form, tenant_named, tenantry_of
+from app.web.http import Req, form, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import SUBMIT, asked_by
 
@@ -27,13 +26,13 @@ async def migrate(request: Req) -> Response[Any]:
     """Shows a dry run, and starts the migration once the form confirms that dry run with nothing left to decide."""
     engine, values = tenantry_of(request).engine, await form(request)
     try:
-        wish = intake.parse_wish(engine, {name: values.get(name) for name in intake.FIELDS})
+        wish = intake.parse_request(engine, {name: values.get(name) for name in intake.FIELDS})
         undecided = await intake.dry_run(engine, wish)
         preview, users = previews.fingerprint(wish, undecided), _user_fingerprints(wish, undecided)
         discarded = _discard_decisions_for_others(values, users)
         wish = replace(wish, decisions=_decisions(values))
         plan = await intake.dry_run(engine, wish) if wish.decisions else undecided
-        is_outdated = "start" in values and previews.is_outdated(values, preview)
+        is_outdated = "start" in values and previews.is_outdated(values.get("preview"), preview)
         is_confirmed = "start" in values and not is_outdated
         if is_confirmed and not (plan.questions or plan.obstacles):
             run = await intake.start(engine, wish, asked_by(request))
@@ -58,18 +57,6 @@ async def migrate(request: Req) -> Response[Any]:
     )
 
 
-@get("/tenants/{subdomain:str}/invite", opt=SUBMIT)
-async def invitation_form(request: Req, subdomain: FromPath[str]) -> Response[Any]:
-    return page(request, "tenants/invite.html", tenant=await tenant_named(request, subdomain))
-
-
-@post("/tenants/{subdomain:str}/invite", opt=SUBMIT)
-async def invite(request: Req, subdomain: FromPath[str]) -> Response[Any]:
-    tenant = await tenant_named(request, subdomain)
-    await intake.invite(tenantry_of(request).engine, tenant, asked_by(request))
-    return redirect(request, f"/tenants/{tenant.subdomain}")
-
-
 def _input_of(question: Question) -> str:
     return f"{question.field}:{question.user_id}"
 
@@ -87,7 +74,7 @@ def _decisions(values: Mapping[str, str]) -> dict[str, Json]:
     return decisions
 
 
-def _user_fingerprints(wish: intake.Wish, undecided: Plan) -> dict[str, str]:
+def _user_fingerprints(wish: intake.MigrationRequest, undecided: Plan) -> dict[str, str]:
     """Says who each user id stands for. Another database has other people under the same ids."""
     return {each.erp_id: previews.fingerprint(wish.cell, wish.database, each) for each in undecided.accounts}
 
@@ -97,14 +84,14 @@ def _discard_decisions_for_others(values: MutableMapping[str, str], users: Mappi
     stale = [
         f"{field}:{user_id}"
         for field, user_id, _ in _entered(values)
-        if user_id not in users or previews.is_outdated(values, users[user_id], f"user:{user_id}")
+        if user_id not in users or previews.is_outdated(values.get(f"user:{user_id}"), users[user_id])
     ]
     for name in stale:
         values.pop(name, None)
     return len(stale)
 
 
-def _decided(wish: intake.Wish, undecided: Plan) -> list[Question]:
+def _decided(wish: intake.MigrationRequest, undecided: Plan) -> list[Question]:
     """Every decision keeps its input, also when its question is settled, so that Start sends what the page shows."""
     return [
         Question(each.erp_id, each.name, each.email, field, "Leave it empty to use what the database has.")
@@ -113,4 +100,4 @@ def _decided(wish: intake.Wish, undecided: Plan) -> list[Question]:
     ]
 
 
-routes = [migration_form, migrate, invitation_form, invite]
+routes = [migration_form, migrate]

@@ -8,7 +8,8 @@ from typing import Any
 from litestar import Response, get, post
 
 from app.saga.errors import Invalid
-from app.tenants.fleet import changes, rollouts
+from app.tenants import previews
+from app.tenants.fleet import rollouts, summary
 from app.web.http import Req, form, reason_in, tenantry_of
 from app.web.respond import page, redirect
 from app.web.security import REPAIR, VIEW, asked_by
@@ -30,8 +31,8 @@ async def roll_out(request: Req) -> Response[Any]:
         batch_id = await rollouts.start(tenantry.engine, choices, asked, values.get("preview"))
     except Invalid as error:
         return await _page(request, values, errors=error.errors)
-    except rollouts.Outdated as refusal:
-        return await _page(request, values, problem=f"{refusal} Here it is as it stands now.")
+    except previews.Outdated as refusal:
+        return await _page(request, values, problem=str(refusal))
     return redirect(request, f"/batches/{batch_id}")
 
 
@@ -55,7 +56,12 @@ async def _page(
         errors = errors or error.errors
     context = {
         "preview": found,
-        "headings": (changes.CHANGED, changes.REMOVED, changes.LEFT),
+        "headings": {
+            "changes": summary.CHANGED,
+            "removals": summary.REMOVED,
+            "reverts": summary.REVERTED,
+            "left": summary.LEFT,
+        },
         "by": rollouts.fields_for_waves(tenantry.blueprint),
         "waves": waves,
     }

@@ -1,0 +1,1 @@
+"""The modules of the pages that are now derived from the operations' declarations."""

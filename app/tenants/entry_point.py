@@ -1,0 +1,141 @@
+"""The one entry point for operations on a tenant. Pages, the API, bulk actions and roll-outs all come through here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from uuid import UUID
+
+from sqlalchemy.ext.asyncio import AsyncConnection
+
+from app import parsing
+from app.access.roles import Permission, Principal, known_roles
+from app.saga.errors import Forbidden, Invalid, Refused
+from app.saga.operating import batches
+from app.saga.operating.actions import Request
+from app.saga.run import Json, Run
+from app.saga.running.engine import Engine, Tx
+from app.saga.storage import audit, run_store
+from app.tenants import lifecycle, previews, records
+from app.tenants.operation import Operation, Option, Preview
+from app.tenants.records import TenantRecord
+from app.wording import counted
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """What a request says to show that it is meant. Whatever it says is checked, and a person must say it all."""
+
+    preview_id: str | None = None
+    typed_subdomain: str | None = None
+    is_by_a_person: bool = False
+
+
+async def require_startable(db: AsyncConnection, operation: Operation, tenant: TenantRecord) -> None:
+    if reason := operation.unless(tenant.spec):
+        raise Refused(reason)
+    await lifecycle.require_free(db, tenant, operation.stages, operation.interrupts)
+
+
+async def preview(engine: Engine, operation: Operation, tenant: TenantRecord, given: Json) -> Preview:
+    """Returns what the operation would do with this input. It changes and stores nothing."""
+    return (await _prepare(engine, operation, tenant.id, given, with_details=True))[1]
+
+
+async def start(
+    engine: Engine, operation: Operation, tenant: TenantRecord, given: Json, request: Request, confirmed: Confirmation
+) -> Run:
+    """Starts the operation's run, unless the request is not allowed or has confirmed something else."""
+    require_allowed(operation, tenant, given, request, confirmed)
+    while True:  # again only if another run has started meanwhile, which has then either ended or refuses this one
+        tenant, prepared = await _prepare(engine, operation, tenant.id, given, confirmed.preview_id is not None)
+        previews.require_current(confirmed.preview_id, prepared.id_for(tenant))
+        if prepared.obstacles:
+            raise Refused(f"Nothing was done. {prepared.obstacles[0]}")
+        async with engine.transaction() as tx:
+            if (await lifecycle.lock(tx.db, tenant.id)).run_id == tenant.run_id:
+                run = await start_prepared(tx, operation, tenant.id, prepared, request)
+                for option in _chosen(operation, given):
+                    await audit.record(tx.db, request.actor, option.name.replace("_", "-"), run, request.reason)
+                return run
+
+
+async def start_prepared(tx: Tx, operation: Operation, tenant_id: UUID, prepared: Preview, request: Request) -> Run:
+    """Starts a run that was confirmed before, such as an item of a batch, if the tenant is still free for it."""
+    tenant = await lifecycle.lock(tx.db, tenant_id)
+    await require_startable(tx.db, operation, tenant)
+    if prepared.before_start:
+        await prepared.before_start(tx)
+    saga = operation.saga.name
+    return await lifecycle.start_run(tx, tenant, saga, prepared.inputs, request, prepared.version, prepared.steps)
+
+
+def require_allowed(
+    operation: Operation, tenant: TenantRecord, given: Json, request: Request, confirmed: Confirmation
+) -> None:
+    """Checks the request's roles, its reason and the subdomain that was typed."""
+    chosen = _chosen(operation, given)
+    _require_permissions(request, operation.permission, *(option.permission for option in chosen))
+    errors = _missing_reason(operation, request) if confirmed.is_by_a_person else {}
+    is_destructive = operation.is_destructive or any(option.is_destructive for option in chosen)
+    is_checked = confirmed.typed_subdomain is not None or (confirmed.is_by_a_person and is_destructive)
+    if is_checked and parsing.code(confirmed.typed_subdomain or "").strip() != tenant.subdomain:
+        errors = {"confirm": f"Type “{tenant.subdomain}” to confirm."} | errors
+    if errors:
+        raise Invalid(errors)
+
+
+async def preview_bulk(
+    engine: Engine, operation: Operation, run_ids: list[UUID]
+) -> list[tuple[TenantRecord, str | None]]:
+    """Returns the tenants of these runs, each with the reason why it would be left out."""
+    async with engine.snapshot() as db:
+        tenant_ids = dict.fromkeys(run.tenant_id for run in await run_store.whole_runs(db, run_ids))
+        found = [await records.by_id(db, each) for each in tenant_ids if each]
+        latest = {run.id: run for run in await run_store.whole_runs(db, [tenant.run_id for tenant in found])}
+    return [(tenant, operation.why_not(tenant, latest[tenant.run_id])) for tenant in found]
+
+
+async def start_bulk(
+    engine: Engine, operation: Operation, tenants: Sequence[TenantRecord], request: Request, confirmed: Confirmation
+) -> UUID:
+    """Starts a batch, whose kind is the name of the operation's saga."""
+    _require_permissions(request, operation.permission)
+    if confirmed.is_by_a_person and (errors := _missing_reason(operation, request)):
+        raise Invalid(errors)
+    items = [(tenant.subdomain, {"tenant_id": str(tenant.id)}) for tenant in tenants]
+    title = operation.title.format(counted(len(items), "tenant"))
+    async with engine.db.begin() as db:
+        return await batches.create(db, operation.saga.name, title, items, request)
+
+
+async def start_bulk_item(operation: Operation, tx: Tx, item: Json, request: Request) -> UUID:
+    return (await start_prepared(tx, operation, UUID(item["tenant_id"]), Preview(), request)).id
+
+
+async def _prepare(
+    engine: Engine, operation: Operation, tenant_id: UUID, given: Json, with_details: bool
+) -> tuple[TenantRecord, Preview]:
+    async with engine.snapshot() as db:
+        tenant = await records.by_id(db, tenant_id)
+        await require_startable(db, operation, tenant)
+    prepared = await operation.prepare(engine, tenant, given) if operation.prepare else Preview([operation.description])
+    if with_details and operation.add_details:
+        prepared = await operation.add_details(engine, tenant, prepared)
+    return tenant, prepared
+
+
+def _chosen(operation: Operation, given: Json) -> list[Option]:
+    names = [option.name for option in operation.options]
+    if errors := {name: "Must be true or false." for name in names if not isinstance(given.get(name, False), bool)}:
+        raise Invalid(errors)
+    return [option for option in operation.options if given.get(option.name)]
+
+
+def _require_permissions(request: Request, *permissions: Permission) -> None:
+    """A request without roles comes from Tenantry itself, or from a program that runs inside it."""
+    for permission in permissions if request.roles is not None else ():
+        if reason := Principal(request.actor, known_roles(request.roles or ())).why_not(permission):
+            raise Forbidden(reason)
+
+
+def _missing_reason(operation: Operation, request: Request) -> dict[str, str]:
+    return {"reason": "Is required."} if operation.needs_reason and not request.reason else {}

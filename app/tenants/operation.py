@@ -1,0 +1,107 @@
+"""The declaration of an operation, from which its page, API route, bulk action, dry run and audit entry follow."""
+
+from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from app.access.roles import Permission
+from app.blueprint.model import Blueprint
+from app.saga.definition import Saga
+from app.saga.resource import Consequence
+from app.saga.run import Json, Run
+from app.saga.running.engine import Engine, Tx
+from app.tenants import lifecycle, previews
+from app.tenants.planning.plan import Plan
+from app.tenants.records import TenantRecord
+from app.tenants.spec import Spec, Stage
+
+
+@dataclass(frozen=True)
+class Field:
+    """A value that an operation asks for. The operation's `prepare` validates it."""
+
+    name: str
+    label: str
+    value: str | None = None  # what the form shows at first
+    required: bool = False
+    choices: Mapping[str, str] | None = None  # each value with its label
+
+
+@dataclass(frozen=True)
+class Option:
+    """A choice of yes or no. Choosing it needs a permission of its own, and is audited."""
+
+    name: str
+    label: str
+    permission: Permission = Permission.ADMINISTER
+    is_destructive: bool = False
+
+
+@dataclass(frozen=True)
+class Preview:
+    """What an operation would do to one tenant, and the run that would do it."""
+
+    summary: Sequence[str] = ()  # sentences
+    plan: Plan = field(default_factory=Plan)
+    consequences: Sequence[Consequence] = ()  # what would be deleted, and what kept
+    obstacles: Sequence[str] = ()  # the reasons why it cannot start like this
+
+    inputs: Json = field(default_factory=dict)  # what the run's state gets besides the spec
+    version: int | None = None  # of the saga, if not the newest
+    steps: Collection[str] | None = None  # the run's steps, if not all
+    before_start: Callable[[Tx], Awaitable[None]] | None = None  # in the transaction that starts the run
+
+    def id_for(self, tenant: TenantRecord) -> str:
+        """Returns the id that a confirmation sends back. It covers the tenant's id, since a subdomain can be reused."""
+        return previews.fingerprint(str(tenant.id), self.summary, self.plan.changes, self.consequences)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Operation:
+    """Something that a person or a program can do to a tenant, as one run."""
+
+    name: str  # in addresses, such as /api/tenants/acme/suspend
+    saga: Saga[Any]
+    permission: Permission
+    stages: Collection[Stage]  # those from which it can start
+    unless: Callable[[Spec], str | None] = lambda spec: None  # says why it is not for this tenant
+    interrupts: Collection[str] = ()  # the sagas whose unfinished runs are abandoned for it
+
+    fields: Callable[[Blueprint, Spec], Sequence[Field]] | None = None
+    options: Sequence[Option] = ()
+    # Neither of these two may have side effects. The first validates the input, and is called for every request.
+    prepare: Callable[[Engine, TenantRecord, Json], Awaitable[Preview]] | None = None
+    # The second adds what it takes other systems to know. A request that confirms no preview starts without it.
+    add_details: Callable[[Engine, TenantRecord, Preview], Awaitable[Preview]] | None = None
+
+    needs_reason: bool = False
+    is_destructive: bool = False  # a person confirms it by typing the subdomain
+    in_bulk: bool = False
+
+    label: str  # on its button
+    icon: str
+    title: str  # of its page, with {} for the subdomain or the number of tenants
+    description: str
+    confirm_label: str = ""  # by default, the title
+    hidden_in: Collection[Stage] = ()  # in the other stages that it cannot start from, its button says why
+    own_page: str = ""  # the last part of the address of a page that shows its preview, in place of the usual one
+
+    def __post_init__(self) -> None:
+        if self.in_bulk and (self.prepare or self.add_details or self.takes_input or self.is_destructive):
+            raise ValueError(
+                f"The operation {self.name} needs a confirmation for each tenant, so it cannot be in bulk."
+            )
+
+    @property
+    def takes_input(self) -> bool:
+        return bool(self.fields or self.options)
+
+    def why_not(self, tenant: TenantRecord, latest: Run) -> str | None:
+        """Says why it cannot start now, given the tenant's latest run."""
+        return self.unless(tenant.spec) or lifecycle.why_not_free(tenant, latest, self.stages, self.interrupts)
+
+    def is_offered_for(self, tenant: TenantRecord) -> bool:
+        """True if the tenant's page has a button for it, enabled or not."""
+        was_delivered = tenant.activated_at is not None or Stage.PROVISIONING in self.stages
+        is_hidden = tenant.released_at or tenant.stage in self.hidden_in or self.unless(tenant.spec)
+        return was_delivered and not is_hidden

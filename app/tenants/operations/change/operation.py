@@ -1,0 +1,136 @@
+"""Changing a tenant's names, package, own fields or owner."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+from uuid import uuid4
+
+from app import parsing
+from app.access.roles import Permission
+from app.blueprint.fields import PART_OF
+from app.blueprint.model import Blueprint
+from app.blueprint.parts import Part
+from app.saga.errors import Invalid, Refused
+from app.saga.run import Json
+from app.saga.running.engine import Engine
+from app.tenants.operation import Field, Operation, Preview
+from app.tenants.operations.change import updates
+from app.tenants.operations.change.saga import change_tenant
+from app.tenants.operations.change.state import ChangeState
+from app.tenants.order import parse_field, required_in
+from app.tenants.planning.applier import Approval
+from app.tenants.planning.plan import ChangeAction, Plan
+from app.tenants.price import money, quote
+from app.tenants.records import TenantRecord
+from app.tenants.spec import Origin, Spec, Stage
+from app.wording import shown, some_of
+
+_FIXED = ("subdomain", "payment", "cell")
+_NOT_OF_A_MIGRATED_TENANT = ("owner_name", "owner_email", "phone", "package")
+
+
+def changeable_fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
+    fixed = (*_FIXED, *(_NOT_OF_A_MIGRATED_TENANT if spec.origin is Origin.MIGRATED else ()))
+    names = [name for name in blueprint.labels if name not in fixed and PART_OF.get(name, "") in {"", *spec.parts}]
+    choices = {each.name: {choice: choice for choice in each.choices} for each in blueprint.fields if each.choices}
+    choices["package"] = {key: each.title for key, each in blueprint.packages.items()}
+    choices["language"] = {"": "The default"} | blueprint.mail.language_names
+    now, required = spec.order.flat(), required_in(blueprint)
+    return [Field(name, blueprint.labels[name], now.get(name), name in required, choices.get(name)) for name in names]
+
+
+async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:
+    inputs = _inputs(engine.services.blueprint, tenant, given)
+    return Preview(_summary(ChangeState(None, engine, tenant.spec.as_state() | inputs)), inputs=inputs)
+
+
+async def _add_plan(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
+    found = await updates.plan_for(await ChangeState.load(engine, tenant.spec, prepared.inputs))
+    left = [each for each in found.changes if each.action is ChangeAction.DELETE and not each.is_safe]
+    plan = Plan([each for each in found.changes if each not in left])
+    return replace(
+        prepared,
+        summary=[*prepared.summary, *(f"{each.what} stays until a person removes it. {each.caution}" for each in left)],
+        plan=plan,
+        obstacles=[f"{each.sentence} {each.caution}" for each in plan.blockers],
+        inputs=prepared.inputs | Approval(plan).as_state(),
+    )
+
+
+def _summary(t: ChangeState) -> list[str]:
+    """Returns a sentence for each thing that would happen."""
+    labels = t.blueprint.labels
+    old, new = (each.all_values | each.all_values["own_fields"] for each in (t.before, t))
+    lines = [
+        f"{labels[n]}: from {shown(old.get(n))} to {shown(new.get(n))}." for n in labels if old.get(n) != new.get(n)
+    ]
+    if resources := list(updates.affected_resources(t).values()):
+        lines.append(f"In the realm, these follow: {some_of(resources)}.")
+    if t.changes("owner_email"):
+        lines.append(f"{t.owner_email} gets an account, an owner’s rights and the welcome mail.")
+    elif t.changes("owner_name"):
+        lines.append("The same account stays the owner’s. Only another address hands the tenant over.")
+    if former := t.former.get("owner_email"):
+        lines.append(f"{former} loses admin rights and sessions, and keeps the account and any other tenants.")
+    if t.former.get("package"):
+        lines.append("The present subscription ends. Nothing is refunded.")
+    if t.changes("package") and t.package:
+        lines.append(f"An invoice for {money(t.quote.total, t.quote.currency)} is issued.")
+    return lines
+
+
+def _inputs(blueprint: Blueprint, tenant: TenantRecord, given: Json) -> Json:
+    """Returns the values that change, with their former ones, and the price of a new package."""
+    old = asdict(tenant.order)
+    if not tenant.has_inventory:
+        raise Refused("This tenant is from before the inventory. Check it for drift first.")
+    values = _parsed(blueprint, tenant, [each.name for each in changeable_fields(blueprint, tenant.spec)], given)
+    own = old["own_fields"] | {each.name: values.pop(each.name) for each in blueprint.fields if each.name in values}
+    values["own_fields"] = {name: value for name, value in own.items() if value}
+    if values.get("owner_email", old["owner_email"]) != old["owner_email"]:
+        if not (given.get("owner_name") and values.get("owner_name", old["owner_name"])):
+            raise Invalid({"owner_name": "Is required with a new owner."})
+        values.setdefault("phone", old["phone"] if "phone" in given else None)
+    changed = {name: value for name, value in values.items() if value != old[name]}
+    if not changed:
+        raise Refused("No value was changed.")
+    state = changed | {"former": {name: old[name] for name in changed}, "invoice_number": None}
+    if changed.get("package") and blueprint.has(Part.BILLING):
+        price = quote(blueprint, changed["package"]).model_copy(update={"setup": None})
+        state |= {"price": price.model_dump(mode="json"), "checkout_id": str(uuid4())}
+    return state
+
+
+def _parsed(blueprint: Blueprint, tenant: TenantRecord, names: list[str], given: Mapping[str, Any]) -> Json:
+    """Validates the values that differ. One that stays is accepted, even if the blueprint would no longer take it."""
+    now = tenant.order.flat()
+    other = {
+        name: value for name, value in given.items() if name not in names or (value or None) != (now.get(name) or None)
+    }
+    values, errors = parsing.fields(
+        [name for name in names if name in other],
+        lambda name, value: parse_field(name, value, blueprint),
+        other,
+        "a change",
+    )
+    if errors:
+        raise Invalid(errors)
+    return values
+
+
+CHANGE = Operation(
+    name="change",
+    saga=change_tenant,
+    permission=Permission.ADMINISTER,
+    stages=[Stage.ACTIVE],
+    fields=changeable_fields,
+    prepare=_prepare,
+    add_details=_add_plan,
+    label="Change",
+    icon="pencil",
+    title="Change {}",
+    description="Any of the order’s fields can be changed, except the subdomain, the way of payment and the cell. "
+    "Another e-mail address means another owner.",
+    confirm_label="Make the change",
+)
+OPERATIONS = [CHANGE]

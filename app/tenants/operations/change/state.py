@@ -1,0 +1,47 @@
+"""What change-tenant's steps know."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from app.blueprint.parts import Part
+from app.keycloak.users import User
+from app.saga.run import Json
+from app.saga.state import Value
+from app.tenants.operations.change.successor import Successor
+from app.tenants.provision.existing import ExistingTenant
+from app.tenants.provision.owner_account import OwnerOfOrder
+
+
+class ChangeState(ExistingTenant):
+    """The state of change-tenant. Its values are those of the new spec, and `before` has those of the old one."""
+
+    former = Value[Json]()  # the values that change, as they were
+    had = Value[Json]()  # what the new owner had before, in the shared realm
+
+    # Added by steps.
+    next_user_id = Value[str | None]()
+    next_shared_id = Value[str | None]()
+
+    def changes(self, *names: str) -> bool:
+        return not self.former.keys().isdisjoint(names)
+
+    @cached_property
+    def before(self) -> ExistingTenant:
+        state = ExistingTenant(None, self.engine, self.all_values | self.former)
+        state.inventory, state.realm = self.inventory, self.realm  # which knows where a renamed realm is
+        return state
+
+    @property
+    def next_shared(self) -> OwnerOfOrder:
+        """It enters the inventory only when the change is recorded, like `next_local`."""
+        return replace(self.shared_account, fact="next_shared_id", known_id=self.next_shared_id, slot=None)
+
+    @property
+    def next_local(self) -> Successor:
+        who = (self.realm, self.owner_email, self.owner_name, self.owner_account.extra)
+        shared = self.next_shared if self.has(Part.SHARED_OWNERS) else None
+        return Successor(*who, fact="next_user_id", known_id=self.next_user_id, shared=shared)
+
+    @property
+    def next_with_password(self) -> User:
+        return self.next_shared if self.has(Part.SHARED_OWNERS) else self.next_local

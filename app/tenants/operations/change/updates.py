@@ -1,0 +1,108 @@
+"""Takes the realm and the ERP's rows from the tenant's old spec to its new one."""
+
+from dataclasses import dataclass, field
+
+from app.erp.server import ERP_SERVER, Login
+from app.keycloak.admin import KEYCLOAK
+from app.keycloak.realms import Settings
+from app.saga.errors import Permanent
+from app.saga.resource import Consequence, Fate, Resource
+from app.saga.run import Json
+from app.tenants.operations.change.state import ChangeState
+from app.tenants.planning import applier, desired, planner
+from app.tenants.planning.applier import Approval
+from app.tenants.planning.plan import ChangeAction, Plan
+from app.tenants.provision.existing import ExistingTenant
+from app.tenants.provision.state import TenantState
+
+NAMES = ("company_name_en", "company_name_ar", "branch_name_en", "branch_name_ar")
+_STEPS = (desired.company_and_branch, desired.apply_realm_file)  # those whose resources take values from the order
+
+
+def affected_resources(t: ChangeState) -> dict[str, str]:
+    """Returns the description of each resource that the change of spec affects, by its key. It does no I/O."""
+    return planner.differing_resources(t.before, t, _STEPS)
+
+
+async def plan_for(t: ChangeState) -> Plan:
+    """Plans the affected resources. It also lists what was changed in them by hand, which applying them reverts."""
+    keys = affected_resources(t)
+    return (await planner.plan(t, _STEPS, keys)).plan if keys else Plan()
+
+
+@dataclass(frozen=True)
+class RealmUpdate(Resource):
+    """The new values in the realm. A change that is not safe is made only if a confirmed preview listed it."""
+
+    needs = (KEYCLOAK,)
+    needs_undo = True
+
+    t: ChangeState = field(repr=False)
+
+    def describe(self) -> str:
+        return f"The new values in realm {self.t.subdomain}"
+
+    async def ensure(self) -> Json:
+        t, approval = self.t, Approval.of(self.t)
+        await t.own_realm.existing()
+        for change in (await plan_for(t)).changes:
+            is_left = change.action is ChangeAction.DELETE  # its resource leaves a costly removal to a person
+            if not (is_left or approval.covers(change)):
+                remedy = "Compensate this run. Then repair the tenant, or make the change again from its preview."
+                raise Permanent(
+                    f"This was not in a preview: {change.sentence}", remedy, clean=True, action="compensate"
+                )
+        return await self._move(t.before, t)
+
+    async def remove(self) -> None:
+        if await self.t.own_realm.ours():
+            await self._move(self.t, self.t.before)
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, self.describe(), "The former ones come back.")]
+
+    async def _move(self, old: ExistingTenant, new: ExistingTenant) -> Json:
+        """The realm's display name is the tenant's own to set, so it follows only while it has the old value."""
+        realm = await new.own_realm.existing()
+        if realm.get("displayName") == old.company_name_en and "displayName" not in new.contents().file.realm:
+            await Settings(new.realm, "The realm’s display name", {"displayName": new.company_name_en}).ensure()
+        return await applier.apply_now(new, _STEPS, affected_resources(self.t))
+
+
+@dataclass(frozen=True)
+class CompanyRowsUpdate(Resource):
+    needs = (ERP_SERVER,)
+    needs_undo = True
+
+    login: Login
+    new: TenantState = field(repr=False)
+    old: TenantState = field(repr=False)
+
+    def describe(self) -> str:
+        return "The new names in the company’s and the branch’s rows"
+
+    async def ensure(self) -> Json:
+        await self._write(self.new, self.old)
+        return {}
+
+    async def remove(self) -> None:
+        await self._write(self.old, self.new)
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, self.describe(), "The former ones come back.")]
+
+    async def _write(self, to: TenantState, since: TenantState) -> None:
+        """Only what the change names: the tenant may have edited the rest."""
+        async with self.login.raw() as db:
+            for (table, column, row), value in _cells(to).items():
+                if value != _cells(since)[table, column, row]:
+                    await db.execute(f"UPDATE {table} SET {column} = $1 WHERE id::text = $2", value, row)
+
+
+def _cells(t: TenantState) -> dict[tuple[str, str, str], str | None]:
+    return {
+        ("companies", "name_en", t.company_id): t.company_name_en,
+        ("companies", "name_ar", t.company_id): t.company_name_ar,
+        ("branches", "name_en", t.branch_id): t.branch_name,
+        ("branches", "name_ar", t.branch_id): t.branch_name_ar,
+    }

@@ -1,0 +1,1 @@
+"""invite-users mails a migrated tenant's users a link to set a password."""

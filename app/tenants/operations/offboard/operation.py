@@ -1,0 +1,94 @@
+"""Offboarding a tenant."""
+
+from dataclasses import replace
+from typing import Any
+
+from app.access.roles import Permission
+from app.saga.definition import Saga
+from app.saga.errors import Refused
+from app.saga.resource import Consequence, Fate
+from app.saga.run import Json, Run
+from app.saga.running.engine import Engine
+from app.saga.status import StepStatus
+from app.tenants import lifecycle, records
+from app.tenants.operation import Operation, Preview
+from app.tenants.operations.offboard.saga import (
+    NOT_OURS,
+    OffboardingState,
+    disable_realm,
+    for_tenants_of,
+    offboard_tenant,
+)
+from app.tenants.provision import invoice
+from app.tenants.provision.handover import OUT_OF_REACH
+from app.tenants.records import TenantRecord
+from app.tenants.spec import DatabaseSource, Stage
+
+
+async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:
+    days, is_begun = engine.services.blueprint.offboarding_grace_days, tenant.stage is Stage.OFFBOARDING
+    inputs: Json = {"grace_days": days}
+    if is_begun:
+        abandoned = await engine.load(tenant.run_id)
+        inputs |= _taken_over_from(engine.saga_of(abandoned), abandoned)
+    when = f"after {days:g} days" if inputs["grace_days"] else "without a grace period"
+    return Preview(
+        [f"Its realm and its database login are disabled at once, and deleted {when}."],
+        inputs=inputs,
+        version=(await _saga_for(engine, tenant)).version,
+        before_start=lambda tx: lifecycle.enter(tx, tenant.id, Stage.OFFBOARDING, None if is_begun else "offboarding"),
+    )
+
+
+async def _saga_for(engine: Engine, tenant: TenantRecord) -> Saga[Any]:
+    if (version := tenant.spec.provision_version) is None:
+        return offboard_tenant
+    if (built_by := (records.PROVISION_TENANT, version)) not in engine.sagas and engine.discover:
+        async with engine.db.connect() as db:
+            await engine.discover(db)
+    if built_by not in engine.sagas:
+        raise Refused(f"This release of Tenantry lacks version {version} of {records.PROVISION_TENANT}.")
+    return for_tenants_of(engine.sagas[built_by])
+
+
+def _taken_over_from(saga: Saga[Any], abandoned: Run) -> Json:
+    """Returns what an abandoned offboarding has found out or done, which the next one must know."""
+    begun = [saga.steps[name] for name, each in abandoned.steps.items() if each.status is not StepStatus.PENDING]
+    if abandoned.state.get("partly_deleted") or any(each.no_return for each in begun):
+        return {"partly_deleted": True, "grace_days": 0}
+    if disable_realm.name not in [each.name for each in begun] and "realm_was_enabled" not in abandoned.state:
+        return {}
+    return {name: abandoned.state.get(name, True) for name in ("realm_was_enabled", "login_was_allowed")}
+
+
+async def _add_consequences(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
+    t, database = await OffboardingState.load(engine, tenant.spec), tenant.spec.database
+    added = [each for made in reversed(t.resources_to_undo().values()) for each in made]
+    lines = [line for resource in (*added, *t.everything) for line in await resource.preview_undo()]
+    if database.source is DatabaseSource.LEGACY:
+        lines.append(Consequence(Fate.KEPT, f"Database {tenant.database}", NOT_OURS.reason))
+    elif database.source is DatabaseSource.EXTERNAL:
+        lines.append(OUT_OF_REACH)
+    if t.invoice_number and tenant.activated_at:
+        lines.append(Consequence(Fate.KEPT, f"Invoice {t.invoice_number}", "Invoices and history always stay."))
+    elif t.invoice_number:
+        lines += await invoice.create_invoice.preview_undo(t)
+    until_then = "Until the grace period ends, compensating restores everything."
+    return replace(prepared, consequences=[*lines, Consequence(Fate.IRREVERSIBLE, "The deletion", until_then)])
+
+
+OFFBOARD = Operation(
+    name="offboard",
+    saga=offboard_tenant,
+    permission=Permission.ADMINISTER,
+    stages=tuple(Stage),
+    prepare=_prepare,
+    add_details=_add_consequences,
+    is_destructive=True,
+    label="Offboard",
+    icon="trash",
+    title="Offboard {}",
+    description="The tenant is shut now, and deleted after its grace period.",
+    confirm_label="Offboard",
+)
+OPERATIONS = [OFFBOARD]

@@ -1,0 +1,52 @@
+"""repair-tenant applies the plan in its state. Its undo removes nothing."""
+
+from datetime import timedelta
+
+from app.blueprint.parts import Part
+from app.saga.authority import Rule
+from app.saga.definition import Phase, Saga, Skip, step
+from app.saga.resource import Resource
+from app.saga.status import Action
+from app.tenants import next_check, records
+from app.tenants.planning import applier, desired
+from app.tenants.planning.applier import ApplyOnly, Approval
+from app.tenants.provision.existing import ExistingTenant
+from app.tenants.provision.owner_account import PasswordLink
+
+
+class RepairState(ExistingTenant):
+    """The state of repair-tenant."""
+
+    @property
+    def may_lose_data(self) -> bool:
+        return not self.get("unattended")
+
+
+@step("SendPasswordLink", "Mail the owner a password link", optional=True)
+def send_password_link(t: ExistingTenant) -> list[Resource] | Skip:
+    maker, approval = desired.shared_account if t.has(Part.SHARED_OWNERS) else desired.owner_account, Approval.of(t)
+    if not (approval.restore_access and any(each.step == maker.name for each in approval.plan.changes)):
+        return Skip("The account with the owner’s password was not restored.")
+    return [ApplyOnly(PasswordLink(t.services, t.password_account))]
+
+
+repair_tenant: Saga[ExistingTenant] = Saga(
+    records.REPAIR_TENANT,
+    "Repair a tenant",
+    version=3,
+    state=RepairState,
+    timeout=timedelta(hours=12),  # the blueprint limits the migrations
+    searchable=records.SEARCHABLE,
+    on_status=next_check.again_when_finished,
+    actions={
+        Action.COMPENSATE: Rule(
+            means="The repair is given up. What it has set right stays so, and nothing is removed.",
+            afterwards="The repair was given up. Its undo removed nothing.",
+        ),
+        Action.ABANDON: Rule(
+            means="The repair ends here. The next check lists what is left.",
+            afterwards="The next check lists what is left.",
+        ),
+    },
+    phases=[*applier.phases(), Phase("Done", send_password_link)],
+)

@@ -1,0 +1,43 @@
+"""The mail that an owner gets."""
+
+from functools import partial
+
+from app.messaging.smtp import OutgoingEmail
+from app.saga.run import Json
+from app.tenants.price import money
+from app.tenants.provision.state import TenantState
+
+
+def invoice(t: TenantState) -> OutgoingEmail:
+    return _letter(t, "invoice")
+
+
+def welcome(t: TenantState) -> OutgoingEmail:
+    return _letter(t, "welcome")
+
+
+def _letter(t: TenantState, kind: str) -> OutgoingEmail:
+    mail = t.blueprint.mail
+    values = {name: partial(t.value_of, name) for name in t.blueprint.placeholders}
+    written = mail.email_templates.write(
+        kind, t.value_of("language"), next(iter(mail.language_names)), values | {"invoice": partial(_invoice, t)}
+    )
+    return OutgoingEmail(f"{kind}.{t.tenant_id}", t.owner_email, written.subject, written.text, written.html)
+
+
+def _invoice(t: TenantState) -> Json | None:
+    if not t.invoice_number:
+        return None
+    quote, billing = t.quote, t.blueprint.billing
+    # Only where the link needs it, so that the subdomain can otherwise still be corrected.
+    subdomain = t.subdomain if "{subdomain}" in billing.payment_url else ""
+    return {
+        "number": t.invoice_number,
+        "is_first": quote.setup is not None,
+        "lines": [{"description": line.description, "net": money(line.net, quote.currency)} for line in quote.lines],
+        "vat_percent": f"{quote.vat_percent.normalize():f}",
+        "vat": money(quote.vat, quote.currency),
+        "total": money(quote.total, quote.currency),
+        "days": f"{billing.pay_within_days:g}",
+        "payment_url": t.blueprint.address(billing.payment_url, checkout_id=t.checkout_id, subdomain=subdomain),
+    }

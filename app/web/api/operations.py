@@ -1,0 +1,120 @@
+"""The API routes of the operations on a tenant. They are derived from the declarations."""
+
+from dataclasses import dataclass
+from typing import Any
+from uuid import UUID
+
+from litestar import Response, get, post
+from litestar.handlers import HTTPRouteHandler
+from litestar.openapi import ResponseSpec
+from litestar.openapi.spec import OpenAPIType, Schema
+from litestar.params import FromPath, FromQuery
+
+from app import parsing
+from app.saga.resource import Kind, Risk
+from app.saga.run import Json, Run
+from app.saga.status import RunStatus
+from app.saga.storage.json_limits import storable
+from app.tenants import entry_point
+from app.tenants.entry_point import Confirmation
+from app.tenants.operation import Operation
+from app.tenants.operations.offboard.operation import OFFBOARD
+from app.tenants.operations.registry import OPERATIONS
+from app.tenants.planning.plan import Change, ChangeAction
+from app.tenants.records import TenantRecord
+from app.web.api.runs import Plan, operator_request
+from app.web.api.spec import TEXT, errors, takes
+from app.web.http import Req, json_object, tenant_named, tenantry_of
+
+_COMMON = ("reason", "preview", "confirm")  # what every operation takes besides its own input
+
+
+@dataclass
+class Started:
+    id: UUID
+    run_id: UUID
+    status: RunStatus
+
+    @classmethod
+    def of(cls, run: Run) -> "Started":
+        return cls(run.id, run.id, run.status)
+
+
+@dataclass
+class Difference:
+    step: str
+    resource: str
+    what: str
+    key: str
+    expected: Any
+    found: Any
+    kind: Kind = Kind.DRIFT
+    sentence: str = ""
+    caution: str = ""
+    action: ChangeAction = ChangeAction.UPDATE
+    risk: Risk = Risk.MANUAL
+
+    @classmethod
+    def of(cls, change: Change) -> "Difference":
+        return cls(**vars(change))
+
+
+@dataclass
+class OperationPreview(Plan):
+    preview: str  # its id, which a request can send back
+    changes: list[str]
+    plan: list[Difference]  # what the blueprint and the spec ask for
+    reverts: list[Difference]  # of what was changed by hand
+    obstacles: list[str]
+
+
+def handler_for(operation: Operation) -> HTTPRouteHandler:
+    async def handle(request: Req, subdomain: FromPath[str], dry_run: FromQuery[bool] = False) -> Response[Started]:
+        tenant, body = await tenant_named(request, subdomain), storable(await json_object(request))
+        given = {name: value for name, value in body.items() if name not in _COMMON}
+        asked, confirmed = await operator_request(request), Confirmation(_text(body, "preview"), _text(body, "confirm"))
+        if dry_run:
+            entry_point.require_allowed(operation, tenant, given, asked, confirmed)
+            return Response[Any](await _preview(request, operation, tenant, given), status_code=200)
+        run = await entry_point.start(tenantry_of(request).engine, operation, tenant, given, asked, confirmed)
+        return Response(Started.of(run), status_code=202)
+
+    handle.__name__ = operation.saga.name.replace("-", "_")  # for the operation id in the OpenAPI description
+    options = {each.name: Schema(type=OpenAPIType.BOOLEAN, description=each.label) for each in operation.options}
+    return post(
+        f"/api/tenants/{{subdomain:str}}/{operation.name}",
+        opt={"needs": operation.permission},
+        status_code=202,
+        description=operation.description,
+        operation_class=takes((), **dict.fromkeys(_COMMON, TEXT), **options),
+        responses={200: ResponseSpec(OperationPreview, False, "The dry run")} | errors(404, 409, 422, 503),
+    )(handle)
+
+
+@get(
+    "/api/tenants/{subdomain:str}/offboarding-plan", opt={"needs": OFFBOARD.permission}, responses=errors(404, 409, 503)
+)
+async def get_offboarding_plan(request: Req, subdomain: FromPath[str]) -> OperationPreview:
+    """What offboarding would delete and keep."""
+    return await _preview(request, OFFBOARD, await tenant_named(request, subdomain), {})
+
+
+async def _preview(request: Req, operation: Operation, tenant: TenantRecord, given: Json) -> OperationPreview:
+    found = await entry_point.preview(tenantry_of(request).engine, operation, tenant, given)
+    return OperationPreview(
+        **vars(Plan.of(list(found.consequences))),
+        preview=found.id_for(tenant),
+        changes=list(found.summary),
+        plan=[Difference.of(each) for each in found.plan.changes if not each.is_revert],
+        reverts=[Difference.of(each) for each in found.plan.changes if each.is_revert],
+        obstacles=list(found.obstacles),
+    )
+
+
+def _text(body: Json, name: str) -> str | None:
+    """Returns None only if the body leaves it out. A null, as from a script's empty variable, confirms nothing."""
+    return parsing.field(name, parsing.line, body) if name in body else None
+
+
+HANDLERS = {name: handler_for(operation) for name, operation in OPERATIONS.items()}
+routes = [*HANDLERS.values(), get_offboarding_plan]
