@@ -5,8 +5,9 @@ from types import SimpleNamespace
 import asyncpg
 import pytest
 
+from examples.legacy_database import build
 from tests.support.adopting import Existing
-from tests.support.background import sql
+from tests.support.background import do, sql
 from tests.support.client import an_address, unique
 from tests.support.lab import with_database
 from tests.support.payments import pay
@@ -17,6 +18,7 @@ from tests.support.sign_in import PASSWORD, owner_signs_in, sign_in
 from tests.support.stack import Stack, tenantry
 from tests.support.waiting import until
 from tests.support.world import OWNERS
+from tests.tenants.migration.test_migration import DECISIONS
 
 
 @pytest.fixture
@@ -162,6 +164,65 @@ def test_suspended_changed_and_adopted_tenants_in_two_cells_and_a_paused_roll_ou
     assert "admin" not in world.roles_of(name, world.user(name, changed["owner_email"])["id"])
     api.delete(adopted)
     assert not (world.has_realm(existing.name) or world.has_database(existing.database))
+
+
+@pytest.mark.parametrize("release", [SECOND])
+def test_each_tenant_gets_its_spec_and_unfinished_operations_go_on(released, make_lab, world):
+    worker = released.spawn("-m", "app", "worker")
+    [old], legacy = released.serve("tnt_admin"), unique("old").replace("-", "_")
+    do(build(released.env["TENANTRY_DATABASE_URL"], legacy, 6))
+    migrated = {"subdomain": unique(), "database": legacy, "decisions": DECISIONS}
+    old.reaches(old.post("/api/tenants/migrate", json=migrated).json(), "completed")
+    resuming, changing, leaving, deleted = (old.order() for _ in range(4))
+    for tenant in (resuming, changing, leaving, deleted):
+        old.reaches(tenant, "completed")
+    old.does("change", resuming, owner_name="Sami", owner_email=an_address())
+    old.delete(deleted)
+    undone = old.order(payment="online")
+    old.reaches(old.act(old.reaches(undone, "waiting"), "compensate"), "compensated")
+    for tenant in (resuming, leaving):
+        old.does("suspend", tenant)
+    offboarding = old.reaches(old.start(leaving, "offboard"), "waiting")
+    worker.terminate()
+    worker.wait()
+    world.change(resuming["subdomain"], "", failureFactor=99)
+    resumption = old.start(resuming, "resume")
+    released.spawn("-m", "tests.support.faulty_worker", "kill", "resume-tenant/ConfigureLoginSettings").wait(120)
+    world.change(resuming["subdomain"], "", failureFactor=98)
+    successor = an_address()
+    change = old.start(changing, "change", company_name_en="Beta", owner_name="Next", owner_email=successor)
+    tenants = (migrated, resuming, changing, leaving, deleted, undone)
+    before = [old.tenant(each) for each in tenants]
+
+    upgrade(released)
+    lab = make_lab()
+    api = lab.api
+
+    assert [api.tenant(each) for each in tenants] == before
+    assert [each["stage"] for each in before] == ["active", "suspended", "active", "offboarding", "deleted", "undone"]
+    assert lab.sql("SELECT FROM runs WHERE tenant_id IS NULL") == []
+    lab.end_leases()
+    lab.start_worker()
+    for run in (resumption, change):
+        api.reaches(run, "completed")
+    api.reaches(api.act(offboarding, "compensate"), "compensated")
+    assert (api.tenant(leaving)["stage"], world.get(leaving["subdomain"])["enabled"]) == ("suspended", False)
+    assert world.get(resuming["subdomain"])["failureFactor"] == 10
+    assert world.group(changing["subdomain"], "Beta/Main branch")
+    admins = "SELECT email FROM users WHERE is_admin"
+    assert world.sql(admins, database=changing["database"]) == [{"email": successor}]
+    for tenant in (migrated, resuming, changing, leaving):
+        assert api.drift(tenant) == []
+
+    # The same history in this release gives the same kind of spec.
+    new = api.does("change", api.provision(), owner_name="Sami", owner_email=an_address())
+    specs = """
+    SELECT stage, origin, database_source, existing_database, parts, provision_version,
+           ARRAY(SELECT jsonb_object_keys(facts) ORDER BY 1) AS facts FROM tenants WHERE subdomain = $1
+    """
+    assert lab.sql(specs, resuming["subdomain"]) == lab.sql(specs, new["subdomain"])
+    api.delete(migrated)
+    assert world.has_database(legacy)
 
 
 @pytest.mark.parametrize("release", [SECOND])
