@@ -34,7 +34,10 @@ Check = Callable[[], Awaitable[object]]
 
 
 async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
-    """Yields each thing that was tried, with what is wrong with it. What depends on a failure is not tried."""
+    """Runs the checks, and yields each one's title with its problem, if any.
+
+    A check that depends on a failed one is skipped.
+    """
     first: dict[str, tuple[str, Check]] = {
         "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db)),
         **{name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()},
@@ -159,7 +162,10 @@ async def _a_worker(tenantry: Tenantry) -> None:
 
 
 async def _consumers(tenantry: Tenantry) -> None:
-    """By their own report: a second reader would take their messages."""
+    """Checks that the workers can read from the broker.
+
+    It relies on their own reports, because a second consumer would take their messages.
+    """
     async with tenantry.db.connect() as db:
         for worker in await workers.alive(db):
             if trouble := worker.health.get(BROKER):

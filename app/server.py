@@ -35,6 +35,8 @@ def create_app(tenantry: Tenantry, hub: Hub) -> Litestar:
 
 
 class Server(uvicorn.Server):
+    """The HTTP server for the console and the API."""
+
     def __init__(self, tenantry: Tenantry) -> None:
         self.hub = Hub(tenantry.settings.database_url)
         app = create_app(tenantry, self.hub)

@@ -90,6 +90,8 @@ TRACE_ENDED = "tenantry.trace-ended"
 
 @dataclass(frozen=True)
 class Tenantry:
+    """The assembled application: its settings, services, engine and messaging."""
+
     settings: Settings
     services: Services
     engine: Engine
@@ -111,12 +113,12 @@ class Tenantry:
         return self.services.blueprint
 
     def offered_sagas(self) -> list[Saga[Any]]:
-        """The newest version of each, without what the blueprint has turned off."""
+        """Returns the newest version of each saga, without what the blueprint has turned off."""
         newest = [self.engine.sagas[name, version] for name, version in sorted(self.engine.newest.items())]
         return [saga.with_parts(self.blueprint.has) for saga in newest if self.blueprint.has(saga.part)]
 
     def subscriptions(self) -> dict[str, inbox.Handler]:
-        """What is read from the broker."""
+        """Returns the handler for each topic that is read from the broker."""
         return self.catalog.subscriptions() | self.fixed_subscriptions
 
     def reading_of(self, topic: str) -> Reading:
@@ -125,7 +127,7 @@ class Tenantry:
 
 @asynccontextmanager
 async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
-    """Connects to nothing yet, so that it works while any of the servers is down."""
+    """Builds the application. It connects to nothing yet, so that it works while any of the servers is down."""
     services, wakeups = _services(settings), Wakeups(settings.redis_url)
     bus = Bus(broker_at(settings.broker_url or settings.redis_url))
     caller = Caller(settings.http_allowed_hosts, settings.http_secrets)
@@ -251,7 +253,10 @@ def _console_client(settings: Settings, services: Services) -> RelyingParty:
 
 
 def _erp(settings: Settings, engine: Engine, bus: Bus) -> tuple[dict[str, Route], dict[str, inbox.Handler]]:
-    """Our own ERP side gets its events straight from the outbox, so that a flushed Redis cannot lose one."""
+    """Returns the outbox routes and the broker subscriptions for the ERP's events.
+
+    The built-in ERP side gets its events straight from the outbox, so that a flushed Redis cannot lose one.
+    """
     routes = {
         SubdomainCreated.topic: inbox.route_to(engine, erp_link.on_subdomain_created),
         SeedingCompleted.topic: inbox.route_to(engine, erp_link.on_seeding_completed),
@@ -283,7 +288,7 @@ def _notices(settings: Settings, services: Services) -> dict[str, Route]:
 
 
 def _tracing(engine: Engine, stack: AsyncExitStack) -> dict[str, Route]:
-    """OpenTelemetry's own variables configure it."""
+    """Sets up the export of traces, if OpenTelemetry's own environment variables configure it."""
     if not (os.environ.get("OTEL_EXPORTER_OTLP_ENDPOINT") or os.environ.get("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")):
         return {}
     try:

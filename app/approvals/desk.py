@@ -53,7 +53,7 @@ async def submit(
 
 
 def offered(request: AccessRequest) -> list[str]:
-    """The actions that its status allows."""
+    """Returns the actions that the request's status allows."""
     return [
         a for a, then in ACTIONS.items() if request.status in (UNDECIDED if a == "withdraw" else RULES[then].before)
     ]

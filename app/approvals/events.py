@@ -23,7 +23,7 @@ REACT = "tenantry.access.react"  # carries each event to the participants that T
 
 @dataclass(frozen=True)
 class Word:
-    """Who says so, and why."""
+    """The origin of an event: who sent it, and why."""
 
     source: str
     actor: str = ""
@@ -32,7 +32,10 @@ class Word:
 
 
 async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word) -> AccessRequest:
-    """Our own event takes effect in the transaction that sends it, so it cannot be overtaken. Hold the row's lock."""
+    """Applies an event of ours to the request, and publishes it. The caller must hold the row's lock.
+
+    The event takes effect in the transaction that sends it, so it cannot be overtaken.
+    """
     moved = await _apply(tx, request, happening, word)
     if moved is None:
         return request
@@ -70,6 +73,8 @@ async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word)
 
 
 class Data(AnyCase):
+    """The `data` of an incoming event."""
+
     request_id: UUID
     actor: str | None = Field(default=None, max_length=200)
     actor_id: str | None = Field(default=None, max_length=200)
@@ -82,7 +87,10 @@ class Data(AnyCase):
 
 
 class CloudEvent(BaseModel):
-    """Its `type` is not read: Dapr gives every event the same one by default. The topic tells what happened."""
+    """An incoming event.
+
+    Its `type` is not read, because Dapr gives every event the same one by default. The topic tells what happened.
+    """
 
     id: str
     source: str = Field(max_length=200)
@@ -90,7 +98,7 @@ class CloudEvent(BaseModel):
 
 
 async def on_event(flow: Flow, happening: Happening, tx: Tx, message: Json) -> Receipt:
-    """An event from a participant that another service plays."""
+    """Handles an event from a participant that another service plays."""
     event = CloudEvent.model_validate(message | {"data": envelopes.data_of(message)})
     request = await store.load(tx.db, event.data.request_id, lock=True)
     if request.flow is not flow:
@@ -107,7 +115,10 @@ async def on_event(flow: Flow, happening: Happening, tx: Tx, message: Json) -> R
 
 
 async def _apply(tx: Tx, request: AccessRequest, happening: Happening, word: Word) -> AccessRequest | None:
-    """None for a repeat. Raises Refused for an illegal transition."""
+    """Applies an event to the request, and returns the result, or None for a repeat.
+
+    Raises Refused for an illegal transition.
+    """
     if happening in await store.events_of(tx.db, request.id):
         return None
     rule = RULES[happening]

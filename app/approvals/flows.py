@@ -6,6 +6,8 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
+    """The status of an access request."""
+
     PENDING = "PENDING"
     APPROVAL_REQUESTED = "APPROVAL_REQUESTED"
     APPROVED = "APPROVED"
@@ -17,6 +19,8 @@ class Status(StrEnum):
 
 
 class Happening(StrEnum):
+    """A type of event in the life of an access request."""
+
     REQUESTED = "requested"
     INITIATED = "initiated"
     APPROVED = "approved"
@@ -39,6 +43,8 @@ ENDED = (_S.REJECTED, _S.CANCELLED)
 
 @dataclass(frozen=True)
 class Rule:
+    """A state transition: who may send an event, in which statuses, and the status that follows."""
+
     senders: tuple[str, ...]
     before: tuple[Status, ...]
     after: Status
@@ -61,6 +67,8 @@ RULES = {
 
 @dataclass(frozen=True)
 class Flow:
+    """A kind of access request, with the names of its events."""
+
     name: str
     title: str
     prefix: str

@@ -33,6 +33,8 @@ RUN_CHANGED = "tenantry.access.run-changed"
 
 
 class Granting(TenantState):
+    """The state of a run that grants a role or a guest's access."""
+
     is_handed_over = True
 
     request_id = Value[str]()
@@ -62,6 +64,8 @@ async def _require(realm: Realm) -> None:
 
 @dataclass(frozen=True)
 class StillActive(Resource):
+    """A check that the tenant is still active."""
+
     db: AsyncEngine
     tenant_id: UUID
 
@@ -77,7 +81,10 @@ class StillActive(Resource):
 
 @dataclass(frozen=True)
 class AsItWas(Resource):
-    """A step of its own, so that the fact is committed before anything changes it."""
+    """A snapshot of whether the user already has the role.
+
+    It is a step of its own, so that the fact is committed before anything changes it.
+    """
 
     needs = (KEYCLOAK,)
 
@@ -99,6 +106,8 @@ class AsItWas(Resource):
 
 @dataclass(frozen=True)
 class Granted(Resource):
+    """A role that is granted to a user. An undo withdraws it."""
+
     needs = (KEYCLOAK,)
     needs_undo = True
 
@@ -122,7 +131,7 @@ class Granted(Resource):
 
 @dataclass(frozen=True)
 class Guest(Resource):
-    """Marked with its request. An account that was there before is neither used nor deleted."""
+    """A guest's account, marked with its request. An account that was there before is neither used nor deleted."""
 
     needs = (KEYCLOAK,)
     needs_undo = is_marked = True
@@ -182,13 +191,16 @@ def invite_guest(g: Granting) -> list[Resource]:
 
 
 async def _tell(tx: Commit, run: Run) -> None:
-    """Through the outbox: others lock the request and then its run, so we must not lock the other way round."""
+    """Reports that the run has completed, is being undone or was abandoned.
+
+    This goes through the outbox: others lock the request and then its run, so we must not lock in the reverse order.
+    """
     if run.status in UNDOING | {RunStatus.COMPLETED, RunStatus.ABANDONED}:
         await tx.publish(RUN_CHANGED, {"request_id": run.key, "run_id": str(run.id)}, run.id)
 
 
 async def on_run_changed(tx: Tx, message: Json) -> Receipt:
-    """Says how the run stands now, whatever the order in which these messages come."""
+    """Emits the event for the run's current status, so the order in which these messages arrive does not matter."""
     request = await store.load(tx.db, UUID(message["request_id"]), lock=True)
     run = await tx.lock(UUID(message["run_id"]))
     word = Word(IDENTITY, reason=run.problem.cause if run.problem else "")

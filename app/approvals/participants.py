@@ -29,6 +29,8 @@ _NEWS = {_H.REJECTED: "was rejected", _H.PROVISIONED: "is approved and in force"
 
 @dataclass(frozen=True)
 class Participants:
+    """Connects the participants that Tenantry plays to the outbox, and the outside ones to the broker."""
+
     engine: Engine
     outside: Collection[str]
     console_url: str
@@ -41,7 +43,7 @@ class Participants:
         }
 
     def subscriptions(self) -> dict[str, Handler]:
-        """Only what outside participants may send is read from the broker."""
+        """Returns a handler for each topic to read from the broker: only those that outside participants may send."""
         return {
             flow.topic(happening): partial(events.on_event, flow, happening)
             for flow in FLOWS.values()
@@ -50,7 +52,10 @@ class Participants:
         }
 
     def readings(self) -> dict[str, Reading]:
-        """A topic's own queue is left to the outside participant that reacts to it."""
+        """Returns a separate queue for each topic that an outside participant reacts to.
+
+        The topic's own queue is left to that participant.
+        """
         theirs = [
             (flow, happening) for name in self.outside for flow in FLOWS.values() for happening in _REACTS_TO[name]
         ]

@@ -60,6 +60,8 @@ events = sa.Table(
 
 @dataclass(frozen=True)
 class AccessRequest:
+    """A stored request for a role, or for a guest's access."""
+
     id: UUID
     kind: str
     status: str
@@ -77,7 +79,10 @@ class AccessRequest:
     requester_id: str | None = None
 
     def is_from(self, name: str, person_id: str | None) -> bool:
-        """Names decide only where an id is lacking: an old request's, or that of an outside service's approver."""
+        """True if this person made the request.
+
+        Names are compared only if an id is missing, as for an old request or an outside service's approver.
+        """
         if person_id and self.requester_id:
             return person_id == self.requester_id
         return name.casefold() == self.requester.casefold()
@@ -102,7 +107,7 @@ async def load(db: AsyncConnection, request_id: UUID, *, lock: bool = False) -> 
 
 
 async def events_of(db: AsyncConnection, request_id: UUID) -> dict[Happening, sa.Row[Any]]:
-    """In the order in which they happened."""
+    """Returns the request's events, in the order in which they happened."""
     rows = await db.execute(sa.select(events).where(events.c.request_id == request_id).order_by(events.c.id))
     return {Happening(row.happening): row for row in rows}
 

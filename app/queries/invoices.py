@@ -18,6 +18,8 @@ STATUSES = ("issued", "paid", "void", "refund_due", "refunded")
 
 @dataclass(frozen=True)
 class Payment:
+    """A recorded payment for an invoice."""
+
     status: str
     source: str
     amount: Decimal | None
@@ -92,7 +94,10 @@ async def lines_of(db: AsyncConnection, number: str) -> list[sa.Row[Any]]:
 
 
 async def payments_of(db: AsyncConnection, tenant_id: UUID, checkout_id: UUID | str | None = None) -> list[Payment]:
-    """The newest first, and at most 50. Those that are due a refund are the last to be left out."""
+    """Returns up to 50 payments of a tenant or a checkout, newest first.
+
+    Those that are due a refund are the last to be left out.
+    """
     columns = [payments.c[name] for name in Payment.__annotations__]
     which = payments.c.checkout_id == checkout_id if checkout_id else payments.c.tenant_id == tenant_id
     query = sa.select(*columns).where(which).order_by(payments.c.status != "refund_due", payments.c.at.desc()).limit(50)

@@ -20,6 +20,8 @@ ATTENTION = "attention"  # as a status: any that needs a person
 
 @dataclass(frozen=True)
 class Filter:
+    """The search text and the filters of a list of tenants or runs."""
+
     q: str = ""
     status: str = ""
     saga: str = ""
@@ -63,12 +65,18 @@ Lister = Callable[[AsyncConnection, Filter, str, int], Awaitable[Page]]
 async def of_tenants(
     db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE, most: int | None = None
 ) -> Page:
-    """By the latest run, so that one index serves a filter on its status and the order."""
+    """Returns a page of tenants, sorted by their latest run.
+
+    That lets one index serve both the sorting and a filter on the run's status.
+    """
     return await page_of(db, _tenants(wanted), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most)
 
 
 async def of_tenants_as_ordered(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
-    """For whoever reads every page: a run that begins meanwhile moves no tenant to a page that has been read."""
+    """Returns a page of tenants, sorted by when they were ordered.
+
+    This suits a client that reads every page: a run that begins meanwhile moves no tenant to a page already read.
+    """
     found = wanted.found_by_words()
     query = _tenants(wanted).where(sa.true() if found is None else runs.c.id.in_(found))
     return await page_of(db, query, tenants.c.created_at, tenants.c.id, after, size)
@@ -98,7 +106,7 @@ async def of_saga(db: AsyncConnection, saga: str, condition: sa.ColumnElement[bo
 
 
 async def every(database: AsyncEngine, lister: Lister, wanted: Filter) -> AsyncIterator[list[Any]]:
-    """All the rows, in pages, with no connection held between them."""
+    """Yields all the rows, page by page. It holds no connection between pages."""
     after: str | None = ""
     while after is not None:
         async with database.connect() as db:

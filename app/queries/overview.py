@@ -22,6 +22,8 @@ SPANS = {"day": ("hour", timedelta(hours=1), 24), "month": ("day", timedelta(day
 
 @dataclass(frozen=True)
 class Bucket:
+    """The numbers of runs that completed and failed in one interval of the chart."""
+
     start: datetime
     completed: int
     failed: int
@@ -29,6 +31,8 @@ class Bucket:
 
 @dataclass(frozen=True)
 class Health:
+    """The health of the dependencies, the workers and the outbox."""
+
     outages: list[breaker.Outage]
     workers: list[workers.Worker]
     outbox: stats.Backlog
@@ -37,6 +41,8 @@ class Health:
 
 @dataclass(frozen=True)
 class Overview:
+    """Everything that the overview page shows."""
+
     now: datetime
     health: Health
     causes: list[failures.Cause]

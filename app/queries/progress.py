@@ -8,7 +8,7 @@ ERP_SHARE = 0.2
 
 
 def progress(run: Run, erp: Run | None = None) -> int:
-    """It never falls while the run goes forward, and is 100 only at the end."""
+    """Returns the run's progress in percent. It never falls while the run goes forward, and is 100 only at the end."""
     if run.status is RunStatus.COMPLETED:
         return 100
     share = _done(run)

@@ -32,6 +32,8 @@ SIGNALS = {"mark-paid": PAYMENT.signal, DELETE_NOW: DELETE_NOW}  # the offers th
 
 @dataclass(frozen=True)
 class StepStory:
+    """One step of a run, with its status and its attempts."""
+
     number: int
     name: str
     title: str
@@ -46,14 +48,17 @@ class StepStory:
 
     @property
     def took(self) -> timedelta | None:
-        """The sum of its finished attempts in its present direction."""
+        """Returns the total duration of the step's finished attempts in its current direction."""
         ours = [attempt for attempt in self.attempts if attempt.action is self.now.direction]
         spans = [attempt.finished_at - attempt.started_at for attempt in ours if attempt.finished_at]
         return sum(spans, timedelta()) if spans else None
 
     @cached_property
     def effects(self) -> Json:
-        """What became of each thing. What one attempt created, the next finds already so."""
+        """Returns the effect on each resource, over all attempts.
+
+        A later attempt finds what an earlier one created already there, so that finding does not replace the effect.
+        """
         found: Json = {}
         for attempt in self.attempts:
             found |= {
@@ -71,6 +76,8 @@ class StepStory:
 
 @dataclass(frozen=True)
 class RunStory:
+    """A run with its steps, its attempts and its child run."""
+
     run: Run
     saga: Saga[Any] | None  # None where this release lacks the run's version
     attempts: list[run_store.Attempt]
@@ -96,7 +103,7 @@ class RunStory:
         return progress(self.run, self.child.run if self.child else None)
 
     def state_around(self, name: str) -> tuple[Json, Json]:
-        """The run's state before and after a step: its input, and the facts that steps had added by then."""
+        """Returns the run's state before and after a step: its input, and the facts that steps had added by then."""
         made = [(a.step, a.made) for a in self.attempts if a.action is Direction.DO]
         added = {key for _, facts in made for key in facts}
         before = {key: value for key, value in self.run.state.items() if key not in added}
@@ -111,7 +118,7 @@ class RunStory:
 
 @dataclass(frozen=True)
 class Situation:
-    """A run's story, with what surrounds it and what can be done about it."""
+    """A run's details, with its context and the actions that are available."""
 
     story: RunStory
     tenant: records.TenantRecord | None

@@ -12,7 +12,7 @@ LOOKED_AT = 100
 
 
 async def search(db: AsyncConnection, typed: str) -> dict[str, list[Any]]:
-    """By kind. The kind whose own name or number was typed comes first."""
+    """Returns the matches, grouped by kind. The kind whose own name or number was typed comes first."""
     wanted, text = lists.Filter(q=typed), typed.lower()
     listers = (lists.of_tenants, lists.of_runs)
     tenants, runs = [(await lister(db, wanted, "", OF_EACH, LOOKED_AT)).rows for lister in listers]

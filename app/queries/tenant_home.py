@@ -55,12 +55,16 @@ _NOUN = re.compile(
 
 @dataclass(frozen=True)
 class Thing:
+    """One of the tenant's resources, as its page lists it."""
+
     name: str
     link: str | None
 
 
 @dataclass(frozen=True)
 class Happening:
+    """An item in the tenant's history: a run, an audit entry, or both."""
+
     at: datetime
     run: Any = None  # a row of the list of runs
     entry: audit.Entry | None = None
@@ -68,6 +72,8 @@ class Happening:
 
 @dataclass(frozen=True)
 class Home:
+    """The data for a tenant's page."""
+
     tenant: records.TenantRecord
     latest: Run
     situation: Situation | None  # of the latest run, while that has anything to say
@@ -88,7 +94,7 @@ class Home:
 
     @property
     def operations(self) -> list[Operation]:
-        """The operations that the page has a button for."""
+        """Returns the operations that the page has a button for."""
         return [each for each in OPERATIONS.values() if each.is_offered_for(self.tenant)]
 
     @property

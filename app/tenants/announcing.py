@@ -18,7 +18,7 @@ TOPIC = "tenantry.tenants"
 
 
 async def issuer_of(db: AsyncConnection, services: Services, tenant_id: UUID | str) -> str:
-    """The issuer of the tenant's tokens, as the last run or check found it."""
+    """Returns the issuer of the tenant's tokens, as the last run or check found it."""
     entry = (inventory.c.tenant_id == tenants.c.id) & (inventory.c.key == frontend_url.KEY)
     query = sa.select(tenants.c.subdomain, tenants.c.cell, inventory.c.applied).outerjoin(inventory, entry)
     row = (await db.execute(query.where(tenants.c.id == tenant_id))).one()
@@ -27,7 +27,10 @@ async def issuer_of(db: AsyncConnection, services: Services, tenant_id: UUID | s
 
 
 async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str) -> None:
-    """Events may arrive in any order. The row's lock puts their revisions in the order of the changes."""
+    """Raises the tenant's revision, and publishes an event about the change.
+
+    Events may arrive in any order. The row's lock puts their revisions in the order of the changes.
+    """
     services = cast(Tx, commit).engine.services
     raised = sa.update(tenants).where(tenants.c.id == tenant_id).values(revision=tenants.c.revision + 1)
     row = (

@@ -12,6 +12,8 @@ from app.keycloak.brokering import Addresses
 
 @dataclass(frozen=True)
 class Cell:
+    """A cell's settings, with the clients for its Keycloak and its database server."""
+
     settings: CellSettings
     keycloak: Admin
     erp: Server
@@ -27,7 +29,7 @@ class Cell:
         return Addresses(self.settings.keycloak_public_url or self.settings.keycloak_url, self.settings.keycloak_url)
 
     def has_own(self, kind: str) -> bool:
-        """False where it shares that server with an earlier cell."""
+        """True unless the cell shares that kind of server with an earlier cell."""
         return self.servers[kind] == _named(kind, self.name)
 
 

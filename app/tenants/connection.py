@@ -18,6 +18,8 @@ KEYCLOAK_TIMEOUT = 2  # seconds; a request of the application's may be waiting f
 
 @dataclass(frozen=True)
 class Connection:
+    """A tenant's connection details: its issuer, database URL and client secrets."""
+
     tenant_id: UUID
     subdomain: str
     stage: str
@@ -29,7 +31,10 @@ class Connection:
 
 
 async def connection_of(engine: Engine, subdomain: str) -> Connection:
-    """A tenant that is unfinished or gone has no address and no secrets. Raises StepError if Keycloak is away."""
+    """Returns a tenant's connection details. Raises StepError if Keycloak is unavailable.
+
+    A tenant that is unfinished or gone has no database URL and no secrets.
+    """
     async with engine.snapshot() as db:
         tenant = await records.by_subdomain(db, subdomain)
         issuer = await issuer_of(db, engine.services, tenant.id)
@@ -49,7 +54,10 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
 
 
 async def _client_secrets(t: InventoryState, subdomain: str) -> dict[str, str]:
-    """Of the realm file's clients, as Keycloak has them now. Those that the tenant added are the tenant's."""
+    """Returns the secrets of the realm file's clients, as Keycloak has them now.
+
+    Clients that the tenant added are the tenant's own, and are left out.
+    """
     entries = t.inventory.entries.items()
     ours = {e.id for key, e in entries if key.startswith("realm/client:") and not e.applied.get("built_in")}
     realm = t.services.keycloak.realm(subdomain, t.inventory)

@@ -17,6 +17,8 @@ OUR_SERVICE, ERP_SERVICE = "BusinessOwners", "AppsPortal"
 
 
 class Event(Enveloped):
+    """The base class of the two ERP events."""
+
     model_config = ConfigDict(frozen=True)
 
     name: ClassVar[str]
@@ -27,6 +29,8 @@ class Event(Enveloped):
 
 
 class SubdomainCreated(Event):
+    """The event that asks the ERP to set up a new tenant's database."""
+
     name = "SubdomainCreatedIntegrationEvent"
     topic = "CreatedSubdomainQueue"
 
@@ -50,6 +54,8 @@ class SubdomainCreated(Event):
 
 
 class SeedingCompleted(Event):
+    """The event in which the ERP reports whether it has set up the database."""
+
     name = topic = "SubdomainSeedingCompletedEvent"
 
     subdomain_id: UUID | None = None
@@ -66,6 +72,8 @@ class SeedingCompleted(Event):
 
 @dataclass(frozen=True)
 class Published(Resource):
+    """An event that a step puts in the outbox when it commits."""
+
     run_id: UUID
     event: Event
 

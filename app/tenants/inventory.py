@@ -57,7 +57,7 @@ class InventoryState(State[Services]):
 
     @cached_property
     def parts(self) -> frozenset[str]:
-        """The optional parts that the tenant should have now. An adopted database gets no seed rows."""
+        """Returns the optional parts that the tenant should have now. An adopted database gets no seed rows."""
         in_force = parts.in_force(self.services.blueprint.parts, parts_in(self.all_values))
         return in_force - {parts.Part.SEED} if self.database_spec.source is DatabaseSource.ADOPTED else in_force
 

@@ -45,7 +45,7 @@ async def forget(db: AsyncConnection, tenant_id: UUID | str) -> None:
 
 
 async def make_due(db: AsyncConnection, unless_blueprint: str | None = None) -> None:
-    """All of them, or those that were last checked against another `Services.digest`."""
+    """Makes every tenant's check due, or only those that were last made against another `Services.digest`."""
     stale = checks.c.blueprint.is_distinct_from(unless_blueprint) if unless_blueprint else sa.true()
     await db.execute(sa.update(checks).where(stale).values(_DUE))
     await run_store.announce(db)

@@ -19,6 +19,8 @@ ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "ne
 
 @dataclass(frozen=True)
 class Order:
+    """The validated details of an order for a tenant."""
+
     subdomain: str
     company_name_en: str
     owner_name: str
@@ -34,7 +36,7 @@ class Order:
     own_fields: dict[str, str] = field(default_factory=dict, hash=False)
 
     def flat(self) -> dict[str, str | None]:
-        """As it is typed: the company's own fields stand beside the built-in ones."""
+        """Returns the order as it is typed, with the company's own fields beside the built-in ones."""
         return {each.name: getattr(self, each.name) for each in fields(Order)[:-1]} | self.own_fields
 
     def is_repeated_by(self, other: "Order") -> bool:
@@ -49,7 +51,7 @@ def required_in(blueprint: Blueprint) -> tuple[str, ...]:
 
 
 def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
-    """Raises Invalid with a sentence for every field at fault."""
+    """Validates an order. Raises Invalid with a sentence for every field at fault."""
     values, errors = parse_fields(given, blueprint)
     if errors:
         raise Invalid(errors)
@@ -58,7 +60,7 @@ def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
 
 
 def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:
-    """The values that are good, and the errors of the rest."""
+    """Returns the valid values, and the errors of the other fields."""
     given = _as_typed(given)
     values, errors = parsing.fields(
         blueprint.labels | CELL, partial(parse_field, blueprint=blueprint), given, "a tenant"
@@ -67,14 +69,17 @@ def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[s
 
 
 def _as_typed(given: Mapping[str, Any]) -> dict[str, Any]:
-    """An `Order`'s own attributes can be given again, also those of parts that are off."""
+    """Returns the input as flat fields, without those that have their default values.
+
+    So an `Order`'s own attributes can be submitted again, even those of parts that are turned off.
+    """
     unsaid = {each.name: each.default for each in fields(Order)}
     typed = {name: value for name, value in given.items() if name not in unsaid or value != unsaid[name]}
     return typed.pop("own_fields") | typed if isinstance(typed.get("own_fields"), dict) else typed
 
 
 def parse_field(name: str, given: object, blueprint: Blueprint) -> str | None:
-    """None for an optional field that is empty. Raises ValueError."""
+    """Parses one field, or raises ValueError. Returns None for an optional field that is empty."""
     # An address may come with a name in front of it.
     text = parsing.line(given, parsing.LONGEST_NAME + (parsing.LONGEST_EMAIL if name == "owner_email" else 0))
     if not text and name not in required_in(blueprint):

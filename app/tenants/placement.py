@@ -36,6 +36,8 @@ _WAITING = (
 
 @dataclass(frozen=True)
 class CellUsage:
+    """A cell, with the number of tenants in it."""
+
     cell: Cell
     tenants: int
 
@@ -50,6 +52,8 @@ class CellUsage:
 
 
 class Room(Resource):
+    """Free capacity in a cell, which a run waits for."""
+
     def describe(self) -> str:
         return "Room in a cell"
 
@@ -62,7 +66,7 @@ def have_capacities(cells: Mapping[str, Cell]) -> bool:
 
 
 async def fills(db: AsyncConnection, cells: Mapping[str, Cell]) -> list[CellUsage]:
-    """A tenant takes up room from its order until it is undone or deleted."""
+    """Returns each cell's usage. A tenant takes up room from its order until it is undone or deleted."""
     placed = sa.select(tenants.c.cell, sa.func.count()).where(_live, ~tenants.c.awaits_room).group_by(tenants.c.cell)
     counts = dict((await db.execute(placed)).all())
     return [CellUsage(cell, counts.get(name, 0)) for name, cell in cells.items()]
@@ -77,7 +81,7 @@ def why_closed(cells: Mapping[str, Cell], named: str | None) -> dict[str, str]:
 
 
 async def choose(tx: Tx, named: str | None) -> str | None:
-    """None if there is no room. No other transaction chooses until this one has ended."""
+    """Chooses a cell, or returns None if none has room. No other transaction chooses until this one has ended."""
     cells: Mapping[str, Cell] = tx.engine.services.cells
     if not have_capacities(cells):
         return MAIN
@@ -92,14 +96,14 @@ def _is_up(cell: Cell, down: Collection[str]) -> bool:
 
 
 async def alert(tx: Tx, run: Run, named: str | None) -> None:
-    """Once, for the first of those that wait for the same thing."""
+    """Alerts the operators that an order waits for room. Of those that wait for the same cell, only the first does."""
     if not (await tx.db.execute(_WAITING.where(tenants.c.cell == named).limit(2))).all()[1:]:
         title = f"The cell {named} is full" if named else "No cell has room"
         await tx.alert(title, f"{run.subject} waits for room, as later orders will.", REMEDY, "/fleet", run.id)
 
 
 async def place_waiting(engine: Engine) -> None:
-    """The oldest first."""
+    """Assigns cells to the tenants that wait for room, oldest first."""
     async with engine.transaction() as tx:
         if not (await tx.db.execute(_WAITING.limit(1))).first():
             return

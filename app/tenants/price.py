@@ -9,12 +9,16 @@ from app.blueprint.model import Blueprint
 
 
 class Line(BaseModel):
+    """A line of a quote, with its net amount and its VAT."""
+
     description: str
     net: Decimal
     vat: Decimal
 
 
 class Quote(BaseModel):
+    """The price of an order or of a change of package."""
+
     currency: str
     vat_percent: Decimal
     setup: Line | None  # none for a later change of package

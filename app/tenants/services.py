@@ -24,6 +24,8 @@ from app.tenants.cell import Cell
 
 @dataclass(frozen=True)
 class Services:
+    """The blueprint, and the clients of the systems that steps call."""
+
     blueprint: Blueprint
     db: AsyncEngine
     keycloak: Admin
@@ -40,7 +42,7 @@ class Services:
     servers: Mapping[str, str] = field(default_factory=dict)  # as a `Cell` has them
 
     def in_cell(self, name: str | None) -> "Services":
-        """A run from before there were cells names none."""
+        """Returns the services of a cell. A run from before there were cells names none, and gets the main one."""
         cell = self.cells.get(name or MAIN)
         if cell is None and name not in (None, MAIN):
             raise Refused(f"The file in TENANTRY_CELLS lacks the cell {name}. Add it, and restart.")
@@ -50,7 +52,7 @@ class Services:
 
     @property
     def main(self) -> "Services":
-        """Where the owners' and the operators' realms are."""
+        """Returns the services of the main cell, where the owners' and the operators' realms are."""
         return self.in_cell(MAIN)
 
     @property
@@ -59,7 +61,7 @@ class Services:
 
     @cached_property
     def digest(self) -> str:
-        """Changes with whatever a tenant is given: the blueprint, the mail server, a Keycloak's address, the key."""
+        """Returns a digest of what a tenant is given: the blueprint, the mail server, Keycloak's addresses, the key."""
         mail, addresses = self.mailer, [cell.addresses for cell in self.cells.values()]
         given = (self.blueprint.digest, addresses, mail.scheme, mail.host, mail.port, mail.username, mail.password)
         return self.derive_secret(f"digest:{given}{sorted(self.secret_variables.items())}")[:16]
@@ -80,7 +82,10 @@ class Services:
         return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory, key_id)
 
     def erp_login(self, subdomain: str, tenant_id: str, adopted: str | None = None, interim: bool = False) -> Login:
-        """The interim password lets Tenantry into a suspended tenant's database while its application stays out."""
+        """Returns the login to a tenant's database.
+
+        The interim password lets Tenantry into a suspended tenant's database while its application stays out.
+        """
         password = self.derive_secret(f"erp-{'interim-' if interim else ''}password:{tenant_id}")
         if adopted:
             return self.erp.login(f"tenantry_{tenant_id.replace('-', '')}", password, adopted)

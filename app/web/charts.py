@@ -12,7 +12,7 @@ LONGEST_GAP = timedelta(seconds=5)
 
 
 def axis_top(largest: int) -> int:
-    """A round, even number that is no smaller, so that half of it is whole too."""
+    """Returns the top of an axis: a round number no smaller than `largest`. It is even, so that its half is whole."""
     scale = 1
     while True:
         for step in (2, 4, 6, 8, 10):
@@ -23,6 +23,8 @@ def axis_top(largest: int) -> int:
 
 @dataclass(frozen=True)
 class Bar:
+    """One attempt in the waterfall chart."""
+
     attempt: Attempt
     x: float
     width: float
@@ -31,6 +33,8 @@ class Bar:
 
 @dataclass(frozen=True)
 class Lane:
+    """One step's row in the waterfall chart."""
+
     title: str
     nested: bool
     bars: list[Bar]
@@ -38,13 +42,18 @@ class Lane:
 
 @dataclass(frozen=True)
 class Waterfall:
+    """A timeline chart of a run's attempts."""
+
     lanes: list[Lane]
     cuts: list[tuple[float, timedelta]]  # where a long stretch was shortened, and how long it was
     took: timedelta
 
 
 def waterfall(story: RunStory) -> Waterfall:
-    """A wait of days would flatten everything else, so stretches in which nothing began or ended are cut short."""
+    """Lays out a run's attempts on a timeline.
+
+    A wait of days would flatten everything else, so stretches in which nothing began or ended are shortened.
+    """
     now = story.run.as_of
     rows = [(step.title, False, step.attempts) for step in story.steps.values() if step.attempts]
     if story.child:

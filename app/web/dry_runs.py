@@ -55,7 +55,7 @@ def _is_unambiguous(request: Req, name: str) -> bool:
 
 
 async def _body(request: Req) -> list[tuple[str, Any]]:
-    """The top-level fields of a form or of a JSON object."""
+    """Returns the top-level fields of a form or of a JSON object."""
     if not is_api(request):
         return list((await form(request)).items())
     try:

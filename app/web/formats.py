@@ -16,7 +16,7 @@ _ADDRESS = re.compile(r"(https?://[^\s<>\"]+)")
 
 
 def duration(span: timedelta | float | None) -> str:
-    """`static/time.js` has the same steps, for the ones that tick."""
+    """Formats a duration. `static/time.js` uses the same thresholds for the durations that tick."""
     if span is None:
         return ""
     seconds = max(0, span.total_seconds() if isinstance(span, timedelta) else span)
@@ -32,7 +32,7 @@ def duration(span: timedelta | float | None) -> str:
 
 
 def when(moment: datetime | None, style: str = "minute") -> Markup:
-    """In UTC. A script makes it local, and the title keeps UTC."""
+    """Renders a time in UTC. A script converts it to local time, and the title keeps UTC."""
     if moment is None:
         return Markup()
     utc = moment.astimezone(UTC)
@@ -44,7 +44,7 @@ def when(moment: datetime | None, style: str = "minute") -> Markup:
 
 
 def ticking(moment: datetime, now: datetime) -> Markup:
-    """The time since or until a moment. It counts from the database's clock, not the browser's."""
+    """Renders the time since or until a moment. It counts from the database's clock, not the browser's."""
     seconds = (now - moment).total_seconds()
     text = duration(abs(seconds)) if abs(seconds) >= 60 else f"{abs(seconds):.0f} s"
     return Markup('<span data-elapsed="{:.1f}">{}</span>').format(seconds, text)
@@ -63,7 +63,7 @@ def pretty(value: Any) -> str:
 
 
 def linked(text: str) -> Markup:
-    """Plain text, with its addresses made links."""
+    """Renders plain text, with its URLs as links."""
     parts = _ADDRESS.split(text)
     link = Markup('<a href="{0}" rel="noreferrer">{0}</a>')
     return Markup().join(link.format(part) if odd % 2 else escape(part) for odd, part in enumerate(parts))

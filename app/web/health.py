@@ -18,7 +18,7 @@ async def healthz() -> dict[str, str]:
 
 @get("/readyz", opt=OPEN, include_in_schema=False)
 async def readyz(request: Req) -> Response[dict[str, str]]:
-    """Only the database counts: the console is most needed while the other servers are down."""
+    """Reports readiness. Only the database counts: the console is most needed while the other servers are down."""
     try:
         async with asyncio.timeout(3):
             await install.require_migrated(tenantry_of(request).db)

@@ -34,12 +34,15 @@ def is_api(request: Connection) -> bool:
 
 
 def query(request: Req, name: str) -> str:
-    """Text that is safe to search for. Nothing in a query string is worth an error page."""
+    """Returns a query parameter as text that is safe to search for.
+
+    Bad characters are dropped, because nothing in a query string is worth an error page.
+    """
     return "".join(c for c in request.query_params.get(name, "")[:300] if c.isprintable()).strip()
 
 
 async def form(request: Req) -> MultiDict[str]:
-    """Litestar would read raw UTF-8 as Latin-1."""
+    """Returns the form's text fields. It decodes them itself, because Litestar would read raw UTF-8 as Latin-1."""
     if request.content_type[0] == "multipart/form-data":
         return MultiDict(
             (name, value) for name, value in (await request.form()).multi_items() if isinstance(value, str)
@@ -48,7 +51,7 @@ async def form(request: Req) -> MultiDict[str]:
 
 
 async def json_object(request: Req) -> Json:
-    """An empty body is an empty object."""
+    """Parses the body as a JSON object. An empty body counts as an empty object."""
     body = await request.body()
     return parse_object(body) if body.strip() else {}
 

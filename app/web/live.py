@@ -24,6 +24,8 @@ LIST_PAUSE = 1  # and of a page about many
 
 @dataclass(frozen=True)
 class Rendering:
+    """The rendered HTML of a page's live part."""
+
     html: str
     watched: frozenset[str] = frozenset()  # further ids whose changes it shows
 
@@ -40,7 +42,10 @@ class Feed:
         self._read = read
 
     async def keep_fresh(self) -> None:
-        """Never cancelled in the middle of a reading, which could leak its connection."""
+        """Renders the page again whenever it is stale, for as long as anyone watches.
+
+        It is never cancelled in the middle of a read, which could leak its connection.
+        """
         while self.watchers:
             self.stale.clear()
             try:
@@ -63,6 +68,8 @@ class Feed:
 
 
 class Hub:
+    """Listens for database notifications, and streams updates to the pages that are open."""
+
     def __init__(self, database_url: str) -> None:
         self._database_url = database_url
         self._feeds: dict[Hashable, Feed] = {}
@@ -124,7 +131,10 @@ class Hub:
 
 
 def _event(name: str, html: str = "") -> bytes:
-    """Encoded once for all who watch, and as one line, which a browser reads sooner than thousands."""
+    """Encodes a server-sent event, once for all watchers.
+
+    The data is one line, which a browser parses faster than thousands.
+    """
     return f"event: {name}\ndata: {json.dumps(html, ensure_ascii=False)}\n\n".encode()
 
 

@@ -20,6 +20,8 @@ from app.web.security import VIEW
 
 @dataclass(eq=False)
 class Reading(Collector):
+    """A Prometheus collector for metrics that have already been read."""
+
     metrics: list[Metric]
 
     def collect(self) -> Iterable[Metric]:

@@ -29,7 +29,7 @@ def html(body: str, status: int = 200) -> Response[Any]:
 
 
 def into(target: str, body: str, status: int = 200) -> Response[Any]:
-    """htmx swaps a reply that is no success only if it names its target like this."""
+    """Returns a reply that htmx swaps into `target`. htmx swaps an error reply only if it names its target this way."""
     response = Retarget(body, f"#{target}", media_type="text/html", status_code=status)
     response.headers.update(_VARY)
     return response
@@ -66,7 +66,7 @@ async def live_page(
     personal: bool = False,
     address: str = "",
 ) -> Response[Any]:
-    """One address serves `name.html`, its changing part `name.live.html`, and a stream of that part.
+    """Serves `name.html`, its changing part `name.live.html`, and a stream of that part, all at one address.
 
     Unless it is `personal`, the part is shared by all who have the same roles. It holds no CSRF token. It is read
     again when `run_id` changes, or one of the ids that the context has under `watched`; without either, when anything
@@ -95,7 +95,10 @@ async def live_page(
 
 
 def redirect(request: Req, to: str, notice: str = "", *, ok: bool = True) -> Response[Any]:
-    """A browser that asked through htmx, and is on that page already, stays: its live part shows what follows."""
+    """Redirects the browser, with an optional notice.
+
+    A browser that asked through htmx, and is on that page already, stays there: its live part shows what follows.
+    """
     if request.htmx and urlsplit(request.htmx.current_url or "").path == to:
         return _in_place(request, notice, ok)
     response: Response[Any] = ClientRedirect(to) if request.htmx else Redirect(to, status_code=303)

@@ -51,7 +51,10 @@ def require(request: Connection, permission: Permission) -> None:
 
 
 async def identify(request: Connection) -> Principal | None:
-    """The API takes only tokens, so it needs no CSRF check. Pages take only sessions."""
+    """Returns who sent the request, or None.
+
+    The API accepts only tokens, so it needs no CSRF check. Pages accept only sessions.
+    """
     tenantry = tenantry_of(request)
     if is_api(request):
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
@@ -78,7 +81,7 @@ def get_cookie(request: Connection, name: str) -> str:
 
 
 def set_cookie(request: Connection, response: Response[Any], name: str, value: str, seconds: int | None = None) -> None:
-    """An empty value removes it."""
+    """Sets a cookie, or removes it if the value is empty."""
     secure = tenantry_of(request).settings.console_url.startswith("https:")
     age = seconds if value else 0
     response.set_cookie(_cookie_name(request, name), value, age, secure=secure, httponly=True, samesite="lax")

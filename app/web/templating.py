@@ -24,7 +24,7 @@ def static_files() -> Router:
 
 @cache
 def static(path: str) -> str:
-    """An address that changes with the file, so that browsers may keep it."""
+    """Returns a static file's URL. It changes with the file's content, so that browsers may cache it."""
     return f"/static/{path}?v={hashlib.sha256((bundled('static') / path).read_bytes()).hexdigest()[:8]}"
 
 

@@ -43,6 +43,8 @@ _NOT_FOR_IT = {Part.BILLING, Part.SHARED_OWNERS, Part.COMPANY}
 
 @dataclass(frozen=True)
 class DryRun:
+    """The result of an adoption's dry run: what prevents it, and how the tenant differs from the blueprint."""
+
     subdomain: str
     obstacles: list[Obstacle] = field(default_factory=list)
     differences: list[str] = field(default_factory=list)  # which a later roll-out would set right
@@ -67,7 +69,7 @@ def parse(given: Mapping[str, Any], blueprint: Blueprint) -> Json:
 
 
 def parse_list(listed: Sequence[Mapping[str, Any]], blueprint: Blueprint) -> list[Json]:
-    """An error's place begins with its number in the list."""
+    """Parses a list of adoption requests. Each error's key begins with the item's number in the list."""
     if len(listed) > MOST:
         raise TooLarge(f"A list may have up to {MOST} tenants.")
     wishes, errors = [], dict[str, str]()
@@ -82,7 +84,7 @@ def parse_list(listed: Sequence[Mapping[str, Any]], blueprint: Blueprint) -> lis
 
 
 async def dry_run(engine: Engine, wish: Json) -> DryRun:
-    """Changes nothing."""
+    """Finds what an adoption would do and what prevents it, without changing anything."""
     name, blueprint = wish["subdomain"], engine.services.blueprint
     own = {each.name: wish[each.name] for each in blueprint.fields if wish[each.name]}
     order = Order(
@@ -119,7 +121,7 @@ async def start(engine: Engine, wish: Json, request: Request) -> Run:
 
 
 async def start_many(engine: Engine, tried: Sequence[DryRun], request: Request) -> UUID:
-    """One that has an obstacle is listed in the batch as refused."""
+    """Starts a batch of adoptions, and returns its id. One that has an obstacle is listed in the batch as refused."""
     items = [(each.subdomain, {"state": each.state, "obstacles": [o.cause for o in each.obstacles]}) for each in tried]
     async with engine.db.begin() as db:
         return await batches.create(db, KIND, f"Adopt {counted(len(items), 'tenant')}", items, request)

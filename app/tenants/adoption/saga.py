@@ -67,6 +67,8 @@ class AdoptionState(ExistingTenant):
 
 @dataclass(frozen=True)
 class ImportedInventory(Resource):
+    """The tenant's inventory, imported from the existing realm."""
+
     needs = (KEYCLOAK,)
 
     t: AdoptionState = field(repr=False)
@@ -84,6 +86,8 @@ class ImportedInventory(Resource):
 
 @dataclass(frozen=True)
 class OwnershipMark(Resource):
+    """The attribute that marks the realm as this tenant's."""
+
     needs = (KEYCLOAK,)
     needs_undo = True
 
@@ -108,6 +112,8 @@ class OwnershipMark(Resource):
 
 @dataclass(frozen=True)
 class AdoptedDatabaseLogin(Resource):
+    """Tenantry's own login to the adopted database."""
+
     needs = (ERP_SERVER,)
     needs_undo = True
 
@@ -129,6 +135,8 @@ class AdoptedDatabaseLogin(Resource):
 
 @dataclass(frozen=True)
 class MigrationBaseline(Resource):
+    """The record of the migrations that the adopted database already has."""
+
     needs = (ERP_SERVER,)
     needs_undo = True
 
@@ -145,7 +153,7 @@ class MigrationBaseline(Resource):
         return {}
 
     async def remove(self) -> None:
-        """A version table of Alembic's stays, since it says what is true."""
+        """Drops Tenantry's migration history. Alembic's version table stays, since what it says is true."""
         if (await self.database.look())["database_name"]:
             async with self.database.login.raw() as db:
                 await db.execute("DROP TABLE IF EXISTS tenantry.migrations; DROP SCHEMA IF EXISTS tenantry")

@@ -71,7 +71,7 @@ def why_not_retrigger(run: Run, erp: Run | None) -> str | None:
 
 
 async def retrigger(tx: Tx, run: Run, request: Request) -> None:
-    """The tenant's run is locked by the caller."""
+    """Publishes the tenant's ERP event again. The caller must have locked the tenant's run."""
     erp = await records.erp_run(tx.db, run.key)
     if reason := why_not_retrigger(run, erp):
         raise await actions.refusal(tx, run, reason)

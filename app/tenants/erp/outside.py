@@ -15,6 +15,8 @@ from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
 
 @dataclass(frozen=True)
 class OutsideErp:
+    """The link, through the broker, to the company's own ERP service."""
+
     bus: Bus
     namespace: str | None  # of the events' .NET types, if the service uses MassTransit
     has_exchanges: bool
@@ -39,13 +41,15 @@ class OutsideErp:
 
 @dataclass(frozen=True)
 class ReportedStep:
+    """A step that the outside ERP service has reported."""
+
     name: str
     status: str
     error: str
 
 
 def reported_steps(of_run: Sequence[message_log.Entry]) -> list[ReportedStep]:
-    """The `stepDetailsJson` of the service's latest answer, as far as it can be read."""
+    """Returns the steps in the `stepDetailsJson` of the service's latest answer, as far as it can be read."""
     answers = [entry for entry in of_run if not entry.sent and entry.topic.endswith(SeedingCompleted.name)]
     with suppress(ValueError, TypeError, AttributeError, IndexError, RecursionError):
         answer = SeedingCompleted.model_validate(json.loads(answers[-1].body))

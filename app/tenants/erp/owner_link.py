@@ -13,9 +13,9 @@ from app.tenants.erp.saga import ERP_OWNER
 
 @dataclass(frozen=True)
 class ErpOwnerLink(Resource):
-    """The ERP's row for the owner names the owner's present account.
+    """The link from the owner's row in the ERP to the owner's current account.
 
-    An account that was made again has a new id. A row that names anyone else is the tenant's business.
+    An account that was recreated has a new id. A row that names anyone else is the tenant's business.
     """
 
     needs = (KEYCLOAK, ERP_SERVER)

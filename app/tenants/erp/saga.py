@@ -162,7 +162,10 @@ def outcome_of(run: Run, success: bool) -> SeedingCompleted:
 
 
 async def report_failure(tx: Commit, run: Run) -> None:
-    """Through Tenantry's own outbox, so that it works when the tenant's database is what is broken."""
+    """Publishes the failure event if the run has failed.
+
+    It uses Tenantry's own outbox, so that it works when the tenant's database is what is broken.
+    """
     if run.status is RunStatus.FAILED:
         await Published(run.id, outcome_of(run, success=False)).record(tx)
 

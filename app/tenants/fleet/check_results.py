@@ -51,13 +51,13 @@ async def latest(db: AsyncConnection, tenant_id: UUID) -> sa.Row[Any] | None:
 
 
 async def counts(db: AsyncConnection) -> Counter[str]:
-    """Without those that are current, of which there may be very many."""
+    """Counts the checks in each state. Current ones are left out, because there may be very many."""
     query = sa.select(checks.c.state, sa.func.count()).where(checks.c.state.in_(STATES[:-1]))
     return Counter(dict((await db.execute(query.group_by(checks.c.state))).all()))
 
 
 async def tenants_with(db: AsyncConnection, difference: Json) -> list[str]:
-    """The subdomains of those whose latest check listed a difference with these values."""
+    """Returns the subdomains of the tenants whose latest check listed a difference with these values."""
     having = checks.c.state.in_(STATES[:-1]) & checks.c.differences.contains([difference])
     return list(
         await db.scalars(sa.select(tenants.c.subdomain).join(checks).where(having).order_by(tenants.c.subdomain))
@@ -65,14 +65,14 @@ async def tenants_with(db: AsyncConnection, difference: Json) -> list[str]:
 
 
 async def count_awaited(db: AsyncConnection, blueprint: str, version: str) -> int:
-    """The tenants for which the workers have yet to say how they compare with this blueprint."""
+    """Counts the tenants that the workers have yet to compare with this blueprint."""
     just_built = checks.c.checked_at.is_(None) & checks.c.version.is_not_distinct_from(version)
     is_due = (checks.c.state == "unchecked") | checks.c.blueprint.is_distinct_from(blueprint)
     return await db.scalar(sa.select(sa.func.count()).where(is_due, checks.c.error.is_(None), ~just_built)) or 0
 
 
 async def behind(db: AsyncConnection, blueprint: str, most: int) -> Sequence[sa.Row[Any]]:
-    """Each tenant's record, with the differences that were found against this blueprint.
+    """Returns the record of each tenant that is behind this blueprint, with the differences that were found.
 
     The newest come first, and the suspended last: as canaries they would try no migration.
     """

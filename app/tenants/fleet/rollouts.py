@@ -33,6 +33,8 @@ MOST_AT_ONCE = 50
 
 @dataclass(frozen=True)
 class Choices:
+    """The options of a roll-out: its canaries, waves, concurrency and reaction to a failure."""
+
     canaries: Sequence[str] | int = CANARIES  # subdomains, or so many of the newest tenants
     waves_by: str = ""  # a field of the order
     first: Sequence[str] = ()  # those of its values whose waves lead; the others follow by name
@@ -42,6 +44,8 @@ class Choices:
 
 @dataclass(frozen=True)
 class Preview:
+    """What a roll-out would do: the tenants that are behind, and their differences."""
+
     blueprint: str  # `Services.digest`
     behind: list[tuple[TenantRecord, list[Json]]]
     checking: int  # tenants whose checks have yet to come
@@ -49,7 +53,7 @@ class Preview:
 
     @cached_property
     def id(self) -> str:
-        """The preview's id, which changes with anything that would be done."""
+        """Returns the preview's id, which changes with anything that would be done."""
         due = sorted((str(tenant.id), Plan.from_json(stored).safe.as_json()) for tenant, stored in self.behind)
         return previews.fingerprint(self.blueprint, due)
 
@@ -78,7 +82,7 @@ def fields_for_waves(blueprint: Blueprint) -> dict[str, str]:
 
 
 def parse_choices(given: Mapping[str, Any], blueprint: Blueprint) -> Choices:
-    """As a form or JSON gives them. What is left out is as usual."""
+    """Parses a roll-out's options from a form or from JSON. Those that are left out keep their defaults."""
     parsers: dict[str, Callable[[Any], Any]] = {
         "canaries": lambda value: _number(value, 0, MOST) if isinstance(value, int) else _subdomains(value),
         "waves_by": lambda value: value and _one_of(value, list(fields_for_waves(blueprint))),
@@ -119,7 +123,7 @@ def _names(value: object, separator: str) -> list[str]:
 
 
 def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[batches.Item]:
-    """A canary that fails always stops the roll-out."""
+    """Returns the batch's items, sorted into waves. A canary that fails always stops the roll-out."""
     tenants = {tenant.subdomain: tenant for tenant, _ in found.behind}
     canaries = list(tenants)[: choices.canaries] if isinstance(choices.canaries, int) else choices.canaries
     if unknown := [name for name in canaries if name not in tenants]:
@@ -154,7 +158,7 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
 
 
 async def start(engine: Engine, choices: Choices, request: Request, seen: str | None = None) -> UUID:
-    """`seen` is the id of the preview that was shown."""
+    """Starts a roll-out, and returns its batch's id. `seen` is the id of the preview that was shown."""
     async with engine.db.begin() as db:
         await advisory_lock(db, "tenantry.roll-out")
         if other := await batches.open_one(db, KIND):

@@ -67,7 +67,10 @@ def _can_read(data: bytes, encoding: str) -> bool:
 
 
 def _plain_reading(words: list[bytes]) -> str:
-    """Arabic letters come in whole words, and accented ones stand among plain ones. Anything else gives no answer."""
+    """Returns the code page if the words are plainly Arabic or plainly Western, and otherwise an empty string.
+
+    Arabic letters come in whole words, and accented ones stand among plain ones.
+    """
     arabic = {word for word in words if _ARABIC_WORD.fullmatch(word.decode(ARABIC))}
     others = set(words) - arabic
     if any(len(word) > 2 for word in arabic):

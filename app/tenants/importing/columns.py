@@ -35,7 +35,7 @@ _FIELDS = _headings(LABELS)  # enough to find the header
 
 
 def known(cells: Sequence[Cell], headings: Mapping[str, str] = _FIELDS) -> dict[int, str]:
-    """The field of each column that has a known heading."""
+    """Returns the field of each column that has a known heading."""
     keys = {index: _key(cell) for index, cell in enumerate(cells) if isinstance(cell, str)}
     return {index: headings[key] for index, key in keys.items() if key in headings}
 

@@ -22,7 +22,10 @@ def read(data: bytes, encoding: str = "") -> Grid:
 
 
 def _headings_found(text: str, separator: str) -> int:
-    """The right separator is the one that gives a header, whatever the cells hold."""
+    """Counts the known headings that this separator finds.
+
+    The right separator is the one that gives a header, whatever the cells hold.
+    """
     lines = (line for line in io.StringIO(text[:1_000_000], newline=None) if line.strip(" \n,;\t|"))
     return max((len(columns.known(line[:5000].split(separator))) for line in islice(lines, HEADER_WITHIN)), default=0)
 

@@ -21,7 +21,7 @@ _MOST_OPTIONS = 6
 
 
 def decode(data: bytes, asked: str = "") -> tuple[str, str, Choice | None]:
-    """The text, the encoding's name, and the choice that was made, if there was one to make."""
+    """Decodes a file. Returns the text, the encoding's name, and the choice that was made, if there was one."""
     if marked := _marked(data):
         return _decoded(data, marked), marked.removesuffix("-sig").upper(), None
     loosely = data.decode(errors="replace")

@@ -15,7 +15,7 @@ Line = tuple[int, list[Cell]]
 
 @dataclass(frozen=True)
 class Choice:
-    """Something that could be read in several ways. `parameter` is how a caller picks one."""
+    """An aspect of a file that could be read in several ways. `parameter` is how a caller picks one."""
 
     parameter: str
     chosen: str
@@ -25,6 +25,8 @@ class Choice:
 
 @dataclass
 class Grid:
+    """The rows of cells that were read from a file."""
+
     lines: list[Line]
     read_as: str
     choices: list[Choice] = field(default_factory=list)

@@ -35,7 +35,7 @@ async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = 
 
 
 async def start(engine: Engine, reading: Reading, name: str, request: Request) -> UUID | None:
-    """None where no row is new. Rows with errors are left out."""
+    """Starts a batch for the new rows, and returns its id, or None if no row is new. Rows with errors are left out."""
     for choice in reading.choices:
         if choice.is_guess:
             raise Invalid(
@@ -56,7 +56,7 @@ async def submit_row(tx: Tx, values: Json, request: Request) -> UUID:
 
 
 async def keep_upload(engine: Engine, name: str, data: bytes) -> UUID:
-    """Between its preview and its confirmation."""
+    """Stores an uploaded file between its preview and its confirmation, and returns its id."""
     async with engine.db.begin() as db:
         await db.execute(sa.delete(uploads).where(uploads.c.created_at < sa.func.now() - KEPT_FOR))
         upload_id: UUID = await db.scalar(sa.insert(uploads).values(name=name, data=data).returning(uploads.c.id))

@@ -19,6 +19,8 @@ _SCIENTIFIC = re.compile(r"\d[.,]?\d*E\+\d{1,2}", re.IGNORECASE)
 
 @dataclass
 class Row:
+    """One row of the file, parsed as an order."""
+
     line: int
     values: Json  # as they would be submitted; one that has an error stays as it was read
     errors: dict[str, str]
@@ -28,6 +30,8 @@ class Row:
 
 @dataclass
 class Reading:
+    """The result of parsing a file: its rows, and how it was read."""
+
     rows: list[Row]
     read_as: str
     choices: list[Choice]
@@ -106,7 +110,10 @@ def _as_typed(name: str, cell: Cell, blueprint: Blueprint) -> str:
 
 
 def _phone(text: str, blueprint: Blueprint) -> str:
-    """As a number, a phone loses its + or its zeros, and may gain separators or decimals."""
+    """Restores a phone number that a spreadsheet stored as a number.
+
+    Such a value loses its + or its zeros, and may gain separators or decimals.
+    """
     digits = re.sub(r"(?<=\d{7})[.,]0{1,2}$", "", text)
     if re.fullmatch(r"\d{1,3}(,\d{3})+(\.00?)?", digits):
         digits = digits.partition(".")[0].replace(",", "")

@@ -15,7 +15,7 @@ MOST_CELLS = 1_000_000
 
 
 def converted(data: bytes) -> bytes | None:
-    """None if it cannot be read within the limits."""
+    """Returns the workbook as xlsx, or None if it cannot be read within the limits."""
     try:
         ran = subprocess.run([sys.executable, "-P", __file__], input=data, capture_output=True, timeout=MOST_SECONDS)
     except subprocess.TimeoutExpired:

@@ -89,7 +89,10 @@ def _cell(value: object) -> Cell:
 
 
 def _with_unworked_formulas(lines: Iterator[Line], xml: bytes) -> Iterator[Line]:
-    """A program that writes a formula stores no result, and such a cell would read as empty."""
+    """Replaces each formula that has no stored result with an error.
+
+    A program that writes a formula stores no result, and such a cell would read as empty.
+    """
     unworked: dict[int, list[int]] = {}
     for attributes in _WITHOUT_A_RESULT.findall(xml):
         if (place := re.search(rb'\br="([A-Z]{1,3})(\d+)"', attributes)) and b't="str"' not in attributes:
@@ -106,7 +109,7 @@ def _hidden_rows(xml: bytes) -> set[int]:
 
 
 def _merged(xml: bytes) -> Iterator[tuple[int, ...]]:
-    """Left, top, right and bottom, from 1."""
+    """Yields the left, top, right and bottom of each merged range, counted from 1."""
     for area in re.findall(rb'mergeCell ref="([A-Z]{1,3}\d{1,7}:[A-Z]{1,3}\d{1,7})"', xml):
         yield tuple(bound or 0 for bound in range_boundaries(area.decode()))
 
@@ -124,7 +127,7 @@ def _refuse_split_headings(lines: list[Line], xml: bytes) -> None:
 
 
 def _spread_merged(rows: dict[int, list[Cell]], xml: bytes) -> None:
-    """A cell that is merged down over several rows holds for each of them."""
+    """Copies the value of a cell that is merged down over several rows into each of them."""
     budget = 20 * MOST_ROWS
     for column, top, _, bottom in _merged(xml):
         if column > len(rows.get(top, ())) or columns.known([rows[top][column - 1]]):

@@ -17,6 +17,8 @@ from app.tenants.tables import counters, invoice_lines, invoices, payments, tena
 
 @dataclass(frozen=True)
 class Invoice(Resource):
+    """The tenant's first invoice. An undo voids or credits it."""
+
     needs_undo = True
 
     db: AsyncEngine
@@ -54,7 +56,7 @@ async def issue(
     run_id: UUID | None = None,
     owner_id: UUID | None = None,
 ) -> str:
-    """Returns its number. By default it names the tenant's owner."""
+    """Issues an invoice, and returns its number. By default it names the tenant's owner."""
     number = await _next_number(db, "INV")
     owner = owner_id or sa.select(tenants.c.owner_id).where(tenants.c.id == tenant_id).scalar_subquery()
     ids = {"tenant_id": tenant_id, "checkout_id": checkout_id, "run_id": run_id, "owner_id": owner}
@@ -66,7 +68,10 @@ async def issue(
 
 
 async def reverse_invoice(db: AsyncConnection, tenant_id: UUID) -> None:
-    """For a tenant that was never delivered, and so has one. A credit note if it was paid. Otherwise it is voided."""
+    """Issues a credit note for the tenant's invoice if it was paid, and otherwise voids it.
+
+    This is for a tenant that was never delivered, and so has only one invoice.
+    """
     standing = (invoices.c.tenant_id == tenant_id) & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None)
     if not await db.scalar(sa.select(sa.exists().where(standing))):
         return
@@ -93,7 +98,7 @@ async def add_line(db: AsyncConnection, number: str, position: int, line: Line) 
 
 
 async def _next_number(db: AsyncConnection, prefix: str) -> str:
-    """Such as INV-2026-000042: without gaps, and starting again each year."""
+    """Returns the next number, such as INV-2026-000042. Numbers have no gaps, and start again each year."""
     name = sa.func.concat(f"{prefix}-", sa.func.to_char(sa.func.timezone("UTC", sa.func.now()), "YYYY"))
     counted = insert(counters).values(name=name, value=1)
     counted = counted.on_conflict_do_update("counters_pkey", set_={"value": counters.c.value + 1})

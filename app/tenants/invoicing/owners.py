@@ -15,6 +15,8 @@ from app.tenants.tables import invoices, owners, tenants
 
 @dataclass(frozen=True)
 class Owner(Resource):
+    """The owner's billing record, which several tenants may share."""
+
     needs_undo = True
 
     db: AsyncEngine

@@ -26,6 +26,8 @@ _OFFLINE = "This tenant pays offline, so its run waits for no payment."
 
 
 class Result(StrEnum):
+    """The outcome of a reported payment."""
+
     ACCEPTED = "accepted"
     REFUND_DUE = "refund_due"
     REFUNDED = "refunded"
@@ -37,9 +39,10 @@ class Result(StrEnum):
 async def take_notice(
     tx: Tx, checkout_id: UUID, amount: Decimal, currency: str, reference: str | None = None, *, keep: bool = False
 ) -> tuple[Result, str]:
-    """A payment whose signature is good. Returns what came of it, and why. A repeat has the same `reference`.
+    """Handles a payment whose signature is valid, and returns the outcome and its reason.
 
-    With `keep`, a wrong amount is not refused but kept for a refund, since the money has been taken.
+    A repeat has the same `reference`. With `keep`, a wrong amount is not refused but kept for a refund, since the money
+    has been taken.
     """
     run = await _run_of(tx, checkout_id)
     if run is None:
@@ -63,7 +66,7 @@ async def take_notice(
 
 
 async def note_bad_signature(tx: Tx, checkout_id: UUID) -> None:
-    """Shown on the run, so that a wrong secret is noticed. Nothing else in the notice is trusted."""
+    """Records a bad signature on the run, so that a wrong secret is noticed. Nothing else in the notice is trusted."""
     if run := await _run_of(tx, checkout_id):
         await _refuse(tx, run, "The webhook’s signature was wrong or too old.")
 
@@ -74,7 +77,7 @@ async def note_other_event(tx: Tx, checkout_id: UUID, event: str) -> None:
 
 
 async def mark_as_paid(tx: Tx, run: Run, request: Request) -> Result:
-    """The run is locked by the caller."""
+    """Records a payment that an operator reports. The caller must have locked the run."""
     if run.state["payment"] != "online":
         raise Refused(_OFFLINE)
     result, why = await _settle(tx, run, request)
@@ -122,7 +125,10 @@ async def flag_for_refund(db: AsyncConnection, tenant_id: UUID, why: str = "The 
 
 
 async def _settle(tx: Tx, run: Run, request: Request, reference: str | None = None) -> tuple[Result, str]:
-    """The run's lock puts an invoice's payments in order."""
+    """Records a payment as accepted or as due a refund, unless it is a duplicate.
+
+    The run's lock puts an invoice's payments in order.
+    """
     quote, counts = records.quote_of(run), (payments.c.status != Result.REFUSED) & payments.c.is_in_full
     query = sa.select(payments).where(payments.c.checkout_id == run.state["checkout_id"], counts)
     earlier = (await tx.db.execute(query.order_by(payments.c.id))).all()
@@ -169,7 +175,7 @@ async def _refuse(tx: Tx, run: Run, why: str) -> None:
 
 
 async def _run_of(tx: Tx, checkout_id: UUID) -> Run | None:
-    """The order's, or that of the change which issued the invoice."""
+    """Locks and returns the checkout's run: that of the order, or of the change that issued the invoice."""
     if change := await tx.db.scalar(sa.select(invoices.c.run_id).where(invoices.c.checkout_id == checkout_id)):
         return await tx.lock(change)
     tenant = await records.find(tx.db, checkout_id=checkout_id)

@@ -17,6 +17,8 @@ from app.tenants.tables import subscriptions
 
 @dataclass(frozen=True)
 class Subscription(Resource):
+    """The tenant's subscription to a package, with its line on the invoice."""
+
     needs_undo = True
 
     tenant_id: UUID

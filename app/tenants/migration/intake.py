@@ -27,6 +27,8 @@ FIELDS = {"subdomain": "Subdomain", "company_name_en": "Company name", "database
 
 @dataclass(frozen=True)
 class MigrationRequest:
+    """A request to migrate a legacy tenant."""
+
     subdomain: str
     company_name_en: str  # by default, the first company's
     database: str
@@ -55,7 +57,7 @@ def _decisions(given: object) -> dict[str, Json]:
 
 
 async def dry_run(engine: Engine, wish: MigrationRequest) -> Plan:
-    """Changes nothing."""
+    """Returns the plan of a migration, without changing anything."""
     blueprint = engine.services.blueprint
     if not (blueprint.has(Part.MIGRATION) and ADMIN_GROUP in blueprint.realm.groups):
         raise Refused(f"A migration needs a blueprint with [erp], company_and_branch, and a group {ADMIN_GROUP}.")
@@ -83,7 +85,10 @@ async def dry_run(engine: Engine, wish: MigrationRequest) -> Plan:
 
 
 async def _try_rewriting(login: Login, found: legacy.Legacy) -> None:
-    """For one user in each column, and rolled back. It meets whatever rule or constraint the run would."""
+    """Tries the rewrite for one user in each column, and rolls it back.
+
+    It meets whatever rule or constraint the run would meet.
+    """
     mentioned = await identities.mentions(login)
     one_each = {
         column: person

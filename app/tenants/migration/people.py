@@ -56,7 +56,7 @@ class MigratedUsers:
     async def unless_all(
         self, done: sa.ColumnElement[bool], *among: sa.ColumnElement[bool], at_once: bool = True
     ) -> None:
-        """Raises NotYet, with how far it has come, unless all are done."""
+        """Raises NotYet, with the progress so far, unless all the users are done."""
         query = sa.select(sa.func.count().filter(done), sa.func.count()).where(
             users.c.tenant_id == self.tenant_id, *among
         )
@@ -75,7 +75,10 @@ async def _each(rows: Sequence[Row], act: Callable[[Row], Awaitable[None]]) -> N
 
 @dataclass(frozen=True)
 class Snapshot(Resource):
-    """What is read here is what is migrated, even if the database changes meanwhile."""
+    """A snapshot of the legacy database's users and groups.
+
+    What is read here is what is migrated, even if the database changes meanwhile.
+    """
 
     needs = (ERP_SERVER,)
 
@@ -105,6 +108,8 @@ class Snapshot(Resource):
 
 @dataclass(frozen=True)
 class Accounts(Resource):
+    """The Keycloak accounts of the migrated users."""
+
     needs = (KEYCLOAK,)
 
     people: MigratedUsers
@@ -131,7 +136,10 @@ def _account_of(realm: Api, row: Row) -> AddressHolder:
 
 @dataclass(frozen=True)
 class LostAccounts(Resource):
-    """Those that went with their realm. While that stands, who has an account is the tenant's business."""
+    """The migrated accounts that were lost with their realm.
+
+    While that realm exists, who has an account is the tenant's business.
+    """
 
     needs = (KEYCLOAK,)
     KEY = "realm/migrated-accounts"  # its id is that of the realm in which they were made
@@ -153,7 +161,7 @@ class LostAccounts(Resource):
         return [Difference(self.describe(), "", "present", "missing", sentence=sentence)] if lost else []
 
     async def ensure(self) -> Json:
-        """Under their former ids, by which the ERP knows them."""
+        """Recreates the lost accounts under their former ids, by which the ERP knows them."""
         api, lost = self.realm.realm, await self._lost()
         if portion := lost[:100]:
             await import_accounts(api, [_account_of(api, row).representation() | {"id": row.new_id} for row in portion])
@@ -180,6 +188,8 @@ class LostAccounts(Resource):
 
 @dataclass(frozen=True)
 class Announced(Resource):
+    """The events in the outbox that announce each user's new id."""
+
     people: MigratedUsers
     subdomain: str
     run_id: UUID
@@ -196,7 +206,7 @@ class Announced(Resource):
 
 
 async def on_identity_updated(tx: Tx, payload: Json) -> Receipt:
-    """It only queues the user: rewriting each alone would read every table once for each of them."""
+    """Queues the user's rows for rewriting. Rewriting each user at once would read every table once per user."""
     ours = (users.c.tenant_id == payload["subdomainId"]) & (users.c.erp_id == payload["userId"])
     await tx.db.execute(sa.update(users).where(ours).values(announced=True))
     return Receipt("Queued the user’s rows for rewriting.")
@@ -204,6 +214,8 @@ async def on_identity_updated(tx: Tx, payload: Json) -> Receipt:
 
 @dataclass(frozen=True)
 class Rewritten(Resource):
+    """The ERP's rows, with each user's old id replaced by the new one."""
+
     needs = (ERP_SERVER,)
     needs_undo = is_marked = True
 
@@ -227,7 +239,7 @@ class Rewritten(Resource):
         await rewrite(self.login, [Identity(row.erp_id, row.new_id, row.old_id, _spellings(row)) for row in rows])
 
     async def _note_mentions(self, rows: Sequence[Row]) -> None:
-        """Before the rewrite, after which nothing could tell how the old ids were spelled."""
+        """Records how each column spells the old ids. It runs before the rewrite, after which nothing could tell."""
         found = await mentions(self.login)
         noted = [
             {"user": row.erp_id, "mentions": named | row.mentions}
@@ -240,7 +252,10 @@ class Rewritten(Resource):
                 await db.execute(sa.update(users).where(ours), noted)
 
     async def _count(self) -> Json:
-        """Each portion was counted in its own transaction. This finds what was written between them."""
+        """Checks that no old id is left.
+
+        Each chunk was counted in its own transaction. This finds what was written between them.
+        """
         found, rows = await mentions(self.login), await self.people.those()
         if stale := [row for row in rows if plain(row.old_id or "") in found]:
             await self.people.note(stale, rewritten=False)
@@ -264,12 +279,14 @@ class Rewritten(Resource):
 
 
 def _spellings(row: Row) -> dict[str, str]:
-    """Where one column spelled the id in several ways, the commonest."""
+    """Returns how each column spelled the user's old id. If a column had several spellings, the commonest wins."""
     return {column: max(spellings, key=spellings.get) for column, spellings in row.mentions.items()}
 
 
 @dataclass(frozen=True)
 class Invitations(Resource):
+    """The e-mails that invite migrated users to set a password."""
+
     needs = (KEYCLOAK, SMTP)
 
     people: MigratedUsers
@@ -298,7 +315,7 @@ class Invitations(Resource):
         await self.people.note([row], invited_by=self.run_id, not_invited=await self._mail_link(row.new_id))
 
     async def _mail_link(self, account_id: str) -> str | None:
-        """Why it was not mailed, where one was due."""
+        """Sends the link to set a password. If one was due but was not sent, it returns the reason."""
         services = self.people.services
         realm, lifespan = (
             services.keycloak.realm(self.realm),

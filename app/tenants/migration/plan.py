@@ -16,6 +16,8 @@ NO_ADDRESS = "none"  # as a decision: the account gets a user name only
 
 @dataclass(frozen=True)
 class PlannedGroup:
+    """A group that a migration would create for a company or a branch."""
+
     id: str
     name: str
     parent: str | None  # the company's group, for a branch
@@ -25,6 +27,8 @@ class PlannedGroup:
 
 @dataclass(frozen=True)
 class Account:
+    """An account that a migration would create for a legacy user."""
+
     erp_id: str
     old_id: str | None
     email: str | None
@@ -36,6 +40,8 @@ class Account:
 
 @dataclass(frozen=True)
 class Question:
+    """A problem with a user's e-mail address or name, which an operator must decide."""
+
     user_id: str
     name: str | None
     email: str | None
@@ -45,6 +51,8 @@ class Question:
 
 @dataclass(frozen=True)
 class Plan:
+    """What a migration would create and rewrite, and what stands in its way."""
+
     groups: list[PlannedGroup]
     accounts: list[Account]
     questions: list[Question]
@@ -54,7 +62,10 @@ class Plan:
 
 
 def plan(legacy: Legacy, decisions: Mapping[str, Json], taken: Collection[str]) -> Plan:
-    """`decisions` gives, by user id, an `email` or a `name` to use in Keycloak. `taken` are group names."""
+    """Plans the groups and accounts for a legacy database.
+
+    `decisions` gives, by user id, an `email` or a `name` to use in Keycloak. `taken` are group names already in use.
+    """
     companies = _groups(legacy.companies, None, taken)
     branches = [
         group
@@ -85,7 +96,7 @@ def plan(legacy: Legacy, decisions: Mapping[str, Json], taken: Collection[str]) 
 
 
 def _groups(units: list[Unit], parent: str | None, taken: Collection[str]) -> list[PlannedGroup]:
-    """Siblings of one name are told apart by a number."""
+    """Plans a group for each company or branch. Siblings with the same name are told apart by a number."""
     used, groups = set(taken), []
     for unit in units:
         words = (unit.name_en or "").split() or (unit.name_ar or "").split() or [unit.id]

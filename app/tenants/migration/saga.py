@@ -48,7 +48,7 @@ def create_companies_and_branches(t: MigrationState) -> list[Resource]:
 
 
 def legacy_groups(realm: Api, planned: list[Json]) -> list[Resource]:
-    """Companies come before their branches."""
+    """Returns the planned groups as resources. Companies come before their branches."""
     companies: dict[str, Group] = {}
     made: list[Resource] = []
     for each in planned:

@@ -21,6 +21,8 @@ MOST_RUNS = 1000
 
 @dataclass(frozen=True)
 class Line:
+    """One run in the preview of a bulk action."""
+
     run: Run
     obstacle: str | None
     means: str = ""  # in the saga's own words
@@ -43,7 +45,10 @@ async def preview(
 async def start(
     engine: Engine, action: Action, runs: Sequence[Run], request: Request, stamps: Mapping[UUID, str] | None = None
 ) -> UUID:
-    """A run that no longer has the stamp of its preview is left."""
+    """Starts a batch that applies the action to the runs, and returns its id.
+
+    A run that no longer has the stamp of its preview is skipped.
+    """
     for run in runs:
         actions.require(_rule(engine, run, action), request)
     title = f"{action.capitalize()} {counted(len(runs), 'run')}"
@@ -57,7 +62,10 @@ def _rule(engine: Engine, run: Run, action: Action) -> Rule:
 
 
 def _stamp(action: Action, run: Run, newest: Mapping[UUID, int]) -> str:
-    """A payment or an action changes it. So does getting further, for an undo, which would then remove more."""
+    """Returns a stamp that tells whether the run has changed since its preview.
+
+    A payment or an action changes it. For an undo, so does getting further, since the undo would then remove more.
+    """
     return f"{newest.get(run.id, 0)}.{run.step if action is Action.COMPENSATE else ''}"
 
 

@@ -91,7 +91,7 @@ def correctable(engine: Engine, run: Run, attempts: list[run_store.Attempt]) -> 
 
 
 def _places(engine: Engine) -> dict[str, str]:
-    """Each field that can be corrected, with its key in a run's state."""
+    """Returns each field that can be corrected, with its key in a run's state."""
     blueprint = engine.services.blueprint
     built_in = {name: name for name in (*CORRECTABLE, "language") if name in blueprint.labels}
     return built_in | {each.name: "own_fields" for each in blueprint.fields}

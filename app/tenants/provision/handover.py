@@ -33,7 +33,10 @@ OUT_OF_REACH = Consequence(
 
 @dataclass(frozen=True)
 class ErpRequested(Published):
-    """The event starts a run of its own, so taking it back means undoing that run."""
+    """The event that asks the ERP to set up the tenant.
+
+    It starts a run of its own, so taking it back means undoing that run.
+    """
 
     children: Children
     outside: bool

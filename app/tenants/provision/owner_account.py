@@ -27,7 +27,10 @@ DOUBTFUL = "address"  # the key of the difference for an account that was tied o
 
 @dataclass(frozen=True)
 class OwnerOfOrder(AddressHolder):
-    """Tenantry's own record also proves an address: that it made this account for it."""
+    """The owner's account in the shared realm.
+
+    Its address also counts as proven if Tenantry's own record shows that it created the account for that address.
+    """
 
     db: AsyncEngine = field(kw_only=True)
 
@@ -37,7 +40,10 @@ class OwnerOfOrder(AddressHolder):
         return account.get("email") == self.email and await super().is_theirs(account)
 
     async def is_doubtful(self, account: Json) -> bool:
-        """The inventory holds the proof, so the address may change afterwards. Older ties were made without one."""
+        """True if nothing proves that the account belongs to the owner.
+
+        The inventory holds the proof, so the address may change afterwards. Older memberships were made without one.
+        """
         entry = self.inventory_entry
         return not (entry and entry.applied.get("proven")) and not await self.is_theirs(account)
 
@@ -83,7 +89,10 @@ class OwnerOfOrder(AddressHolder):
 
 @dataclass(frozen=True)
 class OwnerWithPassword(AddressHolder):
-    """In the tenant's realm, even a verified account at the owner's address may be a successor's."""
+    """The owner's account in the tenant's realm, with a password of its own.
+
+    In that realm, even a verified account at the owner's address may be a successor's.
+    """
 
     async def is_theirs(self, account: Json) -> bool:
         return await is_unclaimed(self.realm, account)
@@ -112,7 +121,7 @@ class OwnerWithPassword(AddressHolder):
 
 @dataclass(frozen=True)
 class LocalOwner(OwnerWithPassword):
-    """It has no password, and is linked to the account in the shared realm."""
+    """The owner's account in the tenant's realm, linked to the one in the shared realm. It has no password."""
 
     shared: User = field(kw_only=True)
 
@@ -122,12 +131,14 @@ class LocalOwner(OwnerWithPassword):
 
 
 class OwnersRole(UserRole):
+    """A role that is assigned to the tenant's owner."""
+
     @property
     def inventory_name(self) -> str | None:
         return self.user.slot and f"{self.user.slot}/{self.role.inventory_name}"
 
     async def _role_id(self) -> str | None:
-        """Of the role as it is now, which a repair may have made anew."""
+        """Returns the role's current id. A repair may have recreated the role."""
         return (await self.role.ours() or {}).get("id")
 
     async def compare(self) -> list[Difference]:
@@ -141,9 +152,10 @@ def _no_owner(account: User) -> Difference:
 
 @dataclass(frozen=True)
 class SharedAccount(Resource):
-    """The tie to a tenant is membership of that tenant's group, so the account itself is never rewritten.
+    """The owner's shared account, and its membership of the tenant's group.
 
-    The lock keeps one tenant's undo from deleting the account just as another tenant is being tied to it.
+    Only the membership connects it to a tenant, so the account itself is never rewritten. The lock keeps one tenant's
+    undo from deleting the account just as it joins another tenant's group.
     """
 
     needs = (SHARED_KEYCLOAK,)
@@ -212,7 +224,10 @@ class SharedAccount(Resource):
 
 
 async def _is_former_owner_elsewhere(db: AsyncConnection, tenant_id: UUID, account_id: str) -> bool:
-    """A former owner is no longer tied to their tenant, but their account there is still linked to this one."""
+    """True if the account belongs to a former owner of another tenant.
+
+    A former owner has left that tenant's group, but their account there is still linked to this one.
+    """
     found = sa.exists().where(
         tenants.c.facts.contains({FORMER_OWNERS: [account_id]}),
         tenants.c.id != tenant_id,
@@ -224,7 +239,10 @@ async def _is_former_owner_elsewhere(db: AsyncConnection, tenant_id: UUID, accou
 
 @dataclass(frozen=True)
 class PasswordLink(Resource):
-    """Keycloak's own mail, for an account that has neither a password nor a link that still works."""
+    """Keycloak's own e-mail with a link to set a password.
+
+    It goes to an account that has neither a password nor a link that still works.
+    """
 
     services: Services
     user: User

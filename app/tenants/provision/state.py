@@ -106,7 +106,7 @@ class TenantState(InventoryState):
 
     @property
     def clients(self) -> dict[str, Client]:
-        """The clients that the blueprint has, by the column that holds the id."""
+        """Returns the clients that the blueprint has, by the column that holds the id."""
         both = {"web_client_id": (Part.WEB, self.web_client), "mobile_client_id": (Part.MOBILE, self.mobile_client)}
         return {column: client for column, (part, client) in both.items() if self.has(part)}
 
@@ -212,7 +212,7 @@ class TenantState(InventoryState):
 
     @property
     def owners_group(self) -> Group:
-        """The tenant's group in the shared realm. Its member is the tenant's owner."""
+        """Returns the tenant's group in the shared realm. Its member is the tenant's owner."""
         return Group(self.owners_realm, self.subdomain, owner=self.tenant_id, slot="tie")
 
     @property
@@ -230,7 +230,7 @@ class TenantState(InventoryState):
 
     @property
     def _locale(self) -> Json:
-        """The attribute that sets the language of Keycloak's own mail and pages."""
+        """Returns the attribute that sets the language of Keycloak's own e-mails and pages."""
         return {"locale": [language]} if (language := self.get("language")) else {}
 
 

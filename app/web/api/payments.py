@@ -87,7 +87,10 @@ def _parse(body: bytes) -> Json:
 
 
 def _other_event(sent: Json) -> str | None:
-    """What it reports, if that is not a payment. The `type` inside `data` is often the way of paying."""
+    """Returns what the webhook reports, or None if that is a payment.
+
+    The `type` inside `data` is not read, because it is often the payment method.
+    """
     data = sent.get("data")
     status = _text((data if isinstance(data, dict) else sent).get("status"))
     event = _text(sent.get("type"))

@@ -47,7 +47,7 @@ def errors(*statuses: int) -> dict[int, ResponseSpec]:
 
 
 def takes(required: tuple[str, ...] = (), **properties: Schema) -> type[Operation]:
-    """A JSON object with these properties."""
+    """Declares a request body that is a JSON object with these properties."""
     return takes_body(
         "application/json",
         Schema(type=OpenAPIType.OBJECT, properties=dict(properties), required=list(required) or None),
@@ -71,7 +71,7 @@ def with_the_blueprints_fields(described: OpenAPI, blueprint: Blueprint) -> None
 
 
 def config() -> OpenAPIConfig:
-    """Serves /api/openapi.json, to those who have a token."""
+    """Returns the configuration that serves /api/openapi.json to those who have a token."""
     return OpenAPIConfig(
         "Tenantry",
         version("tenantry"),

@@ -131,7 +131,7 @@ async def retry_erp(request: Req, subdomain: FromPath[str]) -> Accepted:
 
 
 def _as_sent(tenant: T) -> T:
-    """The company's own fields also stand beside the built-in ones, as they do in an order."""
+    """Returns the tenant with the company's own fields also beside the built-in ones, as they are in an order."""
     return cast(T, tenant.own_fields | asdict(tenant))
 
 

@@ -65,7 +65,10 @@ def _wishes(values: Mapping[str, str], blueprint: Blueprint) -> list[Json]:
 
 
 def _fingerprint(tried: list[adopting.DryRun]) -> str:
-    """Covers what would be adopted, and with which values. Each dry run draws a new tenant id, so that is left out."""
+    """Returns a fingerprint of what would be adopted, and with which values.
+
+    Each dry run generates a new tenant id, so that is left out.
+    """
     return previews.fingerprint([(each.state | {"tenant_id": None}, bool(each.obstacles)) for each in tried])
 
 

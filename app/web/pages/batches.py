@@ -40,7 +40,7 @@ async def batch_page(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
 
 @post([f"/batches/{{batch_id:uuid}}/{verb}" for verb in ("stop", "pause", "resume")], opt=REQUEST)
 async def stop_batch(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
-    """Or pause it, or resume it."""
+    """Stops, pauses or resumes a batch."""
     verb = request.url.path.rstrip("/").rpartition("/")[2]
     async with tenantry_of(request).db.begin() as db:
         if (await batches.by_id(db, batch_id)).actor != principal_of(request).name:

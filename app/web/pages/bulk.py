@@ -23,7 +23,7 @@ async def preview(request: Req, name: FromPath[str]) -> Response[Any]:
 
 
 async def chosen_runs(request: Req) -> list[UUID]:
-    """The ticked ones or, with `all`, those that match the filter."""
+    """Returns the ids of the ticked runs or, with `all`, of those that match the filter."""
     if not query(request, "all"):
         return run_ids_in(request.query_params.getall("run", []))
     lister = LISTERS.get(query(request, "list"), LISTERS["runs"])

@@ -98,7 +98,7 @@ async def confirm(request: Req, upload_id: FromPath[UUID]) -> Response[Any]:
 
 
 def _new_rows(reading: Reading) -> list[Json]:
-    """The orders that a confirmation would place. Which they are depends on the tenants and cells of the moment."""
+    """Returns the orders that a confirmation would place. They depend on the current tenants and cells."""
     return [row.values for row in reading.rows if row.status == "new"]
 
 

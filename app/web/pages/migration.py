@@ -62,7 +62,10 @@ def _input_of(question: Question) -> str:
 
 
 def _entered(values: Mapping[str, str]) -> list[tuple[str, str, str]]:
-    """The field, user id and value of each decision. The form names its input `email:<user id>` or `name:<user id>`."""
+    """Returns the field, user id and value of each decision.
+
+    The form names its input `email:<user id>` or `name:<user id>`.
+    """
     inputs = [(*name.partition(":")[::2], value) for name, value in values.items() if value.strip()]
     return [(field, user_id, value) for field, user_id, value in inputs if user_id and field in ("email", "name")]
 
@@ -75,7 +78,7 @@ def _decisions(values: Mapping[str, str]) -> dict[str, Json]:
 
 
 def _user_fingerprints(wish: intake.MigrationRequest, undecided: Plan) -> dict[str, str]:
-    """Says who each user id stands for. Another database has other people under the same ids."""
+    """Returns a fingerprint of the person behind each user id. Another database has other people under the same ids."""
     return {each.erp_id: previews.fingerprint(wish.cell, wish.database, each) for each in undecided.accounts}
 
 
@@ -92,7 +95,10 @@ def _discard_decisions_for_others(values: MutableMapping[str, str], users: Mappi
 
 
 def _decided(wish: intake.MigrationRequest, undecided: Plan) -> list[Question]:
-    """Every decision keeps its input, also when its question is settled, so that Start sends what the page shows."""
+    """Returns a question for each decision that was entered.
+
+    A decision keeps its input even when its question is settled, so that Start sends what the page shows.
+    """
     return [
         Question(each.erp_id, each.name, each.email, field, "Leave it empty to use what the database has.")
         for each in undecided.accounts

@@ -37,7 +37,7 @@ async def submit(request: Req) -> Response[Any]:
 
 @post("/tenants/new/check", opt=SUBMIT, status_code=200)
 async def check_field(request: Req) -> Response[Any]:
-    """The line under the field that the browser names, while the form is being filled in."""
+    """Validates the field that the browser names while the form is being filled in, and renders the line under it."""
     tenantry, name = tenantry_of(request), request.htmx.trigger_name or ""
     typed = (await form(request)).get(name, "")
     error = good = ""

@@ -22,7 +22,7 @@ async def preview(request: Req) -> Response[Any]:
 
 @post("/fleet/roll-out", opt=REPAIR)
 async def roll_out(request: Req) -> Response[Any]:
-    """With `show`, it only says which waves the choices give."""
+    """Starts a roll-out. With `show`, it only shows which waves the choices give."""
     tenantry, values = tenantry_of(request), await form(request)
     if "show" in values:
         return await _page(request, values)

@@ -10,7 +10,10 @@ from app.saga.run import Json
 
 @dataclass(frozen=True)
 class AdminInErp(Resource):
-    """Past the point of no return. One of the tenant's own people has a row already, and keeps it."""
+    """The new owner as the ERP's admin, which is set past the point of no return.
+
+    An existing user of the tenant has a row already, and keeps it.
+    """
 
     needs = (ERP_SERVER,)
 

@@ -38,7 +38,10 @@ async def _holdings(realm: Api, account: Json) -> Json:
 
 
 class NewOwnerSnapshot(_OfOwners):
-    """A step of its own, so that the facts are committed before anything changes them."""
+    """A snapshot of what the new owner already has.
+
+    It is a step of its own, so that the facts are committed before anything changes them.
+    """
 
     def describe(self) -> str:
         return f"What {self.t.owner_email} has already"
@@ -54,6 +57,8 @@ class NewOwnerSnapshot(_OfOwners):
 
 
 class NewOwnerSharedAccount(_OfOwners):
+    """The new owner's account in the shared realm, as a member of the tenant's group."""
+
     needs_undo = True
 
     def describe(self) -> str:
@@ -89,9 +94,10 @@ class NewOwnerSharedAccount(_OfOwners):
 
 
 class NewOwnerAccount(_OfOwners):
-    """The tenant can create an account at the address at any time, so the account is recorded when it is first used.
+    """The new owner's account in the tenant's realm, with an owner's rights.
 
-    The record has its id, and what it held before. It holds None there only if this run created the account.
+    The tenant can create an account at the address at any time, so the account is recorded when it is first used. The
+    record has its id, and what it held before. The latter is None only if this run created the account.
     """
 
     needs_undo = True
@@ -132,14 +138,17 @@ class NewOwnerAccount(_OfOwners):
         return entry.applied if entry and entry.applied["run"] == str(self.t.run.id) else {}
 
     async def _to_undo(self) -> Json:
-        """The record, or nothing if this run has changed no account that is still there."""
+        """Returns the record to undo, which is empty if this run has changed no account that still exists."""
         if not await self.t.own_realm.ours():
             return {}
         record = self._record or await self._of_earlier_release()
         return record if record and await self.t.realm.find("users", record["account"]) else {}
 
     async def _of_earlier_release(self) -> Json:
-        """Such a run noted the account in an earlier step. One that it created cannot have a password yet."""
+        """Rebuilds the record for a run of an earlier release, which noted the account in an earlier step.
+
+        An account that such a run created cannot have a password yet.
+        """
         t = self.t
         if "local" not in t.had or not (account := await t.next_local.find()):
             return {}
@@ -160,7 +169,10 @@ class NewOwnerAccount(_OfOwners):
 
 
 class FormerOwnerRevocation(_OfOwners):
-    """The account stays, with its id, so that what they wrote is still theirs."""
+    """The removal of the former owner's admin rights and sessions.
+
+    The account stays, with its id, so that what they wrote is still theirs.
+    """
 
     def describe(self) -> str:
         return f"{self.t.before.owner_email} has no admin rights, and no session"
@@ -183,7 +195,7 @@ class FormerOwnerRevocation(_OfOwners):
         return {}
 
     async def _withdraw(self, user: Api) -> list[str]:
-        """Returns the rights that are left."""
+        """Removes the user's admin rights, and returns those that are left."""
         realm, owners = self.t.realm, self.t.blueprint.realm
         groups = await self._owners("group", "groups", [Group.at(realm, path) for path in owners.owners_escaped_paths])
         roles = await self._owners("role", "roles-by-id", [Role(realm, name) for name in owners.owner_roles])
@@ -205,14 +217,20 @@ class FormerOwnerRevocation(_OfOwners):
         return [role["name"] for place in places for role in await rights(place, "composite")]
 
     async def _owners(self, kind: str, place: str, wanted: Sequence[OwnedResource]) -> list[Json]:
-        """As they are named now: those that the blueprint gives an owner, and those that an earlier one gave."""
+        """Returns an owner's groups or roles, under their current names.
+
+        They are those that the blueprint gives an owner, and those that an earlier blueprint gave.
+        """
         given = [each for key, each in given_to_owner(self.t.inventory).items() if f"/owner/{kind}:" in key]
         ids = {*given, *[(await each.ours() or {}).get("id") for each in wanted]}
         return [found for each in ids if each and (found := await self.t.realm.find(place, each))]
 
 
 class OwnerAddressUpdate(_OfOwners):
-    """An account that was found by its link has a former address, which may pass to someone else."""
+    """The new e-mail address on the owner's account in the tenant's realm.
+
+    An account that was found by its link has a former address, which may pass to someone else.
+    """
 
     def describe(self) -> str:
         return f"The owner’s account in realm {self.t.realm.name} has the address {self.t.owner_email}"
@@ -225,6 +243,8 @@ class OwnerAddressUpdate(_OfOwners):
 
 
 class OwnerInventoryEntries(_OfOwners):
+    """The inventory entries that make drift checks expect the new owner."""
+
     def describe(self) -> str:
         return f"{self.t.owner_email} is the owner whom checks look for"
 

@@ -33,7 +33,10 @@ class ChangeState(ExistingTenant):
 
     @property
     def next_shared(self) -> OwnerOfOrder:
-        """It enters the inventory only when the change is recorded, like `next_local`."""
+        """Returns the next owner's account in the shared realm.
+
+        Like `next_local`, it enters the inventory only when the change is recorded.
+        """
         return replace(self.shared_account, fact="next_shared_id", known_id=self.next_shared_id, slot=None)
 
     @property

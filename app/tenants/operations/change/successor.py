@@ -12,9 +12,10 @@ from app.tenants.provision.owner_account import OwnerWithPassword
 
 @dataclass(frozen=True)
 class Successor(OwnerWithPassword):
-    """An admin has named this address, so one of the tenant's own people will do, if the address is proven.
+    """The next owner's account in the tenant's realm.
 
-    A link to the shared realm says more than an address: when someone changes theirs there, it stays as it was here.
+    An admin has named this address, so an existing user of the tenant will do, if the address is proven. A link to the
+    shared realm counts for more than an address: when someone changes theirs there, it stays as it was here.
     """
 
     shared: User | None = field(kw_only=True)
@@ -56,7 +57,7 @@ class Successor(OwnerWithPassword):
         return None
 
     async def _holder_of(self, account: Json) -> Json | None:
-        """The shared account that signs in to it."""
+        """Returns the shared account that signs in to this account, if there is one."""
         if self.shared is None:
             return None
         links = await self.realm.get("users", account["id"], "federated-identity")

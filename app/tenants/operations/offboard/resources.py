@@ -22,7 +22,10 @@ TENANT_DELETED = "tenantry.tenant-deleted"
 
 
 class Deleted(Wrapper):
-    """Removed as an undo would remove it, so only if it is this tenant's; then looked for again."""
+    """The deletion of a resource, which a second lookup confirms.
+
+    It is removed as an undo would remove it, so only if it is this tenant's.
+    """
 
     def describe(self) -> str:
         return f"Gone: {self.inner.describe()}"
@@ -35,7 +38,7 @@ class Deleted(Wrapper):
 
 
 class Undone(Wrapper):
-    """Taken back as the undo of the step that made it would."""
+    """The reversal of a resource, as the undo of the step that created it would do it."""
 
     def describe(self) -> str:
         return f"Undone: {self.inner.describe()}"
@@ -51,7 +54,10 @@ class Undone(Wrapper):
 
 @dataclass(frozen=True)
 class AccessSnapshot(Resource):
-    """A step of its own, so that the facts are committed before anything changes them."""
+    """A snapshot of whether the realm and the database login are enabled.
+
+    It is a step of its own, so that the facts are committed before anything changes them.
+    """
 
     realm: Realm
     database: TenantDatabase | AdoptedDatabase | None
@@ -70,6 +76,8 @@ class AccessSnapshot(Resource):
 
 @dataclass(frozen=True)
 class DeletionRecord(Resource):
+    """The record that the tenant is deleted, which frees its subdomain."""
+
     tenant_id: UUID
 
     def describe(self) -> str:
