@@ -1,4 +1,4 @@
-"""What people do with requests: make, decide, withdraw and revoke them. And their expiry."""
+"""What people do with requests: make, decide, withdraw and revoke them. This module also expires them."""
 
 from collections.abc import Callable, Collection, Mapping
 from datetime import UTC, date, datetime, time, timedelta

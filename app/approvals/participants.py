@@ -77,10 +77,10 @@ class Participants:
         why = history.get(_H.COMPENSATE) if happening is _H.CANCELLED else None
         subject = f"Your request for {request.what} {_NEWS[happening]}"
         parts = [f"{subject}.", (why or history[happening]).reason, f"{self.console_url}/access/{request.id}"]
-        letter = OutgoingEmail(
+        email = OutgoingEmail(
             f"access.{request.id}.{happening}", request.requester_email, subject, "\n\n".join(filter(None, parts))
         )
-        await self.engine.services.mail(letter).ensure()
+        await self.engine.services.mail(email).ensure()
 
 
 async def _as_requester(tx: Tx, request: AccessRequest, happening: Happening) -> None:

@@ -33,7 +33,7 @@ from app.tenants.tables import inventory
 MOST = 30  # runs, audit entries, and requests for access
 MOST_THINGS = 80
 
-# For the keys of things that are shown: what each is, and its page in Keycloak's console.
+# For the keys of resources that are shown: what each is, and its page in Keycloak's console.
 _THINGS = {
     "realm": ("Realm", "realm-settings"),
     "realm/client:[^/]+": ("Clients", "clients/{id}/settings"),

@@ -33,7 +33,7 @@ _SAVE = _new.on_conflict_do_update(
 class InventoryState(State[Services]):
     """The state of any run that acts on a tenant."""
 
-    # Whether the tenant has been handed over, so that a thing which merely has the right name may be its own.
+    # Whether the tenant has been handed over, so that a resource that merely has the right name may be its own.
     is_handed_over = False
 
     engine: Engine

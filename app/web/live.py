@@ -1,4 +1,4 @@
-"""Live updates. One LISTEN connection serves all streams, and streams of the same page share each reading."""
+"""Live updates. One LISTEN connection serves all streams, and streams of the same page share each rendering."""
 
 import asyncio
 import json
@@ -18,7 +18,7 @@ log = structlog.get_logger()
 
 POLL = 10  # a notification is only a hint
 HEARTBEAT = 10
-RUN_PAUSE = 0.05  # between readings of one run's page
+RUN_PAUSE = 0.05  # between renderings of one run's page
 LIST_PAUSE = 1  # and of a page about many
 
 
@@ -51,7 +51,7 @@ class Feed:
             try:
                 rendering = await self._read()
                 message = _event("update", rendering.html)
-                if rendering.watched != self.watched:  # one of the new ones may have changed during the reading
+                if rendering.watched != self.watched:  # one of the new ones may have changed during the read
                     self.watched = rendering.watched
                     self.stale.set()
             except Exception as error:

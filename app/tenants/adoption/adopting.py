@@ -72,15 +72,15 @@ def parse_list(listed: Sequence[Mapping[str, Any]], blueprint: Blueprint) -> lis
     """Parses a list of adoption requests. Each error's key begins with the item's number in the list."""
     if len(listed) > MOST:
         raise TooLarge(f"A list may have up to {MOST} tenants.")
-    wishes, errors = [], dict[str, str]()
+    requests, errors = [], dict[str, str]()
     for number, given in enumerate(listed, start=1):
         try:
-            wishes.append(parse(given, blueprint))
+            requests.append(parse(given, blueprint))
         except Invalid as error:
             errors |= {f"{number}.{name}": sentence for name, sentence in error.errors.items()}
-    if errors or not wishes:
+    if errors or not requests:
         raise Invalid(errors or {"items": "Is empty."})
-    return wishes
+    return requests
 
 
 async def dry_run(engine: Engine, wish: Json) -> DryRun:

@@ -1,4 +1,4 @@
-"""adopt-tenant. It adds a mark, a login and a history of migrations, which nobody notices."""
+"""The adopt-tenant saga. It adds an ownership mark, a login and a migration history, which nobody notices."""
 
 from dataclasses import dataclass, field
 from datetime import timedelta

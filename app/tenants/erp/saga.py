@@ -121,8 +121,8 @@ def seed_branch(e: ErpState) -> list[Resource]:
 @step("SeedUser", "Add the owner", part=Part.COMPANY_ROWS)
 def seed_user(e: ErpState) -> list[Resource]:
     person = {"name": e.owner_name, "email": e.owner_email, "phone": e.phone, "is_admin": True}
-    place = {"company_id": e.id, "branch_id": e.branch_id}
-    return [e.row(f"User {e.owner_email}", "users", id=e.identity_id, identity_id=e.identity_id, **person, **place)]
+    unit_ids = {"company_id": e.id, "branch_id": e.branch_id}
+    return [e.row(f"User {e.owner_email}", "users", id=e.identity_id, identity_id=e.identity_id, **person, **unit_ids)]
 
 
 @step("SeedBusinessData", "Add the seed rows", part=Part.SEED)

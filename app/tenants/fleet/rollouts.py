@@ -139,7 +139,7 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
     wave_of = {name: waves[parsing.code(value_of[name])] for name in tenants} | dict.fromkeys(
         canaries, batches.CANARIES
     )
-    place = {wave: number for number, wave in enumerate([batches.CANARIES, *waves.values()])}
+    position = {wave: number for number, wave in enumerate([batches.CANARIES, *waves.values()])}
     items = [
         batches.Item(
             tenant.subdomain,
@@ -154,7 +154,7 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
         )
         for tenant, differences in found.behind
     ]
-    return sorted(items, key=lambda item: place[item.wave])
+    return sorted(items, key=lambda item: position[item.wave])
 
 
 async def start(engine: Engine, choices: Choices, request: Request, seen: str | None = None) -> UUID:

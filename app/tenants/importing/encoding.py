@@ -1,4 +1,4 @@
-"""Turns a text file's bytes into text. Without a mark, a legacy code page can only be inferred."""
+"""Turns a text file's bytes into text. Without a byte order mark, a legacy code page can only be inferred."""
 
 import codecs
 import re
@@ -56,7 +56,7 @@ def _marked(data: bytes) -> str | None:
         return marked
     start = data[:2000]
     even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 10 and min(even, odd) < max(even, odd) / 10:  # UTF-16 without its mark
+    if max(even, odd) > len(start) / 10 and min(even, odd) < max(even, odd) / 10:  # UTF-16 without its byte order mark
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
 

@@ -57,7 +57,7 @@ def _read(book: Any, archive: zipfile.ZipFile, asked: str) -> Grid:
     xml = archive.read(book[title]._worksheet_path)
     if len(re.findall(rb"</(?:\w+:)?(?:v|is)></(?:\w+:)?c></(?:\w+:)?row>", xml)) > 2 * MOST_ROWS:
         raise too_many_rows()  # known at once, where reading up to the limit takes a second
-    lines = list(filled(_with_unworked_formulas(_lines(book[title]), xml)))
+    lines = list(filled(_with_uncalculated_formulas(_lines(book[title]), xml)))
     _refuse_split_headings(lines, xml)
     _spread_merged(dict(lines), xml)
     options = {name: " ".join(str(cell) for cell in rows[0][1][:3]) for name, rows in with_rows.items()}
@@ -88,17 +88,17 @@ def _cell(value: object) -> Cell:
     return "" if value is None else re.sub("_x(00[01][0-9A-F])_", lambda code: chr(int(code[1], 16)), str(value))
 
 
-def _with_unworked_formulas(lines: Iterator[Line], xml: bytes) -> Iterator[Line]:
+def _with_uncalculated_formulas(lines: Iterator[Line], xml: bytes) -> Iterator[Line]:
     """Replaces each formula that has no stored result with an error.
 
     A program that writes a formula stores no result, and such a cell would read as empty.
     """
-    unworked: dict[int, list[int]] = {}
+    uncalculated: dict[int, list[int]] = {}
     for attributes in _WITHOUT_A_RESULT.findall(xml):
-        if (place := re.search(rb'\br="([A-Z]{1,3})(\d+)"', attributes)) and b't="str"' not in attributes:
-            unworked.setdefault(int(place[2]), []).append(column_index_from_string(place[1].decode()))
+        if (reference := re.search(rb'\br="([A-Z]{1,3})(\d+)"', attributes)) and b't="str"' not in attributes:
+            uncalculated.setdefault(int(reference[2]), []).append(column_index_from_string(reference[1].decode()))
     for number, cells in lines:
-        for column in (each for each in unworked.get(number, ()) if each <= len(cells)):
+        for column in (each for each in uncalculated.get(number, ()) if each <= len(cells)):
             cells[column - 1] = ValueError("Holds a formula with no stored result. Open the file and save it again.")
         yield number, cells
 

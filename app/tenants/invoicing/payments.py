@@ -1,4 +1,4 @@
-"""Payments: from the provider's webhook, or an operator's word. Money that is not owed is kept on record."""
+"""Payments: from the provider's webhook, or reported by an operator. Money that is not owed is kept on record."""
 
 from collections.abc import Sequence
 from decimal import Decimal

@@ -1,4 +1,4 @@
-"""The resources that deal with a legacy tenant's users. Each works in portions and notes where it is."""
+"""The resources that deal with a legacy tenant's users. Each works in chunks and records its progress."""
 
 import asyncio
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -163,9 +163,9 @@ class LostAccounts(Resource):
     async def ensure(self) -> Json:
         """Recreates the lost accounts under their former ids, by which the ERP knows them."""
         api, lost = self.realm.realm, await self._lost()
-        if portion := lost[:100]:
-            await import_accounts(api, [_account_of(api, row).representation() | {"id": row.new_id} for row in portion])
-            if taken := [row.email or row.name for row in await self._lost() if row in portion]:
+        if chunk := lost[:100]:
+            await import_accounts(api, [_account_of(api, row).representation() | {"id": row.new_id} for row in chunk])
+            if taken := [row.email or row.name for row in await self._lost() if row in chunk]:
                 cause = f"Other accounts now have the addresses or names of: {some_of(taken)}."
                 raise Permanent(cause, "They were left untouched. Have them changed or deleted, then retry.")
         if lost[100:]:

@@ -56,7 +56,7 @@ class Plan:
     groups: list[PlannedGroup]
     accounts: list[Account]
     questions: list[Question]
-    obstacles: list[str]  # what must be mended in the database itself
+    obstacles: list[str]  # what must be fixed in the database itself
     columns: list[str]  # those that will be rewritten
     left: list[str] = dataclasses.field(default_factory=list)  # those that seem to name users too, and will not
 

@@ -87,10 +87,10 @@ def correctable(engine: Engine, run: Run, attempts: list[run_store.Attempt]) -> 
     if run.saga != records.PROVISION_TENANT:
         return []
     used = actions.used_inputs(engine, run, attempts)
-    return [name for name, key in _places(engine).items() if key not in used]
+    return [name for name, key in _state_keys(engine).items() if key not in used]
 
 
-def _places(engine: Engine) -> dict[str, str]:
+def _state_keys(engine: Engine) -> dict[str, str]:
     """Returns each field that can be corrected, with its key in a run's state."""
     blueprint = engine.services.blueprint
     built_in = {name: name for name in (*CORRECTABLE, "language") if name in blueprint.labels}
@@ -103,18 +103,18 @@ def _failed_on_erp(run: Run) -> bool:
 
 def _order_values(tx: Tx, run: Run, given: Mapping[str, Any]) -> Json:
     values: Json = {}
-    places = _places(tx.engine)
+    state_keys = _state_keys(tx.engine)
     errors: dict[str, str] = {}
     for name, value in given.items():
         try:
-            if name not in places:
+            if name not in state_keys:
                 raise ValueError("Cannot be corrected.")
             values[name] = parse_field(name, value, tx.engine.services.blueprint)
         except ValueError as error:
             errors[name] = str(error)
     if errors:
         raise Invalid(errors)
-    if own := {name: values.pop(name) for name in given if places[name] != name}:
+    if own := {name: values.pop(name) for name in given if state_keys[name] != name}:
         whole = run.state.get("own_fields", {}) | own
         values["own_fields"] = {name: value for name, value in whole.items() if value}
     return values

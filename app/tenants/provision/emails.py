@@ -1,4 +1,4 @@
-"""The mail that an owner gets."""
+"""The e-mails that an owner gets."""
 
 from functools import partial
 
@@ -9,14 +9,14 @@ from app.tenants.provision.state import TenantState
 
 
 def invoice(t: TenantState) -> OutgoingEmail:
-    return _letter(t, "invoice")
+    return _email(t, "invoice")
 
 
 def welcome(t: TenantState) -> OutgoingEmail:
-    return _letter(t, "welcome")
+    return _email(t, "welcome")
 
 
-def _letter(t: TenantState, kind: str) -> OutgoingEmail:
+def _email(t: TenantState, kind: str) -> OutgoingEmail:
     mail = t.blueprint.mail
     values = {name: partial(t.value_of, name) for name in t.blueprint.placeholders}
     written = mail.email_templates.write(

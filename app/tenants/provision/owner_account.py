@@ -22,7 +22,7 @@ from app.tenants.services import Services
 from app.tenants.tables import tenants
 
 FORMER_OWNERS = "former_shared_account_ids"  # a fact of the spec
-DOUBTFUL = "address"  # the key of the difference for an account that was tied on an unproven address
+DOUBTFUL = "address"  # the key of the difference for an account that became a member on an unproven address
 
 
 @dataclass(frozen=True)

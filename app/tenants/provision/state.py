@@ -219,10 +219,10 @@ class TenantState(InventoryState):
     def owner_account(self) -> User:
         verified: Json = {"emailVerified": True}  # the only way in is through a link that was sent to this address
         who = (self.realm, self.owner_email, self.owner_name)
-        place: Json = {"fact": "user_id", "known_id": self.all_values.get("user_id"), "slot": "owner"}
+        tracking: Json = {"fact": "user_id", "known_id": self.all_values.get("user_id"), "slot": "owner"}
         if self.has(Part.SHARED_OWNERS):
-            return LocalOwner(*who, verified, **place, shared=self.shared_account)
-        return OwnerWithPassword(*who, verified | {"attributes": self._locale}, **place)
+            return LocalOwner(*who, verified, **tracking, shared=self.shared_account)
+        return OwnerWithPassword(*who, verified | {"attributes": self._locale}, **tracking)
 
     @property
     def password_account(self) -> User:

@@ -35,10 +35,10 @@ class Drift:
 async def migrate_tenant(request: Req, dry_run: FromQuery[bool] = False) -> Response[Any]:
     """Builds a realm for an ERP database from before Keycloak. A dry run lists what that would create."""
     engine = tenantry_of(request).engine
-    wish = intake.parse_request(engine, await _given(request))
+    migration = intake.parse_request(engine, await _given(request))
     if dry_run:
-        return Response(await intake.dry_run(engine, wish), status_code=200)
-    return Response(Started.of(await intake.start(engine, wish, await operator_request(request))), status_code=202)
+        return Response(await intake.dry_run(engine, migration), status_code=200)
+    return Response(Started.of(await intake.start(engine, migration, await operator_request(request))), status_code=202)
 
 
 @get("/api/tenants/{subdomain:str}/drift", opt=VIEW, responses=errors(404, 409, 503))
@@ -62,19 +62,21 @@ async def adopt_tenant(request: Req, dry_run: FromQuery[bool] = False) -> Respon
     engine, given = tenantry_of(request).engine, await _given(request)
     blueprint, asked, listed = engine.services.blueprint, await operator_request(request), given.get("items")
     if listed is None and dry_run:
-        return Response(_told(await adopting.dry_run(engine, adopting.parse(given, blueprint))), status_code=200)
+        return Response(
+            _dry_run_reply(await adopting.dry_run(engine, adopting.parse(given, blueprint))), status_code=200
+        )
     if listed is None:
         return Response(
             Started.of(await adopting.start(engine, adopting.parse(given, blueprint), asked)), status_code=202
         )
     if not (isinstance(listed, list) and all(isinstance(each, dict) for each in listed)):
         raise Invalid({"items": "Must be a list of objects."})
-    tried = [await adopting.dry_run(engine, wish) for wish in adopting.parse_list(listed, blueprint)]
+    tried = [await adopting.dry_run(engine, adoption) for adoption in adopting.parse_list(listed, blueprint)]
     batch_id = None if dry_run else await adopting.start_many(engine, tried, asked)
-    return Response({"items": [*map(_told, tried)], "batch_id": batch_id}, status_code=200 if dry_run else 202)
+    return Response({"items": [*map(_dry_run_reply, tried)], "batch_id": batch_id}, status_code=200 if dry_run else 202)
 
 
-def _told(found: adopting.DryRun) -> dict[str, Any]:
+def _dry_run_reply(found: adopting.DryRun) -> dict[str, Any]:
     told = {"subdomain": found.subdomain, "obstacles": found.obstacles, "differences": found.differences}
     return told | {"plan": [*map(Difference.of, found.plan)]}
 

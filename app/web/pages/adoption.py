@@ -27,7 +27,9 @@ async def adopt(request: Req) -> Response[Any]:
     """Shows a dry run, and adopts once the form confirms that very dry run."""
     tenantry, values = tenantry_of(request), await form(request)
     try:
-        tried = [await adopting.dry_run(tenantry.engine, wish) for wish in _wishes(values, tenantry.blueprint)]
+        tried = [
+            await adopting.dry_run(tenantry.engine, each) for each in _adoption_requests(values, tenantry.blueprint)
+        ]
     except Invalid as error:
         return _page(request, values, error.errors, [])
     if "start" not in values or all(each.obstacles for each in tried):
@@ -47,7 +49,7 @@ def _labels(blueprint: Blueprint) -> dict[str, str]:
     )
 
 
-def _wishes(values: Mapping[str, str], blueprint: Blueprint) -> list[Json]:
+def _adoption_requests(values: Mapping[str, str], blueprint: Blueprint) -> list[Json]:
     labels, lines = _labels(blueprint), values.get("list", "").strip().splitlines()
     if not lines:
         return [adopting.parse({name: values.get(name) for name in labels}, blueprint)]
@@ -59,7 +61,7 @@ def _wishes(values: Mapping[str, str], blueprint: Blueprint) -> list[Json]:
     except (csv.Error, TooLarge) as error:
         raise Invalid({"list": str(error)}) from None
     except Invalid as error:
-        faults = [(*place.split(".", 1), sentence) for place, sentence in list(error.errors.items())[:5]]
+        faults = [(*key.split(".", 1), sentence) for key, sentence in list(error.errors.items())[:5]]
         told = (f"Line {line}, {labels.get(name, 'after the last field')}: {said}" for line, name, said in faults)
         raise Invalid({"list": " ".join(told)}) from None
 

@@ -1,4 +1,4 @@
-"""The local mailbox of `tenantry up`. Its mails hold password links, so it is for admins."""
+"""The local mailbox of `tenantry up`. Its e-mails hold password links, so it is for admins."""
 
 import asyncio
 from pathlib import Path

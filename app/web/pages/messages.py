@@ -1,4 +1,4 @@
-"""The inbox, the outbox, and the messages that were set aside."""
+"""The inbox, the outbox, and the dead letters."""
 
 from typing import Any
 from uuid import UUID

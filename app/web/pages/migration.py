@@ -26,20 +26,20 @@ async def migrate(request: Req) -> Response[Any]:
     """Shows a dry run, and starts the migration once the form confirms that dry run with nothing left to decide."""
     engine, values = tenantry_of(request).engine, await form(request)
     try:
-        wish = intake.parse_request(engine, {name: values.get(name) for name in intake.FIELDS})
-        undecided = await intake.dry_run(engine, wish)
-        preview, users = previews.fingerprint(wish, undecided), _user_fingerprints(wish, undecided)
+        migration = intake.parse_request(engine, {name: values.get(name) for name in intake.FIELDS})
+        undecided = await intake.dry_run(engine, migration)
+        preview, users = previews.fingerprint(migration, undecided), _user_fingerprints(migration, undecided)
         discarded = _discard_decisions_for_others(values, users)
-        wish = replace(wish, decisions=_decisions(values))
-        plan = await intake.dry_run(engine, wish) if wish.decisions else undecided
+        migration = replace(migration, decisions=_decisions(values))
+        plan = await intake.dry_run(engine, migration) if migration.decisions else undecided
         is_outdated = "start" in values and previews.is_outdated(values.get("preview"), preview)
         is_confirmed = "start" in values and not is_outdated
         if is_confirmed and not (plan.questions or plan.obstacles):
-            run = await intake.start(engine, wish, asked_by(request))
+            run = await intake.start(engine, migration, asked_by(request))
             return redirect(request, f"/tenants/{run.subject}")
     except Invalid as error:
         return page(request, "tenants/migrate.html", 422, values=values, errors=error.errors, plan=None)
-    unanswered = plan.questions if wish.decisions or is_confirmed else []
+    unanswered = plan.questions if migration.decisions or is_confirmed else []
     return page(
         request,
         "tenants/migrate.html",
@@ -48,7 +48,7 @@ async def migrate(request: Req) -> Response[Any]:
         errors={_input_of(each): each.problem for each in unanswered},
         plan=plan,
         questions={
-            _input_of(each): each for each in [*_decided(wish, undecided), *plan.questions, *undecided.questions]
+            _input_of(each): each for each in [*_decided(migration, undecided), *plan.questions, *undecided.questions]
         },
         preview=preview,
         users=users,
@@ -77,9 +77,9 @@ def _decisions(values: Mapping[str, str]) -> dict[str, Json]:
     return decisions
 
 
-def _user_fingerprints(wish: intake.MigrationRequest, undecided: Plan) -> dict[str, str]:
+def _user_fingerprints(migration: intake.MigrationRequest, undecided: Plan) -> dict[str, str]:
     """Returns a fingerprint of the person behind each user id. Another database has other people under the same ids."""
-    return {each.erp_id: previews.fingerprint(wish.cell, wish.database, each) for each in undecided.accounts}
+    return {each.erp_id: previews.fingerprint(migration.cell, migration.database, each) for each in undecided.accounts}
 
 
 def _discard_decisions_for_others(values: MutableMapping[str, str], users: Mapping[str, str]) -> int:
@@ -94,7 +94,7 @@ def _discard_decisions_for_others(values: MutableMapping[str, str], users: Mappi
     return len(stale)
 
 
-def _decided(wish: intake.MigrationRequest, undecided: Plan) -> list[Question]:
+def _decided(migration: intake.MigrationRequest, undecided: Plan) -> list[Question]:
     """Returns a question for each decision that was entered.
 
     A decision keeps its input even when its question is settled, so that Start sends what the page shows.
@@ -102,7 +102,7 @@ def _decided(wish: intake.MigrationRequest, undecided: Plan) -> list[Question]:
     return [
         Question(each.erp_id, each.name, each.email, field, "Leave it empty to use what the database has.")
         for each in undecided.accounts
-        for field in wish.decisions.get(each.erp_id, ())
+        for field in migration.decisions.get(each.erp_id, ())
     ]
 
 

@@ -52,8 +52,8 @@ class NewOwnerSnapshot(_OfOwners):
         is_known = t.has(Part.SHARED_OWNERS) and await t.next_shared.find()
         shared = await t.next_shared.existing() if is_known else None  # refuses an unproven address
         await t.next_local.theirs()  # refuses someone else's account before anything is changed
-        is_tied = bool(shared and await Membership(t.owners_realm, t.next_shared, t.owners_group).find())
-        return {"had": {"shared": bool(shared), "tie": is_tied}}
+        is_member = bool(shared and await Membership(t.owners_realm, t.next_shared, t.owners_group).find())
+        return {"had": {"shared": bool(shared), "tie": is_member}}
 
 
 class NewOwnerSharedAccount(_OfOwners):
@@ -75,11 +75,11 @@ class NewOwnerSharedAccount(_OfOwners):
     async def remove(self) -> None:
         t, realm = self.t, self.t.owners_realm
         async with t.services.lock(f"owner:{t.owner_email}"):
-            account, tie = await t.next_shared.find(), await t.owners_group.ours()
+            account, group = await t.next_shared.find(), await t.owners_group.ours()
             if account is None or account["id"] == t.shared_account.account_id:  # the owner has moved to this address
                 return
-            if tie and not t.had["tie"]:
-                await realm.delete("users", account["id"], "groups", tie["id"])
+            if group and not t.had["tie"]:
+                await realm.delete("users", account["id"], "groups", group["id"])
             # A former owner's account has the same mark. Its user name, which nobody can edit, is another address.
             is_made_for_this = attribute(account, MARK) == t.tenant_id and t.next_shared.is_named_for_address(account)
             if (
@@ -204,26 +204,26 @@ class FormerOwnerRevocation(_OfOwners):
         for group in groups:
             admin_roles |= set(group.get("realmRoles", ()))
             await user.delete("groups", group["id"])
-        places = (("realm",), ("clients", management["id"]))
+        containers = (("realm",), ("clients", management["id"]))
 
-        async def rights(place: tuple[str, ...], *how: str) -> list[Json]:
-            held = await user.get("role-mappings", *place, *how)
+        async def rights(container: tuple[str, ...], *how: str) -> list[Json]:
+            held = await user.get("role-mappings", *container, *how)
             return [role for role in held if role["clientRole"] or role["name"] in admin_roles]
 
-        for place in places:
-            if direct := await rights(place):
-                await user.delete("role-mappings", *place, body=direct)
+        for container in containers:
+            if direct := await rights(container):
+                await user.delete("role-mappings", *container, body=direct)
         await user.post("logout", body=None)
-        return [role["name"] for place in places for role in await rights(place, "composite")]
+        return [role["name"] for container in containers for role in await rights(container, "composite")]
 
-    async def _owners(self, kind: str, place: str, wanted: Sequence[OwnedResource]) -> list[Json]:
+    async def _owners(self, kind: str, collection: str, wanted: Sequence[OwnedResource]) -> list[Json]:
         """Returns an owner's groups or roles, under their current names.
 
         They are those that the blueprint gives an owner, and those that an earlier blueprint gave.
         """
         given = [each for key, each in given_to_owner(self.t.inventory).items() if f"/owner/{kind}:" in key]
         ids = {*given, *[(await each.ours() or {}).get("id") for each in wanted]}
-        return [found for each in ids if each and (found := await self.t.realm.find(place, each))]
+        return [found for each in ids if each and (found := await self.t.realm.find(collection, each))]
 
 
 class OwnerAddressUpdate(_OfOwners):

@@ -117,7 +117,7 @@ def record_change(t: ChangeState) -> list[Resource]:
 def send_notification(t: ChangeState) -> list[Resource] | Skip:
     is_new_owner, is_payable = t.changes("owner_email"), t.invoice_number and t.payment == "online"
     written = [*([emails.welcome(t)] if is_new_owner else []), *([emails.invoice(t)] if is_payable else [])]
-    mails = [t.services.mail(replace(letter, key=f"{letter.key}.{t.run.id}")) for letter in written]
+    mails = [t.services.mail(replace(email, key=f"{email.key}.{t.run.id}")) for email in written]
     link = [PasswordLink(t.services, t.next_with_password)] if is_new_owner else []
     return [*link, *mails] or Skip("There is nothing to tell.")
 

@@ -1,4 +1,4 @@
-"""What offboarding's steps want: things gone, and the tenant's record closed."""
+"""The resources of offboarding's steps, which delete what the tenant has and close its record."""
 
 from dataclasses import dataclass
 from uuid import UUID
