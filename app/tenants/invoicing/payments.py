@@ -26,8 +26,7 @@ _OFFLINE = "This tenant pays offline, so its run waits for no payment."
 
 
 class Result(StrEnum):
-    """The outcome of a reported payment."""
-
+    # The outcome of a reported payment. A docstring here would appear in the OpenAPI description.
     ACCEPTED = "accepted"
     REFUND_DUE = "refund_due"
     REFUNDED = "refunded"
