@@ -181,6 +181,9 @@ RENAMED: dict[str, dict[str, str]] = {
     "app.saga.running.lease": {"step_aside": "handle_lost_lease"},
     "app.saga.running.runner": {"Flying": "InFlight"},
     "app.queries.tenant_home": {
+        "Thing": "ResourceLink",
+        "Happening": "HistoryItem",
+        "MOST_THINGS": "MOST_RESOURCES",
         "Home.why_busy": "app.compat.lifecycle:ReleasedHome.why_busy",
         "Home.why_not_active": "app.compat.lifecycle:ReleasedHome.why_not_active",
         "Home.why_not": "app.compat.lifecycle:ReleasedHome.why_not",
@@ -209,7 +212,11 @@ RENAMED: dict[str, dict[str, str]] = {
     "app.tenants.inventory": {"WithInventory": "InventoryState"},
     "app.tenants.lifecycle": {"hold": "lock", "IN_SERVICE": "app.tenants.spec:IN_SERVICE"},
     "app.tenants.migration.intake": {"Wish": "MigrationRequest", "parse_wish": "parse_request"},
-    "app.tenants.migration.people": {"People": "MigratedUsers"},
+    "app.tenants.migration.people": {
+        "Announced": "IdentityEvents",
+        "Rewritten": "IdentityRewrite",
+        "People": "MigratedUsers",
+    },
     "app.tenants.migration.saga": {
         "Migrating": "MigrationState",
         "invite": "app.tenants.operations.invite.operation:invite_users",
@@ -255,6 +262,14 @@ RENAMED: dict[str, dict[str, str]] = {
         "invitation_form": "app.compat.routes:invitation_form",
         "invite": "app.compat.routes:invite",
     },
+    "app.approvals.flows": {"Happening": "EventType", "Rule": "Transition"},
+    "app.approvals.events": {"Word": "EventOrigin"},
+    "app.approvals.identity": {"Granting": "GrantState", "AsItWas": "RoleSnapshot", "Granted": "RoleGrant"},
+    "app.web.metrics": {"Reading": "StaticCollector"},
+    "app.tenants.importing.reading": {"Reading": "ParsedFile"},
+    "app.tenants.operating.bulk": {"Line": "PreviewRow"},
+    "app.tenants.provision.owner_account": {"OwnerOfOrder": "SharedOwnerAccount"},
+    "app.tenants.erp.outside": {"OutsideErp": "ExternalErp"},
     "jobs.worker": {
         "OVERTAKEN_EVERY": "OUT_OF_ORDER_EVERY",
         "KEEP_HOUSE_EVERY": "MAINTENANCE_EVERY",

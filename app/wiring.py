@@ -49,7 +49,7 @@ from app.tenants.adoption import adopting
 from app.tenants.adoption.saga import adopt_tenant
 from app.tenants.cell import cells_from
 from app.tenants.erp import erp_link
-from app.tenants.erp.outside import OutsideErp
+from app.tenants.erp.outside import ExternalErp
 from app.tenants.erp.saga import provision_erp
 from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
 from app.tenants.fleet import rollouts
@@ -265,7 +265,7 @@ def _erp(settings: Settings, engine: Engine, bus: Bus) -> tuple[dict[str, Route]
     if settings.erp_service == "builtin":
         return routes, {}
     namespace = settings.erp_service.partition(":")[2] or None
-    outside = OutsideErp(bus, namespace, has_exchanges=(settings.broker_url or "").startswith("amqp"))
+    outside = ExternalErp(bus, namespace, has_exchanges=(settings.broker_url or "").startswith("amqp"))
 
     async def here_and_there(message: Message) -> None:
         await outside.send(message)

@@ -10,8 +10,8 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app import parsing
 from app.approvals import store
-from app.approvals.events import Word, emit
-from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IN_FORCE, REQUESTER, RULES, UNDECIDED, Happening, Status
+from app.approvals.events import EventOrigin, emit
+from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IN_FORCE, REQUESTER, RULES, UNDECIDED, EventType, Status
 from app.approvals.store import AccessRequest
 from app.saga.delivery.inbox import Receipt
 from app.saga.errors import Invalid, Refused
@@ -23,10 +23,10 @@ from app.tenants.spec import Stage
 
 FIELDS = ("kind", "subdomain", "user_email", "user_name", "role", "ends_on", "reason", "requester_email")
 ACTIONS = {
-    "approve": Happening.APPROVED,
-    "reject": Happening.REJECTED,
-    "withdraw": Happening.CANCELLED,
-    "revoke": Happening.COMPENSATE,
+    "approve": EventType.APPROVED,
+    "reject": EventType.REJECTED,
+    "withdraw": EventType.CANCELLED,
+    "revoke": EventType.COMPENSATE,
 }
 DECIDE_WITHIN = timedelta(days=7)
 _DELETED = "Its tenant has been deleted."
@@ -49,7 +49,9 @@ async def submit(
             raise Invalid({"user_email": "The same is requested or in force already."})
         request = await store.load(tx.db, request_id)
         await audit.record(tx.db, requester, "request-access", request.what, request.reason)
-        return await emit(tx, request, Happening.REQUESTED, Word(REQUESTER, requester, request.reason, requester_id))
+        return await emit(
+            tx, request, EventType.REQUESTED, EventOrigin(REQUESTER, requester, request.reason, requester_id)
+        )
 
 
 def offered(request: AccessRequest) -> list[str]:
@@ -73,7 +75,9 @@ def why_not(
     return None
 
 
-async def act(engine: Engine, request_id: UUID, action: str, word: Word, outside: Collection[str]) -> AccessRequest:
+async def act(
+    engine: Engine, request_id: UUID, action: str, word: EventOrigin, outside: Collection[str]
+) -> AccessRequest:
     async with engine.transaction() as tx:
         request = await store.load(tx.db, request_id, lock=True)
         if reason := why_not(request, action, word.actor, outside, word.actor_id):
@@ -86,8 +90,8 @@ async def act(engine: Engine, request_id: UUID, action: str, word: Word, outside
         return await emit(tx, request, ACTIONS[action], word)
 
 
-def word_for(action: str, actor: str, reason: str, actor_id: str | None = None) -> Word:
-    return Word(RULES[ACTIONS[action]].senders[0], actor, reason, actor_id)
+def word_for(action: str, actor: str, reason: str, actor_id: str | None = None) -> EventOrigin:
+    return EventOrigin(RULES[ACTIONS[action]].senders[0], actor, reason, actor_id)
 
 
 async def expire_due(engine: Engine) -> None:
@@ -111,9 +115,9 @@ async def on_tenant_deleted(tx: Tx, message: Json) -> Receipt:
 
 async def _end(tx: Tx, request: AccessRequest, why: str) -> None:
     if request.status in UNDECIDED:
-        await emit(tx, request, Happening.CANCELLED, Word(REQUESTER, reason=why))
-    elif request.status in RULES[Happening.COMPENSATE].before:
-        await emit(tx, request, Happening.COMPENSATE, Word(REQUESTER, reason=why))
+        await emit(tx, request, EventType.CANCELLED, EventOrigin(REQUESTER, reason=why))
+    elif request.status in RULES[EventType.COMPENSATE].before:
+        await emit(tx, request, EventType.COMPENSATE, EventOrigin(REQUESTER, reason=why))
 
 
 def _parse(given: Mapping[str, Any], roles: Collection[str]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from pydantic import BaseModel, Field
 
 from app.approvals import store
-from app.approvals.flows import ENDED, IN_FORCE, RULES, UNDECIDED, Flow, Happening, Status
+from app.approvals.flows import ENDED, IN_FORCE, RULES, UNDECIDED, EventType, Flow, Status
 from app.approvals.store import AccessRequest
 from app.messaging import envelopes
 from app.messaging.envelopes import AnyCase
@@ -22,7 +22,7 @@ REACT = "tenantry.access.react"  # carries each event to the participants that T
 
 
 @dataclass(frozen=True)
-class Word:
+class EventOrigin:
     """The origin of an event: who sent it, and why."""
 
     source: str
@@ -31,7 +31,7 @@ class Word:
     actor_id: str | None = None
 
 
-async def emit(tx: Tx, request: AccessRequest, happening: Happening, word: Word) -> AccessRequest:
+async def emit(tx: Tx, request: AccessRequest, happening: EventType, word: EventOrigin) -> AccessRequest:
     """Applies an event of ours to the request, and publishes it. The caller must hold the row's lock.
 
     The event takes effect in the transaction that sends it, so it cannot be overtaken.
@@ -97,7 +97,7 @@ class CloudEvent(BaseModel):
     data: Data
 
 
-async def on_event(flow: Flow, happening: Happening, tx: Tx, message: Json) -> Receipt:
+async def on_event(flow: Flow, happening: EventType, tx: Tx, message: Json) -> Receipt:
     """Handles an event from a participant that another service plays."""
     event = CloudEvent.model_validate(message | {"data": envelopes.data_of(message)})
     request = await store.load(tx.db, event.data.request_id, lock=True)
@@ -108,13 +108,13 @@ async def on_event(flow: Flow, happening: Happening, tx: Tx, message: Json) -> R
     ahead = min(map(ranks.index, RULES[happening].before)) > ranks.index(Status(request.status))
     if happening not in seen and ahead and request.status not in ENDED:
         raise NotYet  # topics are read side by side, so the event before it may be a moment behind
-    word = Word(event.source, event.data.actor or "", event.data.reason or "", event.data.actor_id)
+    word = EventOrigin(event.source, event.data.actor or "", event.data.reason or "", event.data.actor_id)
     if await _apply(tx, request, happening, word):
         return Receipt(f"{RULES[happening].title}: {request.what}.")
     return ignored("The request has had this event already.")
 
 
-async def _apply(tx: Tx, request: AccessRequest, happening: Happening, word: Word) -> AccessRequest | None:
+async def _apply(tx: Tx, request: AccessRequest, happening: EventType, word: EventOrigin) -> AccessRequest | None:
     """Applies an event to the request, and returns the result, or None for a repeat.
 
     Raises Refused for an illegal transition.
@@ -124,7 +124,7 @@ async def _apply(tx: Tx, request: AccessRequest, happening: Happening, word: Wor
     rule = RULES[happening]
     if request.status not in rule.before:
         raise Refused(f"A request that is {request.status} cannot take the event {request.flow.events[happening]}.")
-    if happening is Happening.APPROVED and (not word.actor or request.is_from(word.actor, word.actor_id)):
+    if happening is EventType.APPROVED and (not word.actor or request.is_from(word.actor, word.actor_id)):
         raise Refused("Nobody approves their own request." if word.actor else "An approval must name its actor.")
     due_at = request.due_at if rule.after in UNDECIDED else request.ends_at if rule.after in IN_FORCE else None
     await tx.db.execute(

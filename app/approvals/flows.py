@@ -18,7 +18,7 @@ class Status(StrEnum):
     CANCELLED = "CANCELLED"
 
 
-class Happening(StrEnum):
+class EventType(StrEnum):
     """A type of event in the life of an access request."""
 
     REQUESTED = "requested"
@@ -34,7 +34,7 @@ class Happening(StrEnum):
 
 
 REQUESTER, APPROVAL, IDENTITY = "requester", "approval", "identity"
-_H, _S = Happening, Status
+_H, _S = EventType, Status
 
 UNDECIDED = (_S.PENDING, _S.APPROVAL_REQUESTED)
 IN_FORCE = (_S.PROVISIONED, _S.GRANTED)
@@ -42,7 +42,7 @@ ENDED = (_S.REJECTED, _S.CANCELLED)
 
 
 @dataclass(frozen=True)
-class Rule:
+class Transition:
     """A state transition: who may send an event, in which statuses, and the status that follows."""
 
     senders: tuple[str, ...]
@@ -52,16 +52,16 @@ class Rule:
 
 
 RULES = {
-    _H.REQUESTED: Rule((REQUESTER,), (_S.PENDING,), _S.PENDING, "Requested"),
-    _H.INITIATED: Rule((APPROVAL,), (_S.PENDING,), _S.APPROVAL_REQUESTED, "Sent for approval"),
-    _H.APPROVED: Rule((APPROVAL,), (_S.APPROVAL_REQUESTED,), _S.APPROVED, "Approved"),
-    _H.REJECTED: Rule((APPROVAL,), (_S.APPROVAL_REQUESTED,), _S.REJECTED, "Rejected"),
-    _H.PROVISIONED: Rule((IDENTITY,), (_S.APPROVED,), _S.PROVISIONED, "Set up in Keycloak"),
-    _H.GRANTED: Rule((REQUESTER,), (_S.PROVISIONED,), _S.GRANTED, "Access granted"),
-    _H.COMPENSATE: Rule((REQUESTER, IDENTITY), (_S.APPROVED, *IN_FORCE), _S.COMPENSATING, "To be taken back"),
-    _H.REVOKED: Rule((IDENTITY,), (_S.COMPENSATING,), _S.COMPENSATING, "Taken back in Keycloak"),
-    _H.APPROVAL_CANCELLED: Rule((APPROVAL,), (_S.COMPENSATING,), _S.COMPENSATING, "Approval cancelled"),
-    _H.CANCELLED: Rule((REQUESTER,), (*UNDECIDED, _S.COMPENSATING), _S.CANCELLED, "Cancelled"),
+    _H.REQUESTED: Transition((REQUESTER,), (_S.PENDING,), _S.PENDING, "Requested"),
+    _H.INITIATED: Transition((APPROVAL,), (_S.PENDING,), _S.APPROVAL_REQUESTED, "Sent for approval"),
+    _H.APPROVED: Transition((APPROVAL,), (_S.APPROVAL_REQUESTED,), _S.APPROVED, "Approved"),
+    _H.REJECTED: Transition((APPROVAL,), (_S.APPROVAL_REQUESTED,), _S.REJECTED, "Rejected"),
+    _H.PROVISIONED: Transition((IDENTITY,), (_S.APPROVED,), _S.PROVISIONED, "Set up in Keycloak"),
+    _H.GRANTED: Transition((REQUESTER,), (_S.PROVISIONED,), _S.GRANTED, "Access granted"),
+    _H.COMPENSATE: Transition((REQUESTER, IDENTITY), (_S.APPROVED, *IN_FORCE), _S.COMPENSATING, "To be taken back"),
+    _H.REVOKED: Transition((IDENTITY,), (_S.COMPENSATING,), _S.COMPENSATING, "Taken back in Keycloak"),
+    _H.APPROVAL_CANCELLED: Transition((APPROVAL,), (_S.COMPENSATING,), _S.COMPENSATING, "Approval cancelled"),
+    _H.CANCELLED: Transition((REQUESTER,), (*UNDECIDED, _S.COMPENSATING), _S.CANCELLED, "Cancelled"),
 }
 
 
@@ -72,9 +72,9 @@ class Flow:
     name: str
     title: str
     prefix: str
-    events: Mapping[Happening, str]
+    events: Mapping[EventType, str]
 
-    def topic(self, happening: Happening) -> str:
+    def topic(self, happening: EventType) -> str:
         return self.prefix + self.events[happening]
 
 

@@ -6,8 +6,8 @@ from uuid import UUID
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.approvals import store
-from app.approvals.events import Word, emit
-from app.approvals.flows import IDENTITY, Happening, Status
+from app.approvals.events import EventOrigin, emit
+from app.approvals.flows import IDENTITY, EventType, Status
 from app.keycloak.addresses import AddressHolder, has_proven_address, unproven
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import MARK, attribute
@@ -32,7 +32,7 @@ from app.tenants.spec import Stage
 RUN_CHANGED = "tenantry.access.run-changed"
 
 
-class Granting(TenantState):
+class GrantState(TenantState):
     """The state of a run that grants a role or a guest's access."""
 
     is_handed_over = True
@@ -80,7 +80,7 @@ class StillActive(Resource):
 
 
 @dataclass(frozen=True)
-class AsItWas(Resource):
+class RoleSnapshot(Resource):
     """A snapshot of whether the user already has the role.
 
     It is a step of its own, so that the fact is committed before anything changes it.
@@ -105,7 +105,7 @@ class AsItWas(Resource):
 
 
 @dataclass(frozen=True)
-class Granted(Resource):
+class RoleGrant(Resource):
     """A role that is granted to a user. An undo withdraws it."""
 
     needs = (KEYCLOAK,)
@@ -167,26 +167,26 @@ class Guest(Resource):
 
 
 @step("NoteRoles", "Note what the user has")
-def note_roles(g: Granting) -> list[Resource]:
-    return [StillActive(g.services.db, g.id), AsItWas(g.tenants_realm, g.grant)]
+def note_roles(g: GrantState) -> list[Resource]:
+    return [StillActive(g.services.db, g.id), RoleSnapshot(g.tenants_realm, g.grant)]
 
 
 @step("GrantRole", "Grant the role")
-def grant_role(g: Granting) -> list[Resource] | Skip:
+def grant_role(g: GrantState) -> list[Resource] | Skip:
     if g.had_role or not g.role:
         return Skip("The user had it before, and keeps it." if g.role else "No role was asked for.")
-    return [Granted(g.tenants_realm, g.grant)]
+    return [RoleGrant(g.tenants_realm, g.grant)]
 
 
 @step("CreateGuestAccount", "Create the guest’s account")
-def create_guest_account(g: Granting) -> list[Resource]:
+def create_guest_account(g: GrantState) -> list[Resource]:
     mark = {"attributes": {MARK: [g.request_id]}}
     user = User(g.realm, g.user_email, g.user_name, mark, known_id=g.account_id, slot=f"guest:{g.request_id}")
     return [StillActive(g.services.db, g.id), Guest(g.tenants_realm, user, g.request_id)]
 
 
 @step("InviteGuest", "Mail a password link")
-def invite_guest(g: Granting) -> list[Resource]:
+def invite_guest(g: GrantState) -> list[Resource]:
     return [PasswordLink(g.services, g.account)]
 
 
@@ -203,17 +203,17 @@ async def on_run_changed(tx: Tx, message: Json) -> Receipt:
     """Emits the event for the run's current status, so the order in which these messages arrive does not matter."""
     request = await store.load(tx.db, UUID(message["request_id"]), lock=True)
     run = await tx.lock(UUID(message["run_id"]))
-    word = Word(IDENTITY, reason=run.problem.cause if run.problem else "")
+    word = EventOrigin(IDENTITY, reason=run.problem.cause if run.problem else "")
     if run.status is not RunStatus.COMPLETED:
-        request = await emit(tx, request, Happening.COMPENSATE, word)
+        request = await emit(tx, request, EventType.COMPENSATE, word)
     elif request.status == Status.APPROVED:
-        request = await emit(tx, request, Happening.PROVISIONED, word)
+        request = await emit(tx, request, EventType.PROVISIONED, word)
     if run.status is RunStatus.COMPENSATED:
-        await emit(tx, request, Happening.REVOKED, Word(IDENTITY))
+        await emit(tx, request, EventType.REVOKED, EventOrigin(IDENTITY))
     return Receipt(f"Told the request that its run is {run.status}.", run.id)
 
 
-def _why_not_abandon(g: Granting) -> str | None:
+def _why_not_abandon(g: GrantState) -> str | None:
     stuck = g.run.status is RunStatus.COMPENSATION_FAILED
     return "The access would stay in force with nothing to end it. Mend the cause, and retry." if stuck else None
 
@@ -227,9 +227,17 @@ _ACTIONS = {
 }
 
 
-def _saga(name: str, title: str, phase: Phase[Granting]) -> Saga[Granting]:
+def _saga(name: str, title: str, phase: Phase[GrantState]) -> Saga[GrantState]:
     return Saga(
-        name, title, 1, Granting, [phase], OnFailure.UNDO, searchable=["user_email"], on_status=_tell, actions=_ACTIONS
+        name,
+        title,
+        1,
+        GrantState,
+        [phase],
+        OnFailure.UNDO,
+        searchable=["user_email"],
+        on_status=_tell,
+        actions=_ACTIONS,
     )
 
 

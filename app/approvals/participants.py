@@ -6,8 +6,8 @@ from functools import partial
 from uuid import UUID
 
 from app.approvals import events, identity, store
-from app.approvals.events import Word, emit
-from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IDENTITY, REQUESTER, RULES, Happening, Status
+from app.approvals.events import EventOrigin, emit
+from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IDENTITY, REQUESTER, RULES, EventType, Status
 from app.approvals.store import AccessRequest
 from app.messaging.brokers.base import Reading
 from app.messaging.smtp import OutgoingEmail
@@ -22,7 +22,7 @@ from app.saga.storage.outgoing import Message, Route
 from app.tenants import records
 
 MAIL = "tenantry.access.mail"
-_H = Happening
+_H = EventType
 _REACTS_TO = {APPROVAL: (_H.REQUESTED, _H.REVOKED), IDENTITY: (_H.APPROVED, _H.COMPENSATE)}
 _NEWS = {_H.REJECTED: "was rejected", _H.PROVISIONED: "is approved and in force", _H.CANCELLED: "has ended"}
 
@@ -63,7 +63,7 @@ class Participants:
 
     async def _react(self, tx: Tx, message: Json) -> Receipt:
         request = await store.load(tx.db, UUID(message["request_id"]), lock=True)
-        happening = Happening(message["happening"])
+        happening = EventType(message["happening"])
         for name, react in ((REQUESTER, _as_requester), (APPROVAL, _as_approval), (IDENTITY, _as_identity)):
             if name not in self.outside:
                 await react(tx, request, happening)
@@ -73,7 +73,7 @@ class Participants:
         async with self.engine.db.connect() as db:
             request = await store.load(db, UUID(message.payload["request_id"]))
             history = await store.events_of(db, request.id)
-        happening = Happening(message.payload["happening"])
+        happening = EventType(message.payload["happening"])
         why = history.get(_H.COMPENSATE) if happening is _H.CANCELLED else None
         subject = f"Your request for {request.what} {_NEWS[happening]}"
         parts = [f"{subject}.", (why or history[happening]).reason, f"{self.console_url}/access/{request.id}"]
@@ -83,24 +83,24 @@ class Participants:
         await self.engine.services.mail(email).ensure()
 
 
-async def _as_requester(tx: Tx, request: AccessRequest, happening: Happening) -> None:
+async def _as_requester(tx: Tx, request: AccessRequest, happening: EventType) -> None:
     is_guest = request.flow is B2B_ACCESS
     if happening is _H.PROVISIONED and is_guest and request.status == Status.PROVISIONED:
-        await emit(tx, request, _H.GRANTED, Word(REQUESTER))
+        await emit(tx, request, _H.GRANTED, EventOrigin(REQUESTER))
     elif happening is (_H.APPROVAL_CANCELLED if is_guest else _H.REVOKED):
-        await emit(tx, request, _H.CANCELLED, Word(REQUESTER))
+        await emit(tx, request, _H.CANCELLED, EventOrigin(REQUESTER))
     if happening in _NEWS:
         await tx.publish(MAIL, {"request_id": str(request.id), "happening": happening})
 
 
-async def _as_approval(tx: Tx, request: AccessRequest, happening: Happening) -> None:
+async def _as_approval(tx: Tx, request: AccessRequest, happening: EventType) -> None:
     if happening is _H.REQUESTED and request.status == Status.PENDING:
-        await emit(tx, request, _H.INITIATED, Word(APPROVAL))
+        await emit(tx, request, _H.INITIATED, EventOrigin(APPROVAL))
     elif happening is _H.REVOKED and request.flow is B2B_ACCESS:
-        await emit(tx, request, _H.APPROVAL_CANCELLED, Word(APPROVAL))
+        await emit(tx, request, _H.APPROVAL_CANCELLED, EventOrigin(APPROVAL))
 
 
-async def _as_identity(tx: Tx, request: AccessRequest, happening: Happening) -> None:
+async def _as_identity(tx: Tx, request: AccessRequest, happening: EventType) -> None:
     if happening is _H.APPROVED and request.status == Status.APPROVED:
         names = ("subdomain", "user_email", "user_name", "role")
         state = {name: getattr(request, name) for name in names}
@@ -110,6 +110,6 @@ async def _as_identity(tx: Tx, request: AccessRequest, happening: Happening) -> 
     elif happening is _H.COMPENSATE:
         run = await runs.find(tx.db, request.kind, str(request.id))
         if run is None:
-            await emit(tx, request, _H.REVOKED, Word(IDENTITY))
+            await emit(tx, request, _H.REVOKED, EventOrigin(IDENTITY))
         elif (run := await tx.lock(run.id)).status not in UNDOING:
             await tx.apply(run, Recalled())

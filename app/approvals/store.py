@@ -8,7 +8,7 @@ from uuid import UUID
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.approvals.flows import ENDED, FLOWS, Flow, Happening, Status
+from app.approvals.flows import ENDED, FLOWS, EventType, Flow, Status
 from app.database.paging import Page, page_of
 from app.database.schema import auto_timestamp, metadata, one_of, optional_timestamp, required, serial
 from app.saga.errors import NotFound
@@ -106,10 +106,10 @@ async def load(db: AsyncConnection, request_id: UUID, *, lock: bool = False) -> 
     return AccessRequest(**row._asdict())
 
 
-async def events_of(db: AsyncConnection, request_id: UUID) -> dict[Happening, sa.Row[Any]]:
+async def events_of(db: AsyncConnection, request_id: UUID) -> dict[EventType, sa.Row[Any]]:
     """Returns the request's events, in the order in which they happened."""
     rows = await db.execute(sa.select(events).where(events.c.request_id == request_id).order_by(events.c.id))
-    return {Happening(row.happening): row for row in rows}
+    return {EventType(row.happening): row for row in rows}
 
 
 async def listed(db: AsyncConnection, statuses: tuple[Status, ...], after: str) -> Page:

@@ -31,7 +31,7 @@ from app.tenants.spec import IN_SERVICE
 from app.tenants.tables import inventory
 
 MOST = 30  # runs, audit entries, and requests for access
-MOST_THINGS = 80
+MOST_RESOURCES = 80
 
 # For the keys of resources that are shown: what each is, and its page in Keycloak's console.
 _THINGS = {
@@ -54,7 +54,7 @@ _NOUN = re.compile(
 
 
 @dataclass(frozen=True)
-class Thing:
+class ResourceLink:
     """One of the tenant's resources, as its page lists it."""
 
     name: str
@@ -62,7 +62,7 @@ class Thing:
 
 
 @dataclass(frozen=True)
-class Happening:
+class HistoryItem:
     """An item in the tenant's history: a run, an audit entry, or both."""
 
     at: datetime
@@ -78,10 +78,10 @@ class Home:
     latest: Run
     situation: Situation | None  # of the latest run, while that has anything to say
     check: sa.Row[Any] | None
-    holds: dict[str, list[Thing]]
+    holds: dict[str, list[ResourceLink]]
     invoices: list[Any]
     requests: list[requests.AccessRequest]
-    history: list[Happening]
+    history: list[HistoryItem]
     issuer: str = ""
 
     @property
@@ -128,30 +128,32 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
     return Home(tenant, latest, situation, check, holds, billed, asked, history, issuer)
 
 
-async def _holds(db: AsyncConnection, tenant: records.TenantRecord, services: Services) -> dict[str, list[Thing]]:
+async def _holds(
+    db: AsyncConnection, tenant: records.TenantRecord, services: Services
+) -> dict[str, list[ResourceLink]]:
     shown = inventory.c.key.regexp_match(f"^({'|'.join(_THINGS)})$")
     query = sa.select(inventory).where(
         inventory.c.tenant_id == tenant.id, shown, ~inventory.c.applied.has_key("built_in")
     )
-    rows = (await db.execute(query.order_by(sa.func.length(inventory.c.key)).limit(MOST_THINGS))).all()
-    holds: dict[str, list[Thing]] = {}
+    rows = (await db.execute(query.order_by(sa.func.length(inventory.c.key)).limit(MOST_RESOURCES))).all()
+    holds: dict[str, list[ResourceLink]] = {}
     for pattern, (title, page) in _THINGS.items():
         realm, cell = (OWNERS_REALM, MAIN) if pattern.startswith("shared") else (tenant.subdomain, tenant.cell)
         keycloak = services.in_cell(cell).addresses.public
         for row in sorted((row for row in rows if re.fullmatch(pattern, row.key)), key=lambda row: row.what):
             link = page and f"{keycloak}/admin/master/console/#/{realm}/{page.format(id=quote(row.id or ''))}"
             name = _NOUN.sub("", row.what) if page else f"{row.key.partition(':')[2]} at {row.applied.get('revision')}"
-            holds.setdefault(title, []).append(Thing(name, link))
+            holds.setdefault(title, []).append(ResourceLink(name, link))
     return holds
 
 
-async def _history(db: AsyncConnection, tenant_id: UUID) -> list[Happening]:
+async def _history(db: AsyncConnection, tenant_id: UUID) -> list[HistoryItem]:
     """Returns the tenant's runs and audit entries, newest first. The entry that started a run goes with that run."""
     found = (await lists.of_runs(db, lists.Filter(tenant_id=str(tenant_id)), "", MOST)).rows
     runs = {row.run_id: row for row in found if row.parent_id is None}
     entries = await audit.of_runs(db, *(row.run_id for row in found), limit=MOST * 2)
     starting = {"submit", "migrate", *(row.saga for row in found)}
     starts = {each.run_id: each for each in entries if each.action in starting}
-    history = [Happening(row.created_at, row, starts.get(run_id)) for run_id, row in runs.items()]
-    history += [Happening(each.at, entry=each) for each in entries if starts.get(each.run_id) is not each]
+    history = [HistoryItem(row.created_at, row, starts.get(run_id)) for run_id, row in runs.items()]
+    history += [HistoryItem(each.at, entry=each) for each in entries if starts.get(each.run_id) is not each]
     return sorted(history, key=lambda each: each.at, reverse=True)[:MOST]

@@ -19,7 +19,7 @@ from app.web.security import VIEW
 
 
 @dataclass(eq=False)
-class Reading(Collector):
+class StaticCollector(Collector):
     """A Prometheus collector for metrics that have already been read."""
 
     metrics: list[Metric]
@@ -50,7 +50,7 @@ async def metrics(request: Req) -> Response[bytes]:
         _gauge("workers", "Workers that are alive", "", {(): len(health.workers)}),
     ]
     registry = CollectorRegistry()
-    registry.register(Reading(found))
+    registry.register(StaticCollector(found))
     return Response(generate_latest(registry), headers={"content-type": CONTENT_TYPE_LATEST})
 
 

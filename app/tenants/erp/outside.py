@@ -14,7 +14,7 @@ from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
 
 
 @dataclass(frozen=True)
-class OutsideErp:
+class ExternalErp:
     """The link, through the broker, to the company's own ERP service."""
 
     bus: Bus

@@ -12,7 +12,7 @@ from app.saga.operating.actions import Request
 from app.saga.run import Json
 from app.saga.running.engine import Engine, Tx
 from app.tenants import intake, placement, records
-from app.tenants.importing.reading import Reading, read_file
+from app.tenants.importing.reading import ParsedFile, read_file
 from app.tenants.order import parse_order
 from app.tenants.tables import uploads
 
@@ -20,7 +20,7 @@ KIND = "import"
 KEPT_FOR = timedelta(days=1)
 
 
-async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = "") -> Reading:
+async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = "") -> ParsedFile:
     reading = await asyncio.to_thread(read_file, data, engine.services.blueprint, encoding, sheet)
     new = [row for row in reading.rows if row.status == "new"]
     async with engine.db.connect() as db:
@@ -34,7 +34,7 @@ async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = 
     return reading
 
 
-async def start(engine: Engine, reading: Reading, name: str, request: Request) -> UUID | None:
+async def start(engine: Engine, reading: ParsedFile, name: str, request: Request) -> UUID | None:
     """Starts a batch for the new rows, and returns its id, or None if no row is new. Rows with errors are left out."""
     for choice in reading.choices:
         if choice.is_guess:

@@ -29,7 +29,7 @@ class Row:
 
 
 @dataclass
-class Reading:
+class ParsedFile:
     """The result of parsing a file: its rows, and how it was read."""
 
     rows: list[Row]
@@ -38,7 +38,7 @@ class Reading:
     ignored_columns: list[str]
 
 
-def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str = "") -> Reading:
+def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str = "") -> ParsedFile:
     if len(data) > MOST_BYTES:
         raise TooLarge(f"The file is larger than {MOST_BYTES >> 20} MB.")
     grid = _grid(data, encoding, sheet)
@@ -55,7 +55,7 @@ def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str 
         row.hidden = row.line in grid.hidden
     _mark_repeats(rows)
     ignored = [str(cell).strip()[:60] for index, cell in enumerate(header) if index not in fields and str(cell).strip()]
-    return Reading(rows, grid.read_as, grid.choices, ignored[:50])
+    return ParsedFile(rows, grid.read_as, grid.choices, ignored[:50])
 
 
 def _grid(data: bytes, encoding: str, sheet: str) -> Grid:

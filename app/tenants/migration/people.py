@@ -187,7 +187,7 @@ class LostAccounts(Resource):
 
 
 @dataclass(frozen=True)
-class Announced(Resource):
+class IdentityEvents(Resource):
     """The events in the outbox that announce each user's new id."""
 
     people: MigratedUsers
@@ -213,7 +213,7 @@ async def on_identity_updated(tx: Tx, payload: Json) -> Receipt:
 
 
 @dataclass(frozen=True)
-class Rewritten(Resource):
+class IdentityRewrite(Resource):
     """The ERP's rows, with each user's old id replaced by the new one."""
 
     needs = (ERP_SERVER,)

@@ -14,7 +14,7 @@ from app.saga.run import Json
 from app.saga.state import Value
 from app.saga.status import Action
 from app.tenants import records
-from app.tenants.migration.people import Accounts, Announced, MigratedUsers, Rewritten, Snapshot
+from app.tenants.migration.people import Accounts, IdentityEvents, IdentityRewrite, MigratedUsers, Snapshot
 from app.tenants.provision import groups, handover, users
 from app.tenants.provision.saga import follow_status, provision_tenant
 from app.tenants.provision.state import TenantState
@@ -74,12 +74,12 @@ def create_keycloak_users(t: MigrationState) -> list[Resource]:
 
 @step("PublishAppsPortalSync", "Announce the new ids")
 def publish_apps_portal_sync(t: MigrationState) -> list[Resource]:
-    return [Announced(t.people, t.subdomain, t.run.id)]
+    return [IdentityEvents(t.people, t.subdomain, t.run.id)]
 
 
 @step("RewriteErpIdentities", "Rewrite the ids in the ERP", timeout=LONG)
 def rewrite_erp_identities(t: MigrationState) -> list[Resource]:
-    return [Rewritten(t.people, t.login)]
+    return [IdentityRewrite(t.people, t.login)]
 
 
 _shared = {phase.title: phase for phase in provision_tenant.phases}

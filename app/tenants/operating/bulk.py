@@ -20,7 +20,7 @@ MOST_RUNS = 1000
 
 
 @dataclass(frozen=True)
-class Line:
+class PreviewRow:
     """One run in the preview of a bulk action."""
 
     run: Run
@@ -31,12 +31,14 @@ class Line:
 
 async def preview(
     engine: Engine, action: Action, run_ids: list[UUID], roles: frozenset[str] | None = None
-) -> list[Line]:
+) -> list[PreviewRow]:
     async with engine.snapshot() as db:
         runs = [await engine.learn(db, run) for run in await run_store.whole_runs(db, run_ids)]
         newest = await audit.newest_of_each(db, run_ids)
     return [
-        Line(run, rule.forbids(roles) or actions.obstacle(engine, run, action), rule.means, _stamp(action, run, newest))
+        PreviewRow(
+            run, rule.forbids(roles) or actions.obstacle(engine, run, action), rule.means, _stamp(action, run, newest)
+        )
         for run in runs
         for rule in [_rule(engine, run, action)]
     ]

@@ -26,7 +26,7 @@ DOUBTFUL = "address"  # the key of the difference for an account that became a m
 
 
 @dataclass(frozen=True)
-class OwnerOfOrder(AddressHolder):
+class SharedOwnerAccount(AddressHolder):
     """The owner's account in the shared realm.
 
     Its address also counts as proven if Tenantry's own record shows that it created the account for that address.
@@ -162,7 +162,7 @@ class SharedAccount(Resource):
     needs_undo = is_marked = True
 
     services: Services
-    user: OwnerOfOrder
+    user: SharedOwnerAccount
     tie: Group
 
     @property

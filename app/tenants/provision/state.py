@@ -24,7 +24,7 @@ from app.tenants.inventory import InventoryState
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.price import Quote
 from app.tenants.provision import realm_file
-from app.tenants.provision.owner_account import LocalOwner, OwnerOfOrder, OwnerWithPassword
+from app.tenants.provision.owner_account import LocalOwner, OwnerWithPassword, SharedOwnerAccount
 from app.tenants.spec import Origin
 
 
@@ -197,9 +197,9 @@ class TenantState(InventoryState):
         )
 
     @property
-    def shared_account(self) -> OwnerOfOrder:
+    def shared_account(self) -> SharedOwnerAccount:
         mark = {"attributes": {MARK: [self.tenant_id]} | self._locale}
-        return OwnerOfOrder(
+        return SharedOwnerAccount(
             self.owners_realm,
             self.owner_email,
             self.owner_name,

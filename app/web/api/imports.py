@@ -9,14 +9,14 @@ from litestar.params import FromQuery
 
 from app.tenants.importing import imports
 from app.tenants.importing.grid import MOST_BYTES
-from app.tenants.importing.reading import Reading
+from app.tenants.importing.reading import ParsedFile
 from app.web.api.spec import errors, takes_body
 from app.web.http import Req, tenantry_of
 from app.web.security import SUBMIT, asked_by
 
 
 @dataclass
-class Imported(Reading):
+class Imported(ParsedFile):
     batch_id: UUID | None
 
 

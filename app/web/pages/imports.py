@@ -13,7 +13,7 @@ from app.saga.run import Json
 from app.tenants import previews
 from app.tenants.importing import imports, template
 from app.tenants.importing.grid import MOST_BYTES
-from app.tenants.importing.reading import Reading
+from app.tenants.importing.reading import ParsedFile
 from app.tenants.order import required_in
 from app.web import export
 from app.web.http import Req, form, query, tenantry_of
@@ -97,7 +97,7 @@ async def confirm(request: Req, upload_id: FromPath[UUID]) -> Response[Any]:
     return redirect(request, "/tenants", "Every tenant in that file had been ordered already.")
 
 
-def _new_rows(reading: Reading) -> list[Json]:
+def _new_rows(reading: ParsedFile) -> list[Json]:
     """Returns the orders that a confirmation would place. They depend on the current tenants and cells."""
     return [row.values for row in reading.rows if row.status == "new"]
 

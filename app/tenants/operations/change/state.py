@@ -9,7 +9,7 @@ from app.saga.run import Json
 from app.saga.state import Value
 from app.tenants.operations.change.successor import Successor
 from app.tenants.provision.existing import ExistingTenant
-from app.tenants.provision.owner_account import OwnerOfOrder
+from app.tenants.provision.owner_account import SharedOwnerAccount
 
 
 class ChangeState(ExistingTenant):
@@ -32,7 +32,7 @@ class ChangeState(ExistingTenant):
         return state
 
     @property
-    def next_shared(self) -> OwnerOfOrder:
+    def next_shared(self) -> SharedOwnerAccount:
         """Returns the next owner's account in the shared realm.
 
         Like `next_local`, it enters the inventory only when the change is recorded.
