@@ -115,7 +115,7 @@ def test_a_changed_export_and_a_new_migration_reach_its_tenants_whose_additions_
     assert removals.endswith("A roll-out would change 2 of 2 tenants.\n")
 
     lab = deploy(atlas)
-    until(lambda: len(lab.sql("SELECT FROM drift_checks WHERE state = 'behind'")) == 2)
+    assert len(lab.sql("SELECT FROM drift_checks WHERE state = 'behind'")) == 2
     lab.roll_out()
 
     for tenant, name in zip(tenants, (one, other), strict=True):

@@ -6,7 +6,8 @@ import httpx
 
 from tests.support.waiting import until
 
-AT_REST = ("completed", "failed", "compensated", "compensation_failed", "abandoned")
+ENDED = ("completed", "compensated", "abandoned")
+AT_REST = (*ENDED, "failed", "compensation_failed")
 
 
 def unique(prefix="t"):
@@ -20,8 +21,10 @@ def an_order(**changes):
 
 
 class Client(httpx.Client):
-    def __init__(self, url, token):
+    def __init__(self, url, token, await_checks=lambda: None):
+        """A client of one console. A lab's client is given `Lab.await_checks`."""
         super().__init__(base_url=url, headers={"authorization": f"Bearer {token}"}, timeout=60)
+        self._await_checks = await_checks
 
     def order(self, **changes):
         response = self.post("/api/tenants", json=an_order(**changes))
@@ -39,9 +42,14 @@ class Client(httpx.Client):
         return next(step for step in self.run(of)["steps"] if step["name"] == name)
 
     def reaches(self, of, status):
-        """Waits for the status, and fails at once if the run comes to rest in another."""
+        """Waits for the status, and fails at once if the run comes to rest in another.
+
+        The end of a run can make its tenant's check due, so it waits for that too.
+        """
         run = until(lambda: (run := self.run(of))["status"] in (status, *AT_REST) and run, within=300)
         assert run["status"] == status, run["error"]
+        if status in ENDED:
+            self._await_checks()
         return run
 
     def provision(self, **changes):
@@ -50,6 +58,8 @@ class Client(httpx.Client):
         return self.tenant(tenant)
 
     def drift(self, tenant):
+        """The differences that a check finds now. No check of the worker's is left to overwrite its result."""
+        self._await_checks()
         return self.get(f"/api/tenants/{tenant['subdomain']}/drift").raise_for_status().json()["differences"]
 
     def start(self, tenant, what, expect=202, **body):
@@ -61,14 +71,30 @@ class Client(httpx.Client):
     def repair(self, tenant, **body):
         return self.reaches(self.start(tenant, "repair", **body), "completed")
 
+    def preview(self):
+        """The preview of a roll-out, once every check is in."""
+
+        def complete():
+            preview = self.get("/api/roll-outs/preview?wait=50").raise_for_status().json()
+            return preview["checking"] == 0 and preview
+
+        self._await_checks()
+        return until(complete)
+
+    def start_roll_out(self, expect=202):
+        response = self.post("/api/roll-outs", json={"preview": self.preview()["preview"]})
+        assert response.status_code == expect, response.text
+        return response.json()
+
     def pipeline(self):
         """Does what the documented deploy script does. Returns the preview, and the status of any roll-out."""
-        preview = self.get("/api/roll-outs/preview?wait=50").raise_for_status().json()
-        assert preview["checking"] == 0
+        preview = self.preview()
         if not preview["tenants"]:
             return preview, None
         started = self.post("/api/roll-outs", json={"preview": preview["preview"]}).raise_for_status().json()
-        return preview, self.get(f"/api/roll-outs/{started['id']}?wait=50").json()["status"]
+        status = self.get(f"/api/roll-outs/{started['id']}?wait=50").json()["status"]
+        self._await_checks()
+        return preview, status
 
     def does(self, what, tenant, **body):
         self.reaches(self.start(tenant, what, **body), "completed")
@@ -76,6 +102,12 @@ class Client(httpx.Client):
 
     def connection(self, tenant):
         return self.get(f"/api/tenants/{tenant['subdomain']}/connection").raise_for_status().json()
+
+    def give_up(self, tenant):
+        """Ends the tenant's latest run, if it has not ended. Either action may be refused as needless."""
+        for action in ("pause", "abandon"):
+            response = self.post(f"/api/runs/{self.tenant(tenant)['run_id']}/{action}", json={})
+            assert response.status_code in (202, 409), response.text
 
     def delete(self, tenant):
         run = self.reaches(self.start(tenant, "offboard"), "waiting")
@@ -101,6 +133,8 @@ class Client(httpx.Client):
     def act(self, of, action, expect=202, **body):
         response = self.post(f"/api/runs/{run_id(of)}/{action}", json=body)
         assert response.status_code == expect, response.text
+        if action == "abandon":  # This action ends a run at once.
+            self._await_checks()
         return response.json()
 
 

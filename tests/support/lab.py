@@ -25,11 +25,26 @@ from app.wiring import wired
 from jobs.worker import Worker
 from tests.support import faults
 from tests.support.background import do, spawn, sql
-from tests.support.client import Client
+from tests.support.client import ENDED, Client
 from tests.support.stack import clean_env
 from tests.support.waiting import until
 
 QUICK = Retry(attempts=3, first_delay=timedelta(milliseconds=20))
+
+# A drift check that is due or under way. A worker that takes one puts it off by five minutes until it has a result.
+# A new tenant's first check, ten minutes after it was built, is neither.
+_IS_OPEN = """
+state = 'unchecked' AND error IS NULL
+AND due_at <= now() + interval '5 minutes' AND due_at <> created_at + interval '10 minutes'
+"""
+# The checks that are open, and those of the tenants in $1 that have no result. A tenant that a run holds gets no check.
+_AWAITED = f"""
+SELECT FROM drift_checks checks
+WHERE ({_IS_OPEN} OR tenant_id = ANY($1) AND state = 'unchecked' AND error IS NULL) AND NOT EXISTS (
+    SELECT FROM tenants JOIN runs ON runs.subject = tenants.subdomain
+    WHERE tenants.id = checks.tenant_id AND runs.saga LIKE '%-tenant' AND runs.status <> ALL($2)
+)
+"""
 
 
 def with_database(url, name, **login):
@@ -53,7 +68,7 @@ class Lab:
     def client(self, *roles):
         token = tokens.generate()
         do(tokens.register(self.tenantry.db, token, "-".join(roles) or "nobody", roles, "test"))
-        return Client(self.url, token)
+        return Client(self.url, token, self.await_checks)
 
     def session_cookie(self, *roles, name="nora"):
         value = do(self.tenantry.sessions.open(Principal(name, frozenset(roles))))
@@ -96,10 +111,20 @@ class Lab:
         UNION ALL SELECT FROM batches WHERE finished_at IS NULL
         """
         until(lambda: not self.sql(busy))
+        self.await_checks()
+
+    def await_checks(self, tenant_ids=()):
+        """Waits until the worker has no drift check due or under way, and has a result for each of these tenants.
+
+        The start of a worker and the end of a run make checks due. `start_worker`, `settle` and the lab's clients
+        therefore call this, so that a test never changes a tenant under a check that it did not ask for.
+        """
+        if self._workers:
+            until(lambda: not self.sql(_AWAITED, tenant_ids, ENDED))
 
     def roll_out(self):
-        operator = self.browser("operator")
-        operator.post("/fleet/roll-out", data={"csrf": operator.csrf})
+        """Rolls out what the latest checks listed, as an operator, and waits for the end. A refusal fails the test."""
+        self.client(Role.OPERATOR).start_roll_out()
         self.settle()
 
     def end_leases(self):
@@ -118,11 +143,19 @@ class Lab:
         self._serving.result(30)
 
     def start_worker(self):
+        """Starts a worker in this process, and waits for the checks with which it begins."""
+
         async def work():
             await Worker(self.tenantry).run(stop)
 
+        built = [row["tenant_id"] for row in self.sql("SELECT tenant_id FROM drift_checks")]
+        if built and not self._workers:  # This stands for the five minutes after which a broken-off check is retried.
+            self.sql(f"UPDATE drift_checks SET due_at = now() WHERE {_IS_OPEN}")
         stop = asyncio.Event()
         self._workers.append((stop, spawn(work())))
+        if built:
+            self.await_checks(built)
+            self.api.preview()  # It also waits for the results that another blueprint has outdated.
         return self
 
     def stop_workers(self):

@@ -75,8 +75,7 @@ class Model:
     def finish(self, tenant):
         """Whatever has happened to it, an admin can get rid of it."""
         self.log.append(f"finish {tenant.name}")
-        for action in ("pause", "abandon"):
-            self._post("admin", f"/api/runs/{self.lab.api.tenant(tenant.order)['run_id']}/{action}")
+        self.lab.api.give_up(tenant.order)
         self.lab.api.delete(tenant.order)
         self.lab.settle()
         self.verify([tenant])
@@ -206,7 +205,11 @@ class Model:
         for tenant in self.tenants:
             if tenant.stage in ("active", "suspended"):
                 self.lab.api.get(f"/api/tenants/{tenant.name}/drift")
-        self.lab.roll_out()
+        if behind := self.lab.api.preview()["tenants"]:
+            self.lab.roll_out()
+        else:
+            assert "nothing to do" in self.lab.api.start_roll_out(expect=409)["detail"]
+        return behind
 
     def grant(self, tenant):
         guest = self.dice.choice([an_address(), None])

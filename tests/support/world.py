@@ -2,17 +2,14 @@
 
 import json
 import re
-from contextlib import suppress
 from email import message_from_bytes, policy
 from pathlib import Path
 from urllib.parse import quote
 
-import asyncpg
 import httpx
 
 from tests.support.background import sql
 from tests.support.lab import with_database
-from tests.support.waiting import until
 
 OWNERS = "business-owners"
 _UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -103,15 +100,6 @@ class World:
 
     def sql(self, statement, *arguments, database="postgres"):
         return sql(with_database(self.postgres_url, database), statement, *arguments)
-
-    def sql_when_unused(self, statement):
-        """For a statement that needs a database to itself, while a worker may be checking it."""
-
-        def went_through():
-            with suppress(asyncpg.ObjectInUseError):
-                return self.sql(statement) == []
-
-        until(went_through)
 
     def has_database(self, name):
         return bool(self.sql("SELECT FROM pg_database WHERE datname = $1", name))

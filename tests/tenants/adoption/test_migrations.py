@@ -52,8 +52,8 @@ def test_a_history_that_flyway_wrote_out_of_order_in_the_owners_own_schema(deplo
 def test_a_restored_copy_that_takes_the_name_is_neither_migrated_nor_passed_over(deploy, tmp_path, world):
     product, old = Product(tmp_path, '[erp]\ncore = { sql = "sql" }').write("sql/V1__a.sql", "SELECT"), Existing(world)
     tenant, name = adopt(deploy(product), old), old.database
-    world.sql_when_unused(f"ALTER DATABASE {name} RENAME TO {name}_broken")
-    world.sql_when_unused(f"CREATE DATABASE {name} TEMPLATE {name}_broken OWNER {name}")
+    world.sql(f"ALTER DATABASE {name} RENAME TO {name}_broken")
+    world.sql(f"CREATE DATABASE {name} TEMPLATE {name}_broken OWNER {name}")
     lab = deploy(product.write("sql/V2__b.sql", "CREATE TABLE b ()"))
 
     lab.api.pipeline()

@@ -32,7 +32,7 @@ def test_a_lost_database_or_realm_raises_an_alert_and_only_an_admin_recreates_it
     lab, on_call = deploy(product), an_address()
     tenant = lab.api.provision()
     name, database = tenant["subdomain"], tenant["database"]
-    world.sql_when_unused(f"DROP DATABASE {database}")
+    world.sql(f"DROP DATABASE {database}")
 
     lab = deploy(product.write("sql/V2__b.sql", "CREATE TABLE b ()"), alert_email=on_call)
     preview, rolled_out = lab.api.pipeline()
@@ -49,7 +49,7 @@ def test_a_lost_database_or_realm_raises_an_alert_and_only_an_admin_recreates_it
     assert ("data_lost" in kinds(lab, tenant), lab.api.pipeline()[1]) == (True, None)
     assert world.sql("SELECT FROM pg_tables WHERE schemaname = 'public'", database=database) == []
 
-    world.sql_when_unused(f"DROP DATABASE {database}")
+    world.sql(f"DROP DATABASE {database}")
     world.send("DELETE", name)
     page.context.add_cookies([lab.session_cookie("admin")])
     lab.api.drift(tenant)
@@ -64,7 +64,7 @@ def test_a_lost_database_or_realm_raises_an_alert_and_only_an_admin_recreates_it
     assert (lab.api.drift(tenant), world.sql("SELECT FROM b", database=database)) == ([], [])
 
     lab.api.does("suspend", tenant)
-    world.sql_when_unused(f"DROP DATABASE {database}")
+    world.sql(f"DROP DATABASE {database}")
     assert kinds(lab, tenant) == {"data_lost"}
     assert "is gone" in lab.api.reaches(lab.api.start(tenant, "resume"), "failed")["error"]
     assert not world.has_database(database)
@@ -123,7 +123,7 @@ def test_a_password_or_a_block_that_was_set_by_hand_outlasts_a_roll_out_and_a_su
         f"DATABASE {role} ALLOW_CONNECTIONS false",
         f"DATABASE {role} RENAME TO {role}_before",
     ):
-        world.sql_when_unused(f"ALTER {block}")
+        world.sql(f"ALTER {block}")
         assert lab.api.drift(tenant) and lab.api.pipeline()[1] is None, block
         lab.api.repair(tenant)
         assert (sql(leaked, "SELECT FROM b"), lab.api.drift(tenant)) == ([], [])

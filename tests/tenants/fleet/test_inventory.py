@@ -11,7 +11,6 @@ from tests.support.client import an_address, unique
 from tests.support.faults import Fails
 from tests.support.sign_in import owner_signs_in
 from tests.support.stack import tenantry
-from tests.support.waiting import until
 from tests.support.world import OWNERS
 
 SALES = 'sales = ["sales"]'
@@ -23,7 +22,7 @@ def kinds(differences):
 
 
 def fleet_says(lab, state):
-    until(lambda: lab.sql("SELECT DISTINCT state FROM drift_checks") == [{"state": state}])
+    assert lab.sql("SELECT DISTINCT state FROM drift_checks") == [{"state": state}]
 
 
 def test_what_the_blueprint_takes_away_is_taken_back(lab, world, restart):

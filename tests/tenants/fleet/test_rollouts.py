@@ -45,9 +45,7 @@ class Fleet:
         self.api = self.lab.api
 
     def preview(self):
-        found = self.api.get("/api/roll-outs/preview", params={"wait": 50}).json()
-        assert found["checking"] == 0
-        return found
+        return self.api.preview()
 
     def start(self, expect=202, **choices):
         reply = self.api.post("/api/roll-outs", json={"preview": self.preview()["preview"]} | choices)
@@ -57,6 +55,7 @@ class Fleet:
     def ended(self, started):
         found = self.api.get(f"/api/roll-outs/{started['id']}", params={"wait": 50}).json()
         assert found["ended"]
+        self.lab.await_checks()
         return found
 
     def steer(self, started, verb):
