@@ -15,6 +15,7 @@ from app.access.roles import Role
 from app.blueprint.loading import DEFAULT
 from tests.support.brokers import SERVERS
 from tests.support.lab import Lab
+from tests.support.leftovers import tidying_stack
 from tests.support.proxy import Proxy
 from tests.support.servers import Labs, open_folder
 from tests.support.stack import Stack
@@ -77,6 +78,16 @@ def world(stack):
 @pytest.fixture(scope="session")
 def labs(stack, world):
     return Labs(stack.env | {"TENANTRY_DATABASE_URL": world.postgres_url})
+
+
+@pytest.fixture(autouse=True)
+def _tidy_stack(request):
+    """The cleanup after each test that uses the stack. Fixtures of a wider scope come first, so their things stay."""
+    if "stack" not in request.fixturenames:
+        yield
+        return
+    with tidying_stack(request.getfixturevalue("stack"), request.getfixturevalue("world")):
+        yield
 
 
 @pytest.fixture

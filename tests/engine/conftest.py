@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.support.leftovers import tidying_postgres
 from tests.support.servers import Labs, without_keycloak
 
 
@@ -13,5 +14,5 @@ def engine_labs():
 
 @pytest.fixture
 def lab_env(engine_labs):
-    with engine_labs.new_env() as env:
+    with tidying_postgres(engine_labs.env["TENANTRY_DATABASE_URL"]), engine_labs.new_env() as env:
         yield env

@@ -80,7 +80,8 @@ def source(world):
         world.add(
             name, "components", {"name": f"our {kind}", "providerId": kind, "providerType": KEYS, "config": config}
         )
-    return name
+    yield name
+    world.send("DELETE", name)
 
 
 @pytest.fixture(scope="module")
@@ -205,7 +206,8 @@ def plain(world):
         query = httpx.QueryParams(exportClients=clients, exportGroupsAndRoles=roles)
         return world.send("POST", name, f"partial-export?{query}").json()
 
-    return exported
+    yield exported
+    world.send("DELETE", name)
 
 
 @pytest.mark.parametrize(("without", "says"), [("roles", "groups and roles"), ("clients", "clients")])

@@ -21,9 +21,19 @@ SERIOUS = """axe.run().then(({violations}) => violations
 
 @pytest.fixture(scope="module")
 def demo(stack):
+    """The demo's tenants, by name. They belong to the stack's own Tenantry, which deletes them at the end."""
+
+    def live():
+        listed = stack.client.get("/api/tenants").json()["items"]
+        return {each["tenant_id"]: each for each in listed if each["stage"] not in ("deleted", "undone")}
+
+    before = live()
     ran = tenantry("demo", "--data-dir", stack.folder, timeout=300)
     assert ran.returncode == 0, ran.stderr
-    return lambda name: stack.client.tenant({"subdomain": name})
+    yield lambda name: stack.client.tenant({"subdomain": name})
+    for tenant in (each for key, each in live().items() if key not in before):
+        stack.client.give_up(tenant)
+        stack.client.delete(tenant)
 
 
 def test_no_page_has_a_serious_problem_or_is_too_wide_for_a_phone(stack, demo, page):

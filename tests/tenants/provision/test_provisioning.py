@@ -102,8 +102,9 @@ def test_only_a_mobile_token_carries_the_device(lab, world):
     assert declared["permissions"]["edit"] == ["admin"]
 
 
-def test_one_tenants_owner_and_role_cannot_enter_another(stack, world, acme):
+def test_one_tenants_owner_and_role_cannot_enter_another(stack, world, acme, request):
     other = stack.client.provision()
+    request.addfinalizer(lambda: stack.client.delete(other))
     assert owner_signs_in(world, other)["tenant_id"] == other["tenant_id"]
 
     assert "Access denied" in sign_in(world, acme, other["owner_email"])
