@@ -29,7 +29,6 @@ DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "only(server): it is about that server")
     logs.configure("WARNING")
     expect.set_options(timeout=120_000)
     os.environ["JAVA_OPTS_APPEND"] = f'-XX:+UnlockDiagnosticVMOptions "-XX:CompilerDirectivesFile={DIRECTIVES}"'
@@ -37,6 +36,8 @@ def pytest_configure(config):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run the slow tier as well as the quick one")
+    parser.addoption("--slow", action="store_true", help="run the slow tier in place of the quick one")
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
     parser.addoption("--system-postgres", action="store_true", help="also try the system's PgBouncer and PostgreSQL")
     parser.addoption("--migration-tools", action="store_true", help="also compare with Flyway and other real tools")
@@ -49,10 +50,24 @@ def pytest_generate_tests(metafunc):
 
 
 def pytest_collection_modifyitems(config, items):
-    """A test that needs one of the optional servers is chosen by the option that names it."""
+    """The choice of tests. One that needs an optional server is chosen by the option that names that server.
+
+    The quick tier runs by default. Naming a path or an optional server chooses from both tiers, as `--all` does.
+    """
     chosen = config.getoption("--brokers").split(",")
     chosen += [name for name in ("system-postgres", "migration-tools") if config.getoption(f"--{name}")]
     items[:] = [item for item in items if all(mark.args[0] in chosen for mark in item.iter_markers("only"))]
+    names_more = config.args_source == pytest.Config.ArgsSource.ARGS or chosen != ["redis"]
+    if config.getoption("--slow"):
+        items[:] = [item for item in items if not is_quick(item)]
+    elif not (config.getoption("--all") or names_more):
+        items[:] = filter(is_quick, items)
+
+
+def is_quick(item):
+    """Whether a test is in the quick tier. The servers that it needs decide, unless it is marked `quick`."""
+    marks = {mark.name for mark in item.iter_markers()}
+    return "quick" in marks or not ("only" in marks or {"stack", "broker_servers"} & set(item.fixturenames))
 
 
 def pytest_assertrepr_compare(op, left, right):

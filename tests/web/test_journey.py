@@ -1,18 +1,42 @@
-"""From the form to the owner's first sign-in, in Chromium, against `tenantry up`."""
+"""A tenant's whole life and the order form, in Chromium, against `tenantry up`."""
 
 import re
 
+import asyncpg
 import pytest
 from playwright.sync_api import expect
 
+from tests.support.background import sql
 from tests.support.client import unique
-from tests.support.sign_in import PASSWORD
+from tests.support.sign_in import PASSWORD, sign_in
+from tests.support.world import OWNERS
 
 
-def test_from_the_form_to_the_owners_first_sign_in(stack, page):
-    name = unique()
+@pytest.mark.quick
+def test_a_tenants_whole_life_from_the_form_to_its_deletion(stack, world, page):
+    name, before = unique(), world.everything_shared()
     email = f"o'brien@{name}.com"
     page.goto(stack.login_link())
+
+    order(page, name, email)
+    tenant = stack.client.tenant({"subdomain": name})
+    url = stack.client.connection(tenant)["database_url"]
+    assert world.get(name)["enabled"] and world.user(OWNERS, email)
+    assert sql(url, "SELECT email, identity_id FROM users") == [
+        {"email": email, "identity_id": world.user(name, email)["id"]}
+    ]
+    sign_in_from_the_mails(page, stack, tenant)
+
+    page.goto(f"{stack.about['console_url']}/tenants/{name}")
+    find_and_repair_drift(page, world, tenant, url)
+    rename_the_company(page, world, tenant, url)
+    suspend_and_resume(page, world, tenant, url)
+    offboard_and_delete(page, world, tenant, url)
+
+    assert world.everything_shared() == before
+
+
+def order(page, name, email):
     page.get_by_role("link", name="New tenant").first.click()
     page.get_by_label("Subdomain").fill(f" {name.upper()} ")
     expect(page.get_by_text(f"{name}.example.com is available.")).to_be_visible()
@@ -30,6 +54,10 @@ def test_from_the_form_to_the_owners_first_sign_in(stack, page):
     page.get_by_role("link", name="Provision a tenant").click()
     expect(page.locator("#meter")).to_have_text("100%")
     expect(page.locator(".nested .step.succeeded")).to_have_count(8)
+
+
+def sign_in_from_the_mails(page, stack, tenant):
+    name, email = tenant["subdomain"], tenant["owner_email"]
 
     def open_mail(subject):
         page.goto(f"{stack.about['console_url']}/mailbox")
@@ -50,13 +78,77 @@ def test_from_the_form_to_the_owners_first_sign_in(stack, page):
     page.get_by_role("button", name="Sign In").click()
 
     expect(page.get_by_role("heading", name=f"Signed in to {name} as Bob & Sally")).to_be_visible()
-    for claim in (
-        stack.client.tenant({"subdomain": name})["tenant_id"],
-        "/admin",
-        "/Acme A-S/Main branch",
-        "tenant-admin",
-    ):
+    for claim in (tenant["tenant_id"], "/admin", "/Acme A-S/Main branch", "tenant-admin"):
         expect(page.locator("#claims")).to_contain_text(claim)
+
+
+def find_and_repair_drift(page, world, tenant, url):
+    def values():
+        return world.get(tenant["subdomain"])["failureFactor"], sql(url, "SELECT FROM currencies WHERE code = 'EUR'")
+
+    world.send("PUT", tenant["subdomain"], body={"failureFactor": 99})
+    sql(url, "DELETE FROM currencies WHERE code = 'EUR'")
+    page.get_by_role("link", name="Check for drift").click()
+    expect(page.get_by_role("row", name="failureFactor")).to_contain_text("should be 10, and is 99.")
+    expect(page.get_by_role("row", name="code EUR")).to_contain_text("missing")
+    assert values() == (99, [])
+
+    page.get_by_role("button", name="Repair").click()
+    expect_completed(page, "Repair a tenant")
+    assert values() == (10, [{}])
+
+
+def rename_the_company(page, world, tenant, url):
+    page.get_by_role("link", name="Change", exact=True).click()
+    page.get_by_label("Company name", exact=True).fill("Beta Trading")
+    page.get_by_role("button", name="Preview").click()
+    page.get_by_role("button", name="Make the change").click()
+
+    expect_completed(page, "Change a tenant")
+    assert world.get(tenant["subdomain"])["displayName"] == "Beta Trading"
+    assert "/Beta Trading/Main branch" in sign_in(world, tenant, tenant["owner_email"])["groups"]
+    assert sql(url, "SELECT name_en FROM companies") == [{"name_en": "Beta Trading"}]
+
+
+def suspend_and_resume(page, world, tenant, url):
+    name = tenant["subdomain"]
+    page.get_by_role("link", name="Suspend", exact=True).click()
+    page.get_by_role("textbox", name="Reason").fill("Unpaid since May")
+    page.get_by_role("button", name=f"Suspend {name}").click()
+    expect_completed(page, "Suspend a tenant")
+    assert_shut(world, tenant, url)
+
+    page.get_by_role("link", name="End suspension").click()
+    page.get_by_role("button", name=f"Resume {name}").click()
+    expect_completed(page, "Resume a tenant")
+    assert sign_in(world, tenant, tenant["owner_email"])["tenant_id"] == tenant["tenant_id"]
+    assert sql(url, "SELECT FROM companies") == [{}]
+
+
+def offboard_and_delete(page, world, tenant, url):
+    def confirm(action):
+        page.get_by_role("link", name=action, exact=True).click()
+        page.get_by_label("to confirm").fill(tenant["subdomain"])
+        page.get_by_role("button", name=action).click()
+
+    confirm("Offboard")
+    expect(page.get_by_role("link", name="Delete now", exact=True)).to_be_visible()
+    assert_shut(world, tenant, url)
+    assert world.has_database(tenant["database"])
+
+    confirm("Delete now")
+    expect(page.locator("#heading .badge")).to_have_text("Deleted")
+    assert (world.has_realm(tenant["subdomain"]), world.has_database(tenant["database"])) == (False, False)
+
+
+def expect_completed(page, title):
+    expect(page.get_by_role("listitem").filter(has=page.get_by_role("link", name=title))).to_contain_text("Completed")
+
+
+def assert_shut(world, tenant, url):
+    assert world.get(tenant["subdomain"])["enabled"] is False
+    with pytest.raises(asyncpg.InvalidAuthorizationSpecificationError):
+        sql(url, "SELECT")
 
 
 def test_the_form_shows_errors_in_place_and_keeps_what_was_typed(lab, console):
