@@ -103,12 +103,6 @@ class Client(httpx.Client):
     def connection(self, tenant):
         return self.get(f"/api/tenants/{tenant['subdomain']}/connection").raise_for_status().json()
 
-    def give_up(self, tenant):
-        """Ends the tenant's latest run, if it has not ended. Either action may be refused as needless."""
-        for action in ("pause", "abandon"):
-            response = self.post(f"/api/runs/{self.tenant(tenant)['run_id']}/{action}", json={})
-            assert response.status_code in (202, 409), response.text
-
     def delete(self, tenant):
         run = self.reaches(self.start(tenant, "offboard"), "waiting")
         return self.reaches(self.act(run, "signals/delete-now"), "completed")

@@ -33,8 +33,8 @@ def tidying_postgres(url):
 def tidying_stack(stack, world):
     """A block after which its new realms, databases and roles, and its additions to the owners' realm, are deleted.
 
-    The tenants of the stack's own Tenantry are spared, because its worker goes on looking after them. Whoever orders
-    one deletes it through the API.
+    The tenants of the stack's own Tenantry are spared, because its worker goes on looking after them. A test that
+    orders one deletes it through the API.
     """
 
     def present():

@@ -75,7 +75,8 @@ class Model:
     def finish(self, tenant):
         """Whatever has happened to it, an admin can get rid of it."""
         self.log.append(f"finish {tenant.name}")
-        self.lab.api.give_up(tenant.order)
+        for action in ("pause", "abandon"):
+            self._post("admin", f"/api/runs/{self.lab.api.tenant(tenant.order)['run_id']}/{action}")
         self.lab.api.delete(tenant.order)
         self.lab.settle()
         self.verify([tenant])

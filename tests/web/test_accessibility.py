@@ -19,21 +19,12 @@ SERIOUS = """axe.run().then(({violations}) => violations
     .map(each => `${each.id}: ${each.nodes[0].html} ${each.nodes[0].failureSummary}`))"""
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def demo(stack):
-    """The demo's tenants, by name. They belong to the stack's own Tenantry, which deletes them at the end."""
-
-    def live():
-        listed = stack.client.get("/api/tenants").json()["items"]
-        return {each["tenant_id"]: each for each in listed if each["stage"] not in ("deleted", "undone")}
-
-    before = live()
+    """The demo's tenants, by name. They stay as long as the stack does, because a stack gets the demo only once."""
     ran = tenantry("demo", "--data-dir", stack.folder, timeout=300)
     assert ran.returncode == 0, ran.stderr
-    yield lambda name: stack.client.tenant({"subdomain": name})
-    for tenant in (each for key, each in live().items() if key not in before):
-        stack.client.give_up(tenant)
-        stack.client.delete(tenant)
+    return lambda name: stack.client.tenant({"subdomain": name})
 
 
 def test_no_page_has_a_serious_problem_or_is_too_wide_for_a_phone(stack, demo, page):
