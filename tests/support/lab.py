@@ -41,8 +41,8 @@ AND due_at <= now() + interval '5 minutes' AND due_at <> created_at + interval '
 _AWAITED = f"""
 SELECT FROM drift_checks checks
 WHERE ({_IS_OPEN} OR tenant_id = ANY($1) AND state = 'unchecked' AND error IS NULL) AND NOT EXISTS (
-    SELECT FROM tenants JOIN runs ON runs.subject = tenants.subdomain
-    WHERE tenants.id = checks.tenant_id AND runs.saga LIKE '%-tenant' AND runs.status <> ALL($2)
+    SELECT FROM tenants JOIN runs ON runs.id = tenants.run_id
+    WHERE tenants.id = checks.tenant_id AND runs.status <> ALL($2)
 )
 """
 
