@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from app.keycloak.clients import Client, code_flow
 from app.saga.definition import Phase, Step
-from app.saga.resource import Converging
+from app.saga.resource import Converging, Resource
 from app.tenants import records
 from app.tenants.planning import desired
 from app.tenants.provision.existing import ExistingTenant
@@ -46,12 +46,13 @@ def test_a_dry_run_stores_nothing_and_lists_reverts_apart(lab, world, restart):
     ]
 
 
-def test_every_built_in_resource_has_a_key_of_its_own(lab, deploy, tmp_path):
+def test_every_built_in_resource_that_can_differ_has_a_key_of_its_own(lab, deploy, tmp_path):
     async def resources_of(lab, tenant):
         async with lab.tenantry.db.connect() as db:
             found = await records.by_subdomain(db, tenant["subdomain"])
         t = await ExistingTenant.load(lab.engine, found.spec)
-        return [each for step in desired.STEPS for each in step.resources(t)]
+        every = [each for step in desired.STEPS for each in step.resources(t)]
+        return [each for each in every if type(each).compare is not Resource.compare]
 
     of_the_erp = do(resources_of(lab, lab.api.provision()))
     lab.stop_workers()
