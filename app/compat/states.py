@@ -13,7 +13,8 @@ from app.tenants.adoption.saga import AdoptionState
 from app.tenants.erp.saga import ErpState
 from app.tenants.planning import applier, planner
 from app.tenants.planning.applier import ApplyOnly, Approval, ApprovedResource
-from app.tenants.provision.existing import ExistingTenant, added_steps
+from app.tenants.provision.added_steps import added_in
+from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision.state import TenantState
 from app.tenants.spec import Origin
@@ -22,7 +23,7 @@ PHASES = applier.phases()
 
 
 def own_steps(built_by: Saga[Any]) -> list[Step[TenantState]]:
-    return list(added_steps(built_by).values()) if built_by.name == provision_tenant.name else []
+    return list(added_in(built_by).values()) if built_by.name == provision_tenant.name else []
 
 
 class Later(ExistingTenant):

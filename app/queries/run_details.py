@@ -24,7 +24,7 @@ from app.tenants import records
 from app.tenants.erp import erp_link
 from app.tenants.erp.outside import ReportedStep, reported_steps
 from app.tenants.operating import run_actions
-from app.tenants.operations.offboard.saga import DELETE_NOW, GRACE
+from app.tenants.operations.offboard.saga import DELETE_NOW
 from app.tenants.provision.invoice import PAYMENT
 
 SIGNALS = {"mark-paid": PAYMENT.signal, DELETE_NOW: DELETE_NOW}  # the offers that send one
@@ -41,6 +41,7 @@ class StepStory:
     attempts: list[run_store.Attempt]
     waits_for: str | None
     most_tries: int | None
+    signal: str | None = None  # the one that it waits for
 
     @property
     def done_attempts(self) -> list[run_store.Attempt]:
@@ -158,7 +159,8 @@ async def run_story(engine: Engine, db: AsyncConnection, run: Run, with_calls: b
         wait = step.wait_in(now.direction) if step else None
         own = [attempt for attempt in attempts if attempt.step == name]
         most = step.retry_in(now.direction).attempts if step else None
-        steps[name] = StepStory(number, name, step.title if step else name, now, own, wait.what if wait else None, most)
+        what, signal = (wait.what, wait.signal) if wait else (None, None)
+        steps[name] = StepStory(number, name, step.title if step else name, now, own, what, most, signal)
     children = [] if run.parent_id else await run_store.children(db, run.id)
     return RunStory(run, saga, attempts, steps, await run_story(engine, db, children[0]) if children else None)
 
@@ -194,8 +196,8 @@ def _offers(engine: Engine, story: RunStory) -> list[str]:
     if story.saga and run.saga == records.PROVISION_TENANT:
         if not erp_link.why_not_retrigger(run, story.child.run if story.child else None):
             offers = ["retry-erp", *(offer for offer in offers if offer != Action.RETRY)]
-        if run.status in FORWARD and run.current.wait_until and story.current.waits_for == PAYMENT.what:
+        if run.status in FORWARD and run.current.wait_until and story.current.signal == PAYMENT.signal:
             offers.insert(0, "mark-paid")
-    if run.status is RunStatus.WAITING and story.current.waits_for == GRACE.what:
+    if run.status is RunStatus.WAITING and story.current.signal == DELETE_NOW:
         offers.append(DELETE_NOW)
     return offers

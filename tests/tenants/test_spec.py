@@ -7,7 +7,7 @@ import pytest
 
 from app.tenants.operations.offboard.saga import version_for
 from app.tenants.order import Order
-from app.tenants.provision.existing import ORIGINAL_STEPS
+from app.tenants.provision.added_steps import ORIGINAL_STEPS
 from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec
 from app.wiring import BUILT_IN
 

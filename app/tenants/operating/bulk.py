@@ -12,6 +12,7 @@ from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
 from app.saga.status import Action
 from app.saga.storage import audit, run_store
+from app.tenants import previews
 from app.tenants.operating import run_actions
 from app.wording import counted
 
@@ -76,7 +77,7 @@ async def _act(action: Action, tx: Tx, item: Json, request: Request) -> UUID:
     if run.parent_id:
         await tx.lock(run.parent_id)
     run = await tx.lock(run.id)
-    if item.get("stamp") not in (None, _stamp(action, run, await audit.newest_of_each(tx.db, [run.id]))):
+    if previews.is_outdated(item.get("stamp"), _stamp(action, run, await audit.newest_of_each(tx.db, [run.id]))):
         raise await actions.refusal(tx, run, "It was left, because it has changed since the preview.")
     await run_actions.act_in(tx, run.id, action, request)
     return run.id

@@ -83,7 +83,7 @@ def link_erp_user(t: ExistingTenant) -> list[Resource]:
 
 @step("ApplyOwnSteps", "Apply the added steps")
 def apply_added_steps(t: ExistingTenant) -> list[Resource]:
-    return t.added_resources()
+    return t.added_steps.resources()
 
 
 @step("ApplyRealmFile", "Apply the realm file", timeout=timedelta(minutes=10), part=Part.TEMPLATE)

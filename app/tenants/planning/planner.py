@@ -61,7 +61,7 @@ async def plan(
                 raise result
             by_step |= result
     if desired.apply_added_steps in steps:
-        t.record_newer_steps()
+        t.added_steps.record_newer()
     changes = [change for step in steps for change in by_step[step.name]]
     return Comparison(Plan(_without_repeated_clashes(_held_for_the_database(changes))), t.inventory)
 

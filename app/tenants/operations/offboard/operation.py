@@ -5,12 +5,11 @@ from typing import Any
 
 from app.access.roles import Permission
 from app.saga.definition import Saga
-from app.saga.errors import Refused
 from app.saga.resource import Consequence, Fate
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.status import StepStatus
-from app.tenants import lifecycle, records
+from app.tenants import lifecycle
 from app.tenants.operation import Operation, Preview
 from app.tenants.operations.offboard.saga import (
     NOT_OURS,
@@ -19,7 +18,7 @@ from app.tenants.operations.offboard.saga import (
     for_tenants_of,
     offboard_tenant,
 )
-from app.tenants.provision import invoice
+from app.tenants.provision import added_steps, invoice
 from app.tenants.provision.handover import OUT_OF_REACH
 from app.tenants.records import TenantRecord
 from app.tenants.spec import DatabaseSource, Stage
@@ -31,24 +30,15 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     if is_begun:
         abandoned = await engine.load(tenant.run_id)
         inputs |= _taken_over_from(engine.saga_of(abandoned), abandoned)
+    built_with = tenant.spec.provision_version or 1
+    await added_steps.learn_versions(engine, built_with)
     when = f"after {days:g} days" if inputs["grace_days"] else "without a grace period"
     return Preview(
         [f"Its realm and its database login are disabled at once, and deleted {when}."],
         inputs=inputs,
-        version=(await _saga_for(engine, tenant)).version,
+        version=for_tenants_of(added_steps.provisioning_saga(engine, built_with)).version,
         before_start=lambda tx: lifecycle.enter(tx, tenant.id, Stage.OFFBOARDING, None if is_begun else "offboarding"),
     )
-
-
-async def _saga_for(engine: Engine, tenant: TenantRecord) -> Saga[Any]:
-    if (version := tenant.spec.provision_version) is None:
-        return offboard_tenant
-    if (built_by := (records.PROVISION_TENANT, version)) not in engine.sagas and engine.discover:
-        async with engine.db.connect() as db:
-            await engine.discover(db)
-    if built_by not in engine.sagas:
-        raise Refused(f"This release of Tenantry lacks version {version} of {records.PROVISION_TENANT}.")
-    return for_tenants_of(engine.sagas[built_by])
 
 
 def _taken_over_from(saga: Saga[Any], abandoned: Run) -> Json:
@@ -63,7 +53,7 @@ def _taken_over_from(saga: Saga[Any], abandoned: Run) -> Json:
 
 async def _add_consequences(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
     t, database = await OffboardingState.load(engine, tenant.spec), tenant.spec.database
-    added = [each for made in reversed(t.resources_to_undo().values()) for each in made]
+    added = [each for made in reversed(t.added_steps.resources_to_undo().values()) for each in made]
     lines = [line for resource in (*added, *t.everything) for line in await resource.preview_undo()]
     if database.source is DatabaseSource.LEGACY:
         lines.append(Consequence(Fate.KEPT, f"Database {tenant.database}", NOT_OURS.reason))

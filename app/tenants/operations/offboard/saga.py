@@ -19,7 +19,8 @@ from app.saga.status import Action, RunStatus
 from app.tenants import lifecycle, next_check, records
 from app.tenants.operations.offboard.resources import AccessSnapshot, Deleted, DeletionRecord, Undone
 from app.tenants.provision import groups
-from app.tenants.provision.existing import ExistingTenant, added_steps
+from app.tenants.provision.added_steps import added_in
+from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision.state import TenantState
 from app.tenants.spec import DatabaseSource, Origin, Stage
@@ -82,7 +83,12 @@ def wait_out_grace_period(t: OffboardingState) -> list[Resource]:
     return []
 
 
-@step("DeleteFromSharedRealm", "Delete the broker client and the owner’s tie", no_return=True, part=Part.SHARED_OWNERS)
+@step(
+    "DeleteFromSharedRealm",
+    "Delete the broker client and the owner’s membership",
+    no_return=True,
+    part=Part.SHARED_OWNERS,
+)
 def delete_from_shared_realm(t: OffboardingState) -> list[Resource]:
     return [Deleted(each) for each in t.in_shared_realm]
 
@@ -90,7 +96,8 @@ def delete_from_shared_realm(t: OffboardingState) -> list[Resource]:
 @step("DeleteRealm", "Delete the realm", timeout=timedelta(minutes=3), no_return=True)
 def delete_realm(t: OffboardingState) -> list[Resource]:
     """Added steps that have no step of their own in this run are undone first, since they may need the realm."""
-    others = [each for name, made in t.resources_to_undo().items() if f"Undo{name}" not in t.run.steps for each in made]
+    by_step = t.added_steps.resources_to_undo()
+    others = [each for name, made in by_step.items() if f"Undo{name}" not in t.run.steps for each in made]
     return [*map(Undone, reversed(others)), Deleted(t.own_realm)]
 
 
@@ -106,7 +113,7 @@ def completed(t: OffboardingState) -> list[Resource]:
 
 def _undoing(own: Step[TenantState]) -> Step[OffboardingState]:
     def wants(t: OffboardingState) -> list[Resource] | Skip:
-        made = t.resources_to_undo().get(own.name)
+        made = t.added_steps.resources_to_undo().get(own.name)
         return Skip("It had made nothing.") if made is None else [*map(Undone, reversed(made))]
 
     return Step(
@@ -188,7 +195,7 @@ def for_tenants_of(built_by: Saga[Any]) -> Saga[OffboardingState]:
 
     It has a step to undo each of the blueprint's own steps, so that it can wait for a remote worker's reply.
     """
-    own = [each for name, each in added_steps(built_by).items() if name not in provision_tenant.steps]
+    own = [each for name, each in added_in(built_by).items() if name not in provision_tenant.steps]
     if built_by.name != provision_tenant.name or built_by.version < 1000 or not own:
         return offboard_tenant
     disable, delete = offboard_tenant.phases

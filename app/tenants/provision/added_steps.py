@@ -1,0 +1,138 @@
+"""The steps that a later version or the blueprint has added to provision-tenant, as they concern an existing tenant."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from app.saga.definition import Saga, Step
+from app.saga.errors import Refused
+from app.saga.inventory import Entry, Inventory
+from app.saga.resource import Resource
+from app.saga.run import Json, Run
+from app.saga.running.engine import Engine
+from app.tenants import records
+from app.tenants.provision.state import TenantState
+from app.tenants.spec import AS_BUILT, changeable_values
+
+# The steps of provision-tenant's first version. Repairs and offboardings deal with each of these by name. Any other
+# step is an added one, whether a later version or the blueprint has added it.
+ORIGINAL_STEPS = frozenset(
+    """CreateBusinessOwner CreateInvoice AddPackage SendInvoiceEmail CreateRealm EnableEventListeners
+    ConfigureRealmEvents ConfigureLoginSettings ConfigureEmailSettings ConfigureSecurityHeaders UpdateTheme
+    CreateAngularClient CreateMobileClient CreateAuthenticationFlow CreateClientScopes CreateGroupsAndAdmin
+    CreateCompanyAndBranch SyncUserToBusinessOwnerRealm CreateFirstBrokerLoginFlow ConfigureIdentityBrokering
+    ConfigureTenantClientScope CreateKeycloakUser BindAuthFlow AddDeviceMapper TriggerErpProvisioning
+    WaitingForErpProvisioning SendNotification Completed""".split()  # noqa: SIM905
+)
+_ADDED = "added-step:"  # how the inventory key begins of a step that was added after the tenant was built
+
+Steps = dict[str, Step[TenantState]]
+
+
+def added_in(provision: Saga[Any]) -> Steps:
+    """Returns the added steps of one version of provision-tenant."""
+    return {name: step for name, step in provision.steps.items() if name not in ORIGINAL_STEPS}
+
+
+def provisioning_saga(engine: Engine, version: int) -> Saga[Any]:
+    if (records.PROVISION_TENANT, version) not in engine.sagas:
+        raise Refused(f"This release of Tenantry lacks version {version} of {records.PROVISION_TENANT}.")
+    return engine.sagas[records.PROVISION_TENANT, version]
+
+
+async def learn_versions(engine: Engine, *versions: int) -> None:
+    """Loads those versions of provision-tenant that another process has registered since this one last looked."""
+    if engine.discover and any((records.PROVISION_TENANT, each) not in engine.sagas for each in versions):
+        async with engine.autocommit_connection() as db:
+            await engine.discover(db)
+
+
+async def first_run_if_needed(t: TenantState) -> Run | None:
+    """Returns the run that created the tenant, if any added step concerns the tenant."""
+    recorded = [entry.applied["version"] for entry in _recorded(t.inventory).values()]
+    versions = {_built_with(t), t.engine.newest[records.PROVISION_TENANT], *recorded}
+    if versions == {1}:
+        return None
+    await learn_versions(t.engine, *versions)
+    async with t.engine.autocommit_connection() as db:
+        return await records.first_run_of(db, t.id)
+
+
+@dataclass(frozen=True)
+class AddedSteps:
+    """The added steps that built a tenant, and the newer ones that have come since.
+
+    Each keeps the values that it first got, by which it knows what it made.
+    """
+
+    t: TenantState
+    # The steps know it as `t.run`, since they may have marked what they made with its id. Without it there are none.
+    first_run: Run | None
+
+    def resources(self) -> list[Resource]:
+        """Returns what the steps want."""
+        by_step = self._resources_of(self._built_with, self._newer) if self.first_run else {}
+        return [each for resources in by_step.values() for each in resources]
+
+    def record_newer(self) -> None:
+        """Enters the newer steps in the inventory, so that offboarding finds them even if the blueprint drops them."""
+        version = self.t.engine.newest[records.PROVISION_TENANT]
+        for name, resources in self._resources_of({}, self._newer).items():
+            if resources:
+                applied = {"version": version, "values": self._given_to(name)}
+                self.t.inventory.note(_ADDED + name, f"Step {name}", None, applied)
+
+    def resources_to_undo(self) -> dict[str, list[Resource]]:
+        """Returns what each step may have made, by the step's name, in the order in which it was made."""
+        if self.first_run is None:
+            return {}
+        performed = {name: step for name, step in self._built_with.items() if name in self.first_run.to_undo()}
+        entries = _recorded(self.t.inventory).items()
+        return self._resources_of(
+            performed, {name: self._in(entry.applied["version"])[name] for name, entry in entries}
+        )
+
+    @property
+    def _built_with(self) -> Steps:
+        return self._in(_built_with(self.t))
+
+    @property
+    def _newer(self) -> Steps:
+        newest = self._in(self.t.engine.newest[records.PROVISION_TENANT])
+        return {name: step for name, step in newest.items() if name not in self._built_with}
+
+    def _in(self, version: int) -> Steps:
+        return added_in(provisioning_saga(self.t.engine, version))
+
+    def _resources_of(self, built_with: Steps, newer: Steps) -> dict[str, list[Resource]]:
+        """Whatever a step that built the tenant names is ours. A newer one must not take over the tenant's own."""
+        inventory = self.t.inventory
+        as_built = self._state_with(self.t.all_values.get(AS_BUILT, {}), replace(inventory, adoptable=None))
+        return {name: list(step.resources(as_built)) for name, step in built_with.items()} | {
+            name: _comparable(step.resources(self._state_with(self._given_to(name), inventory)))
+            for name, step in newer.items()
+        }
+
+    def _given_to(self, newer_step: str) -> Json:
+        entry = _recorded(self.t.inventory).get(newer_step)
+        return dict(entry.applied["values"]) if entry else changeable_values(self.t.all_values)
+
+    def _state_with(self, values: Json, inventory: Inventory) -> TenantState:
+        state = TenantState(self.first_run, self.t.engine, self.t.all_values | values)
+        state.inventory = inventory
+        state.realm = replace(self.t.realm, inventory=inventory)  # which knows where a renamed realm is
+        return state
+
+
+def _built_with(t: TenantState) -> int:
+    """Returns the version that built the tenant. A migrated or adopted one has had no added step, as in version 1."""
+    return int(t.all_values.get("provision_version") or 1)
+
+
+def _recorded(inventory: Inventory) -> dict[str, Entry]:
+    return {key.removeprefix(_ADDED): entry for key, entry in inventory.entries.items() if key.startswith(_ADDED)}
+
+
+def _comparable(resources: Sequence[Resource]) -> list[Resource]:
+    """Returns the resources that can be compared. A plain call or message cannot, so no plan can bring it."""
+    return [each for each in resources if type(each).compare is not Resource.compare]
