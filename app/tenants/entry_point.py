@@ -1,7 +1,7 @@
 """The one entry point for operations on a tenant. Pages, the API, bulk actions and roll-outs all come through here."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from uuid import UUID
 
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -15,9 +15,9 @@ from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
 from app.saga.storage import audit, run_store
 from app.tenants import lifecycle, previews, records
-from app.tenants.operation import Operation, Option, Preview
+from app.tenants.operation import Field, Operation, Option, Preview
 from app.tenants.records import TenantRecord
-from app.wording import counted
+from app.wording import counted, shown
 
 
 @dataclass(frozen=True)
@@ -95,20 +95,36 @@ async def preview_bulk(
 
 
 async def start_bulk(
-    engine: Engine, operation: Operation, tenants: Sequence[TenantRecord], request: Request, confirmed: Confirmation
+    engine: Engine,
+    operation: Operation,
+    tenants: Sequence[TenantRecord],
+    request: Request,
+    confirmed: Confirmation,
+    preview_ids: Mapping[UUID, str] | None = None,
 ) -> UUID:
-    """Starts a batch, whose kind is the name of the operation's saga."""
+    """Starts a batch, whose kind is the name of the operation's saga. `preview_ids` come from `bulk_preview_id`."""
     _require_permissions(request, operation.permission)
     if confirmed.is_by_a_person and (errors := _missing_reason(operation, request)):
         raise Invalid(errors)
-    items = [(tenant.subdomain, {"tenant_id": str(tenant.id)}) for tenant in tenants]
+    items = [
+        (tenant.subdomain, {"tenant_id": str(tenant.id), "preview": (preview_ids or {}).get(tenant.id)})
+        for tenant in tenants
+    ]
     title = operation.title.format(counted(len(items), "tenant"))
     async with engine.db.begin() as db:
         return await batches.create(db, operation.saga.name, title, items, request)
 
 
+def bulk_preview_id(tenant: TenantRecord) -> str:
+    """Returns the id of a tenant's line in the preview of a bulk action, which shows no details."""
+    return Preview().id_for(tenant)
+
+
 async def start_bulk_item(operation: Operation, tx: Tx, item: Json, request: Request) -> UUID:
-    return (await start_prepared(tx, operation, UUID(item["tenant_id"]), Preview(), request)).id
+    tenant = await lifecycle.lock(tx.db, UUID(item["tenant_id"]))
+    await require_startable(tx.db, operation, tenant)
+    previews.require_current(item.get("preview"), bulk_preview_id(tenant))
+    return (await start_prepared(tx, operation, tenant.id, Preview(), request)).id
 
 
 async def _prepare(
@@ -117,10 +133,36 @@ async def _prepare(
     async with engine.snapshot() as db:
         tenant = await records.by_id(db, tenant_id)
         await require_startable(db, operation, tenant)
-    prepared = await operation.prepare(engine, tenant, given) if operation.prepare else Preview([operation.description])
+    fields = operation.fields_for(engine.services.blueprint, tenant)
+    if operation.prepare:
+        prepared = await operation.prepare(engine, tenant, given)
+    else:
+        prepared = _prepare_as_declared(operation, fields, given)
+    # An operation's own page shows one preview, and offers the options as buttons beside it.
+    chosen = [] if operation.own_page else _chosen(operation, given)
+    typed = {each.name: given[each.name] for each in fields if each.name in given}
+    prepared = replace(prepared, given=typed | {option.name: True for option in chosen})
     if with_details and operation.add_details:
         prepared = await operation.add_details(engine, tenant, prepared)
     return tenant, prepared
+
+
+def _prepare_as_declared(operation: Operation, fields: Sequence[Field], given: Json) -> Preview:
+    by_name, chosen = {each.name: each for each in fields}, _chosen(operation, given)
+    typed = {name: given.get(name) for name in by_name}
+    values, errors = parsing.fields(by_name, lambda name, value: _parse(by_name[name], value), typed, operation.name)
+    if errors:
+        raise Invalid(errors)
+    lines = [f"{by_name[name].label}: {shown(value)}." for name, value in values.items() if value]
+    summary = [operation.description, *lines, *(f"{option.label}." for option in chosen)]
+    return Preview(summary, inputs=values | {option.name: option in chosen for option in operation.options})
+
+
+def _parse(field: Field, value: object) -> str | None:
+    text = parsing.required(parsing.line(value)) if field.required else parsing.line(value)
+    if text and field.choices is not None and text not in field.choices:
+        raise ValueError(f"Must be one of: {', '.join(field.choices)}.")
+    return text or None
 
 
 def _chosen(operation: Operation, given: Json) -> list[Option]:

@@ -11,7 +11,7 @@ from app.saga.operating import actions
 from app.saga.operating.actions import Request
 from app.saga.run import Json, Run
 from app.saga.running.engine import Tx
-from app.saga.status import FINAL, UNDOING, Action
+from app.saga.status import FINAL, NEEDS_A_PERSON, UNDOING, Action
 from app.saga.storage import audit, run_store
 from app.tenants import records
 from app.tenants.announcing import announce
@@ -39,9 +39,11 @@ def why_busy(tenant: TenantRecord, latest: Run) -> str | None:
     if tenant.released_at:
         return _no_longer_exists(tenant)
     if latest.status not in FINAL:
-        status = latest.status.replace("_", " ")
-        advice = "Wait for it to end, or end it from its page."
-        return f"Only one run changes a tenant at a time, and its {latest.saga} run is {status}. {advice}"
+        if latest.status in NEEDS_A_PERSON:
+            told = "has failed. Retry, compensate or abandon it from its page."
+        else:
+            told = f"is {latest.status}. Wait for it to end, or end it from its page."
+        return f"Only one run changes a tenant at a time, and its {latest.saga} run {told}"
     return None
 
 
@@ -53,6 +55,8 @@ def why_not_free(
     tenant: TenantRecord, latest: Run, stages: Collection[str], interrupts: Collection[str] = ()
 ) -> str | None:
     """Says why a run that needs one of these stages cannot start. It may abandon a run of a saga in `interrupts`."""
+    if tenant.stage is Stage.OFFBOARDING and tenant.stage not in stages:  # its run may wait for weeks
+        return why_wrong_stage(tenant, stages)
     busy = None if can_interrupt(latest, interrupts) else why_busy(tenant, latest)
     return busy or why_wrong_stage(tenant, stages)
 

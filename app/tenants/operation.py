@@ -18,7 +18,7 @@ from app.tenants.spec import Spec, Stage
 
 @dataclass(frozen=True)
 class Field:
-    """A value that an operation asks for. The operation's `prepare` validates it."""
+    """A line of text that an operation asks for."""
 
     name: str
     label: str
@@ -45,6 +45,7 @@ class Preview:
     plan: Plan = field(default_factory=Plan)
     consequences: Sequence[Consequence] = ()  # what would be deleted, and what kept
     obstacles: Sequence[str] = ()  # the reasons why it cannot start like this
+    given: Json = field(default_factory=dict)  # the request's input, which the entry point fills in
 
     inputs: Json = field(default_factory=dict)  # what the run's state gets besides the spec
     version: int | None = None  # of the saga, if not the newest
@@ -52,8 +53,13 @@ class Preview:
     before_start: Callable[[Tx], Awaitable[None]] | None = None  # in the transaction that starts the run
 
     def id_for(self, tenant: TenantRecord) -> str:
-        """Returns the id that a confirmation sends back. It covers the tenant's id, since a subdomain can be reused."""
-        return previews.fingerprint(str(tenant.id), self.summary, self.plan.changes, self.consequences)
+        """Returns the id that a confirmation sends back.
+
+        It covers the tenant's id, since a subdomain can be reused, and its revision, which rises with each change of
+        its stage or its values. So a preview of ending one suspension cannot end a later one.
+        """
+        shown = (self.given, self.summary, self.plan.changes, self.consequences)
+        return previews.fingerprint(str(tenant.id), tenant.revision, *shown)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +76,7 @@ class Operation:
     fields: Callable[[Blueprint, Spec], Sequence[Field]] | None = None
     options: Sequence[Option] = ()
     # Neither of these two may have side effects. The first validates the input, and is called for every request.
+    # Without it, each field and option is checked against its declaration, and enters the run's state under its name.
     prepare: Callable[[Engine, TenantRecord, Json], Awaitable[Preview]] | None = None
     # The second adds what it takes other systems to know. A request that confirms no preview starts without it.
     add_details: Callable[[Engine, TenantRecord, Preview], Awaitable[Preview]] | None = None
@@ -87,7 +94,7 @@ class Operation:
     own_page: str = ""  # the last part of the address of a page that shows its preview, in place of the usual one
 
     def __post_init__(self) -> None:
-        if self.in_bulk and (self.prepare or self.add_details or self.takes_input or self.is_destructive):
+        if self.in_bulk and (self.prepare or self.takes_input or self.is_destructive):
             raise ValueError(
                 f"The operation {self.name} needs a confirmation for each tenant, so it cannot be in bulk."
             )
@@ -95,6 +102,9 @@ class Operation:
     @property
     def takes_input(self) -> bool:
         return bool(self.fields or self.options)
+
+    def fields_for(self, blueprint: Blueprint, tenant: TenantRecord) -> Sequence[Field]:
+        return self.fields(blueprint, tenant.spec) if self.fields else ()
 
     def why_not(self, tenant: TenantRecord, latest: Run) -> str | None:
         """Says why it cannot start now, given the tenant's latest run."""

@@ -85,18 +85,18 @@ class OwnSchema(Resource):
         if not found.lacks:
             return []
         entry = self.inventory.entries.get(self.stable_key)
-        kind = Kind.DRIFT if entry and entry.applied == self._applied else Kind.BEHIND
+        kind = Kind.DRIFT if entry and entry.applied == self.wanted() else Kind.BEHIND
         sentence = f"{self.describe()} {found.lacks}."
         behind = Difference(self.describe(), "revision", self.tool.head, found.revision, kind, sentence)
         behind = behind.with_risk(Risk.MANUAL, found.obstacle) if found.obstacle else behind
         return [regression.with_assessed_risk(behind, entry, found.reached)]
 
-    @property
-    def _applied(self) -> Json:
+    def wanted(self) -> Json:
+        """Returns what the inventory records once all migrations are applied."""
         return {"revision": self.tool.head, "digest": self.tool.digest}
 
     def _remember(self) -> None:
-        self.inventory.note(self.stable_key, self.describe(), None, self._applied)
+        self.inventory.note(self.stable_key, self.describe(), None, self.wanted())
 
     async def _apply_in_time(self, db: asyncpg.Connection, found: MigrationStatus) -> None:
         seconds = self.target.time_limit.total_seconds()

@@ -10,7 +10,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.database import words
 from app.database.paging import Page, page_of
 from app.saga.run import Json, Run
-from app.saga.storage.tables import audit
+from app.saga.storage.tables import audit, runs
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,15 @@ async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list
     """Returns the audit entries of these runs, newest first."""
     query = _select.where(audit.c.run_id.in_(run_ids)).order_by(audit.c.id.desc()).limit(limit)
     return [Entry(*row) for row in await db.execute(query)]
+
+
+async def newest_of_tenant(db: AsyncConnection, tenant_id: UUID, action: str) -> Entry | None:
+    """Returns the newest entry with this action among those of a tenant's runs."""
+    query = _select.join(runs, runs.c.id == audit.c.run_id).where(
+        runs.c.tenant_id == tenant_id, audit.c.action == action
+    )
+    row = (await db.execute(query.order_by(audit.c.id.desc()).limit(1))).first()
+    return Entry(*row) if row else None
 
 
 async def newest_of_each(db: AsyncConnection, run_ids: list[UUID]) -> dict[UUID, int]:

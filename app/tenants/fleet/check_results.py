@@ -24,7 +24,7 @@ async def save_plan(
 ) -> None:
     """Stores a check's plan. `blueprint` is the `Services.digest` that it used, and `version` that blueprint's own."""
     result = {"state": state_of(plan), "differences": plan.as_json(), "error": None}
-    if version and all(each.is_revert for each in plan.changes):
+    if version and not any(each.is_from_blueprint for each in plan.changes):
         result["version"] = version
     await _update(db, tenant_id, **result, blueprint=blueprint, checked_at=sa.func.now(), due_at=sa.func.now() + again)
 

@@ -1,6 +1,6 @@
 """The applier makes the changes of a plan, finds their resources by key, and does nothing else."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -14,6 +14,7 @@ from app.tenants.planning import desired
 from app.tenants.planning.desired import TenantStep
 from app.tenants.planning.plan import Change, Plan
 from app.tenants.planning.planner import change_for
+from app.tenants.planning.scope import Scope
 from app.tenants.provision import realm
 from app.tenants.provision.existing import ExistingTenant
 
@@ -57,7 +58,9 @@ class Approval:
             return bool(listed) or self.blueprint is None
         if self.unattended:
             return change.kind is Kind.TO_REMOVE  # its resource leaves a costly removal undone, with a note
-        was_shown_as_harmless = any(each.key == change.key and each.is_safe and not each.is_revert for each in listed)
+        was_shown_as_harmless = any(
+            each.key == change.key and each.is_safe and each.is_from_blueprint for each in listed
+        )
         return bool(listed) and not was_shown_as_harmless
 
 
@@ -136,10 +139,10 @@ def _approved(step: TenantStep, read_approval: ApprovalReader, t: ExistingTenant
     return [*([RealmOwnershipCheck(t.own_realm)] if is_in_realm else []), *approved]
 
 
-async def apply_now(t: ExistingTenant, steps: Sequence[TenantStep], keys: Collection[str]) -> Json:
-    """Applies the resources with these keys within the present step, whose caller has just planned them."""
+async def apply_now(t: ExistingTenant, scope: Scope) -> Json:
+    """Applies what is in a scope within the present step, whose caller has just planned it."""
     facts: Json = {}
-    for step in steps:
-        for resource in step.resources(t):
-            facts |= await resource.ensure() if resource.stable_key in keys else {}
+    for step in scope.steps:
+        for resource in scope.select(step.resources(t)):
+            facts |= await resource.ensure()
     return facts

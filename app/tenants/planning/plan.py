@@ -53,8 +53,14 @@ class Change:
 
     @property
     def is_revert(self) -> bool:
-        """True if it undoes something that was done by hand, and False if the blueprint or the spec asks for it."""
-        return self.kind in _MADE_BY_HAND
+        """True if it undoes or overwrites something that was done by hand."""
+        overwrites = self.action is ChangeAction.UPDATE and self.risk is Risk.CHANGES_ACCESS
+        return overwrites or not self.is_from_blueprint
+
+    @property
+    def is_from_blueprint(self) -> bool:
+        """True if the blueprint or the spec asks for something that the tenant has not had yet."""
+        return self.kind not in _MADE_BY_HAND
 
 
 @dataclass(frozen=True)

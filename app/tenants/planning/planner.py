@@ -4,21 +4,20 @@ Planning has no side effects. It only reads other systems, and it works on a cop
 """
 
 import asyncio
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 from app.erp.base import Database
 from app.erp.server import reusing_connections
 from app.keycloak.admin import KEYCLOAK, SHARED_KEYCLOAK
-from app.keycloak.realm_file.applied import Applied
 from app.saga.errors import Clash, Permanent, Refused, StepError, Transient
 from app.saga.inventory import Inventory, working_at
-from app.saga.resource import Converging, Difference, Kind, Resource, Risk
-from app.saga.run import Json
+from app.saga.resource import Difference, Kind, Resource, Risk
 from app.tenants.planning import desired
 from app.tenants.planning.desired import TenantStep
 from app.tenants.planning.plan import Change, Plan, implied_risk
+from app.tenants.planning.scope import Scope
 from app.tenants.provision.existing import ExistingTenant
 from app.wording import unexpected
 
@@ -44,9 +43,9 @@ class Comparison:
 
 
 async def plan(
-    tenant: ExistingTenant, steps: Sequence[TenantStep] = desired.STEPS, keys: Collection[str] | None = None
+    tenant: ExistingTenant, steps: Sequence[TenantStep] = desired.STEPS, scope: Scope | None = None
 ) -> Comparison:
-    """Plans these steps, or only the resources with these keys. Raises StepError where a system cannot be read."""
+    """Plans these steps, or only what is in a scope. Raises StepError where a system cannot be read."""
     t = tenant.scratch_copy()
     if t.inventory.adoptable is None and t.is_handed_over:
         await _build_first_inventory(t)
@@ -55,31 +54,16 @@ async def plan(
     rounds = _ROUNDS if t.inventory.adoptable == () else [[desired.STEPS]]
     by_step: dict[str, list[Change]] = {}
     for phases in rounds:
-        compared = (_plan_steps(t, [step for step in phase if step in steps], keys) for phase in phases)
+        compared = (_plan_steps(t, [step for step in phase if step in steps], scope) for phase in phases)
         for result in await asyncio.gather(*compared, return_exceptions=True):
             if isinstance(result, BaseException):
                 raise result
             by_step |= result
-    if desired.apply_added_steps in steps:
-        t.added_steps.record_newer()
+    if (added := desired.apply_added_steps.name) in by_step:
+        new = t.added_steps.record_newer({each.resource for each in by_step[added]})
+        by_step[added] = [_as_new(each) if each.resource in new else each for each in by_step[added]]
     changes = [change for step in steps for change in by_step[step.name]]
     return Comparison(Plan(_without_repeated_clashes(_held_for_the_database(changes))), t.inventory)
-
-
-def differing_resources(one: ExistingTenant, other: ExistingTenant, steps: Sequence[TenantStep]) -> dict[str, str]:
-    """Returns the resources that two specs want differently, each key with its description. It reads no system."""
-    old, new = (_wanted(ExistingTenant(None, t.engine, t.all_values), steps) for t in (one, other))
-    return {
-        key: what for key, (what, values) in (old | new).items() if key not in old.keys() & new or old[key][1] != values
-    }
-
-
-def _wanted(t: ExistingTenant, steps: Sequence[TenantStep]) -> dict[str, tuple[str, Json]]:
-    resources = [each for step in steps for each in step.resources(t) if isinstance(each, Converging | Applied)]
-    return {
-        each.stable_key: (each.describe(), each.thing.values if isinstance(each, Applied) else each.wanted())
-        for each in resources
-    }
 
 
 def change_for(step: str, key: str, difference: Difference) -> Change:
@@ -89,6 +73,11 @@ def change_for(step: str, key: str, difference: Difference) -> Change:
     if step == desired.apply_added_steps.name:
         return Change.of(step, key, difference, implied_risk(difference))
     return Change.of(step, key, difference, difference.risk or Risk.MANUAL)
+
+
+def _as_new(change: Change) -> Change:
+    """A plug-in's resource may have no memory, and so report as drift what the tenant has never had."""
+    return replace(change, kind=Kind.BEHIND) if change.kind is Kind.DRIFT else change
 
 
 def _held_for_the_database(changes: list[Change]) -> list[Change]:
@@ -115,13 +104,13 @@ def _without_repeated_clashes(changes: list[Change]) -> list[Change]:
 
 
 async def _plan_steps(
-    t: ExistingTenant, steps: Sequence[TenantStep], keys: Collection[str] | None = None
+    t: ExistingTenant, steps: Sequence[TenantStep], scope: Scope | None = None
 ) -> dict[str, list[Change]]:
     by_step = {}
     async with nullcontext() if desired.apply_added_steps in steps else reusing_connections():
         for step in steps:
             with working_at(step.name):
-                resources = [each for each in _resources(t, step) if keys is None or each.stable_key in keys]
+                resources = scope.select(_resources(t, step)) if scope else _resources(t, step)
                 by_step[step.name] = [
                     change_for(step.name, each.stable_key, found)
                     for each in resources

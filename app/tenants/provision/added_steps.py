@@ -1,6 +1,6 @@
 """The steps that a later version or the blueprint has added to provision-tenant, as they concern an existing tenant."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,13 +74,20 @@ class AddedSteps:
         by_step = self._resources_of(self._built_with, self._newer) if self.first_run else {}
         return [each for resources in by_step.values() for each in resources]
 
-    def record_newer(self) -> None:
-        """Enters the newer steps in the inventory, so that offboarding finds them even if the blueprint drops them."""
-        version = self.t.engine.newest[records.PROVISION_TENANT]
+    def record_newer(self, differing: Collection[str]) -> set[str]:
+        """Enters the newer steps in the inventory, so that offboarding finds them even if the blueprint drops them.
+
+        It takes the keys of the resources that differ, and returns those of the steps that have never been complete.
+        """
+        version, never_complete = self.t.engine.newest[records.PROVISION_TENANT], set[str]()
         for name, resources in self._resources_of({}, self._newer).items():
-            if resources:
-                applied = {"version": version, "values": self._given_to(name)}
+            keys, entry = {each.stable_key for each in resources}, _recorded(self.t.inventory).get(name)
+            was_complete = keys.isdisjoint(differing) or bool(entry and entry.applied["was_complete"])
+            never_complete |= set() if was_complete else keys
+            if keys:
+                applied = {"version": version, "values": self._given_to(name), "was_complete": was_complete}
                 self.t.inventory.note(_ADDED + name, f"Step {name}", None, applied)
+        return never_complete
 
     def resources_to_undo(self) -> dict[str, list[Resource]]:
         """Returns what each step may have made, by the step's name, in the order in which it was made."""

@@ -1,6 +1,7 @@
 """The API routes of the operations on a tenant. They are derived from the declarations."""
 
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any
 from uuid import UUID
 
@@ -11,6 +12,7 @@ from litestar.openapi.spec import OpenAPIType, Schema
 from litestar.params import FromPath, FromQuery
 
 from app import parsing
+from app.saga.errors import Invalid
 from app.saga.resource import Kind, Risk
 from app.saga.run import Json, Run
 from app.saga.status import RunStatus
@@ -71,8 +73,11 @@ class OperationPreview(Plan):
 def handler_for(operation: Operation) -> HTTPRouteHandler:
     async def handle(request: Req, subdomain: FromPath[str], dry_run: FromQuery[bool] = False) -> Response[Started]:
         tenant, body = await tenant_named(request, subdomain), storable(await json_object(request))
-        given = {name: value for name, value in body.items() if name not in _COMMON}
-        asked, confirmed = await operator_request(request), Confirmation(_text(body, "preview"), _text(body, "confirm"))
+        own = {each.name for each in operation.fields_for(tenantry_of(request).blueprint, tenant)}
+        common = {name: body.pop(name) for name in _COMMON if name in body and name not in own}
+        _refuse_misspelt([name for name in body if name not in own], operation)
+        asked, given = await operator_request(request), body
+        confirmed = Confirmation(_text(common, "preview"), _text(common, "confirm"))
         if dry_run:
             entry_point.require_allowed(operation, tenant, given, asked, confirmed)
             return Response[Any](await _preview(request, operation, tenant, given), status_code=200)
@@ -109,6 +114,18 @@ async def _preview(request: Req, operation: Operation, tenant: TenantRecord, giv
         reverts=[Difference.of(each) for each in found.plan.changes if each.is_revert],
         obstacles=list(found.obstacles),
     )
+
+
+def _refuse_misspelt(names: list[str], operation: Operation) -> None:
+    """Refuses a name that is nearly one of the operation's, since ignoring it could mean acting without a safeguard.
+
+    Any other unknown name is left to the operation. Released clients may send labels of their own.
+    """
+    known = [*_COMMON, *(each.name for each in operation.options)]
+    for name in (name for name in names if name not in known):
+        near = [each for each in known if each in name.lower()] or get_close_matches(name.lower()[:100], known, 1, 0.75)
+        if near:
+            raise Invalid({name[:100]: f"Nothing was done, because this field is unknown. Did you mean {near[0]}?"})
 
 
 def _text(body: Json, name: str) -> str | None:

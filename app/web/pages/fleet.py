@@ -22,6 +22,7 @@ from app.web.security import REPAIR, VIEW, principal_of
 async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant = await tenant_named(request, subdomain)
     plan = await drift.check_tenant(tenantry_of(request).engine, tenant)
+    tenant = await tenant_named(request, subdomain)  # a check that finds another issuer raises its revision
     choices = {"operation": repairs.REPAIR, "restoring": repairs.RESTORE_ACCESS, "recreating": repairs.RECREATE}
     return page(
         request, "drift/tenant.html", tenant=tenant, plan=plan, preview_id=Preview(plan=plan).id_for(tenant), **choices

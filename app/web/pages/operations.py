@@ -1,6 +1,6 @@
 """The pages of the operations on a tenant, for one tenant or many. They are derived from the declarations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 from uuid import UUID
@@ -21,6 +21,9 @@ from app.web.http import Req, form, reason_in, tenant_named, tenantry_of
 from app.web.pages.bulk import chosen_runs, run_ids_in
 from app.web.respond import page, redirect
 from app.web.security import REPAIR, asked_by, require
+
+# The names of hidden inputs have a hyphen, so that no field of a blueprint can have one of them.
+PREVIEW_ID, SHOWN = "preview-id", "shown-"
 
 
 def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
@@ -45,12 +48,15 @@ def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
 
 async def _submit(request: Req, operation: Operation, tenant: TenantRecord) -> Response[Any]:
     """Starts the operation if the form confirms a preview. A form with input that confirms none is shown one."""
-    values = await form(request)
+    values = dict(await form(request))
+    for each in _fields(request, operation, tenant):  # one that was not edited keeps what someone else has set since
+        if each.name in values and values[each.name] == values.get(SHOWN + each.name):
+            values[each.name] = each.value or ""
     shown: dict[str, Any]
     try:
-        if operation.takes_input and "preview" not in values:
+        if operation.takes_input and PREVIEW_ID not in values:
             return _page(request, operation, tenant, values, await _preview(request, operation, tenant, values))
-        await _start(request, operation, tenant, values, values.get("preview"))
+        await _start(request, operation, tenant, values, values.get(PREVIEW_ID))
         return redirect(request, f"/tenants/{tenant.subdomain}")
     except Forbidden:
         raise
@@ -58,6 +64,8 @@ async def _submit(request: Req, operation: Operation, tenant: TenantRecord) -> R
         status, shown = 422, {"errors": error.errors}
     except previews.Outdated:
         status, shown = 409, {"is_outdated": True}
+        if operation.is_destructive:
+            values.pop("confirm", None)  # the subdomain may be another customer's by now
     except Refused as refusal:
         status, shown = 422, {"problem": str(refusal)}
     preview = None
@@ -70,7 +78,7 @@ async def _submit_own_page(request: Req, operation: Operation, tenant: TenantRec
     """Starts the operation, or goes back to its own page with the reason why it did not."""
     values, here = await form(request), f"/tenants/{tenant.subdomain}"
     try:
-        await _start(request, operation, tenant, values, values.get("preview", ""))
+        await _start(request, operation, tenant, values, values.get(PREVIEW_ID, ""))
     except Forbidden:
         raise
     except Invalid as error:
@@ -99,12 +107,16 @@ async def _start(
     request: Req, operation: Operation, tenant: TenantRecord, values: Mapping[str, str], preview_id: str | None
 ) -> None:
     given, asked = _given(request, operation, tenant, values), asked_by(request, reason_in(values))
-    confirmed = Confirmation(preview_id, values.get("confirm") or None, is_by_a_person=True)
+    confirmed = Confirmation(
+        preview_id,
+        values.get("confirm") if operation.is_destructive or operation.options else None,
+        is_by_a_person=True,
+    )
     await entry_point.start(tenantry_of(request).engine, operation, tenant, given, asked, confirmed)
 
 
-def _fields(request: Req, operation: Operation, tenant: TenantRecord) -> list[Field]:
-    return list(operation.fields(tenantry_of(request).blueprint, tenant.spec)) if operation.fields else []
+def _fields(request: Req, operation: Operation, tenant: TenantRecord) -> Sequence[Field]:
+    return operation.fields_for(tenantry_of(request).blueprint, tenant)
 
 
 def _given(request: Req, operation: Operation, tenant: TenantRecord, values: Mapping[str, str]) -> Json:
@@ -144,11 +156,15 @@ async def submit_bulk(request: Req, name: FromPath[str]) -> Response[Any]:
     engine, operation, values = tenantry_of(request).engine, _in_bulk(request, name), await form(request)
     run_ids = run_ids_in(values.getall("run", []))
     tenants = [tenant for tenant, _ in await entry_point.preview_bulk(engine, operation, run_ids)]
+    seen = {
+        each.id: values[name][:100].replace("\0", "")
+        for each in tenants
+        if (name := f"{PREVIEW_ID}-{each.id}") in values
+    }
     try:
         asked, confirmed = asked_by(request, reason_in(values)), Confirmation(is_by_a_person=True)
-        return redirect(
-            request, f"/batches/{await entry_point.start_bulk(engine, operation, tenants, asked, confirmed)}"
-        )
+        batch_id = await entry_point.start_bulk(engine, operation, tenants, asked, confirmed, seen)
+        return redirect(request, f"/batches/{batch_id}")
     except Invalid as error:
         return await _bulk_page(request, operation, run_ids, values, error.errors)
 
@@ -164,7 +180,13 @@ async def _bulk_page(
     request: Req, operation: Operation, run_ids: list[UUID], values: Mapping[str, str], errors: Mapping[str, str]
 ) -> Response[Any]:
     lines = await entry_point.preview_bulk(tenantry_of(request).engine, operation, run_ids)
-    context = {"operation": operation, "lines": lines, "values": values, "errors": errors}
+    context = {
+        "operation": operation,
+        "lines": lines,
+        "id_for": entry_point.bulk_preview_id,
+        "values": values,
+        "errors": errors,
+    }
     return page(request, "tenants/bulk_operation.html", 422 if errors else 200, **context)
 
 

@@ -113,7 +113,9 @@ def test_a_step_of_a_later_version_reaches_existing_tenants_and_is_offboarded(la
     add_in_version_2(lab, reports)
     new = lab.api.provision(company_name_en="New")
 
-    assert [(each["action"], each["risk"]) for each in lab.api.drift(old)] == [("create", "safe")] * 2
+    assert [(each["action"], each["risk"], each["kind"]) for each in lab.api.drift(old)] == [
+        ("create", "safe", "behind")
+    ] * 2
     assert lab.api.drift(clashing)[0]["kind"] == "clash"
     lab.roll_out()
 
@@ -123,5 +125,7 @@ def test_a_step_of_a_later_version_reaches_existing_tenants_and_is_offboarded(la
         assert (tmp_path / tenant["company_name_en"]).exists()
         lab.api.does("change", tenant, company_name_en="Renamed")
         assert lab.api.drift(tenant) == []  # the step keeps the name by which it knows its note
+        removed = lab.api.start(tenant, "offboard?dry_run=true", 200)["remove"]
+        assert f"Note {tenant['company_name_en']}" in [each["what"] for each in removed]
         lab.api.delete(tenant)
         assert not (tmp_path / tenant["company_name_en"]).exists()

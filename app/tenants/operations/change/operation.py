@@ -64,7 +64,7 @@ def _summary(t: ChangeState) -> list[str]:
     lines = [
         f"{labels[n]}: from {shown(old.get(n))} to {shown(new.get(n))}." for n in labels if old.get(n) != new.get(n)
     ]
-    if resources := list(updates.affected_resources(t).values()):
+    if resources := list(updates.scope_of(t).descriptions.values()):
         lines.append(f"In the realm, these follow: {some_of(resources)}.")
     if t.changes("owner_email"):
         lines.append(f"{t.owner_email} gets an account, an owner’s rights and the welcome mail.")

@@ -12,6 +12,7 @@ from app.tenants.operations.change.state import ChangeState
 from app.tenants.planning import applier, desired, planner
 from app.tenants.planning.applier import Approval
 from app.tenants.planning.plan import ChangeAction, Plan
+from app.tenants.planning.scope import Scope
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.state import TenantState
 
@@ -19,15 +20,14 @@ NAMES = ("company_name_en", "company_name_ar", "branch_name_en", "branch_name_ar
 _STEPS = (desired.company_and_branch, desired.apply_realm_file)  # those whose resources take values from the order
 
 
-def affected_resources(t: ChangeState) -> dict[str, str]:
-    """Returns the description of each resource that the change of spec affects, by its key. It does no I/O."""
-    return planner.differing_resources(t.before, t, _STEPS)
+def scope_of(t: ChangeState) -> Scope:
+    return Scope.between(t.before, t, _STEPS)
 
 
 async def plan_for(t: ChangeState) -> Plan:
-    """Plans the affected resources. It also lists what was changed in them by hand, which applying them reverts."""
-    keys = affected_resources(t)
-    return (await planner.plan(t, _STEPS, keys)).plan if keys else Plan()
+    """Plans the values that the change of spec affects. If it affects none, Keycloak is not asked."""
+    scope = scope_of(t)
+    return (await planner.plan(t, scope.steps, scope)).plan if scope.descriptions else Plan()
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,12 @@ class RealmUpdate(Resource):
     async def ensure(self) -> Json:
         t, approval = self.t, Approval.of(self.t)
         await t.own_realm.existing()
-        for change in (await plan_for(t)).changes:
-            is_left = change.action is ChangeAction.DELETE  # its resource leaves a costly removal to a person
-            if not (is_left or approval.covers(change)):
-                remedy = "Compensate this run. Then repair the tenant, or make the change again from its preview."
-                raise Permanent(
-                    f"This was not in a preview: {change.sentence}", remedy, clean=True, action="compensate"
-                )
+        # A costly removal needs no agreement, because its resource leaves it to a person.
+        changes = [each for each in (await plan_for(t)).changes if each.action is not ChangeAction.DELETE]
+        if unseen := [each.sentence for each in changes if not approval.covers(each)]:
+            remedy = "Compensate this run. Then preview the change, and confirm that preview."
+            cause = f"This was not in a preview: {' '.join(unseen[:5])}"
+            raise Permanent(cause, remedy, clean=True, action="compensate")
         return await self._move(t.before, t)
 
     async def remove(self) -> None:
@@ -66,7 +65,7 @@ class RealmUpdate(Resource):
         realm = await new.own_realm.existing()
         if realm.get("displayName") == old.company_name_en and "displayName" not in new.contents().file.realm:
             await Settings(new.realm, "The realm’s display name", {"displayName": new.company_name_en}).ensure()
-        return await applier.apply_now(new, _STEPS, affected_resources(self.t))
+        return await applier.apply_now(new, scope_of(self.t))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from typing import Any
 
 from app.access.roles import Permission
 from app.saga.definition import Saga
-from app.saga.resource import Consequence, Fate
+from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.status import StepStatus
@@ -34,7 +34,7 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     await added_steps.learn_versions(engine, built_with)
     when = f"after {days:g} days" if inputs["grace_days"] else "without a grace period"
     return Preview(
-        [f"Its realm and its database login are disabled at once, and deleted {when}."],
+        [f"The tenant is shut at once. What Tenantry has made or adopted for it is deleted {when}."],
         inputs=inputs,
         version=for_tenants_of(added_steps.provisioning_saga(engine, built_with)).version,
         before_start=lambda tx: lifecycle.enter(tx, tenant.id, Stage.OFFBOARDING, None if is_begun else "offboarding"),
@@ -54,7 +54,8 @@ def _taken_over_from(saga: Saga[Any], abandoned: Run) -> Json:
 async def _add_consequences(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
     t, database = await OffboardingState.load(engine, tenant.spec), tenant.spec.database
     added = [each for made in reversed(t.added_steps.resources_to_undo().values()) for each in made]
-    lines = [line for resource in (*added, *t.everything) for line in await resource.preview_undo()]
+    lines = [line for resource in added for line in await _preview_undo(resource)]
+    lines += [line for resource in t.everything for line in await resource.preview_undo()]
     if database.source is DatabaseSource.LEGACY:
         lines.append(Consequence(Fate.KEPT, f"Database {tenant.database}", NOT_OURS.reason))
     elif database.source is DatabaseSource.EXTERNAL:
@@ -65,6 +66,14 @@ async def _add_consequences(engine: Engine, tenant: TenantRecord, prepared: Prev
         lines += await invoice.create_invoice.preview_undo(t)
     until_then = "Until the grace period ends, compensating restores everything."
     return replace(prepared, consequences=[*lines, Consequence(Fate.IRREVERSIBLE, "The deletion", until_then)])
+
+
+async def _preview_undo(resource: Resource) -> list[Consequence]:
+    """A plug-in's resource may remove something without saying what. Then its description has to do."""
+    kind = type(resource)
+    if kind.preview_undo is Resource.preview_undo and kind.remove is not Resource.remove:
+        return [Consequence(Fate.REMOVED, resource.describe())]
+    return await resource.preview_undo()
 
 
 OFFBOARD = Operation(

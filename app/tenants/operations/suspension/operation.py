@@ -3,6 +3,7 @@
 from app.access.roles import Permission
 from app.tenants import records
 from app.tenants.operation import Operation
+from app.tenants.operations.suspension.preview import add_catch_up_plan
 from app.tenants.operations.suspension.resume import resume_tenant
 from app.tenants.operations.suspension.suspend import suspend_tenant
 from app.tenants.spec import Stage
@@ -26,6 +27,7 @@ RESUME = Operation(
     saga=resume_tenant,
     permission=Permission.REPAIR,
     stages=[Stage.SUSPENDED],
+    add_details=add_catch_up_plan,
     in_bulk=True,
     label="End suspension",
     icon="key-round",

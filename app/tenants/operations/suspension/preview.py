@@ -1,0 +1,66 @@
+"""The preview of a resumption: why the tenant was suspended, and what would be applied before it opens."""
+
+from dataclasses import replace
+
+from app.erp.migrating.own_schema import OwnSchema
+from app.erp.schema import Schema
+from app.saga.errors import StepError
+from app.saga.resource import Difference, Kind, Risk
+from app.saga.running.engine import Engine
+from app.saga.storage import audit
+from app.tenants.erp.saga import ErpState, provision_erp
+from app.tenants.fleet import drift
+from app.tenants.operation import Preview
+from app.tenants.operations.suspension.suspend import suspend_tenant
+from app.tenants.planning import desired
+from app.tenants.planning.plan import Change, Plan
+from app.tenants.provision.existing import ExistingTenant
+from app.tenants.records import TenantRecord
+from app.wording import counted
+
+
+async def add_catch_up_plan(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
+    async with engine.db.connect() as db:
+        entry = await audit.newest_of_tenant(db, tenant.id, suspend_tenant.name)
+    summary = [*prepared.summary]
+    if entry:
+        summary.append(
+            f"{entry.actor} suspended it" + (f", with the reason “{entry.reason}”." if entry.reason else ".")
+        )
+    try:
+        found = (await drift.plan_for(engine, tenant))[1].plan
+    except StepError as error:  # the run can wait for a server, and an operator can skip its comparison
+        cause = error.problem.scrubbed(engine.secrets).cause
+        return replace(prepared, summary=[*summary, f"What a roll-out would bring is not known. {cause}"])
+    if found.blockers:
+        stop = found.blockers[0].sentence
+        return replace(prepared, summary=[*summary, f"The run would stop before it opens the tenant. {stop}"])
+    if left := found.for_a_person:
+        summary.append(f"It leaves {counted(len(left), 'difference')} to a person, which a check lists.")
+    if tenant.spec.database.is_managed:
+        summary.append(
+            "Its database is shut, so only the migrations that are new since Tenantry last saw it are listed."
+        )
+    # The plan of a suspended tenant would keep the realm and the database shut, which a resumption does not.
+    applied = [each for each in found.safe.changes if each.step != desired.database.name and not _shuts_the_realm(each)]
+    migrations = _new_migrations(await ExistingTenant.load(engine, tenant.spec))
+    return replace(prepared, summary=summary, plan=Plan([*applied, *migrations]))
+
+
+def _shuts_the_realm(change: Change) -> bool:
+    return (change.resource, change.key) == ("realm", "enabled")
+
+
+def _new_migrations(t: ExistingTenant) -> list[Change]:
+    """Returns a change for each schema whose migrations are no longer those that the inventory has."""
+    if (erp := ErpState.of(t)) is None:
+        return []
+    changes = []
+    for step in provision_erp.phases[0].steps:
+        for schema in (each for each in step.resources(erp) if isinstance(each, Schema | OwnSchema)):
+            entry, what, wanted = t.inventory.entries.get(schema.stable_key), schema.describe(), schema.wanted()
+            if (had := entry.applied if entry else {}) != wanted:
+                sentence = f"{what} gets its new migrations, up to {wanted['revision']}."
+                new = Difference(what, "revision", wanted["revision"], had.get("revision"), Kind.BEHIND, sentence)
+                changes.append(Change.of(step.name, schema.stable_key, new, Risk.SAFE))
+    return changes

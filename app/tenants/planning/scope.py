@@ -1,0 +1,53 @@
+"""Narrows a plan to what differs between two specs of one tenant. Nothing in this module does I/O."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from app.keycloak.realm_file import values
+from app.keycloak.realm_file.applied import Applied
+from app.keycloak.realm_file.applied_values import AppliedValues
+from app.saga.resource import Converging, Resource
+from app.saga.run import Json
+from app.tenants.planning.desired import TenantStep
+from app.tenants.provision.existing import ExistingTenant
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Some resources of some steps."""
+
+    steps: Sequence[TenantStep]
+    descriptions: Mapping[str, str]  # of each resource, by its key
+    paths: Mapping[str, frozenset[str]]  # for a resource that both specs want, the values in which they differ
+
+    @classmethod
+    def between(cls, one: ExistingTenant, other: ExistingTenant, steps: Sequence[TenantStep]) -> "Scope":
+        """Returns the resources that the two states want differently."""
+        old, new = _resources(one, steps), _resources(other, steps)
+        paths = {key: _differing(_wanted(old[key]), _wanted(new[key])) for key in old.keys() & new.keys()}
+        affected = {key: each.describe() for key, each in (old | new).items() if paths.get(key, True)}
+        return cls(steps, affected, paths)
+
+    def select(self, resources: Sequence[Resource]) -> list[Resource]:
+        """Returns the resources in scope. One of the realm file is narrowed to the values that differ."""
+        return [
+            AppliedValues(each.contents, each.resource, self.paths[each.stable_key])
+            if isinstance(each, Applied) and each.stable_key in self.paths
+            else each
+            for each in resources
+            if each.stable_key in self.descriptions
+        ]
+
+
+def _resources(t: ExistingTenant, steps: Sequence[TenantStep]) -> dict[str, Converging | Applied]:
+    without_inventory = ExistingTenant(None, t.engine, t.all_values)
+    every = [each for step in steps for each in step.resources(without_inventory)]
+    return {each.stable_key: each for each in every if isinstance(each, Converging | Applied)}
+
+
+def _wanted(resource: Converging | Applied) -> Json:
+    return values.leaves(resource.resource.values if isinstance(resource, Applied) else resource.wanted())
+
+
+def _differing(one: Json, other: Json) -> frozenset[str]:
+    return frozenset(path for path in one.keys() | other.keys() if one.get(path) != other.get(path))
