@@ -116,7 +116,7 @@ def test_an_adopted_tenant_can_be_renamed_before_its_first_roll_out(deploy, tmp_
         "browser",
     )
     assert lacking - {(each["resource"], each["key"]) for each in lab.api.drift(existing.wish)} == {
-        ("realm/settings", "displayName")
+        ("realm/file-settings", "displayName")
     }
     lab.api.repair(existing.wish)
     assert lab.api.drift(existing.wish) == []
@@ -178,7 +178,8 @@ def test_the_contributors_example_takes_one_folder_and_one_line(make_lab, world,
     for folder in ("app", "jobs", "templates", "static", "migrations"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     guide, operations = (ROOT / "docs/contributing.md").read_text(), tmp_path / "app/tenants/operations"
-    source, line = re.findall(r"```python\n(.*?)```", guide.partition("## Adding an operation")[2], re.DOTALL)[:2]
+    example = guide.partition("## Adding an operation")[2]
+    source, line = re.search(r"```python\n(.*?)```.*?add the line `(.*?)`", example, re.DOTALL).groups()
     (operations / "sign_out").mkdir()
     (operations / "sign_out/__init__.py").touch()
     (operations / "sign_out/operation.py").write_text(source)
