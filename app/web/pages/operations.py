@@ -32,16 +32,21 @@ def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
 
     @get(path, opt=opt)
     async def show(request: Req, subdomain: FromPath[str]) -> Response[Any]:
-        tenant = await _startable(request, operation, subdomain)
+        tenant = await tenant_named(request, subdomain)
+        if reason := operation.unless(tenant.spec):
+            return _page(request, operation, tenant, {}, None, problem=reason)
+        await _require_startable(request, operation, tenant)
         preview = None if operation.fields else await _preview(request, operation, tenant, {})
         values = {each.name: each.value for each in _fields(request, operation, tenant)}
         return _page(request, operation, tenant, values, preview)
 
     @post(path, opt=opt)
     async def submit(request: Req, subdomain: FromPath[str]) -> Response[Any]:
+        tenant = await tenant_named(request, subdomain)
         if operation.own_page:
-            return await _submit_own_page(request, operation, await tenant_named(request, subdomain))
-        return await _submit(request, operation, await _startable(request, operation, subdomain))
+            return await _submit_own_page(request, operation, tenant)
+        await _require_startable(request, operation, tenant)
+        return await _submit(request, operation, tenant)
 
     return [submit] if operation.own_page else [show, submit]
 
@@ -91,11 +96,9 @@ async def _submit_own_page(request: Req, operation: Operation, tenant: TenantRec
     return redirect(request, here)
 
 
-async def _startable(request: Req, operation: Operation, subdomain: str) -> TenantRecord:
-    tenant = await tenant_named(request, subdomain)
+async def _require_startable(request: Req, operation: Operation, tenant: TenantRecord) -> None:
     async with tenantry_of(request).db.connect() as db:
         await entry_point.require_startable(db, operation, tenant)
-    return tenant
 
 
 async def _preview(request: Req, operation: Operation, tenant: TenantRecord, values: Mapping[str, str]) -> Preview:
