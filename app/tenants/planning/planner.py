@@ -85,10 +85,8 @@ def _held_for_the_database(changes: list[Change]) -> list[Change]:
     own = [each for each in changes if each.step == desired.database.name]
     if not own or (own[0].expected != _READABLE and all(each.is_safe for each in own)):
         return changes
-    inside, caution = (
-        {step.name for step in desired.DATABASE_STEPS},
-        "This waits until a person has repaired the database.",
-    )
+    inside = {step.name for step in desired.DATABASE_STEPS}
+    caution = "This waits until a person has repaired the database."
     return [
         replace(each, risk=Risk.MANUAL, caution=caution) if each.step in inside and each.is_safe else each
         for each in changes

@@ -70,6 +70,8 @@ class RealmUpdate(Resource):
 
 @dataclass(frozen=True)
 class CompanyRowsUpdate(Resource):
+    """The new names in the ERP's rows for the company and its branch."""
+
     needs = (ERP_SERVER,)
     needs_undo = True
 
@@ -91,7 +93,7 @@ class CompanyRowsUpdate(Resource):
         return [Consequence(Fate.REMOVED, self.describe(), "The former ones come back.")]
 
     async def _write(self, to: TenantState, since: TenantState) -> None:
-        """Only what the change names: the tenant may have edited the rest."""
+        """Writes only the values that change, because the tenant may have edited the rest."""
         async with self.login.raw() as db:
             for (table, column, row), value in _cells(to).items():
                 if value != _cells(since)[table, column, row]:
