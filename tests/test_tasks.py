@@ -2,6 +2,7 @@ import asyncio
 from contextlib import suppress
 
 from app.tasks import cancel_all
+from tests.support.background import do
 
 
 def test_a_task_that_swallows_cancellations_ends_even_if_whoever_cancels_it_is_cancelled():
@@ -20,4 +21,4 @@ def test_a_task_that_swallows_cancellations_ends_even_if_whoever_cancels_it_is_c
         await cancel_all([stopping])
         return consumer.cancelled(), stopping.cancelled()
 
-    assert asyncio.run(scenario()) == (True, True)
+    assert do(scenario()) == (True, True)
