@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from app.files import read_toml
-from app.settings import PREFIX, BaseUrl, ConfigError, PostgresUrl, Settings, passwords_in, worth_scrubbing
+from app.settings import PREFIX, USUAL_NAMES, BaseUrl, ConfigError, PostgresUrl, Settings, passwords_in, worth_scrubbing
 from app.wording import listed
 
 MAIN = "main"
@@ -61,7 +61,9 @@ def load_cells(settings: Settings) -> dict[str, CellSettings]:
 def _entries(file: dict[str, Any]) -> list[dict[str, Any]]:
     entries = file.pop("cells", None) or file.pop("cell", [])
     if file or not (isinstance(entries, list) and all(isinstance(each, dict) for each in entries)):
-        raise ValueError("Each cell must begin with the line [[cells]], and nothing may stand before the first.")
+        raise ValueError(
+            "Each cell must begin with the line [[cells]], and the file must have no settings before the first cell."
+        )
     return entries
 
 
@@ -69,9 +71,9 @@ def _all(entries: list[dict[str, Any]], main: dict[str, Any]) -> dict[str, CellS
     cells: dict[str, CellSettings] = {}
     for number, entry in enumerate(entries, start=1):
         try:
-            cell = _one({key: _filled(value) for key, value in entry.items()}, main)
+            cell = _one({USUAL_NAMES.get(key, key): _filled(value) for key, value in entry.items()}, main)
             if cells.setdefault(cell.name, cell) is not cell:
-                raise ValueError("Another has this name.")
+                raise ValueError("Another cell has this name.")
         except ValueError as error:
             fault = listed(error.errors()) if isinstance(error, ValidationError) else error
             raise ValueError(f"cell {entry.get('name') or f'number {number}'}: {fault}") from None
@@ -84,7 +86,10 @@ def _one(given: dict[str, Any], main: dict[str, Any]) -> CellSettings:
     inherited = {key: value for key, value in main.items() if key != "name"} | {"keycloak_public_url": None}
     cell = CellSettings(**(main if given.get("name") == MAIN else inherited) | given)
     if cell.name == MAIN and (other := next((key for key in _OF_SERVERS if getattr(cell, key) != main[key]), None)):
-        raise ValueError(f"Its {other} comes from {PREFIX}{other.upper()}. Here it takes only capacity and open.")
+        raise ValueError(
+            f"Its {other} comes from {PREFIX}{other.upper()}. "
+            "In this file, the cell main takes only `capacity` and `open`."
+        )
     return cell
 
 

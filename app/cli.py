@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 NewLoop = Callable[[], asyncio.AbstractEventLoop] | None
 _OF_UP = click.option(
-    "--data-dir", type=click.Path(path_type=Path), default=".tenantry", help="Of `up`, if no variables are set."
+    "--data-dir",
+    type=click.Path(path_type=Path),
+    default=".tenantry",
+    help="The data folder of a running `up` to join, unless TENANTRY_* variables name an installation.",
 )
 
 
@@ -34,9 +37,16 @@ def main() -> None:
 
 @main.command()
 @click.option("--data-dir", type=click.Path(path_type=Path), default=".tenantry", show_default=True)
-@click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True, help="The console's.")
-@click.option("--blueprint", type=click.Path(path_type=Path), help="In place of TENANTRY_BLUEPRINT.")
-@click.option("--cells", type=click.IntRange(1, 9), default=1, help="So many Keycloaks and database servers.")
+@click.option("--port", type=click.IntRange(1, 65535), default=8000, show_default=True, help="The console's port.")
+@click.option(
+    "--blueprint", type=click.Path(path_type=Path), help="Your product's blueprint, in place of TENANTRY_BLUEPRINT."
+)
+@click.option(
+    "--cells",
+    type=click.IntRange(1, 9),
+    default=1,
+    help="The number of cells, each with its own Keycloak and database server.",
+)
 def up(data_dir: Path, port: int, blueprint: Path | None, cells: int) -> None:
     """Run everything on this machine, with embedded servers."""
     if blueprint:
@@ -93,7 +103,7 @@ def migrate() -> None:
 
 
 @main.command()
-@click.option("--admin", help="An administrator of Keycloak, if the service account is to be created or mended.")
+@click.option("--admin", help="An administrator of Keycloak, if the service account is to be created or repaired.")
 @click.option("--cell", help="Only this cell's Keycloak, as when the administrators' passwords differ.")
 def setup_keycloak(admin: str | None, cell: str | None) -> None:
     """Set up each cell's Keycloak: the service account, and the owners' and operators' realms.
@@ -124,7 +134,8 @@ def setup_keycloak(admin: str | None, cell: str | None) -> None:
 
 
 @main.command()
-def doctor() -> None:
+@_OF_UP
+def doctor(data_dir: Path) -> None:
     """Try every dependency and permission, and say what to fix."""
     from app.doctor import examine
 
@@ -134,20 +145,21 @@ def doctor() -> None:
             click.echo(f"FAIL  {title}\n      {problem}" if problem else f"ok    {title}")
             problems += problem is not None
         if problems:
-            raise ConfigError(f"{problems} of these need mending." if problems > 1 else "One of these needs mending.")
+            raise ConfigError(f"{problems} checks have failed." if problems > 1 else "One check has failed.")
 
-    _with_tenantry(report, migrated=False)
+    _with_tenantry(report, migrated=False, data_dir=data_dir)
 
 
 @main.command()
-def login_link() -> None:
+@_OF_UP
+def login_link(data_dir: Path) -> None:
     """Print a one-time link that signs in as admin."""
     from app.access import links
 
     async def show(tenantry: "Tenantry") -> None:
         click.echo(await links.issue(tenantry.db, tenantry.settings.console_url))
 
-    _with_tenantry(show)
+    _with_tenantry(show, data_dir=data_dir)
 
 
 @main.command()
@@ -222,7 +234,7 @@ def plan(path: Path, data_dir: Path) -> None:
             found = await plan(tenantry.engine)
         click.echo("\n".join(found.as_text()))
         if not found.is_whole:
-            raise ConfigError("Some tenants could not be looked at.")
+            raise ConfigError("Some tenants could not be checked, so this plan is incomplete.")
 
     _run(tell())
 
@@ -230,24 +242,41 @@ def plan(path: Path, data_dir: Path) -> None:
 @main.command()
 @click.argument("subdomain")
 @_OF_UP
-def erp_url(subdomain: str, data_dir: Path) -> None:
+def database_url(subdomain: str, data_dir: Path) -> None:
     """Print the address, with its password, at which a tenant's own role reaches its database."""
-    from app.database.urls import for_others
-    from app.tenants import records
+    from app.tenants import connection, records
 
     async def show(tenantry: "Tenantry") -> None:
         async with tenantry.db.connect() as db:
             tenant = await records.by_subdomain(db, subdomain)
-        services = tenantry.services.in_cell(tenant.cell)
-        login = services.erp_login(tenant.subdomain, str(tenant.id), tenant.spec.database.adopted_name)
-        click.echo(for_others(login.url))
+        url = connection.database_url(tenantry.services.in_cell(tenant.cell), tenant.spec)
+        if url is None:
+            raise ConfigError(
+                f"Tenantry does not look after a database for {tenant.subdomain}, so it has no login to one."
+            )
+        click.echo(url)
 
     _with_tenantry(show, data_dir=data_dir)
 
 
+erp_url = click.Command("erp-url", callback=database_url.callback, params=database_url.params, hidden=True)
+main.add_command(erp_url)  # the name under which it was first released
+
+
 def _settings_in(data_dir: Path | None) -> dict[str, Any]:
-    """Those of an `up` that runs on this folder, unless variables are set."""
-    return dict(settings_of_up(data_dir) or {}) if data_dir and "TENANTRY_DATABASE_URL" not in os.environ else {}
+    """Returns the settings of the `up` that runs on this folder, unless the variables name an installation."""
+    given = {name for name in ("TENANTRY_DATABASE_URL", "TENANTRY_SECRET_KEY") if os.environ.get(name)}
+    if data_dir is None or len(given) == 2:
+        return {}
+    settings = settings_of_up(data_dir)
+    if settings is None and not given:
+        raise ConfigError(
+            f"No `tenantry up` is running on the data folder {data_dir}, and TENANTRY_SECRET_KEY and "
+            "TENANTRY_DATABASE_URL are not set. Name the folder of a running `up` with --data-dir, "
+            "or set the variables."
+        )
+    named = os.environ.get("TENANTRY_DATABASE_URL")
+    return dict(settings) if settings and named in (None, "", settings["database_url"]) else {}
 
 
 def _with_tenantry(
@@ -275,7 +304,7 @@ def _with_tenantry(
 
 
 def _run(command: Awaitable[None], new_loop: NewLoop = None) -> None:
-    """What a person can mend is told in a sentence, not a traceback."""
+    """Runs a command. An error that a person can fix is reported in a sentence, without a traceback."""
     from app.database.connect import UNREACHABLE
     from app.saga.errors import NotFound, Refused, StepError
 

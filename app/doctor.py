@@ -46,8 +46,8 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
         first["migrations"] = ("The blueprint’s migrations can be run from here", partial(_runnable, tenantry))
     further: dict[str, dict[str, Check]] = {
         "database": {
-            "Tenants’ roles cannot connect to it": partial(_closed_to_others, tenantry),
-            "No tenant is tied to an account whose address is unproven": partial(_no_doubtful_owner, tenantry),
+            "Tenants’ roles cannot connect to Tenantry’s database": partial(_closed_to_others, tenantry),
+            "Every tenant’s owner has a verified address": partial(_no_doubtful_owner, tenantry),
             "Every tenant’s cell is known": partial(install.require_cells, tenantry),
             "No order waits for room in a cell": partial(_room, tenantry),
             "A worker is running": partial(_a_worker, tenantry),
@@ -71,18 +71,18 @@ def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
         f"The service account has the role {service_account.ROLE}": partial(
             service_account.require_role, cell.keycloak
         ),
-        "Its tokens are lightweight": partial(service_account.require_lightweight, cell.keycloak),
+        "The service account’s tokens are lightweight": partial(service_account.require_lightweight, cell.keycloak),
         "The blueprint’s themes are installed": partial(_themes, services),
         "Keycloak’s issuer is its public address": partial(_issuer, cell),
         "Keycloak can send mail": partial(trials.have_keycloak_send_a_mail, services),
     }
     if blueprint.realm.template:
-        keycloak["It has all that the realm file names"] = partial(
+        keycloak["Keycloak has every provider and theme that the realm file names"] = partial(
             require_installed, cell.keycloak, file.realm, file.resources
         )
     if cell.name == MAIN:
         keycloak["The owners’ and operators’ realms are set up"] = partial(_realms, tenantry)
-        keycloak["Its addresses will do for an identity provider"] = partial(
+        keycloak["Its addresses can be used for an identity provider"] = partial(
             trials.require_https_unless_private, addresses.public, addresses.internal
         )
     elif blueprint.shared_owners:
@@ -120,7 +120,7 @@ async def _themes(services: Services) -> None:
 async def _room(tenantry: Tenantry) -> None:
     async with tenantry.db.connect() as db:
         if waiting := await placement.count_waiting(db):
-            raise Permanent(f"There is none for {counted(waiting, 'order')}.", placement.REMEDY)
+            raise Permanent(f"No cell has room for {counted(waiting, 'order')}.", placement.REMEDY)
 
 
 async def _realms(tenantry: Tenantry) -> None:
@@ -132,7 +132,10 @@ async def _realms(tenantry: Tenantry) -> None:
 async def _no_doubtful_owner(tenantry: Tenantry) -> None:
     async with tenantry.db.connect() as db:
         if names := await check_results.tenants_with(db, {"key": DOUBTFUL, "found": "not verified"}):
-            raise Permanent(f"Their latest checks say so of: {some_of(names)}.", "See each one’s drift page.")
+            raise Permanent(
+                f"The owner’s address is not verified in: {some_of(names)}.",
+                "Open each tenant’s drift page to see what to do.",
+            )
 
 
 async def _issuer(cell: Cell) -> None:
@@ -152,13 +155,16 @@ async def _issuer(cell: Cell) -> None:
 async def _closed_to_others(tenantry: Tenantry) -> None:
     async with tenantry.db.connect() as db:
         if await db.scalar(sa.text("SELECT has_database_privilege('public', current_database(), 'CONNECT')")):
-            raise Permanent("Every role may connect.", "As its owner: REVOKE CONNECT ON DATABASE … FROM PUBLIC.")
+            raise Permanent(
+                "Every role on the server may connect to Tenantry’s own database.",
+                "As its owner: REVOKE CONNECT ON DATABASE … FROM PUBLIC.",
+            )
 
 
 async def _a_worker(tenantry: Tenantry) -> None:
     async with tenantry.db.connect() as db:
         if not await workers.alive(db):
-            raise Permanent("None has checked in lately.", "Start `tenantry worker`.")
+            raise Permanent("No worker has sent a heartbeat in the last 15 seconds.", "Start `tenantry worker`.")
 
 
 async def _consumers(tenantry: Tenantry) -> None:

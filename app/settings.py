@@ -17,6 +17,7 @@ from app.database import urls
 from app.wording import fault_of
 
 PREFIX = "TENANTRY_"
+USUAL_NAMES = {"tenant_database_url": "erp_database_url", "tenant_database_limit": "erp_limit"}
 
 
 class ConfigError(Exception):
@@ -108,6 +109,19 @@ class Settings(BaseSettings):
     smtp_limit: int = Field(default=8, ge=1)
     keep_details_days: float = Field(default=90, ge=1, le=36500)
     log_level: Literal["DEBUG", "INFO", "WARNING", "ERROR"] = "INFO"
+    # The usual names of `erp_database_url` and `erp_limit`. The code reads those two, which were released first.
+    tenant_database_url: PostgresUrl | None = None
+    tenant_database_limit: int | None = Field(default=None, ge=1)
+
+    @model_validator(mode="after")
+    def _apply_usual_names(self) -> "Settings":
+        for usual, first in USUAL_NAMES.items():
+            if (value := getattr(self, usual)) is None:
+                continue
+            if first in self.model_fields_set and getattr(self, first) != value:
+                raise ValueError(f"{PREFIX}{first.upper()} is an older name for {PREFIX}{usual.upper()}. Set only one")
+            setattr(self, first, value)
+        return self
 
     @model_validator(mode="after")
     def _webhook_is_signed(self) -> "Settings":

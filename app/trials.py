@@ -85,7 +85,7 @@ async def _mail_a_link(realm: Api, address: str) -> None:
     await realm.post("users", body={"username": name, "email": address, "firstName": _TRIAL, "enabled": True})
     found = await realm.get("users", email=address, exact=True)
     if not found or found[0].get("firstName") != _TRIAL:
-        raise Permanent(f"An account in {OWNERS_REALM} has the address {address}, so nothing was tried.")
+        raise Permanent(f"An account in {OWNERS_REALM} has the address {address}, so no test mail was sent.")
     try:
         await send_password_link(realm, found[0]["id"], address, timedelta(minutes=1))
     finally:

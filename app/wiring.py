@@ -51,12 +51,14 @@ from app.tenants.cell import cells_from
 from app.tenants.erp import erp_link
 from app.tenants.erp.outside import ExternalErp
 from app.tenants.erp.saga import provision_erp
+from app.tenants.erp.titles import titled
 from app.tenants.erp_events import SeedingCompleted, SubdomainCreated
 from app.tenants.fleet import rollouts
 from app.tenants.importing import imports
 from app.tenants.migration import people
 from app.tenants.migration.saga import migrate_tenant
 from app.tenants.operating import bulk
+from app.tenants.operations import labels
 from app.tenants.operations.offboard import resources, saga
 from app.tenants.operations.registry import OPERATIONS
 from app.tenants.operations.repair.operation import start_for_roll_out
@@ -78,7 +80,7 @@ BUILT_IN: tuple[Saga[Any], ...] = (
 DEPENDENCIES = {
     KEYCLOAK: "Keycloak",
     SMTP: "the mail server",
-    ERP_SERVER: "the ERP’s database server",
+    ERP_SERVER: "the tenants’ database server",
     REDIS: "Redis",
     BROKER: "the broker",
     placement.ROOM: "room in a cell",
@@ -220,8 +222,9 @@ def _engine(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) 
         secrets=list(services.secrets),
         finish_topics=[FINISHED_WEBHOOK] if settings.webhook_url else [],
         alert_topics=[topic for topic, address in alerts.items() if address],
+        label_of=partial(labels.of_entry, terms=services.blueprint.terms),
     )
-    engine.register([*BUILT_IN, *plugins.sagas()])
+    engine.register([*(titled(saga, services.blueprint.terms) for saga in BUILT_IN), *plugins.sagas()])
     return engine
 
 

@@ -59,6 +59,10 @@ async def build(url: str, name: str, users: int) -> None:
 
 
 if __name__ == "__main__":
-    address = os.environ.get("TENANTRY_ERP_DATABASE_URL") or os.environ["TENANTRY_DATABASE_URL"]
+    address = (
+        os.environ.get("TENANTRY_TENANT_DATABASE_URL")
+        or os.environ.get("TENANTRY_ERP_DATABASE_URL")
+        or os.environ["TENANTRY_DATABASE_URL"]
+    )
     asyncio.run(build(address, sys.argv[1], int(sys.argv[2]) if sys.argv[2:] else 150))
     print(f"Built {sys.argv[1]}. In the console, choose Tenants, then Migrate.")

@@ -16,7 +16,7 @@ from app.saga.delivery import inbox, outbox
 from app.saga.operating import batch_runner
 from app.saga.running import breaker, workers
 from app.saga.running.runner import Runner
-from app.saga.storage import pruning, tallies
+from app.saga.storage import pruning, run_store, tallies
 from app.tasks import cancel_all
 from app.tenants import next_check, placement
 from app.tenants.fleet import drift, rollouts
@@ -98,10 +98,14 @@ class Worker:
         return await batch_runner.advance_all(replace(self.engine, waker=self._slots), handlers)
 
     async def check_dependencies(self) -> None:
-        """Probes each dependency, for the overview. Only a step's failure opens a breaker."""
+        """Probes each dependency, for the console. Only a step's failure opens a breaker."""
         problems = await asyncio.gather(*map(breaker.check, self.engine.dependencies.values()))
         causes = [problem.scrubbed(self.engine.secrets).cause if problem else None for problem in problems]
-        self._health = dict(zip(self.engine.dependencies, causes, strict=True))
+        before, self._health = self._health, dict(zip(self.engine.dependencies, causes, strict=True))
+        if self._health != before:
+            await self._check_in()
+            async with self.engine.db.begin() as db:
+                await run_store.announce(db)
 
     async def check_for_drift(self, cell: str | None = None) -> None:
         """Checks the tenants that are due, one at a time.

@@ -43,6 +43,18 @@ document.addEventListener("change", ({ target }) => {
   }
 });
 
+// "Tick all" says whether every row is ticked. "All that match" was a choice about the filter as it was.
+function syncTickAll() {
+  const all = document.querySelector("[data-selects-all]");
+  const boxes = [...(all?.closest("table").querySelectorAll("tbody input[type=checkbox]") ?? [])];
+  if (all) all.checked = boxes.every((box) => box.checked);
+}
+for (const name of ["change", "htmx:afterSwap", "htmx:sseMessage"]) document.addEventListener(name, syncTickAll);
+document.addEventListener("input", ({ target }) => {
+  if (target.form?.id !== "filters") return;
+  for (const box of document.querySelectorAll("#live input[type=checkbox]")) box.checked = false;
+});
+
 // A double click would otherwise send twice, and show the refusal of the second.
 document.addEventListener("click", (event) => event.detail > 1 && event.target.closest("[form=act]") && event.preventDefault());
 let lastSubmit = -Infinity;

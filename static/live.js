@@ -18,8 +18,16 @@ function showConnected(connected) {
   document.getElementById("connection").hidden = connected;
 }
 
+// A reload leads to the sign-in page, but would lose what has been typed. Sending the form keeps it.
+function onSessionEnded() {
+  const fields = document.querySelectorAll("form[method=post] :is(input[type=text], textarea)");
+  if ([...fields].some((field) => field.value)) document.getElementById("session-ended").hidden = false;
+  else location.reload();
+}
+
 document.addEventListener("htmx:afterRequest", ({ detail: { xhr, elt } }) => {
-  if (xhr.status === 401 || (xhr.status === 403 && elt === swapper)) location.reload(); // to sign-in, or to why not
+  if (xhr.status === 401) onSessionEnded();
+  else if (xhr.status === 403 && elt === swapper) location.reload(); // to the page that says why not
   else if (xhr.status) showConnected(xhr.status < 400 || Boolean(xhr.getResponseHeader("HX-Retarget")));
 });
 for (const name of ["htmx:sendError", "htmx:timeout"]) document.addEventListener(name, () => showConnected(false));

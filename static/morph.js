@@ -8,8 +8,18 @@ document.addEventListener("click", ({ target }) => {
   if (summary) toggled.add(summary.parentElement);
 });
 
+// When a button goes, as Pause does once it is pressed, the focus moves to the one in its place.
+function focusInPlaceOf(parent) {
+  if (document.activeElement !== document.body) return;
+  const next = parent.isConnected && parent.querySelector(".button");
+  (next || document.getElementById("main")).focus({ preventScroll: true });
+}
+
 Object.assign(Idiomorph.defaults.callbacks, {
   beforeNodeAdded: (node) => void localiseTimes(node),
+  beforeNodeRemoved(node) {
+    if (node.contains(document.activeElement)) queueMicrotask(focusInPlaceOf.bind(null, node.parentElement));
+  },
   beforeNodeMorphed(node, next) {
     localiseTimes(next); // first, so that text which has not changed is not touched
     return !node.isEqualNode(next) && !node.matches?.(KEPT);

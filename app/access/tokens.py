@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Collection, Sequence
 from typing import Any
+from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import insert
@@ -13,9 +14,12 @@ from app.access.tables import api_tokens, hashed
 from app.saga.errors import NotFound
 from app.saga.storage import audit
 
+PREFIX = "tnt_"
+_NO_SUCH_TOKEN = "There is no such token, or it is revoked already."
+
 
 def generate() -> str:
-    return "tnt_" + secrets.token_urlsafe(32)
+    return PREFIX + secrets.token_urlsafe(32)
 
 
 async def register(database: AsyncEngine, token: str, name: str, roles: Collection[Role], actor: str) -> bool:
@@ -34,13 +38,29 @@ async def find(database: AsyncEngine, token: str) -> Principal | None:
     return Principal(f"{row.name} (token)", known_roles(row.roles), f"token:{row.id}") if row else None
 
 
-async def note_read(database: AsyncEngine, reader: Principal, subdomain: str) -> None:
+async def note_read(database: AsyncEngine, reader: Principal, subdomain: str, tenant_id: UUID | None = None) -> None:
     """Adds an audit entry the first time that a token reads a tenant's secrets."""
     token_id = int(str(reader.id).removeprefix("token:"))
     first = sa.update(api_tokens).where(api_tokens.c.id == token_id, api_tokens.c.first_read_at.is_(None))
     async with database.begin() as db:
         if (await db.execute(first.values(first_read_at=sa.func.now()))).rowcount:
-            await audit.record(db, reader.name, "read-connection", subdomain, "Its first use of the catalog.")
+            await audit.record(
+                db,
+                reader.name,
+                "read-connection",
+                subdomain,
+                "This token read a tenant’s connection details for the first time.",
+                tenant_id=tenant_id,
+            )
+
+
+async def name_of(database: AsyncEngine, token_id: int) -> str:
+    query = sa.select(api_tokens.c.name).where(api_tokens.c.id == token_id, api_tokens.c.revoked_at.is_(None))
+    async with database.connect() as db:
+        name: str | None = await db.scalar(query)
+    if name is None:
+        raise NotFound(_NO_SUCH_TOKEN)
+    return name
 
 
 async def revoke(database: AsyncEngine, token_id: int, actor: str) -> None:
@@ -50,7 +70,7 @@ async def revoke(database: AsyncEngine, token_id: int, actor: str) -> None:
             sa.update(api_tokens).where(live).values(revoked_at=sa.func.now()).returning(api_tokens.c.name)
         )
         if name is None:
-            raise NotFound("There is no such token, or it is revoked already.")
+            raise NotFound(_NO_SUCH_TOKEN)
         await audit.record(db, actor, "revoke-token", name)
 
 

@@ -1,5 +1,6 @@
-"""The blueprint's `[erp]`: each tenant's database."""
+"""The blueprint's `[database]`, which was first released as `[erp]`."""
 
+import re
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -14,6 +15,7 @@ from app.erp.migrating.folder import USE_A_COMMAND
 from app.erp.migrating.formats import FORMATS
 from app.erp.migrating.sql_runner import Sql
 from app.erp.migrating.tool import Tool
+from app.erp.server import DEFAULT_PREFIX
 from app.files import bundled
 
 _KEYS = {"core": "core", "zatca": "zatca", "import": "imports"}  # of each schema
@@ -66,7 +68,17 @@ class Erp(Section):
     extensions: list[Text] = []
     migration_minutes: float = Field(default=10, gt=0, le=180)
     wait_minutes: Span = Field(default_factory=lambda given: 20 + given.get("migration_minutes", 10))
+    prefix: str = DEFAULT_PREFIX
     _tools: dict[str, Tool] = PrivateAttr(default_factory=dict)
+
+    @field_validator("prefix")
+    @classmethod
+    def _can_begin_a_name(cls, prefix: str) -> str:
+        if not re.fullmatch(r"[a-z][a-z0-9_]{0,19}", prefix):
+            raise ValueError("must be a lower-case letter and up to 19 more letters, digits or _, such as tenant_")
+        if "pg_".startswith(prefix) or prefix.startswith("pg_"):
+            raise ValueError("could give a name that begins with pg_, which PostgreSQL keeps for itself")
+        return prefix
 
     @field_validator("core", "zatca", "imports", mode="plain")
     @classmethod

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Self
 import phonenumbers
 from babel import Locale, UnknownLocaleError
 from babel.numbers import is_currency
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, AliasChoices, Field, field_validator, model_validator
 
 from app.blueprint import parts
 from app.blueprint.email_templates import EmailTemplates
@@ -18,6 +18,7 @@ from app.blueprint.fields import CELL, LABELS, LANGUAGE, PART_OF, OwnField
 from app.blueprint.parts import Part
 from app.blueprint.realm import Realm
 from app.blueprint.section import PLACEHOLDER, Folder, Name, Section, Span, Text, an_address, require_known
+from app.blueprint.terms import DATABASE_TERMS, ERP_TERMS, Terms
 from app.cells import MAIN
 from app.orchestration.document import ExtraStep
 
@@ -112,7 +113,7 @@ class Blueprint(Section):
     packages: dict[Name, Package] = {}
     realm: Realm = Realm()
     clients: Clients = Clients()
-    erp: Erp = Erp()
+    erp: Erp = Field(default=Erp(), validation_alias=AliasChoices("database", "erp"))
     fields: list[OwnField] = Field(default=[], max_length=50)
     steps: list[ExtraStep] = []
     _cells: Sequence[str] = (MAIN,)
@@ -124,6 +125,18 @@ class Blueprint(Section):
     def cells(self) -> Sequence[str]:
         """The cells that an order may name. They come from the installation, and not from the file."""
         return self._cells
+
+    @property
+    def terms(self) -> Terms:
+        """The words for a tenant's database. Only one with the ERP's companies, branches and users is “the ERP”."""
+        return ERP_TERMS if self.has(Part.COMPANY_ROWS) else DATABASE_TERMS
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_one_database_section(cls, given: Any) -> Any:
+        if isinstance(given, dict) and {"database", "erp"} <= given.keys():
+            raise ValueError("[erp] is an older name for [database]. Keep only one of the two")
+        return given
 
     @field_validator("phone_region")
     @classmethod
@@ -194,7 +207,7 @@ class Blueprint(Section):
 
     @cached_property
     def digest(self) -> str:
-        """A checksum that changes when the file does, or its realm file, or the ERP gains a migration or a seed row."""
+        """A checksum that changes with the file and its realm file, and with each new migration or seed row."""
         own = self.model_dump_json(exclude={"erp": True, "realm": {"template"}, "mail": {"templates"}})
         contents = [sorted(self.parts), self.realm.file.digest, *self.erp.contents]
         return hashlib.sha256(f"{own}{contents}".encode()).hexdigest()[:16]

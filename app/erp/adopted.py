@@ -88,13 +88,19 @@ class AdoptedDatabase(Database):
         if str(owner["mark"]).startswith(MARK):
             return [Obstacle(f"Database {self.name} was made by Tenantry, for another tenant.")]
         if owner["is_privileged"]:
-            cause = f"Database {self.name} belongs to {owner['name']}, whose rights no tenant’s login may have."
+            cause = (
+                f"Database {self.name} belongs to {owner['name']}, which is a privileged role. "
+                "A tenant’s login must not get its rights."
+            )
             return [Obstacle(f"{cause} Give it and its tables to an ordinary role.")]
         needs = {
             Obstacle(
-                f"Tenantry’s role may not act as {role}.", f"GRANT {role} TO {us} WITH ADMIN OPTION;"
+                f"Tenantry’s database role is not a member of the role {role}.",
+                f"GRANT {role} TO {us} WITH ADMIN OPTION;",
             ): "is_ours_to_grant",
-            Obstacle("Tenantry’s role may not end sessions.", f"GRANT pg_signal_backend TO {us};"): "may_end_sessions",
+            Obstacle(
+                "Tenantry’s database role is not allowed to end other sessions.", f"GRANT pg_signal_backend TO {us};"
+            ): "may_end_sessions",
         }
         return [obstacle for obstacle, right in needs.items() if not owner[right]]
 
@@ -199,6 +205,9 @@ class AdoptedDatabase(Database):
             else relink
         )
         return Permanent(
-            f"Database {self.name} is no longer tied to the role {role}, so Tenantry cannot tell whose it is.",
+            (
+                f"Tenantry’s login {role} is no longer linked to the database {self.name}, so Tenantry cannot tell "
+                "whose it is."
+            ),
             f"If it is this tenant’s, {remedy} If not, have it renamed. Then try again.",
         )

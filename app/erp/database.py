@@ -47,8 +47,8 @@ class TenantDatabase(Database):
         "can_log_in": "are shut: the role may not log in",
         "open": "are shut: the database takes no connections",
         "open_to_every_role": "are not private: every role may connect",
-        "takes_our_password": "have another password than Tenantry’s",
-        "is_marked": "have lost the comment that says whose they are",
+        "takes_our_password": "have a different password from Tenantry’s",
+        "is_marked": "have lost Tenantry’s ownership comment",
     }
 
     server: Server
@@ -217,7 +217,10 @@ class TenantDatabase(Database):
 
     def _cannot_tell(self, kind: str) -> Permanent:
         return Permanent(
-            f"The {kind} {self.name} has been replaced and has no mark, so Tenantry cannot tell whose it is.",
+            (
+                f"The {kind} {self.name} has been replaced and lacks Tenantry’s ownership comment, so Tenantry "
+                "cannot tell whose it is."
+            ),
             f"If it is this tenant’s: COMMENT ON ROLE {self.name} IS '{self._mark}', and let that role own the "
             "database. If not, have it renamed. Then try again.",
         )
@@ -275,7 +278,7 @@ class LoginDisabled(Resource):
 
     async def preview_undo(self) -> list[Consequence]:
         if self.was_allowed:
-            return [Consequence(Fate.REMOVED, self.describe(), "The ERP can connect again.")]
+            return [Consequence(Fate.REMOVED, self.describe(), "The application can connect again.")]
         return [Consequence(Fate.KEPT, self.describe(), "It was disabled before.")]
 
     async def compare(self) -> list[Difference]:

@@ -20,6 +20,8 @@ from app.wording import first_line, trouble_with
 
 ERP_SERVER = "erp"  # its name as a dependency
 
+DEFAULT_PREFIX = "erp_"  # of the names of tenants' databases
+
 MARK = "tenantry.owner="  # how the comment on a tenant's role begins
 
 _LACKS_PUBLIC = "SELECT NOT has_schema_privilege($1::name, oid, 'CREATE') FROM pg_namespace WHERE nspname = 'public'"
@@ -29,12 +31,12 @@ T = TypeVar("T")
 _TRANSIENT_SQLSTATES = ("08", "25006", "40", "53", "55006", "55P03", "57", "58", "XX")
 
 
-def database_name(subdomain: str) -> str:
+def database_name(subdomain: str, prefix: str = DEFAULT_PREFIX) -> str:
     """Returns the name of a tenant's database.
 
     PostgreSQL cuts names at 63 bytes. Only shortened names are that long, so the two kinds never clash.
     """
-    name = "erp_" + subdomain.replace("-", "_")
+    name = prefix + subdomain.replace("-", "_")
     if len(name) < _LONGEST_NAME:
         return name
     return f"{name[: _LONGEST_NAME - 13]}_{hashlib.sha256(subdomain.encode()).hexdigest()[:12]}"
@@ -83,7 +85,10 @@ class Server:
     async def probe(self) -> None:
         async with self.as_admin() as admin:
             if await admin.fetchval("SHOW transaction_read_only") == "on":
-                raise Transient("The ERP's database server is read-only.", "Its address must lead to the primary.")
+                raise Transient(
+                    "The tenants’ database server is read-only.",
+                    "Point its address at the primary server, not at a replica.",
+                )
 
 
 @dataclass(frozen=True)
@@ -194,10 +199,12 @@ def explained() -> Iterator[None]:
         code = getattr(cause, "sqlstate", None)
         said = first_line(cause).rstrip(".")
         if isinstance(cause, asyncpg.InterfaceError) and not code and "closed" not in said:
-            raise Permanent(f"The database driver refused: {said}.", "Give this to your platform engineer.") from error
+            raise Permanent(
+                f"The database driver refused: {said}.", "Pass this message on to your platform engineer."
+            ) from error
         if not code:
             remedy = "Check that it is running and that the worker can reach it."
-            raise Transient(trouble_with("The ERP's database server", cause), remedy, said) from error
+            raise Transient(trouble_with("The tenants’ database server", cause), remedy, said) from error
         kind = Transient if passes(code) else Permanent
-        remedy = "Mend it in the ERP's database or its server, then retry."
+        remedy = "Fix the cause in the tenant’s database or on its server, then retry."
         raise kind(f"PostgreSQL said: {said}.", remedy, f"SQLSTATE {code}\n{cause}") from error

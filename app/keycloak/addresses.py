@@ -35,7 +35,7 @@ def unproven(realm: Api, account: Json, email: str) -> Permanent:
     return Permanent(
         f"An account in realm {realm.name} has claimed the address {email}, but nobody has verified it.",
         f"It was left untouched. Find out who holds the account “{account['username']}”. If the address is theirs, "
-        "mark it as verified in Keycloak; if not, put their own back. Then try again.",
+        "mark it as verified in Keycloak; if not, change the account back to its holder’s own address. Then try again.",
     )
 
 

@@ -203,7 +203,7 @@ class OwnedResource(InRealm):
                 action="correct",
             )
         return Clash(
-            f"{self.describe()} is wanted, but the tenant has something else of that name.",
+            f"{self.describe()} is in the blueprint, but the tenant has made one of its own with that name.",
             "Rename one of the two, in the blueprint or in Keycloak.",
         )
 

@@ -41,7 +41,7 @@ class Addresses:
 class IdentityProvider(InRealm):
     """An identity provider that leads to the realm named `alias`, on the server that has these addresses."""
 
-    difference_phrases: ClassVar = {f"config.{SECRET_HASH}": "has another secret than Tenantry’s"}
+    difference_phrases: ClassVar = {f"config.{SECRET_HASH}": "has a different secret from Tenantry’s"}
 
     alias: str
     title: str

@@ -18,8 +18,8 @@ class Client(OwnedResource):
 
     NAMED_BY = "clientId"
     difference_phrases: ClassVar = {
-        "has_our_secret": "has another secret than Tenantry’s",
-        f"attributes.{MARK}": "has lost the mark that says whose it is",
+        "has_our_secret": "has a different secret from Tenantry’s",
+        f"attributes.{MARK}": "has lost Tenantry’s ownership attribute",
     }
 
     client_id: str

@@ -59,7 +59,7 @@ class Role(OwnedResource):
 class Group(OwnedResource):
     """A group or subgroup."""
 
-    difference_phrases: ClassVar = {f"attributes.{MARK}": "has lost the mark that says whose it is"}
+    difference_phrases: ClassVar = {f"attributes.{MARK}": "has lost Tenantry’s ownership attribute"}
 
     name: str
     attributes: dict[str, str | None] = field(default_factory=dict)

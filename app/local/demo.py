@@ -38,7 +38,7 @@ CAST = {
         "Gulf Foods",
         "أغذية الخليج",
         "Nora Haddad",
-        "A stray database was in its way, and is gone now. Re-trigger the ERP.",
+        "A database of its name existed, and has now been removed. Retry it from its page.",
     ),
     "atlas": (
         "Atlas Logistics",
@@ -51,7 +51,7 @@ CAST = {
         "Falcon Print",
         "مطبعة الصقر",
         "Karim Aziz",
-        "Its owner's mail bounces. Retry it, cut a backoff short, then skip the step.",
+        "Its owner's mail bounces. Choose Retry, then Retry now while it waits, and then Skip step.",
     ),
 }
 _SHOWS = {"red-sea-dive": Part.BILLING, "gulf-foods": Part.ERP}
@@ -61,7 +61,7 @@ async def demo(data_dir: Path) -> None:
     async with wired(load_settings(**_settings_of(data_dir))) as tenantry:
         await tenantry.catalog.extend(tenantry.blueprint.steps)
         suffix = await _free_suffix(tenantry)
-        stray = quoted(database_name(f"gulf-foods{suffix}"))
+        stray = quoted(database_name(f"gulf-foods{suffix}", tenantry.blueprint.erp.prefix))
         async with doing("Putting a database and two realms in the way"):
             for name in ("atlas", "oasis"):
                 await Realm(tenantry.services.keycloak.realm(name + suffix), "Not made for a tenant").ensure()

@@ -10,11 +10,13 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from app import install
 from app.access import links, tokens
 from app.access.roles import Role
 from app.blueprint.loading import load_blueprint, secret_variables
+from app.blueprint.model import Blueprint
 from app.cells import MAIN
 from app.keycloak import groups, users
 from app.local import further_cells, keycloak_dist, ports
@@ -37,13 +39,14 @@ async def up(data_dir: Path, port: int, cells: int = 1) -> None:
     given = {name: value for name, value in given.items() if value}
     for name in {"blueprint", "cells", "mail_dir"} & given.keys():  # the children run in another folder
         given[name] = str(Path(given[name]).resolve())
-    secret_variables(load_blueprint(Path(given["blueprint"]) if "blueprint" in given else None))  # before the slow part
+    blueprint = load_blueprint(Path(given["blueprint"]) if "blueprint" in given else None)
+    secret_variables(blueprint)  # before the slow part
     if "keycloak_url" in given and "keycloak_client_secret" not in given:
         raise ConfigError(f"{PREFIX}KEYCLOAK_URL names an outside Keycloak, so set {PREFIX}KEYCLOAK_CLIENT_SECRET too.")
     if "cells" in given and cells > 1:
         raise ConfigError(f"{PREFIX}CELLS names outside cells, so leave out --cells.")
     with locked(data_dir) as folder:
-        stack = Stack(folder, port, given, further_cells.names(folder, cells))
+        stack = Stack(folder, port, given, further_cells.names(folder, cells), _names_an_app(blueprint))
         running = asyncio.create_task(stack.run())
         for signum in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             if signal.getsignal(signum) is not signal.SIG_IGN or signum != signal.SIGHUP:  # nohup means it
@@ -56,10 +59,19 @@ async def up(data_dir: Path, port: int, cells: int = 1) -> None:
             await stack.stop()
 
 
+def _names_an_app(blueprint: Blueprint) -> bool:
+    """True if the blueprint says where the application is. The default one names example.com, where there is none."""
+    host = urlsplit(blueprint.address(subdomain="tenant")).hostname or ""
+    return "app_url" in blueprint.model_fields_set and not f".{host}".endswith(".example.com")
+
+
 class Stack:
     """The servers and Tenantry processes that `up` runs."""
 
-    def __init__(self, folder: Folder, port: int, given: dict[str, str], cells: Sequence[str] = ()) -> None:
+    def __init__(
+        self, folder: Folder, port: int, given: dict[str, str], cells: Sequence[str] = (), has_app: bool = False
+    ) -> None:
+        self.has_app = has_app or "app_url" in given  # or else a stand-in page takes its place
         self.cells = cells  # besides main
         self.folder = folder
         self.port = port
@@ -71,14 +83,15 @@ class Stack:
         await self.supervisor.stop_leftovers()
         if not ports.is_free(self.port):
             raise ConfigError(f"Port {self.port} is taken or not allowed. Choose another with --port.")
-        app_port = None if "app_url" in self.settings else self.folder.port("stand-in web app")
+        app_port = None if self.has_app else self.folder.port("stand-in web app")
         own = {
             "secret_key": self.folder.secret("secret-key"),
             "payment_webhook_secret": self.folder.secret("payment-webhook", "whsec_"),
             "http_allowed_hosts": ports.HOST,
             "console_url": f"http://{ports.HOST}:{self.port}",
-            "app_url": f"http://{ports.HOST}:{app_port}/{{subdomain}}",
         }
+        if app_port:
+            own["app_url"] = f"http://{ports.HOST}:{app_port}/{{subdomain}}"
         self.settings = own | self.settings
         await self._start_servers()
         await self._start_cells()
@@ -87,6 +100,8 @@ class Stack:
             await self._start_tenantry(tenantry, app_port)
             link = await links.issue(tenantry.db, tenantry.settings.console_url)
         self._describe()
+        if app_port:
+            say("A stand-in page takes the place of your application. To use your own, set app_url in the blueprint.")
         say(f"\nTenantry is up. Sign in with this link, which works once:\n\n  {link}\n")
         say(f"Passwords and an API token are in {self.folder.stack_file}. Ctrl-C stops everything.")
         while True:
@@ -127,7 +142,7 @@ class Stack:
 
     async def _start_cells(self) -> None:
         main = {"name": MAIN, "keycloak_url": self.settings["keycloak_url"]}
-        main["erp_database_url"] = self.settings.get("erp_database_url") or self.settings["database_url"]
+        main["erp_database_url"] = load_settings(**self.settings).erp_database_url or self.settings["database_url"]
         self.about["cells"] = [main | {key: self.about.get(key) for key in ("keycloak_admin", "superuser_url")}]
         settings: dict[str, dict[str, str]] = {MAIN: {}}
         for name in self.cells:

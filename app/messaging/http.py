@@ -75,9 +75,16 @@ class Caller:
                 async for chunk in response.aiter_bytes():
                     received += chunk
                     if len(received) > LARGEST_REPLY:
-                        raise Permanent(f"The reply of {host} is larger than 1 MB.", "Have it answer with less.")
+                        raise Permanent(
+                            f"The reply of {host} is larger than 1 MB.",
+                            "Change that service so that its reply is smaller.",
+                        )
         except httpx.LocalProtocolError:  # its text would quote the header, which may hold a secret
-            raise Permanent("A header’s value cannot be sent.", "Check what goes into it.", clean=True) from None
+            raise Permanent(
+                "A header’s value cannot be sent.",
+                "Check the values that the header’s placeholders are given.",
+                clean=True,
+            ) from None
         except httpx.HTTPError as error:
             unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
             raise Transient(

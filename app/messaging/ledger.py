@@ -49,6 +49,7 @@ class Mail(Resource):
     """An e-mail that a step sends once."""
 
     needs = (SMTP,)
+    is_irreversible = True
 
     mailer: Mailer
     ledger: Ledger

@@ -21,9 +21,9 @@ class Received:
     text: str
 
 
-def newest(maildir: Path, limit: int = 100) -> list[Received]:
+def newest(maildir: Path, limit: int = 100, skip: int = 0) -> list[Received]:
     paths = sorted(_files(maildir).values(), key=lambda path: path.stat().st_mtime, reverse=True)
-    return [_read(path) for path in paths[:limit]]
+    return [_read(path) for path in paths[skip : skip + limit]]
 
 
 def by_id(maildir: Path, mail_id: str) -> Received:

@@ -120,7 +120,9 @@ class Mailer:
             raise _refusal(error) from error
         except (aiosmtplib.SMTPException, OSError) as error:
             cause = trouble_with(f"The mail server at {self.host}:{self.port}", error)
-            raise Transient(cause, "Check that it is running, and TENANTRY_SMTP_URL.", str(error)) from error
+            raise Transient(
+                cause, "Check that the mail server is running, and that TENANTRY_SMTP_URL is right.", str(error)
+            ) from error
         finally:
             client.close()
 

@@ -89,7 +89,10 @@ class Wakeups:
             await self.redis.enqueue_job("probe", _job_id=job_id, _queue_name=f"{QUEUE}:{job_id}")
             await self.redis.delete(f"{QUEUE}:{job_id}", job_key_prefix + job_id)
         except _FAILURES as error:
-            remedy = "TENANTRY_REDIS_URL must name a running primary that is no cluster. Meanwhile runs move slowly."
+            remedy = (
+                "TENANTRY_REDIS_URL must name a running primary server, not a replica or a cluster. "
+                "Until then, runs move more slowly."
+            )
             raise Transient(trouble_with("Redis", error), remedy, str(error)) from error
 
     async def close(self) -> None:

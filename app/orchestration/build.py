@@ -74,7 +74,7 @@ class Builder:
                 if A_LOCATION.fullmatch(call.url):
                     pass  # its host is checked when it is known
                 elif before_values != call.url and "/" not in before_values.partition("://")[2]:
-                    yield f"{where}.{which}.url", "A placeholder can stand only after the host and its slash."
+                    yield f"{where}.{which}.url", "A placeholder is allowed only after the host and its slash."
                 elif reason := self.caller.why_not(before_values):
                     yield f"{where}.{which}.url", reason
                 for root, *rest in references(call.headers):

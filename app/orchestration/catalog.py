@@ -61,7 +61,9 @@ def require_in_order(extra: Sequence[ExtraStep], base: Saga[Any]) -> None:
     known, errors = list(base.steps)[:-1], dict(order_errors([[step] for step in extra]))
     for step in extra:
         if step.after not in known or step.step_name in base.steps:
-            errors[f"steps.{step.step_name}"] = "Needs a name of its own, and in `after` a step before the last."
+            errors[f"steps.{step.step_name}"] = (
+                "The step needs a name that no other has, and `after` must name a step other than the last."
+            )
         known.append(step.step_name)
     if errors:
         raise ConfigError(f"The blueprint’s steps are not valid. {Invalid(errors)}")
@@ -199,9 +201,13 @@ class Catalog:
         await self.refresh(tx.db)
         names = [name for name, definition in self.latest.items() if definition.trigger_topic == topic]
         if not names:
-            return ignored(f"The newest version of no saga has {topic} as its trigger.")
+            return ignored(f"No saga has {topic} as the trigger of its newest version.")
         runs = [await self.start(tx, name, trigger.saga_id, trigger.payload) for name in names]
         if started := [run for run, is_new in runs if is_new]:
-            unused = f" Beside stepData, no step gets: {some_of(trigger.unused)[:300]}." if trigger.unused else ""
+            unused = (
+                f" The message has stepData, so these other fields reach no step: {some_of(trigger.unused)[:300]}."
+                if trigger.unused
+                else ""
+            )
             return Receipt(f"Started {', '.join(run.saga for run in started)}.{unused}", started[0].id)
         return ignored(f"A run with the id {trigger.saga_id} had been started already.", runs[0][0].id)

@@ -117,7 +117,8 @@ class Definition(Part):
     @property
     def warnings(self) -> list[str]:
         return [
-            f"{step.step_name} has no undo, unless its legacy worker answers one. Declare which, with `undoes`."
+            f"{step.step_name} has no undo unless its legacy worker has one. "
+            "Say with `undoes` whether its legacy worker handles UNDO commands."
             if step.undo_is_in_doubt
             else f"{step.step_name} has no undo: what it does stays when a run is undone."
             for step in self.steps
@@ -182,4 +183,4 @@ def _reference_errors(step: StepDocument, earlier: set[str]) -> Iterator[tuple[s
             elif root == "steps" and not (rest and rest[0] in known):
                 yield where, "It can use only the results of steps that have ended before it."
             elif root == "secrets" and not (place.endswith("headers") and len(rest) == 1):
-                yield where, "A secret can stand only in a header, as ${secrets.NAME}."
+                yield where, "A secret is allowed only in a header, as ${secrets.NAME}."

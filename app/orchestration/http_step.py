@@ -1,6 +1,7 @@
 """A step that is an HTTP call, with perhaps another that undoes it."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -31,8 +32,16 @@ class HttpCall(Resource):
     def needs_undo(self) -> bool:
         return self.step.undo is not None
 
-    def describe(self) -> str:
+    @property
+    def is_irreversible(self) -> bool:
+        return self.step.undo is None
+
+    @property
+    def stable_key(self) -> str:
         return f"What {self.step.calls['do'].method} {self.step.calls['do'].url} does"
+
+    def describe(self) -> str:
+        return f"What {self._shown('do')} does"
 
     async def ensure(self) -> Json:
         reply = await self._send("do")
@@ -47,11 +56,12 @@ class HttpCall(Resource):
         if not self.step.undo:
             return
         name = self.step.step_name
-        if self._undo_needs_the_result and name not in self.scope["steps"]:
+        if self._lacks_the_result:
             raise Permanent(
                 f"{name} may have taken effect, but its result never came, and its undo needs that.",
-                f"Look in that service for Idempotency-Key {self._key('do')}, undo it there, then abandon this run.",
-                action="abandon",
+                f"Look in that service for Idempotency-Key {self._key('do')}, and undo it there. "
+                "Then choose “I have undone this by hand”, and the earlier steps are undone too.",
+                action="mark-undone",
             )
         reply = await self._send("undo")
         if reply.status not in (404, 410):
@@ -63,14 +73,21 @@ class HttpCall(Resource):
             )
 
     async def preview_undo(self) -> list[Consequence]:
-        if undo := self.step.undo:
-            return [Consequence(Fate.REMOVED, self.describe(), f"By {undo.method} {undo.url}.")]
+        if self._lacks_the_result:
+            why = "Its result never came, and its undo needs that. The undo will stop here for you to do it by hand."
+            return [Consequence(Fate.IRREVERSIBLE, self.describe(), why)]
+        if self.step.undo:
+            return [Consequence(Fate.REMOVED, self.describe(), f"By {self._shown('undo')}.")]
         return [Consequence(Fate.IRREVERSIBLE, self.describe(), "The definition gives no undo for it.")]
 
     @property
     def _undo_needs_the_result(self) -> bool:
         used = references(self.step.undo.model_dump() if self.step.undo else None)
         return any(path[:2] == ["steps", self.step.step_name] for path in used)
+
+    @property
+    def _lacks_the_result(self) -> bool:
+        return self._undo_needs_the_result and self.step.step_name not in self.scope["steps"]
 
     @property
     def _may_land_yet(self) -> bool:
@@ -86,8 +103,15 @@ class HttpCall(Resource):
         asked = self.so_far.progress[0] if self.so_far.progress else 0
         if asked < _MOST_ASKS and not reply.retry_after:
             raise NotYet((asked + 1, _MOST_ASKS))
-        cause = f"An earlier call to {self.step.calls['do'].url} has not ended: its repeat was answered {reply.status}."
+        cause = f"An earlier {self._shown('do')} has not ended: its repeat was answered {reply.status}."
         raise Transient(cause, "Look in that service’s log.", retry_after=reply.retry_after)
+
+    def _shown(self, which: str) -> str:
+        """Returns a call's method and address. The placeholders stay only while one of them has no value."""
+        call = self.step.calls[which]
+        with suppress(Permanent):
+            return f"{call.method} {filled_url(call.url, self.scope)}"
+        return f"{call.method} {call.url}"
 
     def _key(self, which: str) -> str:
         return f"{self.scope['flowId']}.{self.step.step_name}.{which}"
@@ -106,8 +130,7 @@ class HttpCall(Resource):
     def _require_success(self, which: str, reply: Reply, clean: bool) -> None:
         if reply.is_success:
             return
-        call = self.step.calls[which]
-        cause = f"{call.method} {call.url} answered {reply.status}."
+        cause = f"{self._shown(which)} answered {reply.status}."
         detail = reply.body if isinstance(reply.body, str) else json.dumps(reply.body, indent=2, ensure_ascii=False)
         if reply.status >= 500 or reply.status in (408, 429):
             # A refusal says nothing of an earlier request, which may be at work still.

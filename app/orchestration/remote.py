@@ -56,6 +56,10 @@ class Command(Resource):
     def needs_undo(self) -> bool:
         return self.step.has_undo
 
+    @property
+    def is_irreversible(self) -> bool:
+        return self.step.undo_is_in_doubt or not self.step.has_undo
+
     def describe(self) -> str:
         return f"What the worker on {topics_of(self.saga, self.step)['DO']} does"
 
@@ -78,7 +82,7 @@ class Command(Resource):
             await self._send(tx, "UNDO")
 
     async def preview_undo(self) -> list[Consequence]:
-        if self.step.undo_is_in_doubt or not self.step.has_undo:
+        if self.is_irreversible:
             return [Consequence(Fate.IRREVERSIBLE, self.describe(), "The definition declares no undo for it.")]
         return [Consequence(Fate.REMOVED, self.describe(), "By an UNDO command to that worker.")]
 

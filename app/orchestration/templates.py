@@ -49,7 +49,7 @@ def filled_url(template: str, scope: Json) -> str:
         text = value if isinstance(value, str) else json.dumps(value)
         # Any of these would make the address that of something else, whose 404 an undo would take for success.
         if value is None or isinstance(value, dict | list) or text.strip() in ("", ".", ".."):
-            raise Permanent(f"{found[0]} is “{text[:60]}”, which cannot stand in an address.", _CHECK, clean=True)
+            raise Permanent(f"{found[0]} is “{text[:60]}”, which cannot be used in an address.", _CHECK, clean=True)
         return quote(text, safe="")
 
     whole = A_LOCATION.fullmatch(template)

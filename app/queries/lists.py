@@ -1,7 +1,7 @@
 """The lists of tenants and runs."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from dataclasses import dataclass, fields
 from typing import Any
 from uuid import UUID
 
@@ -10,12 +10,17 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
 from app.database import words
 from app.database.paging import PAGE_SIZE, AnySelect, Page, page_of
+from app.saga.operating import stats
+from app.saga.run import TITLE
 from app.saga.status import FINAL, NEEDS_A_PERSON, RunStatus
 from app.saga.storage import failures, run_store
 from app.saga.storage.tables import run_words, runs
+from app.tenants.order import Order
 from app.tenants.tables import tenants
 
 ATTENTION = "attention"  # as a status: any that needs a person
+_BUILT_IN = {each.name for each in fields(Order)}
+_title = runs.c.state[TITLE].astext.label("title")
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class Filter:
     step: str = ""  # of a run that has not ended
     stage: str = ""  # only for tenants
     tenant_id: str = ""
+    failed_at: str = ""  # a step at which one of its attempts has failed lately
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found: list[sa.ColumnElement[bool]] = []
@@ -38,6 +44,8 @@ class Filter:
             )
         if self.step:
             found += [runs.c.step == self.step, runs.c.status.in_(set(RunStatus) - FINAL)]
+        if self.failed_at:
+            found.append(runs.c.id.in_(stats.runs_that_failed_at(self.failed_at)))
         if self.cause:
             found.append(runs.c.id.in_(failures.held_up_by(self.cause)))
         if self.tenant_id:
@@ -72,18 +80,24 @@ async def of_tenants(
     return await page_of(db, _tenants(wanted), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most)
 
 
-async def of_tenants_as_ordered(db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE) -> Page:
+async def of_tenants_as_ordered(
+    db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE, having: Mapping[str, str] | None = None
+) -> Page:
     """Returns a page of tenants, sorted by when they were ordered.
 
     This suits a client that reads every page: a run that begins meanwhile moves no tenant to a page already read.
+    `having` gives values of the order's fields, in any letter case.
     """
     found = wanted.found_by_words()
     query = _tenants(wanted).where(sa.true() if found is None else runs.c.id.in_(found))
+    for name, value in (having or {}).items():
+        column = tenants.c[name] if name in _BUILT_IN else tenants.c.own_fields[name].astext
+        query = query.where(sa.func.lower(column) == sa.func.lower(value))
     return await page_of(db, query, tenants.c.created_at, tenants.c.id, after, size)
 
 
 def _tenants(wanted: Filter) -> AnySelect:
-    query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on)
+    query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on, _title)
     if wanted.stage:
         query = query.where(tenants.c.stage == wanted.stage)
     return query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
@@ -93,7 +107,7 @@ async def of_runs(
     db: AsyncConnection, wanted: Filter, after: str, size: int = PAGE_SIZE, most: int | None = None
 ) -> Page:
     names = ("subject", "parent_id", "saga", "version", "status", "step", "blocked_on", "created_at", "finished_at")
-    query = sa.select(runs.c.id.label("run_id"), *(runs.c[name] for name in names))
+    query = sa.select(runs.c.id.label("run_id"), *(runs.c[name] for name in names), _title)
     return await page_of(
         db, query.where(*wanted.conditions()), runs.c.created_at, runs.c.id, after, size, wanted.found_by_words(), most
     )

@@ -58,11 +58,7 @@ class Overview:
 
 async def read_health(db: AsyncConnection) -> Health:
     outages, alive = await breaker.outages(db), await workers.alive(db)
-    troubles: dict[str, str | None] = {}
-    for name, trouble in (each for worker in alive for each in worker.health.items()):
-        troubles[name] = troubles.get(name) or trouble
-    troubles |= {outage.dependency: outage.cause for outage in outages}
-    return Health(outages, alive, await stats.of_outbox(db), troubles)
+    return Health(outages, alive, await stats.of_outbox(db), workers.troubles(alive, outages))
 
 
 async def read_overview(engine: Engine, span: str) -> Overview:

@@ -1,6 +1,8 @@
 """Everything that there is to tell about one run, read in one go."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
@@ -14,20 +16,23 @@ from app.saga.authority import Rule
 from app.saga.calls import Effect
 from app.saga.definition import Saga
 from app.saga.delivery import message_log
+from app.saga.errors import Refused
 from app.saga.operating import actions
-from app.saga.run import Json, Run, StepRun
+from app.saga.run import TITLE, Json, Run, StepRun
 from app.saga.running import breaker, undo_plan, workers
 from app.saga.running.engine import Engine
-from app.saga.status import FORWARD, NEEDS_A_PERSON, Action, Direction, Ending, RunStatus
+from app.saga.status import FINAL, FORWARD, NEEDS_A_PERSON, UNDOING, Action, Direction, Ending, RunStatus, StepStatus
 from app.saga.storage import audit, failures, run_store
-from app.tenants import records
+from app.tenants import placement, records
 from app.tenants.erp import erp_link
 from app.tenants.erp.outside import ReportedStep, reported_steps
 from app.tenants.operating import run_actions
 from app.tenants.operations.offboard.saga import DELETE_NOW
+from app.tenants.provision.handover import ERP_ANSWER
 from app.tenants.provision.invoice import PAYMENT
 
 SIGNALS = {"mark-paid": PAYMENT.signal, DELETE_NOW: DELETE_NOW}  # the offers that send one
+_MOVING = (RunStatus.PENDING, RunStatus.RUNNING, RunStatus.RETRYING, RunStatus.COMPENSATING)
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,21 @@ class StepStory:
         return found
 
     @property
+    def made(self) -> list[str]:
+        """Lists what the step is known to have made or removed. Short of a success, only a recorded effect counts."""
+        done = self.done_attempts
+        whole = [line for attempt in done if attempt.ending is Ending.SUCCEEDED for line in attempt.summary]
+        removed = [what for what, how in self.effects.items() if how == Effect.REMOVED]
+        return list(dict.fromkeys([*whole, *(what for attempt in done for what in attempt.effects), *removed]))
+
+    @property
+    def not_made(self) -> list[str]:
+        """Lists what the step set out to make, and is not known to have made."""
+        tried = [each for each in self.done_attempts if each.summary and each.ending is not Ending.SKIPPED]
+        made = set(self.made)
+        return [line for line in tried[-1].summary if line not in made] if tried else []
+
+    @property
     def skip_reason(self) -> str:
         if not self.attempts:
             return ""
@@ -87,7 +107,7 @@ class RunStory:
 
     @property
     def title(self) -> str:
-        return self.saga.title if self.saga else self.run.saga
+        return self.run.state.get(TITLE) or (self.saga.title if self.saga else self.run.saga)
 
     @property
     def phases(self) -> list[tuple[str, list[StepStory]]]:
@@ -131,6 +151,10 @@ class Situation:
     messages: list[message_log.Entry]
     offers: list[str]
     remains: list[str]  # what a failed undo has left
+    rules: Mapping[str, Rule] = field(default_factory=dict)  # of the actions, in the words that are true of this run
+    down: Mapping[str, str] = field(default_factory=dict)  # why each dependency that it needs now cannot be used
+    signals: Sequence[str] = ()  # those that it waits for, and that have no button of their own
+    is_cell_closed: bool = False  # the cell for which it waits takes no new tenants
 
     @property
     def reported_steps(self) -> list[ReportedStep]:
@@ -138,15 +162,19 @@ class Situation:
 
     def rule(self, offer: str) -> Rule:
         saga, signal = self.story.saga, SIGNALS.get(offer)
-        if saga is None:
-            return Rule()
-        return (
-            saga.signal_rule(signal) if signal else saga.rule(Action.RETRY if offer == "retry-erp" else Action(offer))
-        )
+        if saga and signal:
+            return saga.signal_rule(signal)
+        if saga and offer == "signal" and len(self.signals) == 1:  # Of several, the one that is chosen is checked.
+            return saga.signal_rule(self.signals[0])
+        return self.rules.get(Action.RETRY if offer == "retry-erp" else offer, Rule())
+
+    @property
+    def last_action(self) -> audit.Entry | None:
+        return next((entry for entry in self.history if entry.run_id == self.story.run.id), None)
 
     @property
     def seen(self) -> int:
-        return next((entry.id for entry in self.history if entry.run_id == self.story.run.id), 0)
+        return self.last_action.id if self.last_action else 0
 
 
 async def run_story(engine: Engine, db: AsyncConnection, run: Run, with_calls: bool = False) -> RunStory:
@@ -177,13 +205,55 @@ async def read_situation(engine: Engine, run_id: UUID) -> Situation:
         tenant = await records.of_run(db, run)
         payments = await invoices.payments_of(db, tenant.id) if tenant and run.state.get("payment") == "online" else []
         history = await audit.of_runs(db, run.id, *([story.child.run.id] if story.child else []))
-        outages = {outage.dependency: outage for outage in await breaker.outages(db)}
-        stranded = run.due_at is not None and not any(worker.can_run(run) for worker in await workers.alive(db))
+        outages, alive = await breaker.outages(db), await workers.alive(db)
         cause = await failures.cause_of(db, run) if run.status in NEEDS_A_PERSON else None
         sent = await message_log.of_run(db, run.id)
     failed_undo = run.status is RunStatus.COMPENSATION_FAILED and story.saga
     remains = undo_plan.remains(engine, run, [story.child.run] if story.child else []) if failed_undo else []
-    return Situation(story, tenant, payments, history, outages, stranded, cause, sent, _offers(engine, story), remains)
+    offers, troubles = _offers(engine, story), workers.troubles(alive, outages)
+    signals = _awaited_signals(story)
+    return Situation(
+        story,
+        tenant,
+        payments,
+        history,
+        outages={outage.dependency: outage for outage in outages},
+        stranded=run.due_at is not None and not any(worker.can_run(run) for worker in alive),
+        cause=cause,
+        messages=sent,
+        offers=[*offers, *(["signal"] if signals else [])],
+        remains=remains,
+        rules={action: actions.rule_for(engine, run, action) for action in Action},
+        down={name: why for name in _needs(engine, story) if (why := troubles.get(name))}
+        if any(troubles.values())
+        else {},
+        signals=signals,
+        is_cell_closed=run.current.blocked_on == placement.ROOM
+        and bool(placement.why_closed(engine.services.cells, run.state.get("cell"))),
+    )
+
+
+def _needs(engine: Engine, story: RunStory) -> list[str]:
+    """Returns the dependencies of the steps that the run, or its child, is performing or is about to."""
+    run, found = story.run, []
+    if story.saga and run.status in _MOVING:
+        with suppress(Refused):  # The installation lacks the run's cell.
+            state = engine.state_of(run)
+            found = [need for name in run.in_flight or [run.step] for need in story.saga.steps[name].needs(state)]
+    return [*found, *(_needs(engine, story.child) if story.child and run.status not in FINAL else [])]
+
+
+def _awaited_signals(story: RunStory) -> list[str]:
+    """Returns the signals that a person could send now. One that comes after its wait has timed out still counts."""
+    if story.saga is None or story.run.status in FINAL | UNDOING:
+        return []
+    taken = {*SIGNALS.values(), ERP_ANSWER.signal} if story.run.tenant_id else set()
+    waits = [
+        story.saga.steps[name].wait
+        for name, step in story.run.steps.items()
+        if step.wait_until or step.status is StepStatus.FAILED
+    ]
+    return list(dict.fromkeys(wait.signal for wait in waits if wait and not wait.is_reply and wait.signal not in taken))
 
 
 def _offers(engine: Engine, story: RunStory) -> list[str]:
@@ -198,6 +268,6 @@ def _offers(engine: Engine, story: RunStory) -> list[str]:
             offers = ["retry-erp", *(offer for offer in offers if offer != Action.RETRY)]
         if run.status in FORWARD and run.current.wait_until and story.current.signal == PAYMENT.signal:
             offers.insert(0, "mark-paid")
-    if run.status is RunStatus.WAITING and story.current.signal == DELETE_NOW:
+    if run.tenant_id and run.status is RunStatus.WAITING and story.current.signal == DELETE_NOW:
         offers.append(DELETE_NOW)
     return offers

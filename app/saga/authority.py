@@ -1,7 +1,7 @@
 """Who may take which action on a saga's runs, and what it means there."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 _HOLDERS = {"operator": ("operator", "admin"), "admin": ("admin",)}
@@ -19,6 +19,12 @@ class Rule:
     afterwards: str = ""  # what has happened, on the page of a run that ended so
     unless: Callable[[Any], str | None] = lambda state: None  # why nobody may, given the run's state; no I/O
     even_if_abandoned: bool = False  # for `compensate`
+    # Other values of `means` and `afterwards`, for a run's state in which the usual ones would not be true.
+    reworded: Callable[[Any], tuple[str, str] | None] = lambda state: None
+
+    def worded_for(self, state: Any) -> "Rule":
+        means, afterwards = self.reworded(state) or (self.means, self.afterwards)
+        return replace(self, means=means, afterwards=afterwards)
 
     def forbids(self, roles: Collection[str] | None) -> str | None:
         """Returns why these roles may not, or None if they may.

@@ -182,7 +182,9 @@ class Saga(Generic[T]):
             raise ValueError(f"Saga {self.name} needs at least one step, each with a name of its own.")
 
     def rule(self, action: Action) -> Rule:
-        return self.actions.get(action, Rule())
+        """Returns an action's rule. By default, whoever may begin an undo may also say that it was done by hand."""
+        role = self.rule(Action.COMPENSATE).role if action is Action.MARK_UNDONE else "operator"
+        return self.actions.get(action, Rule(role))
 
     def signal_rule(self, name: str) -> Rule:
         return self.signals.get(name, Rule())

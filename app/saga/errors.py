@@ -6,7 +6,7 @@ from typing import Literal
 
 _LONGEST = 4000
 
-Remedial = Literal["retry", "retry-erp", "correct", "compensate", "abandon"]
+Remedial = Literal["retry", "retry-erp", "correct", "compensate", "abandon", "mark-undone"]
 
 
 @dataclass(frozen=True)

@@ -112,6 +112,11 @@ class Resource(ABC):
         return False
 
     @property
+    def is_irreversible(self) -> bool:
+        """True if no undo can take it back, as with a mail that has been sent."""
+        return False
+
+    @property
     def extra_time(self) -> timedelta:
         """What it adds to its step's time limit."""
         return timedelta()

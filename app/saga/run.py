@@ -16,6 +16,7 @@ from app.saga.status import Direction, RunStatus, StepStatus
 Json = dict[str, Any]
 
 NOTE = "note."  # the key prefix of a fact that people should read: something that the run has left to them
+TITLE = "run_title"  # the key of an input that says what this one run is for, in place of its saga's title
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,7 @@ class Action(StrEnum):
     SKIP = "skip"
     COMPENSATE = "compensate"
     ABANDON = "abandon"
+    MARK_UNDONE = "mark-undone"  # a person has done what a failed undo could not
 
 
 _S, _A = RunStatus, Action
@@ -80,9 +81,9 @@ TRANSITIONS: dict[RunStatus, tuple[frozenset[RunStatus], dict[Action, RunStatus]
     _S.RETRYING: (_GOING, _STOP | _GIVE_UP | _RECOVER),
     _S.WAITING: (_GOING, _STOP | _GIVE_UP),
     _S.PAUSED: (frozenset(), _GIVE_UP | {_A.RESUME: _S.PENDING, _A.CORRECT: _S.PENDING}),
-    _S.FAILED: (FORWARD, _GIVE_UP | _RECOVER),
+    _S.FAILED: (FORWARD, _GIVE_UP | _RECOVER | {_A.MARK_UNDONE: _S.PENDING}),
     _S.COMPENSATING: (frozenset({_S.COMPENSATION_FAILED, _S.COMPENSATED}), {_A.RETRY: _S.COMPENSATING}),
-    _S.COMPENSATION_FAILED: (frozenset(), _GIVE_UP | {_A.RETRY: _S.COMPENSATING}),
+    _S.COMPENSATION_FAILED: (frozenset(), _GIVE_UP | dict.fromkeys((_A.RETRY, _A.MARK_UNDONE), _S.COMPENSATING)),
     _S.COMPLETED: (frozenset(), {}),
     _S.COMPENSATED: (frozenset(), {}),
     _S.ABANDONED: (frozenset(), {}),

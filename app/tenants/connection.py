@@ -12,6 +12,8 @@ from app.saga.running.engine import Engine
 from app.tenants import records
 from app.tenants.announcing import issuer_of
 from app.tenants.inventory import InventoryState
+from app.tenants.services import Services
+from app.tenants.spec import Spec
 
 KEYCLOAK_TIMEOUT = 2  # seconds; a request of the application's may be waiting for the answer
 
@@ -48,9 +50,17 @@ async def connection_of(engine: Engine, subdomain: str) -> Connection:
         except TimeoutError:
             cause = f"Keycloak did not give the client secrets within {KEYCLOAK_TIMEOUT} s."
             raise Transient(cause, "Ask again, or go on with the last answer.") from None
-        if (database := tenant.spec.database).is_managed:
-            url = for_others(services.erp_login(tenant.subdomain, str(tenant.id), database.adopted_name).url)
+        url = database_url(services, tenant.spec)
     return Connection(tenant.id, tenant.subdomain, tenant.stage, tenant.revision, tenant.cell, issuer, url, secrets)
+
+
+def database_url(services: Services, spec: Spec) -> str | None:
+    """Returns the URL at which a tenant's own role reaches its database, if Tenantry looks after that."""
+    database = spec.database
+    if not database.is_managed:
+        return None
+    login = services.erp_login(spec.order.subdomain, str(spec.tenant_id), database.adopted_name, prefix=database.prefix)
+    return for_others(login.url)
 
 
 async def _client_secrets(t: InventoryState, subdomain: str) -> dict[str, str]:

@@ -25,11 +25,12 @@ async def submit(tx: Tx, order: Order, actor: str) -> tuple[TenantRecord, bool]:
     """Returns the tenant, and whether it is new. The same order again finds the first."""
     engine, checkout_id = tx.engine, uuid4()
     blueprint, cell = engine.services.blueprint, await placement.choose(tx, order.cell)
+    source = DatabaseSource.CREATED if blueprint.has(Part.ERP) else DatabaseSource.NONE
     spec = Spec(
         uuid4(),
         replace(order, cell=cell or order.cell),
         Origin.ORDERED,
-        DatabaseSpec(DatabaseSource.CREATED if blueprint.has(Part.ERP) else DatabaseSource.NONE),
+        DatabaseSpec(source, prefix=blueprint.erp.prefix),
         blueprint.parts,
         provision_version=engine.newest[records.PROVISION_TENANT],
     )

@@ -77,7 +77,8 @@ async def count_waiting(db: AsyncConnection) -> int:
 
 
 def why_closed(cells: Mapping[str, Cell], named: str | None) -> dict[str, str]:
-    return {"cell": f"The cell {named} is closed to new tenants."} if named and not cells[named].settings.open else {}
+    is_closed = named and named in cells and not cells[named].settings.open
+    return {"cell": f"The cell {named} is closed to new tenants."} if is_closed else {}
 
 
 async def choose(tx: Tx, named: str | None) -> str | None:

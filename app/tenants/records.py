@@ -9,7 +9,6 @@ import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import JSONB, insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.erp.server import database_name
 from app.saga.commit import Commit
 from app.saga.errors import NotFound
 from app.saga.resource import Resource
@@ -83,7 +82,7 @@ class TenantRecord:
     @property
     def database(self) -> str:
         """The name that its database has, or would have."""
-        return self.spec.database.existing_name or database_name(self.subdomain)
+        return self.spec.database.name_for(self.subdomain)
 
 
 def as_tenant(row: sa.Row[Any]) -> TenantRecord:
@@ -91,7 +90,7 @@ def as_tenant(row: sa.Row[Any]) -> TenantRecord:
         tenant_id=row.id,
         order=Order(**{each.name: getattr(row, each.name) for each in fields(Order)}),
         origin=Origin(row.origin),
-        database=DatabaseSpec(DatabaseSource(row.database_source), row.existing_database),
+        database=DatabaseSpec(DatabaseSource(row.database_source), row.existing_database, row.database_prefix),
         parts=frozenset(row.parts),
         stage=Stage(row.stage),
         is_suspended=row.suspended_at is not None,
@@ -109,6 +108,7 @@ async def create(db: AsyncConnection, spec: Spec, checkout_id: UUID, awaits_room
         origin=spec.origin,
         database_source=spec.database.source,
         existing_database=spec.database.existing_name,
+        database_prefix=spec.database.prefix,
         parts=sorted(spec.parts),
         provision_version=spec.provision_version,
         facts=spec.facts,

@@ -12,7 +12,7 @@ from app.blueprint.model import Blueprint
 from app.cells import MAIN
 from app.erp.adopted import AdoptedDatabase
 from app.erp.database import TenantDatabase
-from app.erp.server import Login, Server, database_name
+from app.erp.server import DEFAULT_PREFIX, Login, Server, database_name
 from app.keycloak.admin import Admin
 from app.keycloak.brokering import Addresses
 from app.messaging.ledger import Ledger, Mail
@@ -73,15 +73,28 @@ class Services:
         return cast(TenantDatabase, self.database_of(subdomain, tenant_id, inventory or Inventory(), None))
 
     def database_of(
-        self, subdomain: str, tenant_id: str, inventory: Inventory, adopted: str | None, interim: bool = False
+        self,
+        subdomain: str,
+        tenant_id: str,
+        inventory: Inventory,
+        adopted: str | None,
+        interim: bool = False,
+        prefix: str = DEFAULT_PREFIX,
     ) -> TenantDatabase | AdoptedDatabase:
-        login = self.erp_login(subdomain, tenant_id, adopted, interim)
+        login = self.erp_login(subdomain, tenant_id, adopted, interim, prefix)
         key_id = self.derive_secret("key-id")[:12]
         if adopted:
             return AdoptedDatabase(self.erp, login, tenant_id, inventory, key_id)
         return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory, key_id)
 
-    def erp_login(self, subdomain: str, tenant_id: str, adopted: str | None = None, interim: bool = False) -> Login:
+    def erp_login(
+        self,
+        subdomain: str,
+        tenant_id: str,
+        adopted: str | None = None,
+        interim: bool = False,
+        prefix: str = DEFAULT_PREFIX,
+    ) -> Login:
         """Returns the login to a tenant's database.
 
         The interim password lets Tenantry into a suspended tenant's database while its application stays out.
@@ -89,4 +102,4 @@ class Services:
         password = self.derive_secret(f"erp-{'interim-' if interim else ''}password:{tenant_id}")
         if adopted:
             return self.erp.login(f"tenantry_{tenant_id.replace('-', '')}", password, adopted)
-        return self.erp.login(database_name(subdomain), password)
+        return self.erp.login(database_name(subdomain, prefix), password)

@@ -9,6 +9,7 @@ from uuid import UUID
 
 from app.blueprint import parts as blueprint_parts
 from app.blueprint.parts import Part
+from app.erp.server import DEFAULT_PREFIX, database_name
 from app.saga.run import NOTE, Json
 from app.tenants.order import Order
 
@@ -57,6 +58,10 @@ class DatabaseSpec:
 
     source: DatabaseSource
     existing_name: str | None = None  # of one that was there before Tenantry; any other is named for the subdomain
+    prefix: str = DEFAULT_PREFIX  # as the blueprint had it at the order, so that a later change renames nothing
+
+    def name_for(self, subdomain: str) -> str:
+        return self.existing_name or database_name(subdomain, self.prefix)
 
     @property
     def is_managed(self) -> bool:
@@ -77,9 +82,9 @@ class DatabaseSpec:
             return cls(DatabaseSource.LEGACY, name)
         if name := state.get("adopted_database"):
             return cls(DatabaseSource.ADOPTED, name)
-        if Part.ERP not in parts_in(state):
-            return cls(DatabaseSource.NONE)
-        return cls(DatabaseSource.EXTERNAL if state.get("external_database") else DatabaseSource.CREATED)
+        source = DatabaseSource.EXTERNAL if state.get("external_database") else DatabaseSource.CREATED
+        prefix = state.get("database_prefix", DEFAULT_PREFIX)
+        return cls(source if Part.ERP in parts_in(state) else DatabaseSource.NONE, prefix=prefix)
 
 
 @dataclass(frozen=True)
@@ -110,6 +115,7 @@ class Spec:
                 "adopted_database": self.database.adopted_name,
                 "legacy_database": self.database.legacy_name,
                 "external_database": self.database.source is DatabaseSource.EXTERNAL,
+                "database_prefix": self.database.prefix,
             }
         )
 

@@ -51,6 +51,7 @@ tenants = sa.Table(
     required("origin", sa.Text),
     required("database_source", sa.Text),
     sa.Column("existing_database", sa.Text),
+    required("database_prefix", sa.Text, server_default="erp_"),
     required("parts", JSONB),
     sa.Column("provision_version", sa.Integer),
     required("facts", JSONB, server_default="{}"),

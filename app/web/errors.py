@@ -1,8 +1,9 @@
 """Every error as a sentence: JSON for the API, a page for people."""
 
 import json
-from http import HTTPStatus
+from contextlib import suppress
 from typing import Any
+from urllib.parse import urlsplit
 
 import structlog
 from litestar import Request, Response
@@ -11,12 +12,21 @@ from litestar.exceptions import HTTPException, ValidationException
 from app.database.connect import is_transient_database_error
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError, TooLarge
 from app.tenants.lifecycle import Busy
+from app.web import drafts, security
 from app.web.http import Req, is_api
 from app.web.respond import NOTICE, page, redirect, say
 from app.web.templating import link
 
 log = structlog.get_logger()
 
+_TITLES = {
+    403: "You are not allowed to do that",
+    404: "Not found",
+    409: "That is not possible now",
+    413: "That is too large",
+    422: "That could not be understood",
+    503: "A system that this needs is down",
+}
 _PLAIN = {
     404: "There is nothing at this address.",
     405: "This address does not take that method.",
@@ -26,6 +36,8 @@ _PLAIN = {
 
 def handle(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
     request = Req(request.scope)  # before routing, Litestar has made a plain request
+    if isinstance(error, drafts.FormNotAccepted):
+        return _back_to_the_form(request, error)
     status, detail, errors = _describe(error)
     headers = dict(getattr(error, "headers", None) or {})
     in_the_way = error.run_id if isinstance(error, Busy) else None
@@ -37,11 +49,32 @@ def handle(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
     if status == 401:
         if request.htmx or "text/event-stream" in request.headers.get("accept", ""):
             return Response("Sign in again.", status_code=401, media_type="text/plain")
-        back = request.url.path + (f"?{request.url.query}" if request.url.query else "")
+        back = _address_of(request)
         return redirect(request, link("/login", next=back if request.method == "GET" and back != "/" else ""))
     if request.htmx.target == NOTICE:
         return say(detail, status, in_the_way)
-    return page(request, "error.html", status, title=HTTPStatus(status).phrase, detail=detail, run_id=in_the_way)
+    title = _TITLES.get(status, "Something went wrong")
+    return page(request, "error.html", status, title=title, detail=detail, run_id=in_the_way, back=_came_from(request))
+
+
+def _back_to_the_form(request: Req, error: drafts.FormNotAccepted) -> Response[Any]:
+    form = _address_of(request)
+    response = redirect(request, form if error.is_signed_in else link("/login", next=form))
+    security.set_cookie(request, response, drafts.COOKIE, error.draft, drafts.KEPT_FOR)
+    return response
+
+
+def _address_of(request: Req) -> str:
+    return request.url.path + (f"?{request.url.query}" if request.url.query else "")
+
+
+def _came_from(request: Req) -> str:
+    """Returns the address of the console's page that led here, if there is one."""
+    with suppress(ValueError):
+        referrer = urlsplit(request.headers.get("referer", ""))
+        if referrer.netloc == request.headers.get("host") and referrer.scheme in ("http", "https"):
+            return referrer.geturl()
+    return ""
 
 
 def _describe(error: Exception) -> tuple[int, str, dict[str, str]]:

@@ -10,7 +10,7 @@ from markupsafe import Markup, escape
 
 from app.tenants.price import money
 from app.wiring import title_of
-from app.wording import counted
+from app.wording import capitalised, counted
 
 _ADDRESS = re.compile(r"(https?://[^\s<>\"]+)")
 
@@ -77,6 +77,7 @@ FILTERS: list[Callable[..., str]] = [
     dependency,
     pretty,
     counted,
+    capitalised,
     linked,
     money,
 ]

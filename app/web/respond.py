@@ -9,7 +9,7 @@ from litestar import Response
 from litestar.response import Redirect, Stream
 from litestar_htmx import ClientRedirect, ReplaceUrl, Retarget, TriggerEvent
 
-from app.web import security
+from app.web import drafts, security
 from app.web.http import Req, tenantry_of
 from app.web.live import Hub, Rendering
 from app.web.templating import render
@@ -38,6 +38,12 @@ def into(target: str, body: str, status: int = 200) -> Response[Any]:
 def page(request: Req, template: str, status: int = 200, /, **context: Any) -> Response[Any]:
     notice, in_dialog = security.get_cookie(request, "notice"), request.htmx.target == DIALOG
     tone, _, text = unquote(notice).partition(":")
+    is_a_fresh_form = request.method == "GET" and "values" in context
+    draft = (
+        drafts.values_for(request.url.path, security.get_cookie(request, drafts.COOKIE)) if is_a_fresh_form else None
+    )
+    if draft is not None:
+        tone, text, context["values"] = "bad", drafts.RESTORED, {**context["values"], **draft}
     frame = {
         "user": request.state.get("principal"),
         "csrf": security.csrf_of(request),
@@ -50,6 +56,8 @@ def page(request: Req, template: str, status: int = 200, /, **context: Any) -> R
     response = into(DIALOG, body, status) if in_dialog and status >= 400 else html(body, status)
     if notice:
         security.set_cookie(request, response, "notice", "")
+    if draft is not None:
+        security.set_cookie(request, response, drafts.COOKIE, "")
     return response
 
 

@@ -14,6 +14,7 @@ from app.access import tokens
 from app.access.roles import Permission, Principal
 from app.access.sessions import csrf_token
 from app.saga.operating import actions
+from app.web import drafts
 from app.web.http import Connection, Req, form, is_api, tenantry_of
 
 OPEN: dict[str, Any] = {"needs": "nothing"}
@@ -34,14 +35,19 @@ async def guard(request: Connection, handler: BaseRouteHandler) -> None:
     if needs == OPEN["needs"]:
         return
     principal = await identify(request)
+    is_a_form = not is_api(request) and cast(Req, request).method not in ("GET", "HEAD")
     if principal is None:
+        if is_a_form and (draft := await drafts.of(cast(Req, request))):
+            raise drafts.FormNotAccepted(draft, is_signed_in=False)
         raise NotAuthorizedException("Send a valid API token, as “Authorization: Bearer <token>”.")
     request.state.principal = principal
     if needs != SIGNED_IN["needs"]:
         require(request, needs or Permission.ADMINISTER)
-    if not is_api(request) and cast(Req, request).method not in ("GET", "HEAD"):
+    if is_a_form:
         sent = (await form(cast(Req, request))).get("csrf", "")
         if not secrets.compare_digest(sent.encode(), csrf_of(request).encode()):
+            if draft := await drafts.of(cast(Req, request)):
+                raise drafts.FormNotAccepted(draft, is_signed_in=True)
             raise PermissionDeniedException("This form is from an earlier session. Go back, reload it and try again.")
 
 

@@ -1,7 +1,7 @@
 """Jinja, and the static files."""
 
 import hashlib
-from functools import cache
+from functools import cache, partial
 from typing import Any
 from urllib.parse import urlencode
 
@@ -9,13 +9,16 @@ import jinja2
 from litestar import Router
 from litestar.static_files import create_static_files_router
 
+from app.blueprint.terms import DATABASE_TERMS, Terms
 from app.files import bundled
+from app.tenants.operations import labels
 from app.web import formats
 from app.web.security import OPEN
 
 
 def render(template: str, **context: Any) -> str:
-    return _environment().get_template(template).render(context)
+    terms = context["blueprint"].terms if "blueprint" in context else DATABASE_TERMS
+    return _environment(terms).get_template(template).render(context)
 
 
 def static_files() -> Router:
@@ -28,13 +31,14 @@ def static(path: str) -> str:
     return f"/static/{path}?v={hashlib.sha256((bundled('static') / path).read_bytes()).hexdigest()[:8]}"
 
 
-def link(path: str, **query: object) -> str:
+def link(path: str, /, **query: object) -> str:
     given = {name: value for name, value in query.items() if value}
     return f"{path}?{urlencode(given)}" if given else path
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def _environment(terms: Terms) -> jinja2.Environment:
+    """Returns the environment for one set of terms. They are globals, because imported macros see no context."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(bundled("templates")),
         autoescape=True,
@@ -44,5 +48,7 @@ def _environment() -> jinja2.Environment:
         auto_reload=False,
     )
     environment.filters |= {each.__name__: each for each in formats.FILTERS}
-    environment.globals |= {"static": static, "link": link}
+    environment.globals |= {"static": static, "link": link, "terms": terms}
+    environment.globals["action_label"] = partial(labels.of_action, terms=terms)
+    environment.globals["entry_label"] = partial(labels.of_entry, terms=terms)
     return environment

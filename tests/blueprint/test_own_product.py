@@ -21,7 +21,10 @@ def test_init_writes_a_product_that_check_passes_and_that_makes_a_tenant(make_la
     assert "Hello &lt;i&gt;Nora&lt;/i&gt;," in world.mail_to(tenant["owner_email"])[1].get_body(("html",)).get_content()
     assert lab.api.drift(tenant) == []
     doctor = tenantry("doctor", env=lab.env).stdout
-    assert "ok    Keycloak can send mail" in doctor and "ok    It has all that the realm file names" in doctor
+    assert (
+        "ok    Keycloak can send mail" in doctor
+        and "ok    Keycloak has every provider and theme that the realm file names" in doctor
+    )
 
 
 def test_check_says_what_it_leaves_out_and_lists_each_fault(tmp_path):
@@ -53,7 +56,9 @@ def test_mail_follows_the_orders_language(lab, world):
         ("blueprint.toml", "{industry}", "{sector}", "realm.variables.INDUSTRY: has the unknown placeholder {sector}"),
         ("blueprint.toml", '"vehicles"', '"stage"', "fields.1.name: stage is a name of Tenantry’s own"),
         ("blueprint.toml", '["admin"]', '["root"]', "owner_roles has root, which the realm does not have"),
-        ("blueprint.toml", "{ sql =", "{ sq =", "erp.core.sq: is not a known key"),
+        ("blueprint.toml", "{ sql =", "{ sq =", "database.core.sq: is not a known key"),
+        ("blueprint.toml", '"atlas_"', '"Atlas-"', "database.prefix: must be a lower-case letter"),
+        ("blueprint.toml", "[database]", "[erp]\n[database]", "[erp] is an older name for [database]"),
         ("blueprint.toml", 'sql = "migrations"', 'command = ["x"], files = ["db"]', "matches db"),
     ],
 )

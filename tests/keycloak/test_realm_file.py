@@ -182,7 +182,9 @@ def test_changes_by_hand_clashes_losses_secrets_and_what_is_not_rolled_out(deplo
         realm["clients"][0]["authorizationServicesEnabled"] = True
         realm["groups"][0]["subGroups"] = realm["defaultGroups"] = []
     lab = deploy(product)
-    assert "Client next is wanted, but the tenant has" in lab.api.start(tenant, "repair", expect=409)["detail"]
+    assert (
+        "Client next is in the realm file, but the tenant has" in lab.api.start(tenant, "repair", expect=409)["detail"]
+    )
     world.send("DELETE", name, f"clients/{theirs}")
     assert "Identity provider sso: config/clientSecret is another secret" in str(lab.api.drift(tenant))
     lab.roll_out()
@@ -239,7 +241,9 @@ def test_what_keycloak_lacks_or_cannot_read_is_named_and_nothing_is_made(deploy,
 
 
 def test_an_old_export_is_migrated_by_keycloak_and_no_repair_undoes_that(deploy, tmp_path, world):
-    atlas = Product(tmp_path / "atlas").replace("blueprint.toml", '[erp]\ncore = { sql = "migrations" }', "")
+    atlas = Product(tmp_path / "atlas").replace(
+        "blueprint.toml", '[database]\nprefix = "atlas_"\ncore = { sql = "migrations" }', ""
+    )
     with atlas.realm() as realm:
         realm["keycloakVersion"] = "22.0.4"
         realm["clientScopes"].remove(named(realm["clientScopes"], "basic"))

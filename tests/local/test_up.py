@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from app.local import ports
+from tests.support.products import Product
 from tests.support.sign_in import owner_signs_in
 from tests.support.stack import Stack, tenantry
 from tests.support.waiting import until
@@ -68,7 +69,9 @@ def test_a_stack_survives_the_death_of_any_part_and_stops_cleanly(stack, beside,
     expect(page.locator("#connection")).to_be_visible()
 
 
-def test_outside_servers_are_used_in_place_of_embedded_ones(beside, lab_env):
+@pytest.mark.parametrize("app_url", ["", "http://localhost:3000/{subdomain}"])
+def test_outside_servers_and_the_blueprints_app_are_used_in_place_of_embedded_ones(beside, lab_env, tmp_path, app_url):
+    product = Product(tmp_path, f'app_url = "{app_url}"' if app_url else "")
     outside = (
         "DATABASE_URL",
         "REDIS_URL",
@@ -78,9 +81,12 @@ def test_outside_servers_are_used_in_place_of_embedded_ones(beside, lab_env):
         "SECRET_KEY",
         "CONSOLE_URL",
     )
-    second = beside("outside", {f"TENANTRY_{name}": lab_env[f"TENANTRY_{name}"] for name in outside})
+    env = {f"TENANTRY_{name}": lab_env[f"TENANTRY_{name}"] for name in outside}
+    second = beside(f"outside-{len(app_url)}", env | {"TENANTRY_BLUEPRINT": str(product.path)})
 
-    assert set(second.about["pids"]) == {"web", "worker", "app"}
+    assert set(second.about["pids"]) == {"web", "worker", *([] if app_url else ["app"])}
+    assert second.client.provision()["app_url"].startswith("http://localhost:3000/") is bool(app_url)
+    assert ("A stand-in page" in second.output.read_text()) is not bool(app_url)
     assert httpx.get(f"http://127.0.0.1:{second.port}/readyz").is_success
     children = descendants(second)
     assert second.stop(signal.SIGTERM) == 0

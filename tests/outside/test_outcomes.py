@@ -71,7 +71,7 @@ def test_a_placeholder_without_a_usable_value_is_in_no_address(lab, reply):
 
         run = lab.api.reaches(execute(lab, register(lab, order, http("pay", service.url))), "compensation_failed")
 
-    assert ("cannot stand in an address" in run["error"], len(service.calls)) == (True, 2)
+    assert ("cannot be used in an address" in run["error"], len(service.calls)) == (True, 2)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -65,3 +65,15 @@ def test_erp_url_joins_a_running_up(stack, acme):
     printed = tenantry("erp-url", acme["subdomain"], "--data-dir", stack.folder)
 
     assert printed.stdout.strip() == stack.client.connection(acme)["database_url"]
+
+
+def test_the_other_commands_join_a_running_up_too_or_say_how_to(stack, acme, tmp_path):
+    beside = ("--data-dir", stack.folder)
+
+    assert (
+        tenantry("database-url", acme["subdomain"], *beside).stdout.strip()
+        == stack.client.connection(acme)["database_url"]
+    )
+    assert tenantry("login-link", *beside).stdout.startswith(f"{stack.about['console_url']}/login/link")
+    assert "ok    A worker is running" in tenantry("doctor", *beside).stdout
+    assert "Name the folder of a running `up` with --data-dir" in tenantry("doctor", "--data-dir", tmp_path).stderr

@@ -108,6 +108,6 @@ def test_ordering_and_repairing_by_keyboard(lab, browser, scripts):
     page.keyboard.type(name)
     press('button "Compensate"', stays=True)
 
-    expect(page.get_by_text("The undo has begun.")).to_be_visible()
+    expect(page.locator("#last-action")).to_contain_text("Compensate")
     lab.api.reaches(tenant, "compensated")
     context.close()

@@ -48,7 +48,7 @@ def test_a_button_is_busy_until_it_is_answered_and_a_refusal_shows_beside_it(lab
         button.click()
 
     where = either.locator("#situation" if either.has_scripts else "main")
-    expect(where.get_by_role("alert")).to_contain_text("“retry”, by admin (token)")
+    expect(where.get_by_role("alert")).to_contain_text("“Retry”, by admin (token)")
     expect(button).not_to_have_attribute("aria-busy", "true")
     assert fault.done == 2
 
@@ -97,6 +97,6 @@ def test_a_confirmation_shows_its_error_where_it_was_asked_and_then_acts(lab, ei
     either.keyboard.press("ControlOrMeta+a")
     either.keyboard.type(f"{run['subject']}\n")
 
-    expect(either.get_by_text("The undo has begun.")).to_be_visible()
+    expect(either.locator("#last-action")).to_contain_text("Compensate, by nora")
     expect(either.get_by_role("dialog")).to_be_hidden()
     lab.api.reaches(run, "compensated")

@@ -67,7 +67,7 @@ def test_a_group_has_a_note_and_retry_all_and_recovers_only_once_the_step_has_pa
     console.get_by_role("link", name="Realm … already exists").click()
     console.get_by_label("Note").fill("Left over from the pilot.")
     console.get_by_role("button", name="Save note").click()
-    expect(console.get_by_text("The note is saved.")).to_be_visible()
+    expect(console.get_by_text("The note was saved.")).to_be_visible()
     group = console.url
     for name in names:
         world.send("DELETE", name)

@@ -21,7 +21,8 @@ ALLOWED = {
     frozenset(SIGNED_IN): "POST /logout",
     frozenset(EVERY_ROLE): """GET /, GET /tenants, GET /tenants.csv, GET /tenants/*, GET /runs, GET /runs.csv,
         GET /runs/*, GET /runs/*/steps/*, GET /failures, GET /failures/*, GET /batches, GET /batches/*, GET /invoices,
-        GET /invoices/*, GET /audit, GET /metrics, GET /api, GET /api/*, GET /api/openapi.json, GET /api/tenants/*,
+        GET /invoices/*, GET /audit, GET /audit.csv, GET /api/audit,
+        GET /metrics, GET /api, GET /api/*, GET /api/openapi.json, GET /api/tenants/*,
         GET /sagas, GET /sagas/*, GET /messages, GET /access, GET /access/*,
         GET /api/access-requests/*, GET /api/orchestrations/history, GET /api/orchestrations/details/*,
         GET /fleet/roll-out, GET /api/cells, GET /api/roll-outs/preview, GET /api/roll-outs/*,
@@ -43,8 +44,10 @@ ALLOWED = {
         POST /messages/replay, POST /messages/*/send,
         POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,
+        POST /api/runs/*/mark-undone, POST /api/tenants/*/retry-database,
         POST /api/runs/*/abandon, POST /api/runs/*/signals/*, POST /Subdomain/*/retry, POST /Subdomain/*/retry-erp""",
-    frozenset(ADMINS): """GET /tokens, POST /tokens, POST /tokens/*/revoke, GET /mailbox, GET /mailbox/*,
+    frozenset(ADMINS): """GET /tokens, POST /tokens, GET /tokens/*/revoke, POST /tokens/*/revoke,
+        GET /mailbox, GET /mailbox/*,
         GET /tenants/*/offboard, POST /tenants/*/offboard, POST /api/tenants/*/offboard,
         GET /tenants/*/change, POST /tenants/*/change, POST /api/tenants/*/change,
         GET /tenants/adopt, POST /tenants/adopt, POST /api/tenants/adopt,
@@ -114,10 +117,16 @@ def test_a_token_is_shown_once_has_its_roles_and_can_be_revoked(lab, console):
     api = httpx.Client(base_url=lab.url, headers={"authorization": f"Bearer {token}"})
     assert (api.get("/metrics").status_code, api.post("/api/tenants").status_code) == (200, 403)
 
+    console.reload()
+    expect(console.get_by_role("row", name="billing")).to_have_count(1)
+
     console.goto(f"{lab.url}/tokens")
     assert token not in console.content()
     expect(console.get_by_role("row", name="billing")).to_contain_text("approver, viewer")
-    console.get_by_role("button", name="Revoke billing").click()
+    console.get_by_role("link", name="Revoke billing").click()
+    expect(console.get_by_role("dialog")).to_contain_text("cannot be brought back")
+    assert api.get("/metrics").status_code == 200
+    console.get_by_role("button", name="Revoke").click()
 
     expect(console.get_by_text("The token is revoked.")).to_be_visible()
     assert api.get("/metrics").status_code == 401

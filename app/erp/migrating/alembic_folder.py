@@ -45,14 +45,14 @@ class Revisions(Tool):
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         found, table = (await self.standing(db, schema)).revision, quoted(TABLES[schema])
         if found and version not in ("", found):
-            raise ValueError(f"Its table {table} says {found}, and not {version}.")
+            raise ValueError(f"The database’s table {table} says that it is at revision {found}, not {version}.")
         if (found or version) and (found or version) not in self.line:
             raise ValueError(f"The blueprint has no revision {found or version}.")
         if version and not found:
             await db.execute(f"CREATE TABLE IF NOT EXISTS {table} (version_num varchar(32) PRIMARY KEY)")
             await db.execute(f"INSERT INTO {table} VALUES ($1)", version)
         elif not found and await db.fetchval("SELECT true FROM pg_tables WHERE schemaname = 'public'"):
-            raise ValueError("It has tables, so say at which revision it is.")
+            raise ValueError("The database has tables but no history of migrations. Say which revision it is at.")
 
     async def apply(self, db: asyncpg.Connection, target: Target, found: MigrationStatus) -> None:
         command = [*_PROGRAM, str(self.folder), TABLES[target.schema]]

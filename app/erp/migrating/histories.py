@@ -34,7 +34,7 @@ def _flyway(rows: Sequence[asyncpg.Record]) -> History:
     for row in sorted(rows, key=lambda row: row["installed_rank"]):
         version, kind = version_in(row["version"] or ""), row["type"]
         if not row["success"]:
-            raise ValueError(f"Flyway’s history has {row['script']} as failed.")
+            raise ValueError(f"Flyway’s history records {row['script']} as failed.")
         if not version:
             history.repeatable[PurePosixPath(row["script"]).name] = (row["checksum"] or 0) & 0xFFFFFFFF
         elif kind.endswith("BASELINE"):
@@ -61,7 +61,7 @@ def _goose(rows: Sequence[asyncpg.Record]) -> History:
 def _prisma(rows: Sequence[asyncpg.Record]) -> History:
     not_rolled_back = [row for row in rows if not row["rolled_back_at"]]
     if failed := [row["migration_name"] for row in not_rolled_back if not row["finished_at"]]:
-        raise ValueError(f"Prisma’s history has {failed[0]} as failed.")
+        raise ValueError(f"Prisma’s history records {failed[0]} as failed.")
     return History({row["migration_name"]: f"{row['migration_name']}/migration.sql" for row in not_rolled_back})
 
 
@@ -119,7 +119,9 @@ async def entries_from(db: asyncpg.Connection, scripts: Sequence[Script]) -> lis
     found = [(table, name) for table in TABLES for name in await _names(db, table)]
     found = [each for each in found if each[0].format in {script.format for script in scripts}] or found
     if found[1:]:
-        raise ValueError(f"It has several histories of migrations: {', '.join(name for _, name in found)}.")
+        raise ValueError(
+            f"The database has the histories of several migration tools: {', '.join(name for _, name in found)}."
+        )
     if not found:
         return []
     [(table, name)] = found

@@ -108,5 +108,5 @@ class OwnSchema(Resource):
                 raise
             raise locks.TimeLimit(
                 f"The {self.target.schema} schema’s migrations were stopped after {seconds / 60:g} min.",
-                "Raise erp.migration_minutes in the blueprint, or find what held them up. Then retry.",
+                "Raise migration_minutes in the blueprint’s [database] section, or find what held them up. Then retry.",
             ) from None

@@ -119,7 +119,7 @@ class Pending:
         once = [each for each in self.scripts if not each.is_repeatable]
         if names := [each.name for each in once if (entry := self.entry_of(each)) and was_edited(each, entry)]:
             remedy = "Put the file back as it was, and make the change in a new migration."
-            return f"was given another {some_of(names)}: it has been edited since", remedy
+            return f"has a checksum mismatch: {some_of(names)} was edited after it was applied", remedy
         return None
 
     def _renamed(self) -> tuple[str, str] | None:
@@ -134,7 +134,7 @@ class Pending:
                 f"Give the file its former name, {before}. If other tenants have it under the new one, run in this "
                 f"one’s database: UPDATE tenantry.migrations {rename} WHERE name = {_literal(before)};"
             )
-            return f"was given {before}, which is gone, and would get it again as {script.name}", remedy
+            return f"has applied {before}, which is gone, and would run it again as {script.name}", remedy
         return None
 
     def _missing(self) -> tuple[str, str] | None:
@@ -149,7 +149,7 @@ class Pending:
             "Put the file back. If it was removed on purpose, list it under `ignore_missing` in the blueprint. To "
             "squash migrations, add a baseline, named B<version>__baseline.sql."
         )
-        return (f"was given {some_of(names, 5)}, which the blueprint no longer has", remedy) if names else None
+        return (f"has applied {some_of(names, 5)}, which the blueprint no longer has", remedy) if names else None
 
     def _behind_the_baseline(self) -> tuple[str, str] | None:
         """Returns the obstacle if the database needs squashed migrations that are gone.

@@ -164,10 +164,12 @@ def _failure(where: str, error: asyncpg.PostgresError) -> StepError:
     said, detail = first_line(error).rstrip("."), f"SQLSTATE {error.sqlstate}\n{error}"
     if isinstance(error, asyncpg.LockNotAvailableError):
         return locks.LockTimeout(where, detail)
-    remedy = "Mend the migration or the database, then retry. It goes on from there."
+    remedy = "Fix the migration or the database, then retry. The migrations that have succeeded are not run again."
     if "extension" in said and isinstance(error, asyncpg.InsufficientPrivilegeError):
-        remedy = "List the extension in the blueprint’s erp.extensions, write IF NOT EXISTS, and retry."
+        remedy = (
+            "Add the extension to `extensions` in the blueprint’s [database] section, write IF NOT EXISTS, and retry."
+        )
     elif "extension" in said and isinstance(error, asyncpg.FeatureNotSupportedError):
-        remedy = "Install the extension on the server. Under `up`, name another server in TENANTRY_ERP_DATABASE_URL."
+        remedy = "Install the extension on the server. Under `up`, name another server in TENANTRY_TENANT_DATABASE_URL."
     kind = Transient if passes(error.sqlstate or "08") else Permanent
     return kind(f"{where}: {said}.", remedy, detail)

@@ -29,7 +29,7 @@ _LEFT_OUT = re.compile(
     rf"|SET TRANSACTION_TIMEOUT .*|CREATE SCHEMA PUBLIC|{_BEGIN.pattern}"
 )
 _REFUSED = {
-    r"\\CONNECT|\\C|(CREATE|DROP) DATABASE .*": "Tenantry makes the database. Dump without --create.",
+    r"\\CONNECT|\\C|(CREATE|DROP) DATABASE .*": "Tenantry creates the database itself. Make the dump without --create.",
     r"\\.*": "psql’s own commands are not run.",
     r"(ROLLBACK|ABORT)( WORK| TRANSACTION)?": "a migration cannot roll itself back.",
 }
@@ -255,6 +255,6 @@ def _notices(name: str, every: list[Statement], format: Format, from_a_dump: boo
         notices.append(f"{name}: grants rights to {some_of(roles)}, which every database server must have as roles.")
     placeholders = sorted({found for each in every for found in _PLACEHOLDER.findall(each.text)})
     if placeholders and format in (formats.FLYWAY, formats.PLAIN):
-        remedy = "For Flyway’s placeholders, run Flyway as a command."
+        remedy = "Tenantry does not fill in Flyway’s placeholders. To use them, run Flyway as a command."
         notices.append(f"{name}: runs with {some_of(placeholders)} as it stands. {remedy}")
     return notices

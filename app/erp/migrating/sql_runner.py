@@ -65,12 +65,12 @@ class Sql(Tool):
             entries = await histories.entries_from(db, self.scripts)
         except ValueError as error:
             if not version:
-                raise ValueError(
-                    f"{error} Repair that, or say up to which version its migrations are applied."
-                ) from None
+                raise ValueError(f"{error} Repair that history, or say which migration was applied last.") from None
             entries = []
         if not (version or entries) and await db.fetchval(_HAS_TABLES):
-            raise ValueError("It has tables, so say up to which version its migrations are applied.")
+            raise ValueError(
+                "The database has tables but no history of migrations. Say which migration was applied last."
+            )
         if version:  # the files may have been renumbered since
             entries = [entry for entry in entries if entry.checksum]
         await journal.create(db)

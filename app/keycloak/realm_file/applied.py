@@ -22,7 +22,8 @@ from app.wording import shown, some_of
 
 _NAMES = ("name", "clientId", "alias")
 _BY_HAND = (
-    "In a realm that exists, Keycloak keeps some changes from Tenantry’s account, such as giving realm-admin. "
+    "Keycloak does not let Tenantry’s service account make some changes in an existing realm, such as "
+    "granting realm-admin. "
     "Make this one by hand, or take it out of the realm file. Then retry."
 )
 
@@ -110,7 +111,7 @@ class Applied(Resource):
         found, named = live.locate(self.resource), live.find_by_name(self.resource)
         if named is not None and (named is not found or not self._is_ours(live, named)):
             raise Clash(
-                f"{self.resource.what} is wanted, but the tenant has something else of that name.",
+                f"{self.resource.what} is in the realm file, but the tenant has made one of its own with that name.",
                 "Rename one of the two, in the realm file or in Keycloak.",
             )
         return found
@@ -215,7 +216,11 @@ class Applied(Resource):
         what, path, seal = self.resource.what, change.path, self.contents.file.sealed
         expected, found, sentence = seal(path, change.expected), seal(path, change.found), ""
         if expected is not change.expected:
-            expected, found, sentence = "[secret]", "[secret]", f"{what}: {path} is another secret than the file’s."
+            expected, found, sentence = (
+                "[secret]",
+                "[secret]",
+                f"{what}: the secret {path} differs from the one in the realm file.",
+            )
         elif change.kind is Kind.TO_REMOVE:
             sentence = f"{what}: the realm file no longer sets {path}, which becomes {shown(expected)}."
         elif path in _NAMES and path in self.resource.values and change.expected == self.resource.name:

@@ -161,7 +161,7 @@ def listed_in(policy: Json, key: str) -> list[str]:
     try:
         return [str(each) for each in json.loads(policy.get("config", {}).get(key, "[]"))]
     except (ValueError, TypeError):
-        raise ValueError(f"The policy {policy['name']} has no list in JSON as its {key}.") from None
+        raise ValueError(f"The policy {policy['name']} must have a JSON list as its {key}.") from None
 
 
 def _scopes(realm: Json) -> Iterator[str]:

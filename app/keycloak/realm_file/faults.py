@@ -25,7 +25,7 @@ def faults_in(realm: Json, variables: Collection[str]) -> list[str]:
 def _in_variables(realm: Json, variables: Collection[str]) -> Iterator[str]:
     for found in _VARIABLE.finditer(json.dumps(realm)):
         if not found[1] or found[0] != f"${{{found[1]}}}":
-            yield f"{found[0][:80]} is a form of variable that is not read. Write ${{NAME}}."
+            yield f"{found[0][:80]} is not a form of variable that Tenantry reads. Write ${{NAME}}."
         elif found[1] not in (*variables, *_KEYCLOAKS_OWN):
             yield f"{found[0]} has no value in realm.variables."
 
@@ -73,4 +73,4 @@ def _in_flows(realm: Json) -> Iterator[str]:
         if not {"flowAlias", "authenticator"} & set(step):
             yield f"Authentication flow {alias} has a step with neither an authenticator nor a flowAlias."
         if step["requirement"] not in _REQUIREMENTS:
-            yield f"Authentication flow {alias}: {step['requirement']} is no requirement."
+            yield f"Authentication flow {alias}: {step['requirement']} is not a valid requirement."

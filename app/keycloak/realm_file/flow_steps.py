@@ -86,7 +86,9 @@ class Steps:
         inside = {step.get("flowAlias") for flow in flows for _, step in walk(flow.raw["steps"])}
         if taken.get("builtIn") or not (alias in inside or taken["id"] in ours):
             remedy = "Rename one of the two, in the realm file or in Keycloak."
-            raise Clash(f"The subflow {alias} is wanted, but the realm has another flow of that name.", remedy)
+            raise Clash(
+                f"The subflow {alias} is in the realm file, but the realm has another flow of that name.", remedy
+            )
         aside = {"alias": f"{alias[:200]} - former {taken['id'][:8]}", "authenticationExecutions": []}
         await self._api.put("flows", taken["id"], body=taken | aside)
 

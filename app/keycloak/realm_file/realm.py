@@ -101,7 +101,7 @@ class RealmFromFile(Realm):
             await trial.create()
             await trial.realm.put(body=body | trial.wanted())
         except Permanent as error:
-            remedy = "Mend the realm file, then retry."
+            remedy = "Fix the realm file, then retry."
             raise Permanent(f"The realm file cannot be read. {error.problem.cause}", remedy, clean=True) from error
         finally:
             await trial.realm.delete()
@@ -158,7 +158,10 @@ class CreationOnlyParts(Resource):
                 "as at its creation",
                 Kind.NOT_ROLLED_OUT,
                 f"Not rolled out: a change to the {name}.",
-                "Only new tenants get it. Make the change by hand in Keycloak, and then repair.",
+                (
+                    "Only new tenants get it. "
+                    "Make this change in Keycloak yourself, then run a repair to record that it is done."
+                ),
                 Risk.MANUAL,
             )
             for name in sorted(applied.keys() | wanted.keys())

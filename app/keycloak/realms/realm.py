@@ -20,7 +20,7 @@ class Realm(OwnedResource):
     NAMED_BY = "realm"
     difference_phrases: ClassVar = {
         "enabled": "is disabled",
-        f"attributes.{MARK}": "has lost the mark that says whose it is",
+        f"attributes.{MARK}": "has lost Tenantry’s ownership attribute",
     }
 
     display_name: str
@@ -89,7 +89,10 @@ class Realm(OwnedResource):
                 "manage-realm. Then try again.",
             )
         return Permanent(
-            f"Realm {name} is not the one that Tenantry made and has no mark, so Tenantry cannot tell whose it is.",
+            (
+                f"Realm {name} is not the one that Tenantry made and lacks its ownership attribute, so Tenantry "
+                "cannot tell whose it is."
+            ),
             f"If it is this tenant’s, set its attribute {MARK} to {self.owner}; if not, to anything else.",
         )
 

@@ -80,7 +80,7 @@ def _defaults_for(applied: Json, wanted: Json, found: Json) -> Json:
 class MailSettings(Settings):
     """A realm's mail server. The password reads back masked, so a keyed hash of it is kept beside it."""
 
-    difference_phrases: ClassVar = {f"smtpServer.{_PASSWORD_HASH}": "has another password than TENANTRY_SMTP_URL"}
+    difference_phrases: ClassVar = {f"smtpServer.{_PASSWORD_HASH}": "has a different password from TENANTRY_SMTP_URL"}
 
     password: str = field(default="", repr=False)
     password_hash: str = ""
@@ -137,7 +137,10 @@ class Themes(Settings):
             if not await self.realm.admin.has_theme(kind, name):
                 raise Permanent(
                     f"Keycloak has no {kind} theme named “{name}”.",
-                    "Install the theme or change the blueprint, then retry. Skipping keeps Keycloak's own.",
+                    (
+                        "Install the theme or change the blueprint, then retry. "
+                        "If you skip the step, the tenant keeps Keycloak’s default theme."
+                    ),
                 )
 
 

@@ -94,4 +94,4 @@ class SessionsEnded(Resource):
         return notes
 
     async def preview_undo(self) -> list[Consequence]:
-        return [Consequence(Fate.IRREVERSIBLE, self.describe(), "People sign in anew.")]
+        return [Consequence(Fate.IRREVERSIBLE, self.describe(), "People will have to sign in again.")]

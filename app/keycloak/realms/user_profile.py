@@ -1,9 +1,10 @@
 """What a realm allows its accounts to hold."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
 from app.keycloak.base import InRealm, first
+from app.saga.resource import Difference
 from app.saga.run import Json
 
 
@@ -45,13 +46,16 @@ class NamesAsTyped(InRealm):
     NAMES = ("firstName", "lastName")
     VALIDATOR = "person-name-prohibited-characters"
     inventory_name = "profile/names"
-    difference_phrases: ClassVar = {"restricted": "is wanted, but names are required or restricted"}
 
     def describe(self) -> str:
         return "A user profile that takes names as people write them"
 
     def wanted(self) -> Json:
         return {"restricted": []}
+
+    def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
+        sentence = "The user profile rejects names such as “Bob & Sally”. A repair removes that restriction."
+        return Difference(self.describe(), key, expected, actual, sentence=sentence)
 
     async def find(self) -> Json | None:
         profile = await self.realm.find("users", "profile")

@@ -75,5 +75,5 @@ class Broker(ABC):
         except StepError:
             raise
         except Exception as error:  # the client libraries share no base class, and leak the socket's errors too
-            remedy = "Check that it is running, and TENANTRY_BROKER_URL."
+            remedy = "Check that the broker is running, and that TENANTRY_BROKER_URL is right."
             raise Transient(trouble_with("The broker", error), remedy, repr(error)) from error

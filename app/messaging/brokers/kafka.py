@@ -57,7 +57,7 @@ class Connection(Broker):
             try:
                 await self._producer.send_and_wait(topic, body, how.key.encode() if how.key else None, headers=headers)
             except MessageSizeTooLargeError as error:
-                cause = f"Kafka takes no message of {len(body):,} bytes on {topic}."
+                cause = f"Kafka refused a message of {len(body):,} bytes on {topic}, because it is too large."
                 raise Permanent(cause, "Raise the topic’s max.message.bytes, then send it again.") from error
 
     async def consume(self, topic: str, handle: Handle, how: Reading = Reading()) -> None:

@@ -21,7 +21,7 @@ from app.saga.deciding.events import (
 )
 from app.saga.definition import Saga
 from app.saga.errors import NotYet, Problem, Refused
-from app.saga.run import Run, Signal
+from app.saga.run import NOTE, Run, Signal
 from app.saga.status import DONE, FINAL, UNDOING, Action, Direction, Ending, RunStatus, StepStatus, actions_from
 
 MOST_SIGNALS = 100
@@ -67,19 +67,28 @@ def decide(saga: Saga[Any], run: Run, event: Event) -> Decision:
 
 def why_not(saga: Saga[Any], run: Run, action: Action) -> str | None:
     """Returns why an operator cannot take this action now, or None if they can. Pages use it to offer their buttons."""
+    title = saga.steps[run.step].title
+    if action is Action.MARK_UNDONE and not _has_failed_to_undo(run):
+        return "No undo has failed in this run, so there is nothing to mark as undone."
     if action not in _moves(saga, run):
         return f"Cannot {action} a run whose status is {run.status.replace('_', ' ')}."
     if action is Action.SKIP and not saga.steps[run.step].optional:
-        return f"{run.step} is not optional, so it cannot be skipped."
+        return f"“{title}” is not optional, so it cannot be skipped."
     if action is Action.CORRECT and run.held:
-        return f"{run.step} is still at work. Try again when it has ended."
-    begun = (name for name, step in run.steps.items() if step.status is not StepStatus.PENDING)
-    if action is Action.COMPENSATE and (past := next((name for name in begun if saga.steps[name].no_return), None)):
-        return f"{past} has begun, so this run can no longer be undone."
+        return f"“{title}” is still running. Try again when it has ended."
+    begun = (saga.steps[name] for name, step in run.steps.items() if step.status is not StepStatus.PENDING)
+    if action is Action.COMPENSATE and (past := next((step for step in begun if step.no_return), None)):
+        return f"“{past.title}” has begun, so this run can no longer be undone."
     backing_off = run.current.tries and run.current.not_before
     if action is Action.RETRY and run.status is RunStatus.COMPENSATING and not backing_off:
         return "The undo is under way, so there is nothing to retry."
     return None
+
+
+def _has_failed_to_undo(run: Run) -> bool:
+    """True if an undo has failed. An offboarding undoes earlier runs' work in steps that go forward."""
+    asks_for_it = run.status is RunStatus.FAILED and run.problem and run.problem.action == "mark-undone"
+    return run.status is RunStatus.COMPENSATION_FAILED or bool(asks_for_it)
 
 
 def _moves(saga: Saga[Any], run: Run) -> dict[Action, RunStatus]:
@@ -133,9 +142,12 @@ def _apply_command(builder: DecisionBuilder, command: Commanded) -> None:
         raise Refused(reason)
     undo_again = run.status in (RunStatus.COMPENSATION_FAILED, RunStatus.ABANDONED) and action is Action.COMPENSATE
     run.status, run.finished_at = _moves(builder.saga, run)[action], None
-    if action is Action.SKIP:
+    if action is Action.MARK_UNDONE:
+        note = f"“{builder.saga.steps[run.step].title}” was marked as undone by hand. Tenantry has not checked that."
+        run.state = run.state | {f"{NOTE}undone-by-hand.{run.step}": note}
+    if action in (Action.SKIP, Action.MARK_UNDONE):
         builder.finish(run.step, StepStatus.SKIPPED, Ending.CANCELLED)
-    if undo_again or action in (Action.RETRY, Action.CORRECT, Action.SKIP):
+    if undo_again or action in (Action.RETRY, Action.CORRECT, Action.SKIP, Action.MARK_UNDONE):
         run.state, run.spent = run.state | command.changes, 0
         going_back = run.status is RunStatus.COMPENSATING
         for name, step in builder.steps.items():

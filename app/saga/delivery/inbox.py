@@ -29,7 +29,7 @@ log = structlog.get_logger()
 
 LARGEST = 1_000_000
 OUT_OF_ORDER_TRIES = 6  # half a second apart, for a message that came before the one it follows
-OUT_OF_ORDER = "It came before the message that it should follow."
+OUT_OF_ORDER = "It arrived before the message that it should follow, and will be tried again."
 RETRY_OUT_OF_ORDER_FOR = timedelta(days=7)  # after those tries it is set aside, and retried for this long
 
 

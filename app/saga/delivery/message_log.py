@@ -14,7 +14,9 @@ from app.database.paging import Page, page_of
 from app.saga.errors import NotFound
 from app.saga.running.engine import Engine
 from app.saga.storage import audit
-from app.saga.storage.tables import inbox, outbox
+from app.saga.storage.tables import inbox, outbox, runs
+
+MOST_SEARCHED = 20_000  # of the outbox's messages
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,15 @@ async def received(db: AsyncConnection, typed: str, status: str, after: str) -> 
     return Page(list(map(_received, found.rows)), found.next)
 
 
-async def sent(db: AsyncConnection, after: str, *, only_waiting: bool) -> Page:
+async def sent(db: AsyncConnection, after: str, *, only_waiting: bool, typed: str = "") -> Page:
+    """Returns a page of the outbox. It has no index of words, so a search reads the newest messages themselves."""
     query = sa.select(outbox).where(outbox.c.delivered_at.is_(None)) if only_waiting else sa.select(outbox)
+    if typed:
+        subject = sa.select(runs.c.subject).where(runs.c.id == outbox.c.run_id).scalar_subquery()
+        text = sa.func.concat_ws(" ", outbox.c.id, outbox.c.run_id, subject, outbox.c.topic, outbox.c.payload)
+        newest = query.with_only_columns(outbox.c.id).order_by(outbox.c.created_at.desc()).limit(MOST_SEARCHED)
+        terms = (text.icontains(term, autoescape=True) for term in typed.split())
+        query = query.where(outbox.c.id.in_(newest.correlate(None)), *terms)
     found = await page_of(db, query, outbox.c.created_at, outbox.c.id, after)
     return Page(list(map(_sent, found.rows)), found.next)
 

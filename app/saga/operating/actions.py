@@ -12,7 +12,7 @@ from app.saga.running.engine import Engine, Tx
 from app.saga.status import DONE, FINAL, Action, Direction
 from app.saga.storage import audit, run_store
 
-PART_OF_ANOTHER = "This run is part of another. Undo, abandon or correct that one."
+PART_OF_ANOTHER = "This run is part of another run. Compensate, abandon or correct that one instead."
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,24 @@ def obstacle(engine: Engine, run: Run, action: Action) -> str | None:
         return PART_OF_ANOTHER
     try:
         saga = engine.saga_of(run)
-        return why_not(saga, run, action) or saga.rule(action).unless(engine.state_of(run))
+        if reason := why_not(saga, run, action):
+            return reason
+        state = engine.state_of(run)
+        if action is Action.MARK_UNDONE and saga.steps[run.step].has_records(state):
+            return (
+                "This step also changes Tenantry’s own records, so only Tenantry can undo it. Fix the cause and retry."
+            )
+        return saga.rule(action).unless(state)
     except Refused as refusal:
         return str(refusal)
+
+
+def rule_for(engine: Engine, run: Run, action: Action) -> Rule:
+    """Returns an action's rule in the words that are true of this run."""
+    try:
+        return engine.saga_of(run).rule(action).worded_for(engine.state_of(run))
+    except Refused:  # This release lacks the run's version, or the installation lacks its cell.
+        return Rule()
 
 
 async def lock_for(tx: Tx, run_id: UUID, request: Request) -> Run:
@@ -46,14 +61,14 @@ async def lock_for(tx: Tx, run_id: UUID, request: Request) -> Run:
     if request.seen is not None:
         newest = await audit.of_runs(tx.db, run_id, limit=1)
         if newest and newest[0].id > request.seen:
-            raise Refused(f"Nothing was done, because the run has changed. {_latest(newest[0], run)}")
+            raise Refused(f"Nothing was done, because the run has changed. {_latest(tx.engine, newest[0], run)}")
     return run
 
 
 async def refusal(tx: Tx, run: Run, reason: str) -> Refused:
     """Builds the error for a refused action. It names the latest action, which tells the loser of a race who won."""
     newest = await audit.of_runs(tx.db, run.id, limit=1)
-    return Refused(f"{reason} {_latest(newest[0], run)}" if newest else reason)
+    return Refused(f"{reason} {_latest(tx.engine, newest[0], run)}" if newest else reason)
 
 
 async def admit(tx: Tx, run: Run, action: Action, request: Request) -> None:
@@ -116,7 +131,7 @@ async def abandon_children(tx: Tx, run_id: UUID) -> None:
                 child = await tx.apply(child, Commanded(action))
 
 
-def _latest(entry: audit.Entry, run: Run) -> str:
+def _latest(engine: Engine, entry: audit.Entry, run: Run) -> str:
     seconds = max(0, round((run.as_of - entry.at).total_seconds()))
     when = f"{seconds} s ago" if seconds < 120 else f"at {entry.at:%Y-%m-%d %H:%M} UTC"
-    return f"The last action on it was “{entry.action}”, by {entry.actor}, {when}."
+    return f"The last action on it was “{engine.label_of(entry)}”, by {entry.actor}, {when}."

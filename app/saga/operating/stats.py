@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from datetime import timedelta
+from uuid import UUID
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -14,6 +15,7 @@ RECENT_ATTEMPTS = 3000
 RECENT_RUNS = 200
 UNFINISHED_RUNS = 2000
 
+_FAILED = (Ending.FAILED, Ending.EXHAUSTED, Ending.LOST)
 _MEASURED = [attempts.c[name] for name in ("run_id", "step", "action", "started_at", "finished_at", "ending", "error")]
 
 
@@ -44,7 +46,7 @@ class Backlog:
 async def of_steps(db: AsyncConnection) -> list[StepStats]:
     a = sa.select(*_MEASURED).order_by(attempts.c.id.desc()).limit(RECENT_ATTEMPTS).subquery()
     saga = sa.select(runs.c.saga).where(runs.c.id == a.c.run_id).scalar_subquery().label("saga")
-    failed = a.c.ending.in_([Ending.FAILED, Ending.EXHAUSTED, Ending.LOST])
+    failed = a.c.ending.in_(_FAILED)
     transient = failed & ~a.c.error["permanent"].as_boolean()
     took = sa.case((a.c.ending == Ending.SUCCEEDED, sa.func.date_part("epoch", a.c.finished_at - a.c.started_at)))
     each = (
@@ -72,6 +74,12 @@ async def of_steps(db: AsyncConnection) -> list[StepStats]:
         *(sa.func.percentile_disc(share).within_group(each.c.took) for share in (0.5, 0.95)),
     )
     return [StepStats(*row) for row in await db.execute(query.group_by(each.c.saga, each.c.step))]
+
+
+def runs_that_failed_at(step: str) -> sa.Select[UUID]:
+    """Selects the runs of the attempts that `of_steps` counts as failed, whatever has become of them since."""
+    recent = sa.select(*_MEASURED).order_by(attempts.c.id.desc()).limit(RECENT_ATTEMPTS).subquery()
+    return sa.select(recent.c.run_id).where(recent.c.step == step, recent.c.ending.in_(_FAILED))
 
 
 async def runs_at_steps(db: AsyncConnection, saga: str) -> Counter[str]:

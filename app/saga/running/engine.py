@@ -17,7 +17,7 @@ from app.saga.definition import Saga
 from app.saga.errors import Refused
 from app.saga.run import Json, Run, StepRun
 from app.saga.status import FINAL, RunStatus
-from app.saga.storage import checkpoint, failures, outgoing, run_store, tallies
+from app.saga.storage import audit, checkpoint, failures, outgoing, run_store, tallies
 from app.saga.storage.lanes import Lanes
 
 RUN_FINISHED = "tenantry.run-finished"
@@ -70,6 +70,7 @@ class Engine:
     discover: Callable[[AsyncConnection], Awaitable[None]] | None = None  # registers definitions stored since
     tracer: Tracer | None = None
     lanes: Lanes = field(default_factory=Lanes)
+    label_of: Callable[[audit.Entry], str] = lambda entry: entry.action  # as the action's button has it
 
     def register(self, sagas: Iterable[Saga[Any]]) -> None:
         for saga in sagas:
@@ -245,7 +246,7 @@ class Tx:
         if _words_differ(saga, before, run):
             await run_store.index(self.db, run, saga.searchable)
         if (cause_id := await failures.track(self.db, before, run)) and run.problem:
-            title = f"{run.subject} needs a person, at {run.step}"
+            title = f"{run.subject} needs a person, at “{saga.steps[run.step].title}”"
             await self.alert(title, run.problem.cause, run.problem.remedy, f"/failures/{cause_id}", run.id)
         if run.status != before.status:
             await tallies.note(self.db, run, before.status)

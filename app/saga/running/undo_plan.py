@@ -6,6 +6,7 @@ from app.saga.errors import Transient
 from app.saga.resource import Consequence, Fate
 from app.saga.run import Run
 from app.saga.running.engine import Engine
+from app.saga.status import StepStatus
 
 TIMEOUT = 20
 
@@ -34,3 +35,14 @@ def remains(engine: Engine, run: Run, children: list[Run]) -> list[str]:
         for resource in engine.saga_of(each).steps[name].resources(engine.state_of(each))
         if resource.needs_undo
     ]
+
+
+def irreversible(engine: Engine, run: Run) -> list[str]:
+    """Lists what an undo could not take back. It asks no other system, so it suits a preview of many runs."""
+    saga, state, lines = engine.saga_of(run), engine.state_of(run), []
+    for name in run.to_undo():
+        step = saga.steps[name]
+        found = [each.describe() for each in step.resources(state) if each.is_irreversible]
+        doubt = "" if run.steps[name].status is StepStatus.SUCCEEDED else ", if it took effect"
+        lines += [what + doubt for what in (found if step.has_undo else [f"The step “{step.title}”"])]
+    return lines

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from uuid import UUID
@@ -11,6 +12,7 @@ from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.saga.run import Run
+from app.saga.running.breaker import Outage
 from app.saga.running.engine import Engine
 from app.saga.storage.tables import workers
 
@@ -51,6 +53,14 @@ async def alive(db: AsyncConnection) -> list[Worker]:
         workers.c.name
     )
     return [Worker(*row) for row in await db.execute(query.where(workers.c.seen_at > sa.func.now() - SILENT_AFTER))]
+
+
+def troubles(live: Iterable[Worker], outages: Iterable[Outage]) -> dict[str, str | None]:
+    """Returns what is wrong, if anything, with each dependency that a worker has probed or a breaker knows."""
+    found: dict[str, str | None] = {}
+    for name, trouble in (each for worker in live for each in worker.health.items()):
+        found[name] = found.get(name) or trouble
+    return found | {outage.dependency: outage.cause for outage in outages}
 
 
 async def configurations(db: AsyncConnection) -> list[str]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from datetime import datetime
+from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -25,32 +26,48 @@ class Entry:
     run_id: UUID | None
     reason: str
     detail: Json
+    tenant_id: UUID | None = None
+    saga: str | None = None  # of its run
 
 
-_select = sa.select(*(audit.c[each.name] for each in fields(Entry)))
+_saga = sa.select(runs.c.saga).where(runs.c.id == audit.c.run_id).scalar_subquery().label("saga")
+select_entries = sa.select(*(audit.c[each.name] for each in fields(Entry)[:-1]), _saga)
+
+
+def as_entry(row: sa.Row[Any]) -> Entry:
+    return Entry(*(getattr(row, each.name) for each in fields(Entry)))
 
 
 async def record(
-    db: AsyncConnection, actor: str, action: str, on: Run | str, reason: str = "", detail: Json | None = None
+    db: AsyncConnection,
+    actor: str,
+    action: str,
+    on: Run | str,
+    reason: str = "",
+    detail: Json | None = None,
+    tenant_id: UUID | None = None,
 ) -> None:
+    """Writes an entry about a run, or about something that has only a name. A run knows its own tenant."""
     target: Json = {"subject": on.subject, "run_id": on.id} if isinstance(on, Run) else {"subject": on}
     entry = {"actor": actor, "action": action, "reason": reason} | target
-    await db.execute(sa.insert(audit).values(**entry, detail=detail or {}, words=words.indexed(*entry.values())))
+    tenant_id = on.tenant_id if isinstance(on, Run) else tenant_id
+    searchable = words.indexed(
+        *entry.values(), (detail or {}).get("signal"), on.saga if isinstance(on, Run) and action == "execute" else None
+    )
+    await db.execute(sa.insert(audit).values(**entry, detail=detail or {}, words=searchable, tenant_id=tenant_id))
 
 
 async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list[Entry]:
     """Returns the audit entries of these runs, newest first."""
-    query = _select.where(audit.c.run_id.in_(run_ids)).order_by(audit.c.id.desc()).limit(limit)
-    return [Entry(*row) for row in await db.execute(query)]
+    query = select_entries.where(audit.c.run_id.in_(run_ids)).order_by(audit.c.id.desc()).limit(limit)
+    return [as_entry(row) for row in await db.execute(query)]
 
 
 async def newest_of_tenant(db: AsyncConnection, tenant_id: UUID, action: str) -> Entry | None:
-    """Returns the newest entry with this action among those of a tenant's runs."""
-    query = _select.join(runs, runs.c.id == audit.c.run_id).where(
-        runs.c.tenant_id == tenant_id, audit.c.action == action
-    )
+    """Returns the newest entry with this action among those about a tenant."""
+    query = select_entries.where(audit.c.tenant_id == tenant_id, audit.c.action == action)
     row = (await db.execute(query.order_by(audit.c.id.desc()).limit(1))).first()
-    return Entry(*row) if row else None
+    return as_entry(row) if row else None
 
 
 async def newest_of_each(db: AsyncConnection, run_ids: list[UUID]) -> dict[UUID, int]:
@@ -60,4 +77,4 @@ async def newest_of_each(db: AsyncConnection, run_ids: list[UUID]) -> dict[UUID,
 
 async def search(db: AsyncConnection, typed: str, after: str) -> Page:
     found = sa.select(audit.c.id).where(words.matches(audit.c.words, typed)) if typed else None
-    return await page_of(db, _select, audit.c.at, audit.c.id, after, among=found)
+    return await page_of(db, select_entries, audit.c.at, audit.c.id, after, among=found)

@@ -104,8 +104,12 @@ def held_up_by(cause_id: str) -> sa.Select[UUID]:
     return sa.select(failures.c.run_id).where(failures.c.cause_id == cause_id, _is_open)
 
 
-async def set_note(db: AsyncConnection, cause_id: str, note: str) -> None:
-    await db.execute(sa.update(causes).where(causes.c.id == cause_id).values(note=note))
+async def set_note(db: AsyncConnection, cause_id: str, note: str, replaces: str | None = None) -> bool:
+    """Stores a note, unless `replaces` is given and the cause has another by now. Returns whether it did."""
+    is_expected = sa.true() if replaces is None else causes.c.note.in_([replaces, note])
+    return bool(
+        (await db.execute(sa.update(causes).where(causes.c.id == cause_id, is_expected).values(note=note))).rowcount
+    )
 
 
 def _select(held_up: sa.ColumnElement[int]) -> AnySelect:

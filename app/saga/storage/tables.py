@@ -145,7 +145,10 @@ audit = sa.Table(
     required("reason", sa.Text),
     required("detail", JSONB),
     required("words", TSVECTOR),
+    sa.Column("tenant_id", sa.Uuid),  # of the tenant that the action concerned, if any
     sa.Index(None, "at", "id"),
+    sa.Index(None, "tenant_id", "at"),
+    sa.Index("audit_actor_at_idx", sa.text("lower(actor)"), "at"),
     sa.Index(None, "words", postgresql_using="gin", postgresql_with={"fastupdate": "off"}),
 )
 

@@ -56,7 +56,7 @@ def parse(given: Mapping[str, Any], blueprint: Blueprint) -> Json:
     def one(name: str, value: object) -> str | None:
         if name in ("database", "migrated_to"):
             if value and not blueprint.has(Part.ERP):
-                raise ValueError("The blueprint has no [erp].")
+                raise ValueError("The blueprint has no [database].")
             return parsing.line(value, 63) or None
         return parse_field(name, value, blueprint) if value or name in ("subdomain", "company_name_en") else None
 

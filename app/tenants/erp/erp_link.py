@@ -2,6 +2,7 @@
 
 from uuid import UUID
 
+from app.blueprint.terms import ERP_TERMS, Terms
 from app.saga.deciding.events import Commanded
 from app.saga.delivery import inbox
 from app.saga.delivery.inbox import Receipt, ignored
@@ -19,6 +20,7 @@ from app.tenants.provision.handover import ERP_ANSWER, subdomain_created, waitin
 from app.tenants.spec import DatabaseSource
 
 WAIT_STEP = waiting_for_erp_provisioning.name
+_INHERITED = {"parts", "database_prefix"}  # the values of the tenant's run that the event does not carry
 
 
 async def on_subdomain_created(tx: Tx, payload: Json) -> Receipt:
@@ -27,22 +29,22 @@ async def on_subdomain_created(tx: Tx, payload: Json) -> Receipt:
     # Under the parent's lock, so that an undo either finds the new run or prevents it.
     if parent is None or parent.status in UNDOING | FINAL:
         return ignored("The tenant’s run has ended or is being undone.", parent.id if parent else None)
-    state = event.model_dump(mode="json") | {key: parent.state[key] for key in {"parts"} & set(parent.state)}
+    state = event.model_dump(mode="json") | {key: parent.state[key] for key in _INHERITED & set(parent.state)}
     run, is_new = await tx.start(
         provision_erp.name, parent.key, state, subject=parent.subject, parent_id=parent.id, tenant_id=event.subdomain_id
     )
     if is_new:
         await records.update(tx.db, event.subdomain_id, database_source=DatabaseSource.CREATED)
         await records.add_facts(tx.db, event.subdomain_id, {STARTED_AT: run.created_at.isoformat()})
-        return Receipt("Started the ERP’s run.", run.id)
+        return Receipt("Started the run that sets up the database.", run.id)
     run = await tx.lock(run.id)
     if run.status in (RunStatus.FAILED, RunStatus.RETRYING):
         await tx.apply(run, Commanded(Action.RETRY))
-        return Receipt(f"Continued the ERP’s run from {run.step}.", run.id)
+        return Receipt(f"Continued the database’s run from {run.step}.", run.id)
     if run.status is RunStatus.COMPLETED:
         await Published(run.id, outcome_of(run, success=True)).record(tx)
-        return Receipt("The ERP’s run had completed, so it answered again.", run.id)
-    return Receipt(f"Nothing to do: the ERP’s run is {run.status}.", run.id)
+        return Receipt("The database’s run had completed, so it answered again.", run.id)
+    return Receipt(f"Nothing to do: the database’s run is {run.status}.", run.id)
 
 
 async def on_seeding_completed(tx: Tx, payload: Json) -> Receipt:
@@ -58,22 +60,22 @@ async def on_seeding_completed(tx: Tx, payload: Json) -> Receipt:
     except Refused:
         if not tx.engine.knows(run):
             raise  # left for a worker that has this run's version
-        return ignored("The tenant’s run no longer waits for the ERP.", run.id)
-    return Receipt("Gave the ERP’s answer to the tenant’s run.", run.id)
+        return ignored("The tenant’s run no longer waits for this answer.", run.id)
+    return Receipt("Gave the answer to the tenant’s run.", run.id)
 
 
-def why_not_retrigger(run: Run, erp: Run | None) -> str | None:
+def why_not_retrigger(run: Run, erp: Run | None, terms: Terms = ERP_TERMS) -> str | None:
     if run.step != WAIT_STEP or run.status not in (RunStatus.FAILED, RunStatus.WAITING):
-        return "The ERP can be re-triggered only while the tenant’s run waits for it or has failed there."
+        return f"“{terms.retry}” works only while the tenant’s run waits for {terms.noun} or has failed there."
     if erp and erp.status not in (RunStatus.FAILED, RunStatus.RETRYING, RunStatus.COMPLETED):
-        return None if run.status is RunStatus.FAILED else f"The ERP’s run is {erp.status} already."
+        return None if run.status is RunStatus.FAILED else f"The run that sets up {terms.noun} is {erp.status} already."
     return None
 
 
 async def retrigger(tx: Tx, run: Run, request: Request) -> None:
     """Publishes the tenant's ERP event again. The caller must have locked the tenant's run."""
     erp = await records.erp_run(tx.db, run.key)
-    if reason := why_not_retrigger(run, erp):
+    if reason := why_not_retrigger(run, erp, tx.engine.services.blueprint.terms):
         raise await actions.refusal(tx, run, reason)
     event = subdomain_created(tx.engine.state_of(run))
     if run.status is RunStatus.FAILED:

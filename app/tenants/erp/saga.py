@@ -64,8 +64,8 @@ class ErpState(InventoryState):
         return self.services.database_of(self.sub_domain_name, self.tenant_id, self.inventory, *self._login_options)
 
     @property
-    def _login_options(self) -> tuple[str | None, bool]:
-        return self.database_spec.adopted_name, self.has_temporary_login
+    def _login_options(self) -> tuple[str | None, bool, str]:
+        return self.database_spec.adopted_name, self.has_temporary_login, self.database_spec.prefix
 
     @property
     def started_at(self) -> datetime:
@@ -172,7 +172,7 @@ async def report_failure(tx: Commit, run: Run) -> None:
 
 provision_erp = Saga(
     PROVISION_ERP,
-    "Provision the ERP",
+    "Set up the database",
     version=1,
     state=ErpState,
     part=Part.ERP,

@@ -60,7 +60,7 @@ async def dry_run(engine: Engine, wish: MigrationRequest) -> Plan:
     """Returns the plan of a migration, without changing anything."""
     blueprint = engine.services.blueprint
     if not (blueprint.has(Part.MIGRATION) and ADMIN_GROUP in blueprint.realm.groups):
-        raise Refused(f"A migration needs a blueprint with [erp], company_and_branch, and a group {ADMIN_GROUP}.")
+        raise Refused(f"A migration needs a blueprint with [database], company_and_branch, and a group {ADMIN_GROUP}.")
     async with engine.db.connect() as db:
         if await records.is_taken(db, wish.subdomain):
             raise Invalid({"subdomain": f"“{wish.subdomain}” is taken."})

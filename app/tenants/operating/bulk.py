@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from uuid import UUID
 
-from app.saga.authority import Rule
 from app.saga.operating import actions, batches
 from app.saga.operating.actions import Request
 from app.saga.run import Json, Run
+from app.saga.running import undo_plan
 from app.saga.running.engine import Engine, Tx
 from app.saga.status import Action
 from app.saga.storage import audit, run_store
@@ -28,6 +28,7 @@ class PreviewRow:
     obstacle: str | None
     means: str = ""  # in the saga's own words
     stamp: str = ""  # of the run as it was shown
+    irreversible: Sequence[str] = ()  # what an undo could not take back
 
 
 async def preview(
@@ -36,13 +37,13 @@ async def preview(
     async with engine.snapshot() as db:
         runs = [await engine.learn(db, run) for run in await run_store.whole_runs(db, run_ids)]
         newest = await audit.newest_of_each(db, run_ids)
-    return [
-        PreviewRow(
-            run, rule.forbids(roles) or actions.obstacle(engine, run, action), rule.means, _stamp(action, run, newest)
-        )
-        for run in runs
-        for rule in [_rule(engine, run, action)]
-    ]
+    rows = []
+    for run in runs:
+        rule = actions.rule_for(engine, run, action)
+        obstacle = rule.forbids(roles) or actions.obstacle(engine, run, action)
+        stays = undo_plan.irreversible(engine, run) if action is Action.COMPENSATE and not obstacle else []
+        rows.append(PreviewRow(run, obstacle, rule.means, _stamp(action, run, newest), stays))
+    return rows
 
 
 async def start(
@@ -53,15 +54,11 @@ async def start(
     A run that no longer has the stamp of its preview is skipped.
     """
     for run in runs:
-        actions.require(_rule(engine, run, action), request)
+        actions.require(actions.rule_for(engine, run, action), request)
     title = f"{action.capitalize()} {counted(len(runs), 'run')}"
     items = [(run.subject, {"run_id": str(run.id), "stamp": (stamps or {}).get(run.id)}) for run in runs]
     async with engine.db.begin() as db:
         return await batches.create(db, action, title, items, request)
-
-
-def _rule(engine: Engine, run: Run, action: Action) -> Rule:
-    return engine.saga_of(run).rule(action) if engine.knows(run) else Rule()
 
 
 def _stamp(action: Action, run: Run, newest: Mapping[UUID, int]) -> str:

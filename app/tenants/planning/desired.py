@@ -139,7 +139,7 @@ PHASES: dict[str, list[TenantStep]] = {
         brokering.configure_tenant_client_scope,
     ],
     "Users": [owner_account, users.bind_auth_flow, users.add_device_mapper],
-    "ERP": DATABASE_STEPS,
+    "Database": DATABASE_STEPS,
     "Migrated": [migrated_groups, migrated_accounts],
     "Blueprint": [apply_added_steps, remove_leftovers],
 }

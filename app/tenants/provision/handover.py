@@ -1,9 +1,10 @@
-"""Steps 25–28: the ERP, the welcome, and the end."""
+"""Steps 25–28: the database, the welcome, and the end."""
 
 import json
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import partial
 from typing import cast
 from uuid import UUID
 
@@ -11,6 +12,7 @@ import sqlalchemy as sa
 from pydantic import ValidationError
 
 from app.blueprint.parts import Part
+from app.blueprint.terms import DATABASE_TERMS, ERP_TERMS, Terms
 from app.cells import MAIN
 from app.saga.commit import Commit
 from app.saga.definition import Wait, step
@@ -25,9 +27,10 @@ from app.tenants.provision.owner_account import PasswordLink
 from app.tenants.provision.state import TenantState
 from app.tenants.records import OnRecord
 from app.tenants.spec import DatabaseSource
+from app.wording import capitalised
 
 OUT_OF_REACH = Consequence(
-    Fate.IRREVERSIBLE, "The tenant’s data in the ERP service", "Tenantry cannot reach it. Have it removed there."
+    Fate.IRREVERSIBLE, "The tenant’s data in your own service", "Tenantry cannot reach it. Have it removed there."
 )
 
 
@@ -40,6 +43,10 @@ class ErpRequested(Published):
 
     children: Children
     outside: bool
+
+    @property
+    def is_irreversible(self) -> bool:
+        return self.outside
 
     async def record(self, tx: Commit) -> Json:
         if self.outside:
@@ -75,37 +82,41 @@ def subdomain_created(t: TenantState) -> SubdomainCreated:
     )
 
 
-def read_erp_answer(payload: Json) -> Json:
+def read_erp_answer(payload: Json, terms: Terms = ERP_TERMS) -> Json:
     try:
         answer = SeedingCompleted.model_validate(payload)
     except ValidationError as error:
-        raise Permanent(
-            "The ERP’s answer cannot be read.", "Re-trigger the ERP.", str(error), action="retry-erp"
-        ) from None
+        cause = f"{capitalised(terms.setup)}’s answer cannot be read."
+        raise Permanent(cause, f"{terms.retry}.", str(error), action="retry-erp") from None
     if answer.success:
         return {}
-    remedy = "Mend the cause, then re-trigger the ERP."
+    remedy = f"Fix the cause, then choose “{terms.retry}”."
     with suppress(ValueError, LookupError, TypeError):
         remedy = str(json.loads(answer.step_details_json or "")[-1]["remedy"]) or remedy
     where = f" at {answer.failed_at_step}" if answer.failed_at_step else ""
-    cause = f"The ERP failed{where}: {answer.error_message or 'it gave no cause.'}"
+    cause = f"{capitalised(terms.setup)} failed{where}: {answer.error_message or 'it gave no cause.'}"
     raise Permanent(cause, remedy, answer.step_details_json or "", action="retry-erp")
 
 
-ERP_ANSWER = Wait[TenantState](
-    "erp-completed",
-    "the ERP",
-    timeout=lambda t: timedelta(minutes=t.blueprint.erp.wait_minutes),
-    read=read_erp_answer,
-)
+def answer_in(terms: Terms) -> Wait[TenantState]:
+    """Returns the wait for the answer of the run, or the outside service, that sets up the database."""
+    return Wait[TenantState](
+        "erp-completed",
+        terms.noun,
+        timeout=lambda t: timedelta(minutes=t.blueprint.erp.wait_minutes),
+        read=partial(read_erp_answer, terms=terms),
+    )
 
 
-@step("TriggerErpProvisioning", "Ask for the ERP", part=Part.ERP)
+ERP_ANSWER = answer_in(DATABASE_TERMS)
+
+
+@step("TriggerErpProvisioning", "Ask for the database", part=Part.ERP)
 def trigger_erp_provisioning(t: TenantState) -> list[Resource]:
     return [ErpRequested(t.run.id, subdomain_created(t), Children(t.engine, t.run), t.services.erp_is_outside)]
 
 
-@step("WaitingForErpProvisioning", "Wait for the ERP", wait=ERP_ANSWER, part=Part.ERP)
+@step("WaitingForErpProvisioning", "Wait for the database", wait=ERP_ANSWER, part=Part.ERP)
 def waiting_for_erp_provisioning(t: TenantState) -> list[Resource]:
     return []
 

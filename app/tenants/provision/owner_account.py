@@ -244,6 +244,8 @@ class PasswordLink(Resource):
     It goes to an account that has neither a password nor a link that still works.
     """
 
+    is_irreversible = True
+
     services: Services
     user: User
 

@@ -4,6 +4,7 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from app.blueprint.parts import Part
 from app.saga.authority import Rule
 from app.saga.commit import Commit
 from app.saga.definition import OnFailure, Phase, Saga
@@ -38,7 +39,19 @@ async def release(tx: Commit, tenant_id: UUID) -> None:
 
 
 def _erp_answers_itself(t: TenantState) -> str | None:
-    return None if t.services.erp_is_outside else "Only the ERP’s own run can say that it has completed. Re-trigger it."
+    if t.services.erp_is_outside:
+        return None
+    return f"Only the run that sets up the database can say that it has completed. {t.blueprint.terms.retry}."
+
+
+def _without_an_invoice(t: TenantState) -> tuple[str, str] | None:
+    if t.has(Part.BILLING):
+        return None
+    return (
+        "The run ends for good. The tenant keeps its subdomain and all that was made. "
+        "To remove those, compensate instead.",
+        "What it had created is still there. Offboarding removes it.",
+    )
 
 
 provision_tenant: Saga[TenantState] = Saga(
@@ -54,6 +67,7 @@ provision_tenant: Saga[TenantState] = Saga(
             means="The run ends for good. The tenant keeps its subdomain, all that was made, and its invoice, paid or "
             "not. To remove those and void or credit the invoice, compensate instead.",
             afterwards="What it had created is still there, and its invoice stands. Offboarding clears both away.",
+            reworded=_without_an_invoice,
         )
     },
     signals={handover.ERP_ANSWER.signal: Rule(unless=_erp_answers_itself)},
@@ -96,7 +110,7 @@ provision_tenant: Saga[TenantState] = Saga(
         ),
         Phase("Users", users.create_keycloak_user, users.bind_auth_flow, users.add_device_mapper),
         Phase(
-            "ERP",
+            "Database",
             handover.trigger_erp_provisioning,
             handover.waiting_for_erp_provisioning,
             handover.send_notification,

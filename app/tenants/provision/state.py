@@ -79,8 +79,9 @@ class TenantState(InventoryState):
 
     @property
     def database(self) -> TenantDatabase | AdoptedDatabase:
+        spec = self.database_spec
         return self.services.database_of(
-            self.subdomain, self.tenant_id, self.inventory, self.database_spec.adopted_name
+            self.subdomain, self.tenant_id, self.inventory, spec.adopted_name, prefix=spec.prefix
         )
 
     @property

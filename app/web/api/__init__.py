@@ -4,6 +4,7 @@ from litestar import Router
 
 from app.web.api import (
     access,
+    audit,
     fleet,
     imports,
     invoices,
@@ -18,5 +19,18 @@ from app.web.api import (
 
 
 def router() -> Router:
-    modules = (tenants, runs, payments, stripe, invoices, imports, lifecycle, operations, fleet, orchestrations, access)
+    modules = (
+        tenants,
+        runs,
+        payments,
+        stripe,
+        invoices,
+        imports,
+        lifecycle,
+        operations,
+        fleet,
+        orchestrations,
+        access,
+        audit,
+    )
     return Router("/", route_handlers=[route for module in modules for route in module.routes])

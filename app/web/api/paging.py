@@ -22,6 +22,17 @@ def one_of(request: Req, name: str, choices: Collection[str]) -> str:
     return given
 
 
-def linked(request: Req, body: T, page: Page, wanted: Filter) -> Response[T]:
-    following = link(request.url.path, **asdict(wanted), after=page.next)
+def refuse_unknown(request: Req, *also_known: str) -> None:
+    """Refuses a query parameter that the route does not have, since a filter that is ignored gives a wrong list."""
+    declared = request.route_handler.parsed_fn_signature.parameters.keys() - {"request"}
+    known = sorted({*declared, *also_known})
+    # Some clients add `_` to every request, to get past caches.
+    if unknown := [name for name in request.query_params if name not in (*known, "_")]:
+        raise Invalid({unknown[0][:100]: f"Is not a filter of this list. It has: {', '.join(known)}."})
+
+
+def linked(request: Req, body: T, page: Page, wanted: Filter | None = None) -> Response[T]:
+    """Returns a page's reply. Its `Link` header repeats the request's filters, or else those in `wanted`."""
+    filters = asdict(wanted) if wanted else dict(request.query_params.items())
+    following = link(request.url.path, **filters | {"after": page.next})
     return Response(body, headers={"link": f'<{following}>; rel="next"'} if page.next else {})

@@ -20,7 +20,7 @@ from app.saga.status import Action, Direction, Ending, RunStatus, StepStatus
 from app.saga.storage import run_store
 from app.saga.storage.json_limits import storable
 from app.tenants.operating import run_actions
-from app.web.api.paging import linked, one_of
+from app.web.api.paging import linked, one_of, refuse_unknown
 from app.web.api.spec import OBJECT, TEXT, errors, takes
 from app.web.http import Req, json_object, query, reason_in, tenantry_of
 from app.web.security import REPAIR, VIEW, asked_by
@@ -120,6 +120,7 @@ async def list_runs(
     tenant_id: FromQuery[UUID | None] = None,
 ) -> Response[Runs]:
     """Newest first, 50 at a time. The `Link` header leads to the next page."""
+    refuse_unknown(request)
     statuses = [*RunStatus, lists.ATTENTION]
     wanted = lists.Filter(
         query(request, "q"), one_of(request, "status", statuses), query(request, "saga"), tenant_id=str(tenant_id or "")
@@ -129,7 +130,7 @@ async def list_runs(
         for run in reversed(await run_store.whole_runs(db, [row.run_id for row in page.rows])):
             children = [] if run.status is RunStatus.COMPLETED else await run_store.children(db, run.id)
             items.append(_summary(run, progress(run, *children[:1])))
-    return linked(request, Runs(items), page, wanted)
+    return linked(request, Runs(items), page)
 
 
 def _summary(run: runs.Run, percent: int) -> RunSummary:
@@ -168,7 +169,7 @@ def _action_route(action: Action, description: str) -> HTTPRouteHandler:
         f"/api/runs/{{run_id:uuid}}/{action}",
         opt=REPAIR,
         status_code=202,
-        summary=f"{action.capitalize()}Run",
+        summary=f"{action.title().replace('-', '')}Run",
         description=description,
         operation_class=takes(reason=TEXT),
         responses=errors(404, 409, 422),
@@ -248,6 +249,7 @@ routes = [
     _action_route(Action.SKIP, "Skips the failed step, if it is optional."),
     _action_route(Action.COMPENSATE, "Undoes what the run has done, last step first."),
     _action_route(Action.ABANDON, "Ends the run and leaves everything as it is."),
+    _action_route(Action.MARK_UNDONE, "Says that a person has done what a failed undo could not. The undo goes on."),
     correct_run,
     send_signal,
 ]

@@ -19,7 +19,7 @@ from app.tenants.connection import Connection, connection_of
 from app.tenants.operating import run_actions
 from app.tenants.order import Order, parse_order
 from app.tenants.spec import Stage
-from app.web.api.paging import linked, one_of
+from app.web.api.paging import linked, one_of, refuse_unknown
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, json_object, query, tenant_named, tenantry_of
@@ -79,12 +79,18 @@ async def submit_tenant(request: Req) -> Response[Submitted]:
 async def list_tenants(
     request: Req, stage: FromQuery[str] = "", q: FromQuery[str] = "", after: FromQuery[str] = ""
 ) -> Response[Tenants]:
-    """Newest first, 50 at a time. The `Link` header leads to the next page."""
+    """Newest first, 50 at a time. The `Link` header leads to the next page.
+
+    Each field of an order is a filter too, as in `?plan=trial`.
+    """
+    fields = tenantry_of(request).blueprint.labels.keys() - {"stage", "q", "after"}
+    refuse_unknown(request, *fields)
+    having = {name: query(request, name) for name in fields if query(request, name)}
     wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", list(Stage)))
     async with tenantry_of(request).db.connect() as db:
-        page = await lists.of_tenants_as_ordered(db, wanted, query(request, "after"))
+        page = await lists.of_tenants_as_ordered(db, wanted, query(request, "after"), having=having)
     items = [_as_sent(await _described(request, records.as_tenant(row))) for row in page.rows]
-    return linked(request, Tenants(items), page, wanted)
+    return linked(request, Tenants(items), page)
 
 
 @get("/api/tenants/{subdomain:str}", opt=VIEW, responses=errors(404))
@@ -98,7 +104,7 @@ async def get_connection(request: Req, subdomain: FromPath[str]) -> Connection:
     """The tenant's issuer, database address and client secrets. Serve it only while its `stage` is `active`."""
     tenantry = tenantry_of(request)
     found = await connection_of(tenantry.engine, subdomain)
-    await tokens.note_read(tenantry.db, principal_of(request), found.subdomain)
+    await tokens.note_read(tenantry.db, principal_of(request), found.subdomain, found.tenant_id)
     return found
 
 
@@ -117,14 +123,14 @@ async def retry_tenant(request: Req, subdomain: FromPath[str]) -> Accepted:
 
 
 @post(
-    "/Subdomain/{subdomain:str}/retry-erp",
+    ["/api/tenants/{subdomain:str}/retry-database", "/Subdomain/{subdomain:str}/retry-erp"],
     opt=REPAIR,
     status_code=202,
     operation_class=takes(reason=TEXT),
     responses=errors(404, 409, 422),
 )
 async def retry_erp(request: Req, subdomain: FromPath[str]) -> Accepted:
-    """Publishes the tenant's ERP event again."""
+    """Asks again for the tenant's database to be set up."""
     run_id = (await tenant_named(request, subdomain)).run_id
     await run_actions.retrigger_erp(tenantry_of(request).engine, run_id, await operator_request(request))
     return await accepted(request, run_id)

@@ -7,12 +7,14 @@ from uuid import UUID
 from litestar import Response, get, post
 from litestar.params import FromPath
 
+from app import parsing
 from app.queries.run_details import Situation, read_situation
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError
 from app.saga.operating import actions
 from app.saga.run import Run
 from app.saga.running import undo_plan
 from app.saga.status import Action
+from app.saga.storage.json_limits import parse_object, storable
 from app.tenants import records
 from app.tenants.intake import Taken
 from app.tenants.operating import run_actions
@@ -23,36 +25,27 @@ from app.web.http import Req, form, query, reason_in, require_typed, tenantry_of
 from app.web.respond import Context, page, redirect
 from app.web.security import REPAIR, asked_by
 
-DONE = {
-    "retry": "The run goes on.",
-    "retry-erp": "The ERP was asked again.",
-    "pause": "Paused. A step that is in flight still ends.",
-    "resume": "Resumed.",
-    "skip": "The step was skipped.",
-    "correct": "Corrected. The run goes on.",
-    "compensate": "The undo has begun.",
-    "abandon": "The run was abandoned.",
-    "mark-paid": "Marked as paid.",
-    DELETE_NOW: "The deletion has begun.",
-}
-ASK_FIRST = ("skip", "correct", "compensate", "abandon", "mark-paid", DELETE_NOW)
+AT_ONCE = ("retry", "retry-erp", "pause", "resume")
+ASK_FIRST = ("skip", "correct", "compensate", "abandon", "mark-undone", "mark-paid", "signal", DELETE_NOW)
+NEED_A_REASON = ("abandon", "mark-undone")
 
 
 @get("/runs/{run_id:uuid}/actions/{action:str}", opt=REPAIR)
 async def ask(request: Req, run_id: FromPath[UUID], action: FromPath[str]) -> Response[Any]:
     if action not in ASK_FIRST:
         raise NotFound("There is no such action.")
-    return await _ask(request, run_id, action, {}, {})
+    return await _ask(request, run_id, action, {"reason": request.query_params.get("reason", "")[:1000]}, {})
 
 
 @post("/runs/{run_id:uuid}/actions/{action:str}", opt=REPAIR)
 async def act(request: Req, run_id: FromPath[UUID], action: FromPath[str]) -> Response[Any]:
-    if action not in DONE:
+    """Takes an action. A success leaves no notice, which could go stale: the page shows the last action itself."""
+    if action not in (*AT_ONCE, *ASK_FIRST):
         raise NotFound("There is no such action.")
     engine, values = tenantry_of(request).engine, await form(request)
     try:
         await _perform(request, await engine.load(run_id), action, values)
-        notice, ok = DONE[action], True
+        notice, ok = "", True
     except Forbidden:
         raise
     except (Invalid, Refused) as error:
@@ -64,7 +57,7 @@ async def act(request: Req, run_id: FromPath[UUID], action: FromPath[str]) -> Re
 
 async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str]) -> None:
     engine, seen = tenantry_of(request).engine, values.get("seen", "")
-    reason = reason_in(values, required=action == "abandon")
+    reason = reason_in(values, required=action in NEED_A_REASON)
     asked = asked_by(request, reason, int(seen[:18]) if seen.isdecimal() else None)
     if action in ("compensate", DELETE_NOW):
         require_typed(values, run.subject)
@@ -74,6 +67,9 @@ async def _perform(request: Req, run: Run, action: str, values: Mapping[str, str
         await run_actions.retrigger_erp(engine, run.id, asked)
     elif action == "mark-paid":
         await run_actions.signal(engine, run.id, PAYMENT.signal, {}, asked)
+    elif action == "signal":
+        body = storable(parse_object(values.get("body", "").strip() or "{}", "body"), "body")
+        await run_actions.signal(engine, run.id, parsing.field("signal", parsing.line, values) or "", body, asked)
     elif action == "correct":
         given = {name: values[name] for name in engine.services.blueprint.labels if name in values}
         await run_actions.correct(engine, run.id, given, asked)
@@ -90,7 +86,7 @@ async def _ask(
     if action not in situation.offers:
         return redirect(request, back, "That is no longer possible: the run has moved on.", ok=False)
     context = {"situation": situation, "action": action, "values": values, "errors": errors, "back": back}
-    context |= await _particulars(request, situation, action)
+    context |= {"needs_reason": action in NEED_A_REASON} | await _particulars(request, situation, action)
     return page(request, f"actions/{action}.html", 422 if errors else 200, origin=query(request, "from"), **context)
 
 

@@ -7,19 +7,22 @@ from typing import Any
 from litestar import Response, get
 from litestar.params import FromPath
 
+from app.database.paging import PAGE_SIZE, Page
 from app.messaging import maildir
 from app.saga.errors import NotFound
-from app.web.http import Req, tenantry_of
+from app.web.http import Req, query, tenantry_of
 from app.web.respond import Context, live_page, page
 from app.web.security import ADMINISTER
 
 
 @get("/mailbox", opt=ADMINISTER)
 async def mail_list(request: Req) -> Response[Any]:
-    folder = _folder(request)
+    folder, after = _folder(request), query(request, "after")
+    skip = int(after[:9]) if after.isdecimal() else 0
 
     async def read() -> Context:
-        return {"mails": await asyncio.to_thread(maildir.newest, folder)}
+        mails = await asyncio.to_thread(maildir.newest, folder, PAGE_SIZE + 1, skip)
+        return {"page": Page(mails[:PAGE_SIZE], str(skip + PAGE_SIZE) if mails[PAGE_SIZE:] else None)}
 
     return await live_page(request, "mailbox/list", read)
 

@@ -22,7 +22,7 @@ async def message_list(request: Req) -> Response[Any]:
     async with tenantry.db.connect() as db:
         await tenantry.catalog.refresh(db)
         if chosen in ("outbox", "waiting"):
-            found = await message_log.sent(db, after, only_waiting=chosen == "waiting")
+            found = await message_log.sent(db, after, only_waiting=chosen == "waiting", typed=typed)
         else:
             found = await message_log.received(db, typed, "" if chosen == "inbox" else chosen, after)
         health = await read_health(db)
@@ -41,7 +41,7 @@ async def replay(request: Req) -> Response[Any]:
 @post("/messages/{message_id:uuid}/send", opt=REPAIR)
 async def send_again(request: Req, message_id: FromPath[UUID]) -> Response[Any]:
     await message_log.send_again(tenantry_of(request).engine, message_id, principal_of(request).name)
-    return redirect(request, "/messages?tab=outbox", "It is being sent again.")
+    return redirect(request, "/messages?tab=outbox", "The message was queued again.")
 
 
 routes = [message_list, replay, send_again]

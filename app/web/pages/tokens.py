@@ -1,5 +1,6 @@
 """API tokens."""
 
+import secrets
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from app.access import tokens
 from app.access.roles import known_roles
 from app.web.http import Req, form, tenantry_of
 from app.web.respond import page, redirect
-from app.web.security import ADMINISTER, principal_of
+from app.web.security import ADMINISTER, csrf_of, principal_of
 
 
 @get("/tokens", opt=ADMINISTER)
@@ -30,9 +31,19 @@ async def create_token(request: Req) -> Response[Any]:
         errors = {"name": str(error)} | errors
     if errors:
         return await _page(request, values, errors)
-    token = tokens.generate()
-    await tokens.register(tenantry_of(request).db, token, name, roles, principal_of(request).name)
+    # The token follows from the form's nonce and the session, so that a reload finds the same one again.
+    tenantry, nonce = tenantry_of(request), values.get("nonce") or secrets.token_urlsafe()
+    token = tokens.PREFIX + tenantry.settings.derive(f"api-token:{[csrf_of(request), nonce, name, sorted(roles)]}")
+    if not await tokens.register(tenantry.db, token, name, roles, principal_of(request).name):
+        return redirect(request, "/tokens", "The token that this form created has been revoked since.", ok=False)
     return await _page(request, {}, {}, token)
+
+
+@get("/tokens/{token_id:int}/revoke", opt=ADMINISTER)
+async def ask_to_revoke(request: Req, token_id: FromPath[int]) -> Response[Any]:
+    return page(
+        request, "revoke_token.html", name=await tokens.name_of(tenantry_of(request).db, min(token_id, 1 << 62))
+    )
 
 
 @post("/tokens/{token_id:int}/revoke", opt=ADMINISTER)
@@ -43,7 +54,7 @@ async def revoke_token(request: Req, token_id: FromPath[int]) -> Response[Any]:
 
 async def _page(request: Req, values: Mapping[str, str], errors: Mapping[str, str], new: str = "") -> Response[Any]:
     context = {"tokens": await tokens.listed(tenantry_of(request).db), "values": values, "errors": errors, "new": new}
-    return page(request, "tokens.html", 422 if errors else 200, **context)
+    return page(request, "tokens.html", 422 if errors else 200, nonce=secrets.token_urlsafe(), **context)
 
 
-routes = [token_list, create_token, revoke_token]
+routes = [token_list, create_token, ask_to_revoke, revoke_token]

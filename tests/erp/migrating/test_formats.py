@@ -128,8 +128,8 @@ V1, V2, V3, B2 = "V1__a.sql", "V2__b.sql", "V3__c.sql", "B2__all.sql"
         (["1_a/migration.sql"], ["1_a/migration.sql", "1_b/migration.sql"], ["1_b/migration.sql"]),
         (["1_a.up.sql", "2_b.up.sql"], [B2, "3_c.up.sql"], ["3_c.up.sql"]),
         ([V1], [B2, V3], "is older than the baseline B2__all.sql"),
-        ([V1, V2], [V1, V3], "was given V2__b.sql, which the blueprint no longer has"),
-        ([V1, V2], ["V3__squashed.sql"], "was given V1__a.sql, V2__b.sql, which the blueprint no longer has"),
+        ([V1, V2], [V1, V3], "has applied V2__b.sql, which the blueprint no longer has"),
+        ([V1, V2], ["V3__squashed.sql"], "has applied V1__a.sql, V2__b.sql, which the blueprint no longer has"),
     ],
 )
 def test_what_is_due_and_what_stops_a_tenant(product, applied, files, due):
@@ -148,7 +148,7 @@ def test_a_file_that_moves_up_to_make_room_is_named(product):
 
     pending = Pending(read(product, {V1: A, "V2__new.sql": "SELECT 1", V3: DROP}).scripts, lines)
 
-    assert pending.obstacle[0] == f"was given {V2}, which is gone, and would get it again as {V3}"
+    assert pending.obstacle[0] == f"has applied {V2}, which is gone, and would run it again as {V3}"
 
 
 def test_the_version_of_a_file_that_is_no_longer_run_can_be_used_again(product):

@@ -113,5 +113,5 @@ def test_flyways_baseline_and_undo_rows_and_a_failure(product, empty_database):
     sql(theirs, row.format(10, "UNDO_SQL", "U", True))
     assert adopted(core, theirs).lacks == "lacks 1 migration: V4__a.sql"
     sql(theirs, row.format(11, "SQL", "V", False))
-    with pytest.raises(ValueError, match=r"has V4__a\.sql as failed"):
+    with pytest.raises(ValueError, match=r"records V4__a\.sql as failed"):
         adopted(core, theirs)

@@ -40,7 +40,7 @@ def test_flyways_order_and_what_cannot_share_a_transaction(deploy, product, data
     assert database.values("SELECT said FROM log ORDER BY n") == [*said, "again"]
 
     lab = deploy(product.replace("sql/V2__b.sql", "V2__b", "edited").write("sql/V13__x.sql", "DROP TABLE log"))
-    assert "another V2__b.sql: it has been edited" in lab.api.reaches(database.migrate(lab), "failed")["error"]
+    assert "V2__b.sql was edited after it was applied" in lab.api.reaches(database.migrate(lab), "failed")["error"]
     assert database.values("SELECT count(*) FROM log") == [5]
 
 
@@ -147,7 +147,7 @@ def test_a_renumbered_or_deleted_file_stops_a_tenant_and_a_baseline_squashes_a_h
 
     (folder / "V2__cents.sql").rename(folder / "V3__cents.sql")
     lab = deploy(product)
-    assert "was given V2__cents.sql, which is gone" in lab.api.reaches(database.migrate(lab), "failed")["error"]
+    assert "has applied V2__cents.sql, which is gone" in lab.api.reaches(database.migrate(lab), "failed")["error"]
     (folder / "V3__cents.sql").unlink()
     lab = deploy(product.replace("blueprint.toml", '"sql" }', '"sql", ignore_missing = ["V2__cents.sql"] }'))
     lab.api.reaches(database.migrate(lab), "completed")
@@ -247,7 +247,8 @@ def test_a_placeholder_of_flyways_is_named(product):
     product.write("sql/V1__a.sql", "INSERT INTO t VALUES ('${region}'); -- ${comment}")
 
     assert [each for each in load_blueprint(product.path).notices if "${" in each] == [
-        "V1__a.sql: runs with ${region} as it stands. For Flyway’s placeholders, run Flyway as a command."
+        "V1__a.sql: runs with ${region} as it stands. Tenantry does not fill in Flyway’s placeholders. "
+        "To use them, run Flyway as a command."
     ]
 
 

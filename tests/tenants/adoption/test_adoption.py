@@ -84,8 +84,8 @@ def test_a_list_and_what_is_refused(lab, world, acme):
         "There is no realm": {"subdomain": unique(), "company_name_en": "None"},
         "as its attribute tenantry.owner says": {"subdomain": acme["subdomain"], "company_name_en": "Another's"},
         "made by Tenantry": plain | {"database": acme["database"]},
-        "whose rights no tenant’s login may have": plain | {"database": "postgres"},
-        "say at which revision": plain | {"database": old.database},
+        "which is a privileged role": plain | {"database": "postgres"},
+        "Say which revision": plain | {"database": old.database},
         "has no account at": plain | {"owner_email": an_address()},
     }
     tried = lab.api.post("/api/tenants/adopt?dry_run=true", json={"items": list(listed.values())}).json()["items"]

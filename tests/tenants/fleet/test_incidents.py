@@ -113,7 +113,7 @@ def test_a_password_or_a_block_that_was_set_by_hand_outlasts_a_roll_out_and_a_su
     resumed = lab.api.reaches(lab.api.start(tenant, "resume"), "completed")
 
     assert (rolled_out, world.get(tenant["subdomain"], "roles/new")["name"]) == ("completed", "new")
-    assert "another password" in preview["left_to_a_person"][0]["sentence"]
+    assert "a different password" in preview["left_to_a_person"][0]["sentence"]
     assert "another password" in resumed["notes"][0]
     assert sql(new, "SELECT FROM a") == []
     with pytest.raises(asyncpg.InvalidPasswordError):

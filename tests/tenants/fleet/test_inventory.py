@@ -125,7 +125,7 @@ def test_a_new_group_never_takes_over_one_of_the_tenants(lab, world, restart):
     world.send("PUT", name, f"users/{staff}/groups/{theirs}")
     lab.roll_out()
 
-    assert "something else of that name" in lab.api.reaches(lab.api.tenant(tenant), "failed")["error"]
+    assert "one of its own with that name" in lab.api.reaches(lab.api.tenant(tenant), "failed")["error"]
     assert (world.roles_of(name, staff), world.groups_of(name, {"id": staff})) == (set(), ["/Audit", "/field"])
 
 
@@ -234,7 +234,7 @@ def test_a_new_mail_password_reaches_every_realm(make_lab, stack, world, restart
         lab = restart(lab, **settings_with("the-second-password"))
         assert (can_mail(OWNERS), can_mail(tenant["subdomain"])) == (False, False)
 
-        assert "has another password than TENANTRY_SMTP_URL" in run("doctor").stdout
+        assert "has a different password from TENANTRY_SMTP_URL" in run("doctor").stdout
         run("setup-keycloak")
         fleet_says(lab, "behind")
         lab.roll_out()

@@ -134,7 +134,7 @@ def test_an_order_that_is_paid_after_a_bulk_preview_is_left(lab, realm_gate):
     batch = page.post("/bulk/compensate", data=form).headers["location"]
 
     lab.api.reaches(unpaid, "compensated")
-    until(lambda: "it has changed since the preview. The last action on it was “payment”" in page.get(batch).text)
+    until(lambda: "it has changed since the preview. The last action on it was “Mark as paid”" in page.get(batch).text)
     assert lab.sql("SELECT status FROM payments") == [{"status": "accepted"}]
     assert lab.api.run(paid)["status"] == "running"
 

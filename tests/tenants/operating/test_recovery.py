@@ -160,7 +160,7 @@ def test_of_many_operators_at_once_one_acts_and_the_others_are_told(lab):
         replies = list(pool.map(lambda _: lab.api.post(f"/api/runs/{run}/retry"), range(8)))
 
     assert sorted(reply.status_code for reply in replies) == [202] + [409] * 7
-    assert all("“retry”, by admin (token)" in reply.json()["detail"] for reply in replies if reply.is_error)
+    assert all("“Retry”, by admin (token)" in reply.json()["detail"] for reply in replies if reply.is_error)
     assert len(lab.sql("SELECT FROM audit WHERE action = 'retry'")) == 1
 
 

@@ -17,7 +17,7 @@ from tests.support.waiting import until
     [
         ("keycloak_url", "keycloak", "CreateRealm", "Keycloak"),
         ("smtp_url", "smtp", "SendNotification", "the mail server"),
-        ("erp_database_url", "erp", "DatabaseMigration", "the ERP’s database server"),
+        ("erp_database_url", "erp", "DatabaseMigration", "the tenants’ database server"),
     ],
 )
 def test_runs_wait_out_an_outage_without_spending_attempts(

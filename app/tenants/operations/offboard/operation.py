@@ -34,7 +34,7 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     await added_steps.learn_versions(engine, built_with)
     when = f"after {days:g} days" if inputs["grace_days"] else "without a grace period"
     return Preview(
-        [f"The tenant is shut at once. What Tenantry has made or adopted for it is deleted {when}."],
+        [f"The tenant is locked out at once. What Tenantry has made or adopted for it is deleted {when}."],
         inputs=inputs,
         version=for_tenants_of(added_steps.provisioning_saga(engine, built_with)).version,
         before_start=lambda tx: lifecycle.enter(tx, tenant.id, Stage.OFFBOARDING, None if is_begun else "offboarding"),
@@ -87,7 +87,7 @@ OFFBOARD = Operation(
     label="Offboard",
     icon="trash",
     title="Offboard {}",
-    description="The tenant is shut now, and deleted after its grace period.",
+    description="The tenant is locked out now, and deleted after its grace period.",
     confirm_label="Offboard",
 )
 OPERATIONS = [OFFBOARD]

@@ -60,10 +60,10 @@ GRACE = Wait[OffboardingState](
 NOT_OURS = Skip("The database was there before Tenantry, and stays.")
 
 
-@step("NoteWhatIsEnabled", "Note what is enabled")
+@step("NoteWhatIsEnabled", "Record what is enabled")
 def note_what_is_enabled(t: OffboardingState) -> list[Resource] | Skip:
     if t.realm_was_enabled is not None:
-        return Skip("The offboarding that was abandoned had noted it.")
+        return Skip("An earlier offboarding, which was abandoned, has already recorded this.")
     return [AccessSnapshot(t.own_realm, t.database if t.has_own_database else None)]
 
 
@@ -150,6 +150,16 @@ def _why_not_restore(t: OffboardingState) -> str | None:
     )
 
 
+def _if_it_was_shut(t: OffboardingState) -> tuple[str, str] | None:
+    if t.is_suspended:
+        means = "The offboarding is called off. The tenant is still suspended, so its people cannot sign in."
+        return means, "The offboarding was called off, which left the tenant suspended as before."
+    if t.realm_was_enabled is False:
+        means = "The offboarding is called off. The realm was disabled before it began, and stays disabled."
+        return means, "The offboarding was called off, which left the realm disabled as before."
+    return None
+
+
 # A suspension shares `disable_realm`, and ends the sessions in a step of its own.
 _disable_and_log_out = replace(
     disable_realm, wants=lambda t: [*disable_realm.resources(t), BackchannelLogout(t.own_realm)]
@@ -172,9 +182,10 @@ offboard_tenant: Saga[OffboardingState] = Saga(
         Action.COMPENSATE: Rule(
             "admin",
             "The offboarding is called off. The tenant is as it was before, and its people can sign in again.",
-            "The tenant is restored.",
+            "The offboarding was called off, which put the tenant back as it was.",
             _why_not_restore,
             even_if_abandoned=True,
+            reworded=_if_it_was_shut,
         ),
         Action.ABANDON: Rule(
             "admin",
