@@ -115,6 +115,7 @@ MOVED = {
     "app.tenants.offboard.resources": ["app.tenants.operations.offboard.resources"],
     "app.tenants.offboard.saga": ["app.tenants.operations.offboard.saga"],
     "app.web.api.lifecycle": ["app.web.api.lifecycle", "app.web.api.operations", "app.compat.routes"],
+    "app.web.pages.actions": ["app.web.pages.actions", "app.compat.pages.actions"],
     "app.web.pages.change": ["app.compat.pages.change"],
     "app.web.pages.offboarding": ["app.compat.pages.offboarding"],
     "app.web.pages.suspension": ["app.compat.pages.suspension"],

@@ -9,16 +9,21 @@ document.addEventListener("click", ({ target }) => {
 });
 
 // When a button goes, as Pause does once it is pressed, the focus moves to the one in its place.
-function focusInPlaceOf(parent) {
+let focused = {};
+const buttonsIn = (parent) => [...parent.querySelectorAll(":scope > .button")];
+document.addEventListener("focusin", ({ target }) => {
+  focused = { parent: target.parentElement, place: buttonsIn(target.parentElement).indexOf(target) };
+});
+function restoreFocus() {
   if (document.activeElement !== document.body) return;
-  const next = parent.isConnected && parent.querySelector(".button");
+  const next = focused.parent?.isConnected && buttonsIn(focused.parent)[focused.place];
   (next || document.getElementById("main")).focus({ preventScroll: true });
 }
 
 Object.assign(Idiomorph.defaults.callbacks, {
   beforeNodeAdded: (node) => void localiseTimes(node),
   beforeNodeRemoved(node) {
-    if (node.contains(document.activeElement)) queueMicrotask(focusInPlaceOf.bind(null, node.parentElement));
+    if (node.contains(document.activeElement)) queueMicrotask(restoreFocus);
   },
   beforeNodeMorphed(node, next) {
     localiseTimes(next); // first, so that text which has not changed is not touched

@@ -31,7 +31,7 @@ def static(path: str) -> str:
     return f"/static/{path}?v={hashlib.sha256((bundled('static') / path).read_bytes()).hexdigest()[:8]}"
 
 
-def link(path: str, /, **query: object) -> str:
+def link(path: str, **query: object) -> str:
     given = {name: value for name, value in query.items() if value}
     return f"{path}?{urlencode(given)}" if given else path
 

@@ -127,7 +127,7 @@ class Attempt:
     async def _act(self) -> Outcome:
         step, state = self.step, self.state
         if self.wait and self.signal:
-            self.report.given[f"signal {self.signal.name}"] = self.signal.payload
+            self.report.given["signal"] = self.signal.payload
             return Succeeded(self.wait.read(self.signal.payload))
         self.report.summary = step.describe(state)
         if down := await breaker.first_open(self.engine, self.needs):

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import asdict
 from typing import TypeVar
+from urllib.parse import urlencode
 
 from litestar import Response
 
@@ -10,7 +11,6 @@ from app.database.paging import Page
 from app.queries.lists import Filter
 from app.saga.errors import Invalid
 from app.web.http import Req, query
-from app.web.templating import link
 
 T = TypeVar("T")
 
@@ -33,6 +33,6 @@ def refuse_unknown(request: Req, *also_known: str) -> None:
 
 def linked(request: Req, body: T, page: Page, wanted: Filter | None = None) -> Response[T]:
     """Returns a page's reply. Its `Link` header repeats the request's filters, or else those in `wanted`."""
-    filters = asdict(wanted) if wanted else dict(request.query_params.items())
-    following = link(request.url.path, **filters | {"after": page.next})
+    given = (asdict(wanted) if wanted else dict(request.query_params.items())) | {"after": page.next}
+    following = f"{request.url.path}?{urlencode({name: value for name, value in given.items() if value})}"
     return Response(body, headers={"link": f'<{following}>; rel="next"'} if page.next else {})
