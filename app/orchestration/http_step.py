@@ -41,7 +41,7 @@ class HttpCall(Resource):
         return f"What {self.step.calls['do'].method} {self.step.calls['do'].url} does"
 
     def describe(self) -> str:
-        return f"What {self._shown('do')} does"
+        return f"The effect of {self._shown('do')}"
 
     async def ensure(self) -> Json:
         reply = await self._send("do")

@@ -59,7 +59,7 @@ def test_an_undo_that_lacks_a_result_is_done_by_hand_and_the_earlier_steps_are_t
                 execute(lab, register(lab, first, second | {"timeoutSeconds": 1})), "compensation_failed"
             )
             console.goto(f"{lab.url}/runs/{run['id']}")
-            expect(console.locator("#says")).to_contain_text(f"What POST {service.url}/charge/r-7 does")
+            expect(console.locator("#says")).to_contain_text(f"The effect of POST {service.url}/charge/r-7")
 
             console.get_by_label("Reason").fill("Refunded in their dashboard")
             console.get_by_role("link", name="I have undone this by hand").click()

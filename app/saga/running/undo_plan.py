@@ -43,6 +43,7 @@ def irreversible(engine: Engine, run: Run) -> list[str]:
     for name in run.to_undo():
         step = saga.steps[name]
         found = [each.describe() for each in step.resources(state) if each.is_irreversible]
-        doubt = "" if run.steps[name].status is StepStatus.SUCCEEDED else ", if it took effect"
+        now = run.steps[name]
+        doubt = "" if now.status is StepStatus.SUCCEEDED or now.wait_until else ", if it took effect"
         lines += [what + doubt for what in (found if step.has_undo else [f"The step “{step.title}”"])]
     return lines

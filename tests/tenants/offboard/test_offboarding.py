@@ -131,7 +131,7 @@ def test_the_blueprints_own_steps_are_previewed_and_undone(make_lab, blueprint_w
             assert lab.api.drift(tenant) == []
 
             plan = lab.api.get(f"/api/tenants/{tenant['subdomain']}/offboarding-plan").json()
-            assert f"What POST {dns.url}/records does" in [line["what"] for line in plan["remove"]]
+            assert f"The effect of POST {dns.url}/records" in [line["what"] for line in plan["remove"]]
             run = lab.api.reaches(lab.api.start(tenant, "offboard"), "waiting")
             lab.api.act(run, "signals/delete-now")
             undo = crm.hears(f"{topic}.undo")
