@@ -1,4 +1,4 @@
-# Tenantry with its servers, on one host and without TLS. docs/deployment.md says how to make the .env that it needs.
+# Tenantry with its servers, on one host and without TLS. docs/how-to/deploy.md says how to make the .env that it needs.
 
 x-tenantry: &tenantry
   image: tenantry
