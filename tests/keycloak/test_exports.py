@@ -20,7 +20,7 @@ from tests.support.client import an_address, unique
 from tests.support.products import Product, named
 from tests.support.sign_in import PASSWORD, edit_own_address
 
-DOC = Path(__file__).parents[2] / "docs" / "your-product.md"
+DOC = Path(__file__).parents[2] / "docs" / "getting-started" / "your-product.md"
 BLUEPRINT = '[realm]\ntemplate = "realm.json"\nowner_groups = {}\n'
 KEYS = "org.keycloak.keys.KeyProvider"
 
