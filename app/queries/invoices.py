@@ -13,7 +13,7 @@ from app.database.paging import Page, page_of
 from app.saga.errors import NotFound
 from app.tenants.tables import invoice_lines, invoices, owners, payments, tenants
 
-STATUSES = ("issued", "paid", "void", "refund_due", "refunded")
+STATUSES = ("issued", "paid", "void", "credited", "refund_due", "refunded")
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,27 @@ _status = sa.case(
     (invoices.c.credit_note.is_not(None), "refunded"),
     else_="issued",
 )
+# What the list can be filtered by. Several can be true of one invoice, such as a paid one whose second payment was
+# refunded. `_status` is the one that matters most.
+_FILTERS = {
+    "issued": ~_was("accepted") & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None),
+    "paid": _was("accepted"),
+    "void": invoices.c.voided_at.is_not(None),
+    "credited": invoices.c.credit_note.is_not(None),
+    "refund_due": _was("refund_due"),
+    "refunded": _was("refunded"),
+}
 _total = sa.select(sa.func.sum(invoice_lines.c.net + invoice_lines.c.vat)).where(
     invoice_lines.c.invoice == invoices.c.number
 )
 _select = sa.select(
     invoices,
     _status.label("status"),
+    *(condition.label(f"is_{name}") for name, condition in _FILTERS.items()),
     _total.scalar_subquery().label("total"),
     tenants.c.subdomain,
     tenants.c.payment,
+    tenants.c.released_at,
     tenants.c.run_id.label("latest_run_id"),
     owners.c.email,
 ).select_from(
@@ -62,12 +74,13 @@ async def listed(db: AsyncConnection, status: str, after: str) -> Page:
     numbers = sa.select(invoices.c.number)
     paid = numbers.join(payments, payments.c.checkout_id == invoices.c.checkout_id)
     among = {  # each of these can be rare, and is found through an index
-        "void": numbers.where(invoices.c.voided_at.is_not(None)),
+        "void": numbers.where(_FILTERS["void"]),
+        "credited": numbers.where(_FILTERS["credited"]),
         "paid": paid.where(payments.c.status == "accepted"),
         "refund_due": paid.where(payments.c.status == "refund_due"),
         "refunded": paid.where(payments.c.status == "refunded"),
     }
-    query = _select.where(_status == status) if status else _select
+    query = _select.where(_FILTERS.get(status, sa.false())) if status else _select
     return await page_of(db, query, invoices.c.issued_at, invoices.c.number, after, among=among.get(status))
 
 

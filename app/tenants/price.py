@@ -7,6 +7,8 @@ from pydantic import BaseModel
 
 from app.blueprint.model import Blueprint
 
+PACKAGE_SUFFIX = " package"  # follows the package's title in the description of its line
+
 
 class Line(BaseModel):
     """A line of a quote, with its net amount and its VAT."""
@@ -49,7 +51,7 @@ def quote(blueprint: Blueprint, package: str | None) -> Quote:
         currency=billing.currency,
         vat_percent=billing.vat_percent,
         setup=line("Set-up fee", billing.setup_fee),
-        package=line(f"{chosen.title} package", chosen.price) if chosen else None,
+        package=line(chosen.title + PACKAGE_SUFFIX, chosen.price) if chosen else None,
     )
 
 

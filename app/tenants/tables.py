@@ -146,7 +146,7 @@ payments = sa.Table(
         "payments_refused_once", "checkout_id", "note", unique=True, postgresql_where=sa.text("status = 'refused'")
     ),
     sa.UniqueConstraint("tenant_id", "reference"),
-    one_of("status", ["accepted", "refund_due", "refunded", "refused"]),
+    one_of("status", ["accepted", "refund_due", "refunded", "refused", "duplicate"]),
 )
 
 uploads = sa.Table(

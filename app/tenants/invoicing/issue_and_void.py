@@ -1,4 +1,4 @@
-"""Issuing an invoice, and voiding or crediting it, inside a step's commit."""
+"""Issuing an invoice, and voiding or crediting it, inside the caller's transaction."""
 
 from dataclasses import dataclass
 from uuid import UUID
@@ -42,8 +42,8 @@ class Invoice(Resource):
 
     async def preview_undo(self) -> list[Consequence]:
         async with self.db.connect() as db:
-            number, paid = await _invoice_number(db, self.tenant_id), await _is_paid(db, self.tenant_id)
-        why = "It was paid, so it gets a credit note, flagged “refund due”." if paid else "It is voided, never deleted."
+            number, paid = await _standing_invoice(db, self.tenant_id), await _is_paid(db, self.tenant_id)
+        why = "It was paid, so it gets a credit note, and a refund is due." if paid else "It is voided, never deleted."
         return [Consequence(Fate.KEPT, f"Invoice {number}", why)] if number else []
 
 
@@ -72,14 +72,26 @@ async def reverse_invoice(db: AsyncConnection, tenant_id: UUID) -> None:
 
     This is for a tenant that was never delivered, and so has only one invoice.
     """
+    if number := await _standing_invoice(db, tenant_id):
+        await (credit if await _is_paid(db, tenant_id) else void)(db, number)
+
+
+async def void(db: AsyncConnection, number: str) -> None:
+    await db.execute(sa.update(invoices).where(invoices.c.number == number).values(voided_at=sa.func.now()))
+
+
+async def credit(db: AsyncConnection, number: str) -> str:
+    """Issues a credit note for the whole invoice, and returns its number."""
+    note = await _next_number(db, "CN")
+    credited = sa.update(invoices).values(credit_note=note, credited_at=sa.func.now())
+    await db.execute(credited.where(invoices.c.number == number))
+    return note
+
+
+async def _standing_invoice(db: AsyncConnection, tenant_id: UUID) -> str | None:
     standing = (invoices.c.tenant_id == tenant_id) & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None)
-    if not await db.scalar(sa.select(sa.exists().where(standing))):
-        return
-    if await _is_paid(db, tenant_id):
-        change = {"credit_note": await _next_number(db, "CN"), "credited_at": sa.func.now()}
-    else:
-        change = {"voided_at": sa.func.now()}
-    await db.execute(sa.update(invoices).where(standing).values(change))
+    number: str | None = await db.scalar(sa.select(invoices.c.number).where(standing))
+    return number
 
 
 async def _invoice_number(db: AsyncConnection, tenant_id: UUID) -> str | None:

@@ -86,9 +86,8 @@ async def mark_as_paid(tx: Tx, run: Run, request: Request) -> Result:
 
 
 async def mark_invoice_as_paid(tx: Tx, number: str, request: Request) -> None:
-    run, invoice = await _locked_invoice(tx, number)
-    if invoice.voided_at or invoice.credit_note:
-        raise Refused(f"Invoice {number} has been {'voided' if invoice.voided_at else 'credited'}.")
+    run, invoice = await lock_invoice(tx, number)
+    require_standing(invoice)
     result, why = await _settle(tx, run, request)
     if result is Result.DUPLICATE:
         raise Refused(why)
@@ -96,7 +95,7 @@ async def mark_invoice_as_paid(tx: Tx, number: str, request: Request) -> None:
 
 async def mark_as_refunded(tx: Tx, number: str, request: Request, payment_id: int | None = None) -> None:
     """Records the refund of one payment, or without `payment_id` of all that are due on this invoice."""
-    run, invoice = await _locked_invoice(tx, number)
+    run, invoice = await lock_invoice(tx, number)
     query = sa.select(payments.c.id, payments.c.status).where(payments.c.checkout_id == invoice.checkout_id)
     named = [each for each in await tx.db.execute(query) if payment_id in (None, each.id)]
     if payment_id is not None and not named:
@@ -107,10 +106,50 @@ async def mark_as_refunded(tx: Tx, number: str, request: Request, payment_id: in
     note = payments.c.note + f" {request.actor} has refunded it."
     await tx.db.execute(sa.update(payments).where(payments.c.id.in_(due)).values(status=Result.REFUNDED, note=note))
     await audit.record(tx.db, request.actor, "refund", run, request.reason, {"invoice": number, "payments": due})
-    await run_store.announce(tx.db, invoice.tenant_id)
+    for page in (run.id, invoice.tenant_id):
+        await run_store.announce(tx.db, page)
 
 
-async def _locked_invoice(tx: Tx, number: str) -> tuple[Run, sa.Row[Any]]:
+async def mark_as_same(tx: Tx, number: str, request: Request, payment_id: int) -> None:
+    """Records that a payment from the webhook is the one that an operator had reported, so no refund is due."""
+    run, invoice = await lock_invoice(tx, number)
+    known = await tx.db.scalars(sa.select(payments.c.id).where(payments.c.checkout_id == invoice.checkout_id))
+    if payment_id not in list(known):
+        raise NotFound(f"Invoice {number} has no such payment.")
+    if payment_id not in await possible_duplicates(tx.db, invoice.checkout_id):
+        raise Refused(
+            "This cannot be the same payment. That is possible for only one payment of the full amount, "
+            "which is due a refund and arrived after the invoice had been marked as paid by hand."
+        )
+    note = f"{request.actor} confirmed that this is the payment that had been recorded by hand."
+    await tx.db.execute(
+        sa.update(payments).where(payments.c.id == payment_id).values(status=Result.DUPLICATE, note=note)
+    )
+    detail = {"invoice": number, "payments": [payment_id]}
+    await audit.record(tx.db, request.actor, "same-payment", run, request.reason, detail)
+    for page in (run.id, invoice.tenant_id):
+        await run_store.announce(tx.db, page)
+
+
+async def possible_duplicates(db: AsyncConnection, checkout_id: UUID) -> list[int]:
+    """Returns the ids of the payments that could be the one that an operator reported by hand."""
+    counted = await _payments_in_full(db, checkout_id)
+    if not counted or counted[0].source == WEBHOOK or any(each.status == Result.DUPLICATE for each in counted):
+        return []
+    return [each.id for each in counted[1:] if each.status == Result.REFUND_DUE]
+
+
+async def is_paid(db: AsyncConnection, checkout_id: UUID) -> bool:
+    return any(each.status == Result.ACCEPTED for each in await _payments_in_full(db, checkout_id))
+
+
+def require_standing(invoice: sa.Row[Any]) -> None:
+    if invoice.voided_at or invoice.credit_note:
+        raise Refused(f"Invoice {invoice.number} has been {'voided' if invoice.voided_at else 'credited'}.")
+
+
+async def lock_invoice(tx: Tx, number: str) -> tuple[Run, sa.Row[Any]]:
+    """Locks the run that issued an invoice, and returns both."""
     query = sa.select(invoices).where(invoices.c.number == number)
     found = (await tx.db.execute(query)).first() if number.isprintable() else None
     if not (found and (run := await _run_of(tx, found.checkout_id))):
@@ -118,9 +157,21 @@ async def _locked_invoice(tx: Tx, number: str) -> tuple[Run, sa.Row[Any]]:
     return run, (await tx.db.execute(query)).one()  # again, now that nothing can void it
 
 
-async def flag_for_refund(db: AsyncConnection, tenant_id: UUID, why: str = "The run was undone.") -> None:
+async def flag_for_refund(
+    db: AsyncConnection, tenant_id: UUID, why: str = "The run was undone.", checkout_id: UUID | None = None
+) -> None:
+    """Makes a refund due for the tenant's accepted payments, or only for that of one checkout."""
     accepted = (payments.c.tenant_id == tenant_id) & (payments.c.status == Result.ACCEPTED)
+    if checkout_id:
+        accepted &= payments.c.checkout_id == checkout_id
     await db.execute(sa.update(payments).where(accepted).values(status=Result.REFUND_DUE, note=why))
+
+
+async def _payments_in_full(db: AsyncConnection, checkout_id: UUID) -> Sequence[sa.Row[Any]]:
+    """Returns a checkout's payments of the amount that was due, oldest first."""
+    counts = (payments.c.status != Result.REFUSED) & payments.c.is_in_full
+    query = sa.select(payments).where(payments.c.checkout_id == checkout_id, counts)
+    return (await db.execute(query.order_by(payments.c.id))).all()
 
 
 async def _settle(tx: Tx, run: Run, request: Request, reference: str | None = None) -> tuple[Result, str]:
@@ -128,12 +179,12 @@ async def _settle(tx: Tx, run: Run, request: Request, reference: str | None = No
 
     The run's lock puts an invoice's payments in order.
     """
-    quote, counts = records.quote_of(run), (payments.c.status != Result.REFUSED) & payments.c.is_in_full
-    query = sa.select(payments).where(payments.c.checkout_id == run.state["checkout_id"], counts)
-    earlier = (await tx.db.execute(query.order_by(payments.c.id))).all()
+    quote, checkout_id = records.quote_of(run), run.state["checkout_id"]
+    earlier = await _payments_in_full(tx.db, checkout_id)
     if earlier and (reference is None or reference in [each.reference for each in earlier]):
         return Result.DUPLICATE, f"This invoice is paid already, as reported by {earlier[0].source}."
-    why = _why_not_owed(run, earlier)
+    voided_at = await tx.db.scalar(sa.select(invoices.c.voided_at).where(invoices.c.checkout_id == checkout_id))
+    why = "The payment arrived after the invoice had been voided." if voided_at else _why_not_owed(run, earlier)
     result = Result.REFUND_DUE if why else Result.ACCEPTED
     row = {"status": result, "source": request.actor, "note": why, "reference": reference}
     await tx.db.execute(sa.insert(payments).values(**_of(run), amount=quote.total, currency=quote.currency, **row))
@@ -157,10 +208,10 @@ def _awaits_it(run: Run) -> bool:
 def _why_not_owed(run: Run, earlier: Sequence[sa.Row[Any]]) -> str:
     if not earlier:
         is_given_up = run.status in (UNDOING | FINAL if _awaits_it(run) else {*UNDOING, RunStatus.COMPENSATED})
-        return "It came after the run was given up." if is_given_up else ""
-    if earlier[0].reference is None and len(earlier) == 1:
-        return f"{earlier[0].source} had reported the invoice as paid. Unless that was this payment, refund it."
-    return "A second payment: the invoice was paid already."
+        return "The payment arrived after the run had been given up." if is_given_up else ""
+    if earlier[0].source != WEBHOOK and len(earlier) == 1:
+        return f"{earlier[0].source} had already marked the invoice as paid, so this may be the same payment."
+    return "A second payment arrived after the invoice had been paid."
 
 
 async def _refuse(tx: Tx, run: Run, why: str) -> None:
@@ -174,9 +225,16 @@ async def _refuse(tx: Tx, run: Run, why: str) -> None:
 
 
 async def _run_of(tx: Tx, checkout_id: UUID) -> Run | None:
-    """Locks and returns the checkout's run: that of the order, or of the change that issued the invoice."""
-    if change := await tx.db.scalar(sa.select(invoices.c.run_id).where(invoices.c.checkout_id == checkout_id)):
-        return await tx.lock(change)
-    tenant = await records.find(tx.db, checkout_id=checkout_id)
-    run = tenant and await records.provisioning_run(tx.db, tenant.id)
-    return await tx.lock(run.id) if run and "price" in run.state else None
+    """Locks and returns the checkout's run."""
+    run_id = await run_id_of(tx.db, checkout_id)
+    return await tx.lock(run_id) if run_id else None
+
+
+async def run_id_of(db: AsyncConnection, checkout_id: UUID) -> UUID | None:
+    """Returns the id of the checkout's run: that of the order, or of the change that issued the invoice."""
+    change: UUID | None = await db.scalar(sa.select(invoices.c.run_id).where(invoices.c.checkout_id == checkout_id))
+    if change:
+        return change
+    tenant = await records.find(db, checkout_id=checkout_id)
+    run = tenant and await records.provisioning_run(db, tenant.id)
+    return run.id if run and "price" in run.state else None

@@ -4,7 +4,7 @@ from functools import partial
 
 from app.messaging.smtp import OutgoingEmail
 from app.saga.run import Json
-from app.tenants.price import money
+from app.tenants.price import PACKAGE_SUFFIX, Line, Quote, money
 from app.tenants.provision.state import TenantState
 
 
@@ -34,10 +34,21 @@ def _invoice(t: TenantState) -> Json | None:
     return {
         "number": t.invoice_number,
         "is_first": quote.setup is not None,
-        "lines": [{"description": line.description, "net": money(line.net, quote.currency)} for line in quote.lines],
+        "lines": [_line(quote, line) for line in quote.lines],
         "vat_percent": f"{quote.vat_percent.normalize():f}",
         "vat": money(quote.vat, quote.currency),
         "total": money(quote.total, quote.currency),
         "days": f"{billing.pay_within_days:g}",
         "payment_url": t.blueprint.address(billing.payment_url, checkout_id=t.checkout_id, subdomain=subdomain),
+    }
+
+
+def _line(quote: Quote, line: Line) -> Json:
+    """Returns a line with its kind and the package's title, from which a template words it in its own language."""
+    is_setup = line is quote.setup
+    return {
+        "description": line.description,
+        "net": money(line.net, quote.currency),
+        "kind": "setup" if is_setup else "package",
+        "package": "" if is_setup else line.description.removesuffix(PACKAGE_SUFFIX),
     }
