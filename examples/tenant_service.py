@@ -35,12 +35,12 @@ async def admit(token: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """
     try:
         issuer = json.loads(jws.extract_compact(token.encode()).payload)["iss"]
-        [subdomain] = re.findall(r"/realms/([a-z0-9-]+)$", issuer)
+        [realm] = re.findall(r"/realms/([A-Za-z0-9][A-Za-z0-9._-]*)$", issuer)
     except (JoseError, ValueError, KeyError, TypeError):
         raise NotAuthorizedException("This is no tenant’s token.") from None
     async with httpx.AsyncClient() as http:
         ours = {"authorization": f"Bearer {os.environ['TENANTRY_TOKEN']}"}
-        found = await http.get(f"{os.environ['TENANTRY_URL']}/api/tenants/{subdomain}/connection", headers=ours)
+        found = await http.get(f"{os.environ['TENANTRY_URL']}/api/tenants/{realm}/connection", headers=ours)
         if found.status_code == 404:
             raise NotAuthorizedException("This is no tenant’s token.")
         tenant = found.raise_for_status().json()

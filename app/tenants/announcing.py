@@ -12,6 +12,7 @@ from app.saga.commit import Commit
 from app.saga.running.engine import Tx
 from app.saga.storage import run_store
 from app.tenants.services import Services
+from app.tenants.spec import realm_in
 from app.tenants.tables import inventory, tenants
 
 TOPIC = "tenantry.tenants"
@@ -20,10 +21,10 @@ TOPIC = "tenantry.tenants"
 async def issuer_of(db: AsyncConnection, services: Services, tenant_id: UUID | str) -> str:
     """Returns the issuer of the tenant's tokens, as the last run or check found it."""
     entry = (inventory.c.tenant_id == tenants.c.id) & (inventory.c.key == frontend_url.KEY)
-    query = sa.select(tenants.c.subdomain, tenants.c.cell, inventory.c.applied).outerjoin(inventory, entry)
+    query = sa.select(*tenants.c["subdomain", "cell", "facts"], inventory.c.applied).outerjoin(inventory, entry)
     row = (await db.execute(query.where(tenants.c.id == tenant_id))).one()
-    addresses = services.in_cell(row.cell).addresses
-    return (replace(addresses, public=row.applied["url"]) if row.applied else addresses).issuer(row.subdomain)
+    addresses, realm = services.in_cell(row.cell).addresses, realm_in(row.facts, row.subdomain)
+    return (replace(addresses, public=row.applied["url"]) if row.applied else addresses).issuer(realm)
 
 
 async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str) -> None:

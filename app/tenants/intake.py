@@ -1,7 +1,11 @@
 """Takes an order: one tenant and one run for each subdomain, however many requests race."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 from uuid import uuid4
+
+from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.blueprint.parts import Part
 from app.saga.errors import Invalid, Refused
@@ -16,9 +20,22 @@ from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec
 
 
 class Taken(Refused):
-    def __init__(self, subdomain: str) -> None:
-        super().__init__(f"The subdomain “{subdomain}” belongs to a tenant with other details.")
-        self.errors = {"subdomain": f"“{subdomain}” is taken."}
+    """A live tenant has the subdomain. `differing` has the labels of the fields in which its order differs."""
+
+    def __init__(self, subdomain: str, differing: Sequence[str] = ()) -> None:
+        details = f" These fields differ: {', '.join(differing)}." if differing else ""
+        super().__init__(f"The subdomain “{subdomain}” belongs to a tenant with other details.{details}")
+        self.errors = {"subdomain": f"“{subdomain}” is taken by another order.{details}"}
+
+
+def customer_of(values: Mapping[str, Any]) -> tuple[str, str]:
+    """Returns what two orders share if they are for the same company and owner, and so may be one order twice."""
+    return " ".join(values["company_name_en"].casefold().split()), values["owner_email"]
+
+
+async def subdomains_by_customer(db: AsyncConnection, emails: list[str]) -> dict[tuple[str, str], str]:
+    """Returns the subdomain of a live tenant for each company that these owners have."""
+    return {customer_of(each.order.flat()): each.subdomain for each in await records.live_of_owners(db, emails)}
 
 
 async def submit(tx: Tx, order: Order, actor: str) -> tuple[TenantRecord, bool]:
@@ -45,6 +62,6 @@ async def submit(tx: Tx, order: Order, actor: str) -> tuple[TenantRecord, bool]:
         if cell is None:
             await placement.alert(tx, run, order.cell)
     tenant = await records.by_subdomain(tx.db, order.subdomain)
-    if not tenant.order.is_repeated_by(order):
-        raise Taken(order.subdomain)
+    if differing := tenant.order.differences_from(order):
+        raise Taken(order.subdomain, [blueprint.labels.get(name, name) for name in differing])
     return tenant, run is not None

@@ -12,6 +12,7 @@ from app.blueprint.fields import LABELS as LABELS
 from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid
 from app.tenants.platform import OPERATORS_REALM, OWNERS_REALM
+from app.tenants.realm_variables import too_long
 
 # The last four are addresses in the console and the API.
 ALWAYS_RESERVED = frozenset({"master", "www", OWNERS_REALM, OPERATORS_REALM, "new", "import", "migrate", "adopt"})
@@ -40,7 +41,12 @@ class Order:
         return {each.name: getattr(self, each.name) for each in fields(Order)[:-1]} | self.own_fields
 
     def is_repeated_by(self, other: "Order") -> bool:
-        return self == replace(other, cell=other.cell or self.cell)
+        return not self.differences_from(other)
+
+    def differences_from(self, other: "Order") -> list[str]:
+        """Returns the names of the fields in which another order differs. One that names no cell takes any."""
+        ours, theirs = self.flat(), replace(other, cell=other.cell or self.cell).flat()
+        return [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
 
 
 REQUIRED = ("subdomain", "company_name_en", "owner_name", "owner_email")
@@ -65,7 +71,7 @@ def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[s
     values, errors = parsing.fields(
         blueprint.labels | CELL, partial(parse_field, blueprint=blueprint), given, "a tenant"
     )
-    return {name: value for name, value in values.items() if value}, errors
+    return {name: value for name, value in values.items() if value}, errors | too_long(blueprint, values)
 
 
 def _as_typed(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -114,5 +120,7 @@ def _subdomain(text: str, blueprint: Blueprint) -> str:
 def _choice(text: str, titles: dict[str, str]) -> str:
     known = {parsing.code(title): key for key, title in titles.items()} | {parsing.code(key): key for key in titles}
     if parsing.code(text) not in known:
-        raise ValueError(f"Must be one of: {', '.join(titles)}." if titles else "None is on offer.")
+        raise ValueError(
+            f"Must be one of: {', '.join(titles)}." if titles else "The blueprint offers nothing to choose from."
+        )
     return known[parsing.code(text)]

@@ -17,7 +17,7 @@ from app.saga.storage import run_store
 from app.saga.storage.tables import runs
 from app.tenants.order import Order
 from app.tenants.price import Quote
-from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec, Stage
+from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec, Stage, realm_in
 from app.tenants.tables import tenants
 
 # The runs of these four are keyed by the tenant's id.
@@ -73,6 +73,11 @@ class TenantRecord:
     @property
     def subdomain(self) -> str:
         return self.order.subdomain
+
+    @property
+    def realm(self) -> str:
+        """The name of its realm. Only an adopted one can differ from the subdomain."""
+        return realm_in(self.spec.facts, self.subdomain)
 
     @property
     def cell(self) -> str | None:
@@ -140,6 +145,12 @@ async def live_among(db: AsyncConnection, subdomains: list[str]) -> dict[str, Te
     among = tenants.c.subdomain == sa.any_(sa.cast(subdomains, sa.ARRAY(sa.Text)))
     rows = await db.execute(sa.select(tenants).where(among, tenants.c.released_at.is_(None)))
     return {row.subdomain: as_tenant(row) for row in rows}
+
+
+async def live_of_owners(db: AsyncConnection, emails: list[str]) -> list[TenantRecord]:
+    among = tenants.c.owner_email == sa.any_(sa.cast(emails, sa.ARRAY(sa.Text)))
+    query = sa.select(tenants).where(among, tenants.c.released_at.is_(None)).order_by(tenants.c.created_at)
+    return [as_tenant(row) for row in await db.execute(query)]
 
 
 async def first_run_of(db: AsyncConnection, tenant_id: UUID) -> Run:

@@ -3,6 +3,7 @@
 It is stored on the tenant's record. Resources are built from the spec, the blueprint and the inventory.
 """
 
+import re
 from dataclasses import asdict, dataclass, field, fields, replace
 from enum import StrEnum
 from uuid import UUID
@@ -14,6 +15,7 @@ from app.saga.run import NOTE, Json
 from app.tenants.order import Order
 
 AS_BUILT = "as_built"  # a fact: the values that the added steps of provision-tenant were given
+ADOPTED_REALM = "adopted_realm"  # a fact: the name of an adopted realm, if it is not the subdomain
 
 
 class Stage(StrEnum):
@@ -138,3 +140,13 @@ def changeable_values(state: Json) -> Json:
 def parts_in(state: Json) -> frozenset[str]:
     """Returns the parts that a run's state names. The first release had no optional parts, and names none."""
     return frozenset(state.get("parts", blueprint_parts.DEFAULT))
+
+
+def realm_in(facts: Json, subdomain: str) -> str:
+    """Returns the name of a tenant's realm, from its facts or from the state of one of its runs."""
+    return str(facts.get(ADOPTED_REALM) or subdomain)
+
+
+def subdomain_for(realm: str) -> str:
+    """Returns the subdomain under which a realm is adopted, such as `old-co` for `Old_Co`."""
+    return re.sub(r"[._]", "-", realm.lower()).strip("-")

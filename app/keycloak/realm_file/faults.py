@@ -9,7 +9,21 @@ from itertools import chain
 from app.keycloak.realm_file.model import RealmResource, ResourceType, resources_of
 from app.saga.run import Json
 
-_LONGEST = 255
+LONGEST = 255
+# Keycloak keeps each of these in a column of that length. What is in a free-form map can be longer.
+_LIMITED = (
+    "redirectUris",
+    "webOrigins",
+    "rootUrl",
+    "baseUrl",
+    "adminUrl",
+    "name",
+    "clientId",
+    "alias",
+    "description",
+    "displayName",
+)
+_FREE_FORM = ("config", "attributes", "userProfile", "localizationTexts")
 _VARIABLE = re.compile(r"\$\{([A-Z][A-Z0-9_]*)(?::[^}]*)?\}|\$\((?:env|file|sys|url|javascript):[^)]*\)")
 _KEYCLOAKS_OWN = ("ALIAS", "UUID", "NAMEID")  # in an identity provider's template for user names
 _REQUIREMENTS = ("REQUIRED", "ALTERNATIVE", "CONDITIONAL", "DISABLED", "OPTIONAL")
@@ -20,6 +34,18 @@ def faults_in(realm: Json, variables: Collection[str]) -> list[str]:
         if not {"client", "clientScope", "clientTemplate"} & set(each):
             return ["scopeMappings: one names neither a client nor a client scope."]
     return [*_in_variables(realm, variables), *_in_flows(realm), *_in_resources(resources_of(realm))]
+
+
+def limited_texts(value: object, key: str = "") -> Iterator[tuple[str, str]]:
+    """Yields the key and text of each value that has a variable, and that Keycloak refuses if it is too long."""
+    if isinstance(value, dict) and key not in _FREE_FORM:
+        for inner, each in value.items():
+            yield from limited_texts(each, inner)
+    elif isinstance(value, list):
+        for each in value:
+            yield from limited_texts(each, key)
+    elif isinstance(value, str) and key in _LIMITED and "${" in value:
+        yield key, value
 
 
 def _in_variables(realm: Json, variables: Collection[str]) -> Iterator[str]:
@@ -40,8 +66,8 @@ def _in_resources(resources: list[RealmResource]) -> Iterator[str]:
                 who = each.holder if each.holder and other is each.target else each
                 yield f"{who.what} needs {other.what[0].lower()}{other.what[1:]}, which the file does not have."
         for key in ("name", "clientId", "alias", "description"):
-            if len(str(each.values.get(key, ""))) > _LONGEST:
-                yield f"{each.what[:100]}: {key} is longer than {_LONGEST} characters."
+            if len(str(each.values.get(key, ""))) > LONGEST:
+                yield f"{each.what[:100]}: {key} is longer than {LONGEST} characters."
         is_open = each.raw.get("publicClient") or each.raw.get("bearerOnly")
         if is_open and each.raw.get("authorizationServicesEnabled") and not each.is_built_in:
             yield f"{each.what} has authorization settings, so it can be neither public nor bearer-only."
@@ -63,8 +89,8 @@ def _in_flows(realm: Json) -> Iterator[str]:
     steps = [(flow["alias"], step) for flow in flows for step in flow["authenticationExecutions"]]
     yield from (f"Authentication flow {alias} is there twice." for alias in aliases if aliases[alias] > 1)
     for flow in flows:
-        if len(str(flow.get("description", ""))) > _LONGEST:
-            yield f"Authentication flow {flow['alias']}: description is longer than {_LONGEST} characters."
+        if len(str(flow.get("description", ""))) > LONGEST:
+            yield f"Authentication flow {flow['alias']}: description is longer than {LONGEST} characters."
     for alias, step in steps:
         if "flowAlias" in step and step["flowAlias"] not in aliases:
             yield f"Authentication flow {alias} needs the subflow {step['flowAlias']}, which the file does not have."

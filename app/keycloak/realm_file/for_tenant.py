@@ -148,6 +148,11 @@ def _filled(value: Any, variables: Mapping[str, Variable], is_address: bool) -> 
     return re.sub(r"\$\{([^{}]+)\}", of, value) if isinstance(value, str) and "${" in value else value
 
 
+def filled_text(key: str, text: str, variables: Mapping[str, Variable]) -> str:
+    """Returns the text that a tenant's realm gets for one key of the file."""
+    return str(_filled({key: text}, variables, False)[key])
+
+
 def _hold_back_scopes(realm: Json) -> None:
     for key in ("clientScopes", "defaultDefaultClientScopes", "defaultOptionalClientScopes"):
         realm.pop(key, None)

@@ -1,5 +1,6 @@
 """Takes a request to adopt: a dry run first, then the run. A list is a batch."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -25,7 +26,8 @@ from app.tenants import lifecycle, records
 from app.tenants.adoption.saga import AdoptionState, take_as_applied
 from app.tenants.order import Order, parse_field
 from app.tenants.planning.plan import Change
-from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec, parts_in
+from app.tenants.realm_variables import too_long
+from app.tenants.spec import ADOPTED_REALM, DatabaseSource, DatabaseSpec, Origin, Spec, parts_in, subdomain_for
 from app.wording import counted
 
 KIND = "adopt"
@@ -39,6 +41,7 @@ FIELDS = {
 }
 # Its people sign in as they did, and Tenantry knows of no invoice, company or branch.
 _NOT_FOR_IT = {Part.BILLING, Part.SHARED_OWNERS, Part.COMPANY}
+_REALM_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]*")
 
 
 @dataclass(frozen=True)
@@ -47,12 +50,18 @@ class DryRun:
 
     subdomain: str
     obstacles: list[Obstacle] = field(default_factory=list)
-    differences: list[str] = field(default_factory=list)  # which a later roll-out would set right
+    differences: list[str] = field(default_factory=list)  # which the adoption itself leaves as they are
     state: Json = field(default_factory=dict, repr=False)  # for its run
     plan: list[Change] = field(default_factory=list)  # the changes behind the realm's differences
 
 
 def parse(given: Mapping[str, Any], blueprint: Blueprint) -> Json:
+    """Parses an adoption request. Its `subdomain` names the realm, and the tenant's subdomain is made from that."""
+    typed = given.get("subdomain")
+    realm = typed.strip() if isinstance(typed, str) and _REALM_NAME.fullmatch(typed.strip()) else None
+    if realm:
+        given = {**given, "subdomain": subdomain_for(realm)}
+
     def one(name: str, value: object) -> str | None:
         if name in ("database", "migrated_to"):
             if value and not blueprint.has(Part.ERP):
@@ -63,9 +72,9 @@ def parse(given: Mapping[str, Any], blueprint: Blueprint) -> Json:
     values, errors = parsing.fields(
         [*FIELDS, *(each.name for each in blueprint.fields), *CELL], one, given, "an adoption"
     )
-    if errors:
+    if errors := errors or too_long(blueprint, values):
         raise Invalid(errors)
-    return values
+    return values | {"realm": realm or values["subdomain"]}
 
 
 def parse_list(listed: Sequence[Mapping[str, Any]], blueprint: Blueprint) -> list[Json]:
@@ -92,13 +101,13 @@ async def dry_run(engine: Engine, wish: Json) -> DryRun:
     )
     parts = blueprint.parts - _NOT_FOR_IT - (set() if wish["database"] else {Part.ERP})
     database = DatabaseSpec(DatabaseSource.ADOPTED if wish["database"] else DatabaseSource.NONE, wish["database"])
-    state = Spec(uuid4(), order, Origin.ADOPTED, database, parts).as_state() | {
-        "migrated_to": wish["migrated_to"] or ""
-    }
+    realm = await _realm_name(engine, wish)
+    spec = Spec(uuid4(), order, Origin.ADOPTED, database, parts, facts={} if realm == name else {ADOPTED_REALM: realm})
+    state = spec.as_state() | {"migrated_to": wish["migrated_to"] or ""}
     t, found = AdoptionState(None, engine, state), DryRun(name, state=state)
     async with engine.db.connect() as db:
         if await records.is_taken(db, name):
-            return DryRun(name, [Obstacle(f"{name} is a tenant already.")])
+            return DryRun(name, [Obstacle(f"There is already a tenant with the subdomain {name}.")])
         is_taken = wish["database"] and await records.is_database_taken(db, wish["database"])
     try:
         await _try_realm(t, found)
@@ -110,6 +119,18 @@ async def dry_run(engine: Engine, wish: Json) -> DryRun:
         problem = error.problem.scrubbed(engine.secrets)
         found.obstacles.append(Obstacle(f"{problem.cause} {problem.remedy}".strip()))
     return found
+
+
+async def _realm_name(engine: Engine, wish: Json) -> str:
+    """Returns the realm's name as it was typed. `Acme` also stands for `acme`, unless a realm has that very name."""
+    typed: str = wish.get("realm") or wish["subdomain"]
+    if typed == wish["subdomain"] or typed.lower() != wish["subdomain"]:
+        return typed
+    try:
+        found = await engine.services.in_cell(wish.get("cell")).keycloak.realm(typed).find()
+    except Permanent:  # it exists, and the dry run will say which rights are missing
+        return typed
+    return typed.lower() if found is None else typed
 
 
 async def start(engine: Engine, wish: Json, request: Request) -> Run:
@@ -135,7 +156,8 @@ async def start_item(tx: Tx, item: Json, request: Request) -> UUID:
 
 async def _start(tx: Tx, state: Json, request: Request) -> Run:
     order = Order(**{each.name: state[each.name] for each in fields(Order)})
-    spec = Spec(UUID(state["tenant_id"]), order, Origin.ADOPTED, DatabaseSpec.from_state(state), parts_in(state))
+    database, facts = DatabaseSpec.from_state(state), {key: state[key] for key in [ADOPTED_REALM] if key in state}
+    spec = Spec(UUID(state["tenant_id"]), order, Origin.ADOPTED, database, parts_in(state), facts=facts)
     if not (run := await lifecycle.create(tx, spec, records.ADOPT_TENANT, state)):
         raise Refused("This realm or this database has just been taken.")
     await audit.record(tx.db, request.actor, records.ADOPT_TENANT, run, request.reason)
@@ -144,12 +166,12 @@ async def _start(tx: Tx, state: Json, request: Request) -> Run:
 
 async def _try_realm(t: AdoptionState, found: DryRun) -> None:
     if (realm := await t.realm.find()) is None:
-        found.obstacles.append(Obstacle(f"There is no realm {t.subdomain}."))
+        found.obstacles.append(Obstacle(f"There is no realm {t.realm_name}."))
     elif lacking := await rights.lacking(t.realm):
-        command = rights.command_that_grants(t.subdomain, (await t.realm.admin.token_claims())["azp"])
-        found.obstacles.append(Obstacle(f"In realm {t.subdomain}, Tenantry lacks {', '.join(lacking)}.", command))
+        command = rights.command_that_grants(t.realm_name, (await t.realm.admin.token_claims())["azp"])
+        found.obstacles.append(Obstacle(f"In realm {t.realm_name}, Tenantry lacks {', '.join(lacking)}.", command))
     elif owner := attribute(realm, MARK):
-        found.obstacles.append(Obstacle(f"Realm {t.subdomain} is tenant {owner}’s, as its attribute {MARK} says."))
+        found.obstacles.append(Obstacle(f"Realm {t.realm_name} is tenant {owner}’s, as its attribute {MARK} says."))
     else:
         found.state["realm_id"] = realm["id"]
         found.plan.extend((await t.import_realm()).changes)

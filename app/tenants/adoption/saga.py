@@ -47,12 +47,12 @@ class AdoptionState(ExistingTenant):
         found = await self.realm.find() or {}
         if found.get("id") != self.realm_id or attribute(found, MARK) not in (None, self.tenant_id):
             raise Permanent(
-                f"Realm {self.subdomain} is no longer the one that was to be adopted.", "Compensate this run."
+                f"Realm {self.realm_name} is no longer the one that was to be adopted.", "Compensate this run."
             )
         self.inventory.note("realm", self.own_realm.describe(), self.realm_id, {})
         if self.owner_email:
             if (account := await self.owner_account.by_address()) is None:
-                raise Permanent(f"Realm {self.subdomain} has no account at {self.owner_email}.")
+                raise Permanent(f"Realm {self.realm_name} has no account at {self.owner_email}.")
             if not await has_proven_address(self.realm, account):
                 raise unproven(self.realm, account, self.owner_email)
             self.inventory.note(
@@ -74,14 +74,14 @@ class ImportedInventory(Resource):
     t: AdoptionState = field(repr=False)
 
     def describe(self) -> str:
-        return f"An inventory of what realm {self.t.subdomain} has of the blueprint"
+        return f"An inventory of what realm {self.t.realm_name} has of the blueprint"
 
     async def ensure(self) -> Json:
         await self.t.import_realm()
         return {"user_id": self.t.inventory.id_of("realm/owner")}
 
     async def preview_undo(self) -> list[Consequence]:
-        return [Consequence(Fate.KEPT, f"Realm {self.t.subdomain}", "Tenantry only forgets it.")]
+        return [Consequence(Fate.KEPT, f"Realm {self.t.realm_name}", "Tenantry only forgets it.")]
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class OwnershipMark(Resource):
     t: AdoptionState = field(repr=False)
 
     def describe(self) -> str:
-        return f"The attribute {MARK} of realm {self.t.subdomain}"
+        return f"The attribute {MARK} of realm {self.t.realm_name}"
 
     async def ensure(self) -> Json:
         found = await self.t.own_realm.existing()

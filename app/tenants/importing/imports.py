@@ -1,19 +1,21 @@
 """Checks a file against the tenants that exist, and starts its new rows as a batch."""
 
 import asyncio
+from dataclasses import replace
 from datetime import timedelta
 from uuid import UUID
 
 import sqlalchemy as sa
 
+from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid, NotFound, Refused
 from app.saga.operating import batches
 from app.saga.operating.actions import Request
 from app.saga.run import Json
 from app.saga.running.engine import Engine, Tx
 from app.tenants import intake, placement, records
-from app.tenants.importing.reading import ParsedFile, read_file
-from app.tenants.order import parse_order
+from app.tenants.importing.reading import ParsedFile, Row, read_file
+from app.tenants.order import Order, parse_order
 from app.tenants.tables import uploads
 
 KIND = "import"
@@ -21,17 +23,39 @@ KEPT_FOR = timedelta(days=1)
 
 
 async def preview(engine: Engine, data: bytes, encoding: str = "", sheet: str = "") -> ParsedFile:
-    reading = await asyncio.to_thread(read_file, data, engine.services.blueprint, encoding, sheet)
+    blueprint = engine.services.blueprint
+    reading = await asyncio.to_thread(read_file, data, blueprint, encoding, sheet)
     new = [row for row in reading.rows if row.status == "new"]
     async with engine.db.connect() as db:
         existing = await records.live_among(db, [row.values["subdomain"] for row in new])
+        subdomains = await intake.subdomains_by_customer(db, [row.values["owner_email"] for row in new])
+    seen = {customer: f"The tenant {subdomain}" for customer, subdomain in subdomains.items()}
     for row in new:
         if tenant := existing.get(row.values["subdomain"]):
-            same = tenant.order.is_repeated_by(parse_order(row.values, engine.services.blueprint))
-            row.status, row.errors = ("exists", {}) if same else ("invalid", intake.Taken(tenant.subdomain).errors)
+            row.errors = _differences(tenant.order, row, reading.columns, blueprint)
+            row.status = "invalid" if row.errors else "exists"
         elif errors := placement.why_closed(engine.services.cells, row.values.get("cell")):
             row.status, row.errors = "invalid", errors
+        elif (customer := intake.customer_of(row.values)) in seen:
+            row.warning = f"{seen[customer]} has the same company name and owner."
+        else:
+            seen[customer] = f"Line {row.line}"
     return reading
+
+
+def _differences(existing: Order, row: Row, columns: list[str], blueprint: Blueprint) -> dict[str, str]:
+    """Returns the errors of a row that differs from the existing tenant. Only the file's columns are compared."""
+    default = next(iter(blueprint.mail.language_names))
+    ours, theirs = (
+        replace(each, language=each.language or default) for each in (existing, parse_order(row.values, blueprint))
+    )
+    differing, values = [name for name in ours.differences_from(theirs) if name in columns], ours.flat()
+    if not differing:
+        return {}
+    return intake.Taken(existing.subdomain).errors | {
+        name: f"The existing tenant has “{values[name]}”." if values.get(name) else "The existing tenant has none."
+        for name in differing
+    }
 
 
 async def start(engine: Engine, reading: ParsedFile, name: str, request: Request) -> UUID | None:
@@ -51,7 +75,7 @@ async def start(engine: Engine, reading: ParsedFile, name: str, request: Request
 async def submit_row(tx: Tx, values: Json, request: Request) -> UUID:
     tenant, is_new = await intake.submit(tx, parse_order(values, tx.engine.services.blueprint), request.actor)
     if not is_new:
-        raise Refused("It had been ordered already.")
+        raise Refused("This tenant had already been ordered.")
     return tenant.run_id
 
 

@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 from app import parsing
@@ -26,6 +26,7 @@ class Row:
     errors: dict[str, str]
     status: str  # new, exists, repeated or invalid
     hidden: bool = False  # in the spreadsheet, as by a filter
+    warning: str = ""  # it does not keep the row from being imported
 
 
 @dataclass
@@ -36,6 +37,7 @@ class ParsedFile:
     read_as: str
     choices: list[Choice]
     ignored_columns: list[str]
+    columns: list[str] = field(default_factory=list, kw_only=True)  # the fields that the file has
 
 
 def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str = "") -> ParsedFile:
@@ -55,7 +57,7 @@ def read_file(data: bytes, blueprint: Blueprint, encoding: str = "", sheet: str 
         row.hidden = row.line in grid.hidden
     _mark_repeats(rows)
     ignored = [str(cell).strip()[:60] for index, cell in enumerate(header) if index not in fields and str(cell).strip()]
-    return ParsedFile(rows, grid.read_as, grid.choices, ignored[:50])
+    return ParsedFile(rows, grid.read_as, grid.choices, ignored[:50], columns=list(fields.values()))
 
 
 def _grid(data: bytes, encoding: str, sheet: str) -> Grid:
@@ -131,4 +133,7 @@ def _mark_repeats(rows: list[Row]) -> None:
         if earlier is not row and earlier.values == row.values:
             row.status = "repeated"
         elif earlier is not row:
-            row.status, row.errors = "invalid", {"subdomain": f"Line {earlier.line} has it too, with other details."}
+            row.status, row.errors = (
+                "invalid",
+                {"subdomain": f"Line {earlier.line} has the same subdomain, with other details."},
+            )

@@ -20,6 +20,7 @@ from app.saga.storage import audit
 from app.tenants import lifecycle, placement, records
 from app.tenants.migration.plan import Plan, plan
 from app.tenants.order import Order, parse_field
+from app.tenants.realm_variables import too_long
 from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec
 
 FIELDS = {"subdomain": "Subdomain", "company_name_en": "Company name", "database": "Database", "cell": "Cell"}
@@ -77,11 +78,22 @@ async def dry_run(engine: Engine, wish: MigrationRequest) -> Plan:
     planned = await asyncio.to_thread(plan, found, wish.decisions, engine.services.blueprint.realm.groups)
     if planned.obstacles:
         return planned
+    if errors := too_long(blueprint, _order(wish, planned).flat()):
+        raise Invalid(errors)
     try:
         await _try_rewriting(login, found)
         return replace(planned, left=await legacy.other_columns_naming(login, found))
     except Permanent as error:
         return replace(planned, obstacles=[f"A trial of the rewrite failed. {error.problem.cause}"])
+
+
+def _order(wish: MigrationRequest, planned: Plan) -> Order:
+    """The first company's name is taken as it is written. Its group's name may have lost a slash or gained a number."""
+    first = planned.groups[0]
+    words = (first.name_en or "").split() or (first.name_ar or "").split() or [first.name]
+    return Order(
+        wish.subdomain, wish.company_name_en or " ".join(words)[: parsing.LONGEST_NAME], "", "", cell=wish.cell
+    )
 
 
 async def _try_rewriting(login: Login, found: legacy.Legacy) -> None:
@@ -105,8 +117,7 @@ async def start(engine: Engine, wish: MigrationRequest, request: Request) -> Run
         raise Invalid({"database": " ".join(planned.obstacles)})
     if planned.questions:
         raise Invalid({f"decisions.{each.user_id}.{each.field}": each.problem for each in planned.questions[:100]})
-    blueprint = engine.services.blueprint
-    order = Order(wish.subdomain, wish.company_name_en or planned.groups[0].name, "", "", cell=wish.cell)
+    blueprint, order = engine.services.blueprint, _order(wish, planned)
     spec = Spec(uuid4(), order, Origin.MIGRATED, DatabaseSpec(DatabaseSource.LEGACY, wish.database), blueprint.parts)
     inputs = {"decisions": wish.decisions, "blueprint_version": blueprint.version}
     async with engine.transaction() as tx:

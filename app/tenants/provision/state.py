@@ -25,7 +25,7 @@ from app.tenants.platform import OWNERS_REALM
 from app.tenants.price import Quote
 from app.tenants.provision import realm_file
 from app.tenants.provision.owner_account import LocalOwner, OwnerWithPassword, SharedOwnerAccount
-from app.tenants.spec import Origin
+from app.tenants.spec import Origin, realm_in
 
 
 class TenantState(InventoryState):
@@ -59,9 +59,13 @@ class TenantState(InventoryState):
     def blueprint(self) -> Blueprint:
         return self.services.blueprint
 
+    @property
+    def realm_name(self) -> str:
+        return realm_in(self.all_values, self.subdomain)
+
     @cached_property
     def realm(self) -> Api:
-        return self.services.keycloak.realm(self.subdomain, self.inventory)
+        return self.services.keycloak.realm(self.realm_name, self.inventory)
 
     @cached_property
     def owners_realm(self) -> Api:
@@ -103,7 +107,8 @@ class TenantState(InventoryState):
         return self.app_url if name == "app_url" else (self.get("own_fields") or {}).get(name, "")
 
     def contents(self, given_elsewhere: Collection[str | None] = ()) -> RealmFileContext:
-        return RealmFileContext(self.realm, realm_file.for_tenant(self.services, self.value_of), given_elsewhere)
+        file = realm_file.for_tenant(self.services, self.value_of, self.realm_name)
+        return RealmFileContext(self.realm, file, given_elsewhere)
 
     @property
     def clients(self) -> dict[str, Client]:

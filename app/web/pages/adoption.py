@@ -1,6 +1,7 @@
 """Adopting realms and databases, one or a list."""
 
 import csv
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -56,7 +57,7 @@ def _adoption_requests(values: Mapping[str, str], blueprint: Blueprint) -> list[
     if values.get("subdomain", "").strip():
         raise Invalid({"list": "Fill in either the fields above or this list."})
     try:
-        rows = csv.reader(filter(str.strip, lines), delimiter="\t" if "\t" in lines[0] else ",", skipinitialspace=True)
+        rows = [_cells(line) for line in lines if line.strip()]
         return adopting.parse_list([dict(zip([*labels, "more"], row, strict=False)) for row in rows], blueprint)
     except (csv.Error, TooLarge) as error:
         raise Invalid({"list": str(error)}) from None
@@ -64,6 +65,19 @@ def _adoption_requests(values: Mapping[str, str], blueprint: Blueprint) -> list[
         faults = [(*key.split(".", 1), sentence) for key, sentence in list(error.errors.items())[:5]]
         told = (f"Line {line}, {labels.get(name, 'after the last field')}: {said}" for line, name, said in faults)
         raise Invalid({"list": " ".join(told)}) from None
+
+
+def _cells(line: str) -> list[str]:
+    """Splits a line of the list at its tabs, or else at its commas.
+
+    A company's name may have a comma without quotation marks, as in `Smith, Jones Ltd` or `Acme, Inc.`. What follows
+    that comma has a space or ends in a full stop, which tells it from the database's name.
+    """
+    cells = next(csv.reader([line], delimiter="\t" if "\t" in line else ",", skipinitialspace=True))
+    if "\t" not in line and '"' not in line:
+        while cells[2:] and re.search(r"\s|\.$", cells[2].strip()):
+            cells[1:3] = [f"{cells[1]}, {cells[2]}"]
+    return cells
 
 
 def _fingerprint(tried: list[adopting.DryRun]) -> str:

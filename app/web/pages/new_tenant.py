@@ -7,8 +7,9 @@ from litestar import Response, get, post
 
 from app.saga.errors import Invalid
 from app.tenants import intake, records
-from app.tenants.order import parse_field, parse_order
+from app.tenants.order import Order, parse_field, parse_order
 from app.tenants.price import quote
+from app.tenants.realm_variables import too_long
 from app.web.http import Req, form, query, tenantry_of
 from app.web.respond import html, page, redirect
 from app.web.security import SUBMIT, principal_of
@@ -23,16 +24,23 @@ async def new_tenant(request: Req) -> Response[Any]:
 @post("/tenants/new", opt=SUBMIT)
 async def submit(request: Req) -> Response[Any]:
     tenantry = tenantry_of(request)
-    values = {name: value for name, value in (await form(request)).items() if name in tenantry.blueprint.labels}
+    sent = await form(request)
+    values = {name: value for name, value in sent.items() if name in tenantry.blueprint.labels}
     try:
         order = parse_order(values, tenantry.blueprint)
+        if (similar := await _similar_tenant(request, order)) and similar != sent.get("despite"):
+            return _form(request, 409, values, {}, similar)
         async with tenantry.engine.transaction() as tx:
             tenant, is_new = await intake.submit(tx, order, principal_of(request).name)
     except Invalid as error:
         return _form(request, 422, values, error.errors)
     except intake.Taken as error:
         return _form(request, 409, values, error.errors)
-    return redirect(request, f"/tenants/{tenant.subdomain}", "" if is_new else "This order had been taken already.")
+    return redirect(
+        request,
+        f"/tenants/{tenant.subdomain}",
+        "" if is_new else "This tenant had already been ordered, so nothing new was created.",
+    )
 
 
 @post("/tenants/new/check", opt=SUBMIT, status_code=200)
@@ -45,7 +53,9 @@ async def check_field(request: Req) -> Response[Any]:
         value = parse_field(name, typed, tenantry.blueprint) if typed.strip() else None
     except ValueError as refusal:
         value, error = None, str(refusal)
-    if value and name == "subdomain":
+    if value and (errors := too_long(tenantry.blueprint, {name: value})):
+        error = errors[name]
+    elif value and name == "subdomain":
         async with tenantry.db.connect() as db:
             if await records.is_taken(db, value):
                 error = f"“{value}” is taken."
@@ -64,10 +74,20 @@ async def price(request: Req) -> Response[Any]:
     )
 
 
-def _form(request: Req, status: int, values: Mapping[str, str], errors: Mapping[str, str]) -> Response[Any]:
+async def _similar_tenant(request: Req, order: Order) -> str | None:
+    """Returns the subdomain of a tenant with the company name and owner of an order that would be a new one."""
+    async with tenantry_of(request).db.connect() as db:
+        if await records.is_taken(db, order.subdomain):
+            return None
+        return (await intake.subdomains_by_customer(db, [order.owner_email])).get(intake.customer_of(order.flat()))
+
+
+def _form(
+    request: Req, status: int, values: Mapping[str, str], errors: Mapping[str, str], similar: str = ""
+) -> Response[Any]:
     blueprint = tenantry_of(request).blueprint
     quotes = {package: quote(blueprint, package) for package in ("", *blueprint.packages)}
-    return page(request, "tenants/new.html", status, values=values, errors=errors, quotes=quotes)
+    return page(request, "tenants/new.html", status, values=values, errors=errors, quotes=quotes, similar=similar)
 
 
 routes = [new_tenant, submit, check_field, price]

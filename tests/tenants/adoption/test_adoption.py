@@ -1,10 +1,11 @@
 """The realm and the database are made by Keycloak's administrator and PostgreSQL's superuser."""
 
 import asyncpg
+import httpx
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.adopting import Existing
+from tests.support.adopting import Existing, grant_rights
 from tests.support.background import sql
 from tests.support.client import an_address, unique
 from tests.support.faults import Fails
@@ -106,3 +107,44 @@ def test_a_list_and_what_is_refused(lab, world, acme):
     assert lab.api.drift(tenant) == []
     tenant = lab.api.does("change", tenant, owner_email=old.owner, owner_name="Nora")
     assert world.roles_of(old.name, world.user(old.name, old.owner)["id"]) == {"tenant-admin"}
+
+
+def test_a_realm_keeps_its_name_and_its_mail_settings_are_no_change_by_hand(deploy, atlas, world, page):
+    lab, subdomain = deploy(atlas), unique("old-co")
+    realm, address = subdomain.replace("old-co", "Old_Co"), an_address()
+    smtp = {"host": "mail.old.example", "from": "it@old.example"}
+    world.send("POST", "", body={"realm": realm, "enabled": True, "smtpServer": smtp})
+    user = {"username": address, "email": address, "emailVerified": True, "enabled": True}
+    world.send("POST", realm, "users", user)
+    wish = {"subdomain": realm, "company_name_en": "Old"}
+    grant_rights(lab, world, wish)
+    plan = lab.api.post("/api/tenants/adopt?dry_run=true", json=wish).json()["plan"]
+    assert {each["kind"] for each in plan if each["key"].startswith("smtpServer")} == {"behind"}
+
+    page.context.add_cookies([lab.session_cookie("admin")])
+    page.goto(f"{lab.url}/tenants/adopt")
+    page.get_by_text("Or a list").click()
+    page.locator("#list").fill(f"{realm}, Smith, Jones Ltd, , , , food")
+    page.get_by_role("button", name="Dry run").click()
+    expect(page.locator("#tried dd")).to_have_text([realm, subdomain, "Smith, Jones Ltd", "None"])
+    with page.expect_navigation():
+        page.get_by_role("button", name="Adopt 1 tenant").click()
+    tenant = lab.api.tenant({"subdomain": subdomain})
+    lab.api.reaches(tenant, "completed")
+
+    assert (tenant["realm"], tenant["company_name_en"]) == (realm, "Smith, Jones Ltd")
+    preview = lab.api.post(f"/api/tenants/{subdomain}/repair?dry_run=true", json={}).json()
+    assert "smtpServer" in str(preview["plan"]) and preview["reverts"] == []
+    lab.api.repair(tenant, restore_access=True)
+    assert {each["kind"] for each in lab.api.drift(tenant)} <= {"not_rolled_out"}
+    connection = lab.api.connection({"subdomain": realm})
+    assert connection == lab.api.connection(tenant) and "atlas-api" in connection["client_secrets"]
+    discovered = httpx.get(f"{connection['issuer']}/.well-known/openid-configuration").json()
+    assert discovered["issuer"] == connection["issuer"] and connection["issuer"].endswith(f"/{realm}")
+    lab.api.answer(lab.client("operator").ask_for(tenant, address, "admin"), "approve")
+    until(lambda: "admin" in world.roles_of(realm, world.user(realm, address)["id"]))
+    lab.settle()
+    lab.api.does("suspend", tenant)
+    assert world.get(realm)["enabled"] is False
+    lab.api.delete(tenant)
+    assert not world.has_realm(realm)

@@ -146,3 +146,12 @@ def test_refused_addresses_hold_up_no_invitation_and_a_lost_realms_people_are_li
     claims = sign_in(world, wish, users[1]["email"], hint="")
     assert (claims["sub"], sorted(claims["groups"])) == (users[1]["identity_id"], ["/Najd", "/Najd/Riyadh", "/admin"])
     assert lab.api.drift(wish) == []
+
+
+def test_a_company_keeps_the_slash_in_its_name(make_lab):
+    lab = make_lab()
+    wish = legacy(lab, "UPDATE companies SET name_en = 'Trading A/S';")
+
+    lab.api.post("/api/tenants/migrate", json=wish).raise_for_status()
+
+    assert lab.api.tenant(wish)["company_name_en"] == "Trading A/S"

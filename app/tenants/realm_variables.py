@@ -1,0 +1,82 @@
+"""The values that one tenant gives the realm file's variables, and whether they fit into Keycloak. No I/O."""
+
+from collections.abc import Callable, Collection, Mapping
+from urllib.parse import quote
+from uuid import UUID
+
+from app.blueprint.model import OF_A_TENANT, Blueprint
+from app.blueprint.section import PLACEHOLDER
+from app.keycloak.realm_file.cleaning import REALM_NAME
+from app.keycloak.realm_file.faults import LONGEST, limited_texts
+from app.keycloak.realm_file.for_tenant import Variable, filled_text
+from app.keycloak.realm_file.reading import RealmFile
+
+_NOT_TYPED = (*OF_A_TENANT, "subdomain")
+_texts_by_digest: dict[str, list[tuple[str, str]]] = {}  # an import checks thousands of rows against one file
+
+
+def variables_for(blueprint: Blueprint, value_of: Callable[[str], str]) -> dict[str, Variable]:
+    """Returns the variables that the blueprint defines by a text. Those from the environment are left out."""
+    return {
+        name: Variable(
+            PLACEHOLDER.sub(lambda found: value_of(found[1]), given),
+            PLACEHOLDER.sub(lambda found: _in_an_address(found[1], value_of(found[1])), given),
+        )
+        for name, given in blueprint.realm.variables.items()
+        if isinstance(given, str)
+    }
+
+
+def too_long(
+    blueprint: Blueprint, values: Mapping[str, str | None], among: Collection[str] | None = None
+) -> dict[str, str]:
+    """Returns an error for each field of an order that makes a value in the realm longer than Keycloak allows.
+
+    `values` is the whole order, as `Order.flat` has it. Where several fields go into one value, the error is given to
+    the one that adds most. With `among`, only those fields can get one.
+    """
+    errors = {}
+    for key, text in _limited_texts(blueprint.realm.file):
+        if (length := _length(blueprint, values, key, text)) <= LONGEST:
+            continue
+        names = [name for name in values if among is None or name in among]
+        without = {name: _length(blueprint, {**values, name: ""}, key, text) for name in names}
+        name = min(without, key=without.__getitem__, default="")
+        if name and without[name] < length:
+            errors[name] = _sentence(key, length)
+    return errors
+
+
+def _sentence(key: str, length: int) -> str:
+    if key.endswith(("Uris", "Origins", "Url")):
+        where, note = "an address", " In an address, a character such as é counts as six."
+    else:
+        where, note = f"a {'description' if key == 'description' else 'name'}", ""
+    return (
+        f"Is too long. It goes into {where} in the realm, which would have {length} characters, "
+        f"and Keycloak allows {LONGEST}.{note}"
+    )
+
+
+def _length(blueprint: Blueprint, values: Mapping[str, str | None], key: str, text: str) -> int:
+    subdomain = values.get("subdomain") or ""
+    known = {
+        **values,
+        "tenant_id": str(UUID(int=0)),
+        "app_url": blueprint.address(subdomain=subdomain),
+        "base_domain": blueprint.base_domain,
+        "product_name": blueprint.product_name,
+        "language": values.get("language") or next(iter(blueprint.mail.language_names)),
+    }
+    variables = variables_for(blueprint, lambda name: known.get(name) or "")
+    return len(filled_text(key, text, variables | {REALM_NAME: Variable(subdomain, subdomain)}))
+
+
+def _limited_texts(file: RealmFile) -> list[tuple[str, str]]:
+    if file.digest not in _texts_by_digest:
+        _texts_by_digest[file.digest] = list(dict.fromkeys(limited_texts(file.realm)))
+    return _texts_by_digest[file.digest]
+
+
+def _in_an_address(name: str, value: str) -> str:
+    return value if name in _NOT_TYPED else quote(value, safe="")
