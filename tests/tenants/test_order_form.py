@@ -31,24 +31,25 @@ def create(page, name="Create tenant"):
         page.get_by_role("button", name=name).click()
 
 
-def test_after_back_the_total_is_that_of_the_next_invoice_and_a_repeated_customer_is_named(lab, console):
-    first, total = an_order(), console.locator("#price tr").last
-    console.goto(f"{lab.url}/tenants/new")
-    fill(console, first)
-    console.get_by_label("Package").select_option("enterprise")
-    console.locator("#payment").select_option("online")
+def test_after_back_the_total_is_that_of_the_next_invoice_and_a_repeated_customer_is_named(make_lab, page):
+    lab, first, total = make_lab(), an_order(), page.locator("#price tr").last
+    page.context.add_cookies([lab.session_cookie("onboarding")])
+    page.goto(f"{lab.url}/tenants/new")
+    fill(page, first)
+    page.get_by_label("Package").select_option("enterprise")
+    page.locator("#payment").select_option("online")
     expect(total).to_contain_text("11,615.00")
-    create(console)
+    create(page)
 
-    console.go_back()
+    page.go_back()
     second = first | {"subdomain": unique(), "company_name_en": "ACME  trading"}
-    fill(console, second)
-    console.locator("#payment").select_option("online")
+    fill(page, second)
+    page.locator("#payment").select_option("online")
     shown = total.inner_text()
-    create(console)
-    expect(console.locator("#similar")).to_contain_text(f"{first['subdomain']} has the same company name and owner")
+    create(page)
+    expect(page.locator("#similar")).to_contain_text(f"{first['subdomain']} has the same company name and owner")
     assert len(lab.sql("SELECT FROM tenants")) == 1
-    create(console, "Create tenant anyway")
+    create(page, "Create tenant anyway")
 
     assert f"{float(lab.api.tenant(second)['amount']):,.2f} SAR" in shown
 

@@ -11,7 +11,7 @@ from typing import Any
 from uuid import NAMESPACE_URL, uuid5
 
 from app.keycloak.realm_file import authorization, creation_only, keys, partial_exports
-from app.keycloak.realm_file.cleaning import REALM_NAME, has_keycloaks_scopes, objects_in
+from app.keycloak.realm_file.cleaning import DEFAULT_ROLE, REALM_NAME, has_keycloaks_scopes, objects_in
 from app.keycloak.realm_file.creation_only import IDS, KEY_PROVIDERS
 from app.keycloak.realm_file.model import RealmResource, ResourceType, resources_of
 from app.keycloak.realm_file.reading import RealmFile
@@ -46,7 +46,9 @@ class TenantFile:
     @cached_property
     def realm(self) -> Json:
         named = {**self.variables, REALM_NAME: Variable(self.realm_name, self.realm_name)}
-        realm: Json = _filled(self.file.realm, named, False)
+        # Keycloak names the default role in lower case, however the realm's name is spelled.
+        text = json.dumps(self.file.realm).replace(DEFAULT_ROLE, f"default-roles-{self.realm_name.lower()}")
+        realm: Json = _filled(json.loads(text), named, False)
         for path in self.set_elsewhere:
             key, _, inner = path.partition("/")
             (realm.get(key, {}) if inner else realm).pop(inner or key, None)
@@ -95,7 +97,7 @@ class TenantFile:
             _hold_back_role(realm, "uma_authorization")  # Keycloak makes it only after the import
         if not keys.are_standard(self.file.key_providers):
             realm.setdefault("components", {})[keys.KEY_PROVIDER] = copy.deepcopy(list(self.file.key_providers))
-        partial_exports.add_built_in_roles(realm, self.realm_name)
+        partial_exports.add_built_in_roles(realm, self.realm_name.lower())
         authorization.drop_orphans(realm, self.file.ids)
         _unescape_group_paths(realm)
         self._replace_ids(realm)

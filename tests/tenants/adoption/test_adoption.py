@@ -120,6 +120,7 @@ def test_a_realm_keeps_its_name_and_its_mail_settings_are_no_change_by_hand(depl
     grant_rights(lab, world, wish)
     plan = lab.api.post("/api/tenants/adopt?dry_run=true", json=wish).json()["plan"]
     assert {each["kind"] for each in plan if each["key"].startswith("smtpServer")} == {"behind"}
+    assert f"default-roles-{realm}" not in str(plan)  # Keycloak has it in lower case
 
     page.context.add_cookies([lab.session_cookie("admin")])
     page.goto(f"{lab.url}/tenants/adopt")
