@@ -17,6 +17,7 @@ from app.saga.errors import NotYet, Refused
 from app.saga.run import Json
 from app.saga.running.engine import Tx
 from app.saga.storage import run_store as runs
+from app.tenants import records
 
 REACT = "tenantry.access.react"  # carries each event to the participants that Tenantry plays
 
@@ -45,7 +46,7 @@ async def emit(tx: Tx, request: AccessRequest, happening: EventType, word: Event
         "sagaId": str(request.id),
         "status": moved.status,
         "tenantId": str(request.tenant_id),
-        "realm": request.subdomain,
+        "realm": (await records.by_id(tx.db, request.tenant_id)).realm,
         "userEmail": request.user_email,
         "userName": request.user_name,
         "role": request.role or None,

@@ -20,6 +20,7 @@ from app.saga.status import UNDOING
 from app.saga.storage import run_store as runs
 from app.saga.storage.outgoing import Message, Route
 from app.tenants import records
+from app.tenants.spec import ADOPTED_REALM
 
 MAIL = "tenantry.access.mail"
 _H = EventType
@@ -105,7 +106,10 @@ async def _as_identity(tx: Tx, request: AccessRequest, happening: EventType) -> 
         names = ("subdomain", "user_email", "user_name", "role")
         state = {name: getattr(request, name) for name in names}
         state |= {"request_id": str(request.id), "tenant_id": str(request.tenant_id)}
-        state["cell"] = (await records.by_id(tx.db, request.tenant_id)).cell
+        tenant = await records.by_id(tx.db, request.tenant_id)
+        state["cell"] = tenant.cell
+        if tenant.realm != tenant.subdomain:
+            state[ADOPTED_REALM] = tenant.realm
         await tx.start(request.kind, str(request.id), state, subject=request.subdomain, tenant_id=request.tenant_id)
     elif happening is _H.COMPENSATE:
         run = await runs.find(tx.db, request.kind, str(request.id))

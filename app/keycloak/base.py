@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 from uuid import uuid4
 
@@ -77,8 +77,12 @@ class InRealm(Remembered):
         is_first = not (entry and entry.applied) and not self._inventory.adoptable
         differences = await super().compare()
         if differences and is_first and (entry := self.inventory_entry):
-            # These values were never applied, so the next check must not take the differences for changes by hand.
+            # These values were never applied, so no check may take the differences for changes by hand.
             self._inventory.note(str(self.inventory_key), entry.what, entry.id, {})
+            differences = [
+                replace(each, kind=Kind.BEHIND) if each.kind is Kind.DRIFT and each.risk is Risk.SAFE else each
+                for each in differences
+            ]
         if any(each.kind is Kind.BEHIND for each in differences) and await self._needs_a_deleted_resource():
             return [each.with_risk(Risk.CHANGES_ACCESS, manual_changes.NEEDS_DELETED) for each in differences]
         return differences

@@ -138,7 +138,7 @@ async def _holds(
     rows = (await db.execute(query.order_by(sa.func.length(inventory.c.key)).limit(MOST_RESOURCES))).all()
     holds: dict[str, list[ResourceLink]] = {}
     for pattern, (title, page) in _THINGS.items():
-        realm, cell = (OWNERS_REALM, MAIN) if pattern.startswith("shared") else (tenant.subdomain, tenant.cell)
+        realm, cell = (OWNERS_REALM, MAIN) if pattern.startswith("shared") else (tenant.realm, tenant.cell)
         keycloak = services.in_cell(cell).addresses.public
         for row in sorted((row for row in rows if re.fullmatch(pattern, row.key)), key=lambda row: row.what):
             link = page and f"{keycloak}/admin/master/console/#/{realm}/{page.format(id=quote(row.id or ''))}"

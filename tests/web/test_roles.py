@@ -41,6 +41,7 @@ ALLOWED = {
         POST /api/tenants/*/suspend, POST /api/tenants/*/resume, GET /bulk/tenants/*, POST /bulk/tenants/*,
         POST /api/roll-outs, POST /api/roll-outs/*/*, POST /invoices/*/*, POST /api/invoices/*/*,
         POST /invoices/*/payments/*/mark-refunded, POST /api/invoices/*/payments/*/mark-refunded,
+        GET /invoices/*/*, POST /invoices/*/payments/*/mark-same, POST /api/invoices/*/payments/*/mark-same,
         POST /messages/replay, POST /messages/*/send,
         POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,

@@ -19,6 +19,7 @@ from app.tenants.intake import Taken
 from app.tenants.invoicing import payments
 from app.tenants.order import LABELS, parse_field
 from app.tenants.provision.invoice import PAYMENT
+from app.tenants.realm_variables import too_long
 
 # The package and the way of payment are part of the price, which is fixed at intake.
 CORRECTABLE = [name for name in LABELS if name not in ("package", "payment")]
@@ -112,7 +113,10 @@ def _order_values(tx: Tx, run: Run, given: Mapping[str, Any]) -> Json:
             values[name] = parse_field(name, value, tx.engine.services.blueprint)
         except ValueError as error:
             errors[name] = str(error)
-    if errors:
+    order = {name: run.state.get(name) for name in tx.engine.services.blueprint.labels} | run.state.get(
+        "own_fields", {}
+    )
+    if errors := errors or too_long(tx.engine.services.blueprint, order | values, among=values):
         raise Invalid(errors)
     if own := {name: values.pop(name) for name in given if state_keys[name] != name}:
         whole = run.state.get("own_fields", {}) | own

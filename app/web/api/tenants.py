@@ -156,7 +156,7 @@ async def _described(request: Req, tenant: records.TenantRecord) -> Tenant:
         progress=progress(run, erp),
         run_id=run.id,
         erp_run_id=erp.id if erp else None,
-        realm=tenant.subdomain,
+        realm=tenant.realm,
         database=tenant.database if Part.ERP in tenant.spec.parts else None,
         app_url=tenantry.blueprint.address(subdomain=tenant.subdomain),
         web_client_id=tenant.web_client_id,

@@ -21,6 +21,7 @@ from app.tenants.order import parse_field, required_in
 from app.tenants.planning.applier import Approval
 from app.tenants.planning.plan import ChangeAction, Plan
 from app.tenants.price import money, quote
+from app.tenants.realm_variables import too_long
 from app.tenants.records import TenantRecord
 from app.tenants.spec import Origin, Spec, Stage
 from app.wording import shown, some_of
@@ -85,6 +86,8 @@ def _inputs(blueprint: Blueprint, tenant: TenantRecord, given: Json) -> Json:
     if not tenant.has_inventory:
         raise Refused("This tenant is from before the inventory. Check it for drift first.")
     values = _parsed(blueprint, tenant, [each.name for each in changeable_fields(blueprint, tenant.spec)], given)
+    if errors := too_long(blueprint, tenant.order.flat() | values, among=values):
+        raise Invalid(errors)
     own = old["own_fields"] | {each.name: values.pop(each.name) for each in blueprint.fields if each.name in values}
     values["own_fields"] = {name: value for name, value in own.items() if value}
     if values.get("owner_email", old["owner_email"]) != old["owner_email"]:

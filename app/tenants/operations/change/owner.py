@@ -130,7 +130,7 @@ class NewOwnerAccount(_OfOwners):
         if not (record := await self._to_undo()):
             return []
         what = "The rights that were added for" if record["had"] else "The account of"
-        return [Consequence(Fate.REMOVED, f"{what} {self.t.owner_email} in realm {self.t.subdomain}")]
+        return [Consequence(Fate.REMOVED, f"{what} {self.t.owner_email} in realm {self.t.realm_name}")]
 
     @property
     def _record(self) -> Json:

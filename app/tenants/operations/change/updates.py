@@ -40,7 +40,7 @@ class RealmUpdate(Resource):
     t: ChangeState = field(repr=False)
 
     def describe(self) -> str:
-        return f"The new values in realm {self.t.subdomain}"
+        return f"The new values in realm {self.t.realm_name}"
 
     async def ensure(self) -> Json:
         t, approval = self.t, Approval.of(self.t)
