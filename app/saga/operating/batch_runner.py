@@ -12,8 +12,8 @@ import structlog
 from app.database.connect import is_transient_database_error
 from app.saga.errors import Invalid, NotFound, Problem, Refused
 from app.saga.operating.actions import Request
-from app.saga.operating.batches import CANARIES, Halt, Handler, cancel_rest, with_runs
-from app.saga.run import Json
+from app.saga.operating.batches import CANARIES, DEFERRED, DEFERRED_NOTE, Halt, Handler, cancel_rest, with_runs
+from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
 from app.saga.status import NEEDS_A_PERSON, RunStatus
 from app.saga.storage import run_store
@@ -91,22 +91,30 @@ async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) 
         log.exception("unexpected error in a batch")
         note = Problem(unexpected(error)).scrubbed(tx.engine.secrets).cause
     if item.wave == CANARIES:  # nothing has been learnt from it
-        await cancel_rest(tx.db, item.batch_id, f"Stopped because the canary {item.label} could not begin.")
+        await cancel_rest(tx.db, item.batch_id, f"Stopped because the canary {item.label} could not start.")
     return {"state": "refused", "note": note, "run_id": item.payload.get("run_id")}
 
 
 async def _settle(tx: Tx, batch: sa.Row[Any]) -> list[Any]:
-    """Marks as done the items whose runs have ended or stalled, and returns the others."""
+    """Stores the results of the items whose runs have ended or stalled, and returns the other items."""
     ours, lane = batch_items.c.batch_id == batch.id, tx.engine.lanes.of(runs.c.state).label("lane")
     rests = (runs.c.due_at.is_(None) | (runs.c.due_at > sa.func.now() + BUSY_WITHIN)).label("rests")
-    query = sa.select(
-        *batch_items.c["position", "label", "wave", "halts"], runs.c.status, runs.c.blocked_on, lane, rests
-    )
-    started = (await tx.db.execute(query.select_from(with_runs).where(ours, batch_items.c.state == "started"))).all()
-    if done := [each.position for each in started if each.rests]:
-        await tx.db.execute(sa.update(batch_items).where(ours, batch_items.c.position.in_(done)).values(state="done"))
+    own = batch_items.c["position", "label", "wave", "halts", "run_id"]
+    query = sa.select(*own, runs.c.status, runs.c.blocked_on, lane, rests).select_from(with_runs)
+    started = (await tx.db.execute(query.where(ours, batch_items.c.state == "started"))).all()
+    if done := [each for each in started if each.rests]:
+        by_id = {run.id: run for run in await run_store.whole_runs(tx.db, [each.run_id for each in done])}
+        ended = [_ended(by_id[each.run_id], each.status) | {"batch": batch.id, "place": each.position} for each in done]
+        await tx.db.execute(_NOTE, ended)
     for each in started:
         if each.rests and each.halts and each.status != RunStatus.COMPLETED and not batch.stopped:
             ending = "failed" if each.status in NEEDS_A_PERSON else f"is {each.status}"
             await cancel_rest(tx.db, batch.id, f"Stopped because the run for {each.label} {ending}.")
     return [each for each in started if not each.rests]
+
+
+def _ended(run: Run, status: str) -> Json:
+    """Returns the final columns of an item whose run has come to rest in this status."""
+    if status != RunStatus.COMPLETED:
+        return {"state": "done", "result": status, "note": run.problem.cause if run.problem else ""}
+    return {"state": "done", "result": DEFERRED if DEFERRED_NOTE in run.state else status, "note": " ".join(run.notes)}

@@ -11,15 +11,27 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.database.paging import Page, page_of
 from app.saga.errors import NotFound, Refused
 from app.saga.operating.actions import Request
-from app.saga.run import Json
+from app.saga.run import NOTE, Json
 from app.saga.running.engine import Tx
-from app.saga.status import RunStatus
+from app.saga.status import NEEDS_A_PERSON, Action, RunStatus
 from app.saga.storage import audit, run_store
 from app.saga.storage.tables import batch_items, batches, runs
 
 AT_ONCE = 4
 PAGE_SIZE = 100
 CANARIES, OTHERS = "Canaries", "The others"
+
+# A run that completes with this note has put off a part of its work, and its item has this result.
+DEFERRED = "deferred"
+DEFERRED_NOTE = NOTE + DEFERRED
+
+_DONE = {RunStatus.COMPLETED, DEFERRED}
+_FAILURES = {*NEEDS_A_PERSON, "refused"}
+# The results that a kind of batch aims at. Other kinds set runs going, and those may come to wait for a signal.
+_AIMS: dict[str, set[str]] = {
+    Action.PAUSE: {RunStatus.PAUSED, RunStatus.COMPLETED},
+    Action.COMPENSATE: {RunStatus.COMPENSATED},
+}
 
 # Carries out one item and returns the run that it set going. It may raise Refused, Invalid or NotFound.
 Handler = Callable[[Tx, Json, Request], Awaitable[UUID]]
@@ -75,7 +87,7 @@ async def steer(db: AsyncConnection, batch_id: UUID, verb: str, actor: str) -> N
     if batch.finished_at or batch.stopped:
         raise Refused("This batch has ended already.")
     if verb == "stop":
-        await cancel_rest(db, batch_id, f"Stopped by {actor}.")
+        await cancel_rest(db, batch_id, f"Stopped by {actor}.", by=actor)
     else:
         paused_by = actor if verb == "pause" else None
         await db.execute(sa.update(batches).where(batches.c.id == batch_id).values(paused_by=paused_by))
@@ -83,10 +95,12 @@ async def steer(db: AsyncConnection, batch_id: UUID, verb: str, actor: str) -> N
     await audit.record(db, actor, f"{verb}-batch", batch.title, detail={"batch": str(batch_id)})
 
 
-async def cancel_rest(db: AsyncConnection, batch_id: UUID, why: str) -> None:
+async def cancel_rest(db: AsyncConnection, batch_id: UUID, why: str, by: str | None = None) -> None:
     queued = (batch_items.c.batch_id == batch_id) & (batch_items.c.state == "queued")
     await db.execute(sa.update(batch_items).where(queued).values(state="cancelled"))
-    await db.execute(sa.update(batches).where(batches.c.id == batch_id).values(stopped=why, paused_by=None))
+    await db.execute(
+        sa.update(batches).where(batches.c.id == batch_id).values(stopped=why, stopped_by=by, paused_by=None)
+    )
     await run_store.announce(db, batch_id)
 
 
@@ -103,32 +117,56 @@ async def open_one(db: AsyncConnection, kind: str) -> sa.Row[Any] | None:
     return (await db.execute(sa.select(batches).where(going, batches.c.kind == kind).limit(1))).first()
 
 
-async def listed(db: AsyncConnection, after: str) -> Page:
-    return await page_of(db, sa.select(batches), batches.c.created_at, batches.c.id, after)
+async def listed(db: AsyncConnection, after: str, kind: str = "") -> Page:
+    query = sa.select(batches).where(batches.c.kind == kind) if kind else sa.select(batches)
+    return await page_of(db, query, batches.c.created_at, batches.c.id, after)
 
 
 with_runs = batch_items.outerjoin(runs, runs.c.id == batch_items.c.run_id)
-# An item's result is its run's status, if it set one going.
-_result = sa.case((batch_items.c.state.in_(["started", "done"]), runs.c.status), else_=batch_items.c.state).label(
-    "result"
+# An item's result is stored when the item ends. Until then it is the status of its run, if it has set one going.
+_result = sa.case(
+    (batch_items.c.state.in_(["started", "done"]), sa.func.coalesce(batch_items.c.result, runs.c.status)),
+    else_=batch_items.c.state,
 )
 
 
 async def results(db: AsyncConnection, batch_id: UUID) -> Counter[str]:
-    query = sa.select(_result, sa.func.count()).select_from(with_runs).where(batch_items.c.batch_id == batch_id)
-    return Counter({result: count for result, count in await db.execute(query.group_by(_result))})  # noqa: C416
+    return (await results_of_each(db, [batch_id]))[batch_id]
+
+
+async def results_of_each(db: AsyncConnection, batch_ids: Sequence[UUID]) -> dict[UUID, Counter[str]]:
+    """Counts the items of each batch by their results."""
+    found = {batch_id: Counter[str]() for batch_id in batch_ids}
+    query = sa.select(batch_items.c.batch_id, _result, sa.func.count()).select_from(with_runs)
+    query = query.where(batch_items.c.batch_id.in_(batch_ids)).group_by(batch_items.c.batch_id, _result)
+    for batch_id, result, count in await db.execute(query):
+        found[batch_id][result] = count
+    return found
 
 
 def status_of(batch: sa.Row[Any], found: Counter[str]) -> str:
-    """Returns a batch's status, given the counts of its results in `found`."""
+    """Returns a batch's `status` in the API, given the counts of its results in `found`."""
     if batch.stopped or not batch.finished_at:
         return "stopped" if batch.stopped else "paused" if batch.paused_by else "running"
-    return "completed" if found[RunStatus.COMPLETED] == found.total() else "incomplete"
+    return "completed" if set(+found) <= _DONE else "incomplete"
+
+
+def outcome_of(batch: sa.Row[Any], found: Counter[str]) -> str:
+    """Returns the status that pages show. Unlike `status_of`, it says why a batch stopped, and if all of it failed."""
+    results = set(+found)
+    if batch.stopped:
+        return "cancelled" if batch.stopped_by else "stopped" if results & _FAILURES else "incomplete"
+    if not batch.finished_at:
+        return status_of(batch, found)
+    if results <= _AIMS.get(batch.kind, {*_DONE, RunStatus.WAITING}):
+        return "completed"
+    return "failed" if results <= _FAILURES else "incomplete"
 
 
 async def items(db: AsyncConnection, batch_id: UUID, result: str, after: str) -> Page:
+    own = [column for column in batch_items.c if column is not batch_items.c.result]
     query = (
-        sa.select(batch_items, _result, *runs.c["saga", "version", "step"])
+        sa.select(*own, _result.label("result"), *runs.c["saga", "version", "step", "status"])
         .select_from(with_runs)
         .where(batch_items.c.batch_id == batch_id)
     )

@@ -214,6 +214,7 @@ batches = sa.Table(
     sa.Column("stopped", sa.Text),  # why it ended early
     auto_timestamp("created_at"),
     optional_timestamp("finished_at"),
+    sa.Column("stopped_by", sa.Text),  # the person who stopped it, if a person did
     sa.Index(None, "created_at", "id"),
     sa.Index("batches_open", "created_at", postgresql_where=sa.text("finished_at IS NULL")),
 )
@@ -230,6 +231,7 @@ batch_items = sa.Table(
     sa.Column("run_id", sa.ForeignKey("runs.id")),
     required("wave", sa.Text, server_default=""),  # it begins when those before it have ended
     required("halts", sa.Boolean, server_default=sa.false()),  # the batch stops unless its run completes
+    sa.Column("result", sa.Text),  # how its run stood when the item ended; earlier releases stored none
     sa.Index(None, "batch_id", "state", "position"),
     one_of("state", ["queued", "started", "done", "refused", "cancelled"]),
 )

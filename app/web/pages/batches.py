@@ -16,8 +16,11 @@ from app.web.security import REQUEST, VIEW, principal_of, require
 
 @get("/batches", opt=VIEW)
 async def batch_list(request: Req) -> Response[Any]:
-    async with tenantry_of(request).db.connect() as db:
-        return page(request, "batches/list.html", page=await batches.listed(db, query(request, "after")))
+    async with tenantry_of(request).engine.snapshot() as db:
+        listed = await batches.listed(db, query(request, "after"))
+        results = await batches.results_of_each(db, [batch.id for batch in listed.rows])
+    outcomes = {batch.id: batches.outcome_of(batch, results[batch.id]) for batch in listed.rows}
+    return page(request, "batches/list.html", page=listed, outcomes=outcomes)
 
 
 @get("/batches/{batch_id:uuid}", opt=VIEW)
@@ -30,7 +33,8 @@ async def batch_page(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
             return {
                 "batch": batch,
                 "results": results,
-                "is_incomplete": batch.kind == rollouts.KIND and batches.status_of(batch, results) == "incomplete",
+                "status": batches.outcome_of(batch, results),
+                "is_roll_out": batch.kind == rollouts.KIND,
                 "page": await batches.items(db, batch_id, chosen, query(request, "after")),
                 "chosen": chosen,
             }
@@ -46,7 +50,7 @@ async def stop_batch(request: Req, batch_id: FromPath[UUID]) -> Response[Any]:
         if (await batches.by_id(db, batch_id)).actor != principal_of(request).name:
             require(request, Permission.REPAIR)
         await batches.steer(db, batch_id, verb, principal_of(request).name)
-    return redirect(request, f"/batches/{batch_id}", "Stopped. Runs that have begun go on." if verb == "stop" else "")
+    return redirect(request, f"/batches/{batch_id}")
 
 
 routes = [batch_list, batch_page, stop_batch]

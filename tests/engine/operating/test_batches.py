@@ -1,4 +1,5 @@
 import sqlalchemy as sa
+from playwright.sync_api import expect
 
 from app.saga.operating import batches
 from app.saga.operating.actions import Request
@@ -70,3 +71,37 @@ def test_a_large_import_does_not_delay_a_retry(lab):
     lab.api.reaches(lab.api.act(failed, "retry"), "completed")
 
     assert len(lab.sql("SELECT FROM tenants")) == batches.AT_ONCE
+
+
+def test_a_batch_is_as_good_as_its_results_and_they_stay_as_they_were(lab, console):
+    faults = Fails(), Fails()
+    runs = [
+        lab.api.reaches(lab.start(toy_saga(toy_step("A", fault), name=f"toy-{n}")), "failed")
+        for n, fault in enumerate(faults)
+    ]
+
+    def retry_all(outcome):
+        console.goto(f"{lab.url}/runs?status=failed")
+        console.get_by_label("Tick all").check()
+        console.get_by_role("button", name="Retry").click()
+        console.get_by_role("dialog").get_by_role("button", name="Retry").click()
+        expect(console.locator("#heading .badge")).to_have_text(outcome)
+        return console.url
+
+    first = retry_all("Failed")
+    faults[0].mend()
+    retry_all("Incomplete")
+    faults[1].mend()
+    retry_all("Completed")
+
+    assert [lab.api.run(run)["status"] for run in runs] == ["completed"] * 2
+    console.goto(first)
+    expect(console.locator("#results")).to_have_text("All 2 Failed 2", use_inner_text=True)
+    expect(console.locator("#item-0")).to_contain_text("The disk is full.")
+    expect(console.locator("#item-0 .since")).to_contain_text("is now: Completed")
+    console.goto(f"{lab.url}/batches")
+    expect(console.locator("tbody .badge")).to_have_text(["Completed", "Incomplete", "Failed"])
+
+    lab.sql("UPDATE batch_items SET result = NULL, note = ''")  # as an earlier release left them
+    console.goto(first)
+    expect(console.locator("#results")).to_have_text("All 2 Completed 2", use_inner_text=True)
