@@ -5,7 +5,7 @@ import os
 import shlex
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import asyncpg
@@ -23,6 +23,7 @@ class Command(Tool):
     env: Mapping[str, str]
     version: str
     files: str  # their checksum
+    checksums: Mapping[str, str] = field(default_factory=dict, repr=False)  # of each of those files, by its path
 
     @property
     def head(self) -> str:
@@ -64,6 +65,13 @@ class Command(Tool):
         is_there = shutil.which(self.folder / program if "/" in program else program, path=self.env.get("PATH"))
         return None if is_there else program
 
+    def sources(self, had: Mapping[str, str]) -> Mapping[str, str]:
+        """Returns its files. Without any, it returns the versions that the database has had, up to the present one."""
+        if self.checksums or not self.version:
+            return self.checksums
+        versions = [*had.values(), self.version]
+        return {f"version {each}": each for each in versions[: versions.index(self.version) + 1]}
+
     async def standing(self, db: asyncpg.Connection, schema: str) -> MigrationStatus:
         entry = (await journal.read(db, schema)).get(journal.COMMAND)
         lacks = "" if entry and entry.checksum == self.digest else f"is due a run of {shlex.join(self.command)}"
@@ -93,8 +101,18 @@ def checksum_of(folder: Path, patterns: Sequence[str]) -> str:
         if not (found := sorted(_files(folder, pattern))):
             raise ValueError(f"files: nothing in {folder} matches {pattern}")
         for path in found:
-            whole.update(f"{path.relative_to(folder)}\0".encode() + path.read_bytes().replace(b"\r\n", b"\n"))
+            whole.update(f"{path.relative_to(folder)}\0".encode() + _content(path))
     return whole.hexdigest() if patterns else ""
+
+
+def checksums_of(folder: Path, patterns: Sequence[str]) -> dict[str, str]:
+    """Returns a short checksum of each file that matches, by its path in the folder."""
+    paths = sorted(path for pattern in patterns for path in _files(folder, pattern))
+    return {str(path.relative_to(folder)): hashlib.sha256(_content(path)).hexdigest()[:12] for path in paths}
+
+
+def _content(path: Path) -> bytes:
+    return path.read_bytes().replace(b"\r\n", b"\n")
 
 
 def _files(folder: Path, pattern: str) -> Iterator[Path]:

@@ -7,7 +7,7 @@ from datetime import timedelta
 
 import asyncpg
 
-from app.erp.migrating import alembic_folder, journal, locks, regression
+from app.erp.migrating import alembic_folder, journal, locks, regression, withdrawn
 from app.erp.migrating.tool import MigrationStatus, Target, Tool
 from app.erp.server import ERP_SERVER
 from app.saga import calls
@@ -59,6 +59,7 @@ class OwnSchema(Resource):
         changed = calls.Effect.CORRECTED if before.revision else calls.Effect.CREATED
         calls.note(self.describe(), changed if before.lacks else calls.Effect.ALREADY_SO)
         self._remember()
+        withdrawn.track(self.inventory, self.stable_key, self.tool, before, is_up_to_date=True)
         return {f"{self.target.schema}_revision": self.tool.head}
 
     async def compare(self) -> list[Difference]:
@@ -66,6 +67,7 @@ class OwnSchema(Resource):
             found = await self._status(db)
         if not found.lacks:
             self._remember()
+        withdrawn.track(self.inventory, self.stable_key, self.tool, found, is_up_to_date=not found.lacks)
         return self._differences(found)
 
     async def _status(self, db: asyncpg.Connection) -> MigrationStatus:

@@ -76,6 +76,10 @@ class Pending:
         """What is wrong, which completes “The core schema …”, and its remedy."""
         return self._renamed() or self._missing() or self._edited() or self._behind_the_baseline() or self._in_doubt()
 
+    def without_a_file(self, among: Collection[str]) -> list[str]:
+        """Returns the names of the applied migrations that have no file, and whose name or version is among these."""
+        return [entry.name for entry in self._without_a_file if entry.name in among or entry.version in among]
+
     def _is_due(self, script: Script) -> bool:
         if entry := self.entry_of(script):
             return entry.state != journal.APPLIED or (script.is_repeatable and was_edited(script, entry))
@@ -118,7 +122,10 @@ class Pending:
     def _edited(self) -> tuple[str, str] | None:
         once = [each for each in self.scripts if not each.is_repeatable]
         if names := [each.name for each in once if (entry := self.entry_of(each)) and was_edited(each, entry)]:
-            remedy = "Put the file back as it was, and make the change in a new migration."
+            remedy = (
+                "Put the file back as it was, and make the change in a new migration. If the file must not run in "
+                "other tenants, delete it instead and list it under `ignore_missing` in the blueprint."
+            )
             return f"has a checksum mismatch: {some_of(names)} was edited after it was applied", remedy
         return None
 

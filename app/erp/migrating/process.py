@@ -75,9 +75,11 @@ async def run(
         lines = [line.strip() for line in call.output.splitlines() if line.strip()] or ["It printed nothing."]
         said = next((line for line in reversed(lines) if _COMPLAINT.search(line)), lines[-1])
         cause = f"{title[:100]} exited with {status}: {said[:400]}"
-        raise Permanent(
-            cause, "The command’s output is on the step’s page. Fix the cause, then retry.", call.output[-3500:]
+        remedy = (
+            "The command’s output is on the step’s page. Fix the cause, then retry. If you change the blueprint or a "
+            "migration, restart Tenantry before you retry."
         )
+        raise Permanent(cause, remedy, call.output[-3500:])
 
 
 async def _until_it_ends(

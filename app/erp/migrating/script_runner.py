@@ -164,7 +164,11 @@ def _failure(where: str, error: asyncpg.PostgresError) -> StepError:
     said, detail = first_line(error).rstrip("."), f"SQLSTATE {error.sqlstate}\n{error}"
     if isinstance(error, asyncpg.LockNotAvailableError):
         return locks.LockTimeout(where, detail)
-    remedy = "Fix the migration or the database, then retry. The migrations that have succeeded are not run again."
+    remedy = (
+        "Fix the database and retry, or fix the migration, restart Tenantry and retry. If other tenants have already "
+        "applied this file, do not edit it: delete it, list it under `ignore_missing` in the blueprint, and add a "
+        "corrected migration with a new version. Migrations that have succeeded are not run again."
+    )
     if "extension" in said and isinstance(error, asyncpg.InsufficientPrivilegeError):
         remedy = (
             "Add the extension to `extensions` in the blueprint’s [database] section, write IF NOT EXISTS, and retry."

@@ -57,7 +57,8 @@ class Sql(Tool):
         pending = self._pending(await journal.read(db, schema))
         obstacle = pending.obstacle or await self._applied_elsewhere(db, schema, pending)
         lacks, remedy = obstacle or (pending.lacks, "")
-        return MigrationStatus(pending.revision, lacks, remedy, pending.entries, pending.reached)
+        withdrawn = pending.without_a_file(among=self.ignore_missing)
+        return MigrationStatus(pending.revision, lacks, remedy, pending.entries, pending.reached, withdrawn)
 
     async def take_as_applied(self, db: asyncpg.Connection, schema: str, version: str) -> None:
         """Records as applied whatever the database's former tool has recorded, and everything up to `version`."""

@@ -37,6 +37,7 @@ class MigrationStatus:
     obstacle: str = ""  # why applying would be refused
     lines: Mapping[str, JournalEntry] = field(default_factory=dict)  # of the journal
     reached: Collection[str] = ()  # the revisions that the database has, or has gone past
+    withdrawn: Collection[str] = ()  # the applied migrations that the blueprint has dropped on purpose
 
 
 class Tool(ABC):
@@ -70,6 +71,13 @@ class Tool(ABC):
     def missing_program(self) -> str | None:
         """The program that it needs, if this machine lacks it."""
         return None
+
+    def sources(self, had: Mapping[str, str]) -> Mapping[str, str]:
+        """Returns a checksum for each of its migrations by name, if Tenantry cannot read the history that it keeps.
+
+        `had` is what this returned when the database was last up to date.
+        """
+        return {}
 
     @abstractmethod
     async def standing(self, db: asyncpg.Connection, schema: str) -> MigrationStatus: ...
