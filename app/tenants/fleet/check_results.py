@@ -1,30 +1,59 @@
 """The stored result of each tenant's latest check for drift."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
 import sqlalchemy as sa
+from sqlalchemy.dialects.postgresql import JSONB
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.paging import Page, page_of
 from app.saga.run import Json
+from app.saga.status import NEEDS_A_PERSON
 from app.saga.storage import run_store
+from app.saga.storage.tables import runs
 from app.tenants.planning.plan import Plan
+from app.tenants.spec import IN_SERVICE
 from app.tenants.tables import drift_checks as checks
 from app.tenants.tables import inventory, tenants
 
-STATES = ("behind", "for_a_person", "unreadable", "unchecked", "current")
+STATES = ("behind", "failed", "for_a_person", "unreadable", "deferred", "diverged", "unchecked", "current")
+
+_unresolved = checks.c.withdrawn.op("-", return_type=JSONB)(checks.c.resolved)
+_has_unresolved = sa.func.jsonb_array_length(_unresolved) > 0
+# The stored state says only whether there is a change to make. These two states are for tenants that have none.
+_found = sa.case(
+    (checks.c.state != "current", checks.c.state),
+    (sa.func.jsonb_array_length(checks.c.deferred) > 0, "deferred"),
+    (_has_unresolved, "diverged"),
+    else_=checks.c.state,
+)
+# A failed run keeps checks and roll-outs away from its tenant, so it outweighs whatever was found before it.
+_in_service = tenants.c.stage.in_(IN_SERVICE)
+_failed = sa.select(tenants.c.id).join(runs, runs.c.id == tenants.c.run_id)
+_has_failed = checks.c.tenant_id.in_(_failed.where(_in_service, runs.c.status.in_(NEEDS_A_PERSON)).correlate(None))
+_state = sa.case((_has_failed, "failed"), else_=_found)
+_columns = [*(each for each in checks.c if each is not checks.c.state), _unresolved.label("unresolved")]
+
+# The tenants that a roll-out's preview names, because it cannot bring them to the blueprint.
+NAMED = {
+    "failed": _has_failed,
+    "busy": (checks.c.state == "unchecked") & checks.c.error.is_not(None) & _in_service & ~_has_failed,
+    "deferred": (sa.func.jsonb_array_length(checks.c.deferred) > 0) & tenants.c.suspended_at.is_not(None) & _in_service,
+    "diverged": _has_unresolved,
+}
 
 
 async def save_plan(
     db: AsyncConnection, tenant_id: UUID, plan: Plan, blueprint: str, again: timedelta, version: str = ""
 ) -> None:
     """Stores a check's plan. `blueprint` is the `Services.digest` that it used, and `version` that blueprint's own."""
-    result = {"state": state_of(plan), "differences": plan.as_json(), "error": None}
-    if version and not any(each.is_from_blueprint for each in plan.changes):
+    result: Json = {"state": state_of(plan), "differences": plan.as_json(), "error": None}
+    result |= {"deferred": list(plan.deferred), "withdrawn": list(plan.withdrawn)}
+    if version and not plan.deferred and not any(each.is_from_blueprint for each in plan.changes):
         result["version"] = version
     await _update(db, tenant_id, **result, blueprint=blueprint, checked_at=sa.func.now(), due_at=sa.func.now() + again)
 
@@ -46,19 +75,48 @@ async def _update(db: AsyncConnection, tenant_id: UUID, **values: Any) -> None:
     await run_store.announce(db, tenant_id)
 
 
-async def latest(db: AsyncConnection, tenant_id: UUID) -> sa.Row[Any] | None:
-    return (await db.execute(sa.select(checks).where(checks.c.tenant_id == tenant_id))).first()
+async def latest(db: AsyncConnection, tenant_id: UUID) -> Any:
+    """Returns the row of a tenant's latest check, or None."""
+    query = sa.select(*_columns, _found.label("state")).where(checks.c.tenant_id == tenant_id)
+    return (await db.execute(query)).first()
 
 
 async def counts(db: AsyncConnection) -> Counter[str]:
-    """Counts the checks in each state. Current ones are left out, because there may be very many."""
-    query = sa.select(checks.c.state, sa.func.count()).where(checks.c.state.in_(STATES[:-1]))
-    return Counter(dict((await db.execute(query.group_by(checks.c.state))).all()))
+    """Counts the tenants in each of `STATES`."""
+    states = sa.select(_state.label("state")).select_from(checks).subquery()
+    return Counter(dict((await db.execute(sa.select(states.c.state, sa.func.count()).group_by(states.c.state))).all()))
+
+
+async def named(db: AsyncConnection, group: str) -> Sequence[Any]:
+    """Returns the tenants in one of the groups of `NAMED`."""
+    query = sa.select(*tenants.c["subdomain", "run_id"], checks.c.deferred, _unresolved.label("unresolved"))
+    query = query.select_from(tenants.join(checks)).where(NAMED[group])
+    return (await db.execute(query.order_by(tenants.c.subdomain))).all()
+
+
+async def withdrawn(db: AsyncConnection) -> dict[str, list[str]]:
+    """Returns each withdrawn migration that nobody has marked as resolved, with the tenants that have had it."""
+    found: dict[str, list[str]] = {}
+    for row in await named(db, "diverged"):
+        for name in row.unresolved:
+            found.setdefault(name, []).append(row.subdomain)
+    return dict(sorted(found.items()))
+
+
+async def resolve(db: AsyncConnection, subdomains: Collection[str], name: str) -> None:
+    """Records that a person has dealt with a withdrawn migration in these tenants."""
+    among = (tenants.c.id == checks.c.tenant_id) & (
+        tenants.c.subdomain == sa.any_(sa.cast(list(subdomains), sa.ARRAY(sa.Text)))
+    )
+    await db.execute(sa.update(checks).where(among).values(resolved=sa.func.array_append(checks.c.resolved, name)))
+    await run_store.announce(db)
 
 
 async def tenants_with(db: AsyncConnection, difference: Json) -> list[str]:
     """Returns the subdomains of the tenants whose latest check listed a difference with these values."""
-    having = checks.c.state.in_(STATES[:-1]) & checks.c.differences.contains([difference])
+    having = checks.c.state.in_(["behind", "for_a_person", "unreadable", "unchecked"]) & checks.c.differences.contains(
+        [difference]
+    )
     return list(
         await db.scalars(sa.select(tenants.c.subdomain).join(checks).where(having).order_by(tenants.c.subdomain))
     )
@@ -76,7 +134,7 @@ async def behind(db: AsyncConnection, blueprint: str, most: int) -> Sequence[sa.
 
     The newest come first, and the suspended last: as canaries they would try no migration.
     """
-    found = (checks.c.state == "behind") & (checks.c.blueprint == blueprint)
+    found = (checks.c.state == "behind") & (checks.c.blueprint == blueprint) & ~_has_failed
     query = sa.select(tenants, checks.c.differences).join(checks).where(found)
     order = tenants.c.suspended_at.is_not(None), checks.c.created_at.desc(), tenants.c.id
     return (await db.execute(query.order_by(*order).limit(most))).all()
@@ -85,6 +143,7 @@ async def behind(db: AsyncConnection, blueprint: str, most: int) -> Sequence[sa.
 async def listed(db: AsyncConnection, state: str, after: str, size: int = 50) -> Page:
     core = (inventory.c.tenant_id == checks.c.tenant_id) & (inventory.c.key == "database/schema:core")
     schema = sa.select(inventory.c.applied["revision"].astext).where(core).scalar_subquery().label("schema")
-    query = sa.select(checks, *tenants.c["subdomain", "company_name_en", "cell"], schema).join(tenants)
-    query = query.where(checks.c.state == state)
+    of_tenant = tenants.c["subdomain", "company_name_en", "cell", "run_id", "suspended_at"]
+    query = sa.select(*_columns, _state.label("state"), *of_tenant, schema).select_from(checks.join(tenants))
+    query = query.where(_has_failed if state == "failed" else _state == state)
     return await page_of(db, query, checks.c.created_at, checks.c.tenant_id, after, size)

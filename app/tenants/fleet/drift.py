@@ -1,11 +1,13 @@
 """Checks tenants for drift. A check makes a plan, and stores it with the inventory as it was found."""
 
 import asyncio
+from dataclasses import replace
 from datetime import timedelta
 
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.erp.migrating import withdrawn
 from app.keycloak.realms import frontend_url
 from app.saga.errors import Refused, StepError, Transient
 from app.saga.running import breaker
@@ -15,7 +17,7 @@ from app.saga.storage.tables import runs
 from app.tenants import inventory, lifecycle, next_check, records
 from app.tenants.announcing import announce
 from app.tenants.fleet import check_results
-from app.tenants.planning import planner
+from app.tenants.planning import deferred, planner
 from app.tenants.planning.plan import Plan
 from app.tenants.planning.planner import Comparison
 from app.tenants.provision.existing import ExistingTenant
@@ -24,6 +26,7 @@ from app.tenants.spec import IN_SERVICE
 
 TIMEOUT = 60
 GIVE_WAY_FOR = timedelta(seconds=5)
+PUT_OFF = "It was not checked, because a run was changing it at the time."
 
 
 async def plan_for(engine: Engine, tenant: TenantRecord) -> tuple[TenantRecord, Comparison]:
@@ -34,9 +37,12 @@ async def plan_for(engine: Engine, tenant: TenantRecord) -> tuple[TenantRecord, 
     state = await ExistingTenant.load(engine, tenant.spec)
     try:
         async with asyncio.timeout(TIMEOUT):
-            return tenant, await planner.plan(state)
+            found = await planner.plan(state)
     except TimeoutError:
         raise Transient(f"The check did not finish within {TIMEOUT} s.") from None
+    waiting = deferred.sentences_for(deferred.new_migrations(state)) if tenant.spec.is_suspended else []
+    plan = Plan(found.plan.changes, waiting, withdrawn.listed_in(found.inventory))
+    return tenant, replace(found, plan=plan)
 
 
 async def check_tenant(engine: Engine, tenant: TenantRecord) -> Plan:
@@ -44,7 +50,9 @@ async def check_tenant(engine: Engine, tenant: TenantRecord) -> Plan:
     tenant, found = await plan_for(engine, tenant)
     async with engine.transaction() as tx:
         if (await lifecycle.lock(tx.db, tenant.id)).run_id != tenant.run_id:
-            raise Refused("Only one run changes a tenant at a time, and one has begun during the check.")
+            raise Refused(
+                "Only one run changes a tenant at a time, and one started during the check. Check again later."
+            )
         await store(tx, tenant, found)
     return found.plan
 
@@ -85,7 +93,7 @@ async def check_next(engine: Engine, cell: str | None = None) -> bool:
     except Refused as refusal:  # another run is changing it; it is due again in a while
         async with engine.db.begin() as db:
             if (await lifecycle.lock(db, tenant_id)).run_id == tenant.run_id:
-                await check_results.put_off(db, tenant_id, str(refusal))
+                await check_results.put_off(db, tenant_id, PUT_OFF if tenant.stage in IN_SERVICE else str(refusal))
     except StepError as error:
         servers = set() if error.permanent else set(engine.services.in_cell(tenant.cell).servers.values())
         is_down = any([await breaker.probe(engine, name) for name in servers])

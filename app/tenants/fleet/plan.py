@@ -9,6 +9,7 @@ from app.tenants import records
 from app.tenants.fleet import drift
 from app.tenants.fleet.summary import LEFT, UNSEEN, FleetSummary
 from app.tenants.records import TenantRecord
+from app.tenants.spec import IN_SERVICE
 from app.tenants.tables import tenants
 
 
@@ -26,11 +27,11 @@ async def _add(engine: Engine, tenant: TenantRecord, summary: FleetSummary) -> N
     try:
         _, found = await drift.plan_for(engine, tenant)
     except Refused as refusal:
-        summary.add(tenant, [(LEFT, str(refusal))])
+        summary.add(tenant, [(UNSEEN if tenant.stage in IN_SERVICE else LEFT, str(refusal))])
     except StepError as error:
         summary.add(tenant, [(UNSEEN, error.problem.scrubbed(engine.secrets).cause)])
     else:
         kept = FIXED & (tenant.spec.parts ^ engine.services.blueprint.parts)
-        said = "It keeps {} as it was built: that changes only for new tenants."
+        said = "It keeps the part {} as it was built, because only new tenants get that change."
         summary.add_plan(tenant, found.plan)
         summary.add(tenant, [(LEFT, said.format(part)) for part in sorted(kept)])

@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 from uuid import UUID
 
+import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app import parsing
@@ -50,6 +51,7 @@ class Preview:
     behind: list[tuple[TenantRecord, list[Json]]]
     checking: int  # tenants whose checks have yet to come
     states: Counter[str]  # of all the checks
+    named: Mapping[str, Sequence[sa.Row[Any]]] = field(default_factory=dict)  # see `check_results.NAMED`
 
     @cached_property
     def id(self) -> str:
@@ -69,7 +71,18 @@ async def preview(engine: Engine, db: AsyncConnection) -> Preview:
     services = engine.services
     rows = await check_results.behind(db, services.digest, MOST)
     behind = [(records.as_tenant(row), row.differences) for row in rows]
-    return Preview(services.digest, behind, await count_checking(engine, db), await check_results.counts(db))
+    named = {group: await check_results.named(db, group) for group in check_results.NAMED}
+    return Preview(services.digest, behind, await count_checking(engine, db), await check_results.counts(db), named)
+
+
+def why_named(group: str, row: sa.Row[Any]) -> str:
+    """Says why a preview names a tenant in one of the groups of `check_results.NAMED`."""
+    return {
+        "failed": "It is left out, because its latest run has failed. Retry or compensate that run first.",
+        "busy": "It is left out, because a run was changing it when its check was due.",
+        "deferred": " ".join(row.deferred),
+        "diverged": f"It has had {some_of(row.unresolved, 5)}, which the blueprint no longer has.",
+    }[group]
 
 
 async def count_checking(engine: Engine, db: AsyncConnection) -> int:
@@ -127,7 +140,7 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
     tenants = {tenant.subdomain: tenant for tenant, _ in found.behind}
     canaries = list(tenants)[: choices.canaries] if isinstance(choices.canaries, int) else choices.canaries
     if unknown := [name for name in canaries if name not in tenants]:
-        raise Invalid({"canaries": f"Not among the tenants that are behind: {some_of(unknown, 5)}."})
+        raise Invalid({"canaries": f"A canary must be a tenant that is behind. These are not: {some_of(unknown, 5)}."})
     value_of = {name: tenant.order.flat().get(choices.waves_by) or "" for name, tenant in tenants.items()}
     values = {parsing.code(value): value for value in sorted(value_of.values(), key=lambda each: (not each, each))}
     first = [parsing.code(value) for value in choices.first]
@@ -140,6 +153,7 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
         canaries, batches.CANARIES
     )
     position = {wave: number for number, wave in enumerate([batches.CANARIES, *waves.values()])}
+    deferred = {row.subdomain: row.deferred for row in found.named.get("deferred", ())}
     items = [
         batches.Item(
             tenant.subdomain,
@@ -148,13 +162,15 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
                 "cell": tenant.cell,
                 "differences": differences,
                 "previewed": found.blueprint,
+                "deferred": deferred.get(tenant.subdomain, []),
             },
             wave_of[tenant.subdomain],
             halts=choices.on_failure == "stop" or wave_of[tenant.subdomain] == batches.CANARIES,
         )
         for tenant, differences in found.behind
     ]
-    return sorted(items, key=lambda item: position[item.wave])
+    typed = {name: number for number, name in enumerate(canaries)}
+    return sorted(items, key=lambda item: (position[item.wave], typed.get(item.label, 0)))
 
 
 async def start(engine: Engine, choices: Choices, request: Request, seen: str | None = None) -> UUID:

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from app.saga.resource import Kind
 from app.tenants.planning.plan import Change, Plan
@@ -11,7 +11,7 @@ from app.tenants.records import TenantRecord
 from app.wording import counted, some_of
 
 CHANGED, REMOVED, REVERTED = "Changes", "Removes", "Reverts changes made by hand"
-LEFT, UNSEEN = "Leaves to a person", "Could not be looked at"
+LEFT, UNSEEN, DEFERRED = "Leaves to a person", "Could not be checked", "Waits for a suspension to end"
 APPLIED = (CHANGED, REMOVED, REVERTED)
 
 Line = tuple[str, str]  # a heading and a sentence
@@ -19,30 +19,48 @@ Line = tuple[str, str]  # a heading and a sentence
 
 @dataclass
 class FleetSummary:
+    """Changes that differ only in each tenant's own names are listed once, in the words of the first tenant."""
+
     tenants: int = 0
     lines: dict[Line, list[str]] = field(default_factory=lambda: defaultdict(list))  # with their tenants
     changes: dict[Line, Change] = field(default_factory=dict)  # for each line that stands for one
+    _patterns: dict[Line, str] = field(default_factory=dict)  # each sentence without its first tenant's names
 
     def add_plan(self, tenant: TenantRecord, plan: Plan) -> None:
-        generalised = _generaliser(tenant)
         listed = {line_for(plan, each): each for each in plan.changes}
-        for (heading, sentence), change in listed.items():
-            self.changes[heading, generalised(sentence)] = replace(change, resource=generalised(change.resource))
-        self.add(tenant, listed)
+        for line, change in listed.items():
+            self.changes.setdefault(line, change)
+        self.add(tenant, [*listed, *((DEFERRED, sentence) for sentence in plan.deferred)])
 
     def add(self, tenant: TenantRecord, lines: Iterable[Line]) -> None:
         generalised = _generaliser(tenant)
         for heading, sentence in dict.fromkeys(lines):
-            self.lines[heading, generalised(sentence)].append(tenant.subdomain)
+            self.lines[heading, sentence].append(tenant.subdomain)
+            self._patterns.setdefault((heading, sentence), generalised(sentence))
 
     def under(self, heading: str) -> list[tuple[str, list[str]]]:
-        return [(sentence, names) for (under, sentence), names in self.lines.items() if under == heading]
+        """Returns each sentence with its tenants.
+
+        A sentence that several tenants share word for word names none of them, even if one is called `core`.
+        """
+        groups: dict[str, tuple[str, list[str]]] = {}
+        for (under, sentence), names in self.lines.items():
+            if under == heading:
+                key = sentence if names[1:] else self._patterns[under, sentence]
+                groups.setdefault(key, (sentence, []))[1].extend(names)
+        return list(groups.values())
+
+    def example_in(self, heading: str, sentence: str, names: list[str]) -> str | None:
+        """Returns the tenant whose own names a sentence from `under` has, if the other tenants' sentences differ."""
+        return names[0] if names != self.lines[heading, sentence] else None
 
     def as_text(self) -> Iterator[str]:
-        for heading in filter(self.under, (*APPLIED, LEFT, UNSEEN)):
+        for heading in filter(self.under, (*APPLIED, DEFERRED, LEFT, UNSEEN)):
             yield f"{heading}:"
             for sentence, names in self.under(heading):
-                who = f" ({some_of(names, 3)})" if len(names) < self.tenants else ""
+                who = f" ({some_of(names, 3)})" if len(names) < self.tenants or heading not in APPLIED else ""
+                if example := self.example_in(heading, sentence, names):
+                    who += f", for example {example}"
                 yield f"  {counted(len(names), 'tenant')}{who}: {sentence}"
         reached = {name for heading in APPLIED for _, names in self.under(heading) for name in names}
         yield f"A roll-out would change {len(reached):,} of {counted(self.tenants, 'tenant')}."

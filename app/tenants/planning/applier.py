@@ -1,5 +1,6 @@
 """The applier makes the changes of a plan, finds their resources by key, and does nothing else."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,7 +10,7 @@ from app.keycloak.realms import Realm
 from app.saga.definition import Phase, Skip
 from app.saga.errors import Permanent
 from app.saga.resource import Difference, Kind, Resource, Wrapper
-from app.saga.run import Json
+from app.saga.run import NOTE, Json
 from app.tenants.planning import desired
 from app.tenants.planning.desired import TenantStep
 from app.tenants.planning.plan import Change, Plan
@@ -19,6 +20,12 @@ from app.tenants.provision import realm
 from app.tenants.provision.existing import ExistingTenant
 
 _GIVE_UP = "Compensate this run, which removes nothing. The next check shows what is due."
+_RETRY_OR_GIVE_UP = (
+    "Retry to apply the present blueprint to this tenant without a preview. To preview it first, compensate this run, "
+    "which removes nothing, and start a new roll-out."
+)
+_RETRIED_UNDER = "retried_under"  # a fact: the `Services.digest` under which a person has retried a roll-out's run
+_RETRIED = "This run was retried after the blueprint had changed, so it applied the newer blueprint."
 
 
 @dataclass(frozen=True)
@@ -78,18 +85,24 @@ class ApprovedResource(ApplyOnly):
     approval: Approval = field(repr=False)
     step: str
     blueprint: str  # the present `Services.digest`
+    is_retried: bool = False  # a person has retried the run, and the blueprint is not the one that was previewed
 
     async def ensure(self) -> Json:
         approval = self.approval
+        if self.is_retried:
+            facts = await self.inner.ensure_after(self._review)
+            return facts | {_RETRIED_UNDER: self.blueprint, NOTE + "retried": _RETRIED}
         if approval.blueprint not in (None, self.blueprint):
-            raise Permanent("The blueprint is no longer the one that was previewed.", _GIVE_UP, action="compensate")
+            raise Permanent("The blueprint is no longer the one that was previewed.", _RETRY_OR_GIVE_UP)
         if approval.recreate and any(not each.key for each in approval.listed(self.step, self.stable_key)):
             return await self.inner.ensure()
         return await self.inner.ensure_after(self._review)
 
     def _review(self, differences: list[Difference]) -> None:
         for each in differences:
-            if not self.approval.covers(change_for(self.step, self.stable_key, each)):
+            change = change_for(self.step, self.stable_key, each)
+            is_part_of_the_fix = self.is_retried and change.is_safe and change.is_from_blueprint
+            if not (is_part_of_the_fix or self.approval.covers(change)):
                 cause = f"This was not in the preview: {each.sentence}"
                 raise Permanent(cause, f"{_GIVE_UP} {each.caution}".strip(), action="compensate")
 
@@ -115,10 +128,13 @@ ApprovalReader = Callable[[ExistingTenant, TenantStep], Approval]
 
 def phases(read_approval: ApprovalReader = lambda t, step: Approval.of(t)) -> list[Phase[ExistingTenant]]:
     """Returns the part of a saga that applies the run's plan. A step at which the plan lists nothing is skipped."""
-    return [
-        Phase(title, *(replace(step, wants=partial(_approved, step, read_approval)) for step in steps))
-        for title, steps in desired.PHASES.items()
-    ]
+
+    def applying(step: TenantStep) -> TenantStep:
+        # The steps are named for building a tenant, but here the tenant exists.
+        title = re.sub(r"^(Create|Add) ", "Update ", step.title)
+        return replace(step, title=title, wants=partial(_approved, step, read_approval))
+
+    return [Phase(title, *map(applying, steps)) for title, steps in desired.PHASES.items()]
 
 
 def _approved(step: TenantStep, read_approval: ApprovalReader, t: ExistingTenant) -> Sequence[Resource] | Skip:
@@ -131,12 +147,18 @@ def _approved(step: TenantStep, read_approval: ApprovalReader, t: ExistingTenant
             list(step.resources(t)) if any(each.step in desired.ACCESS_STEPS for each in approval.plan.changes) else []
         )
     else:
-        return Skip("Only an admin restores access." if keys else "No difference was listed.")
+        return Skip("Only an admin can restore access." if keys else "No difference was listed.")
     if not due:
         return Skip("No difference was listed.")
     is_in_realm = step not in (realm.create_realm, *desired.DATABASE_STEPS)
-    approved = [ApprovedResource(each, approval, step.name, t.services.digest) for each in due]
+    is_retried = approval.blueprint not in (None, t.services.digest) and _is_retried(t)
+    approved = [ApprovedResource(each, approval, step.name, t.services.digest, is_retried) for each in due]
     return [*([RealmOwnershipCheck(t.own_realm)] if is_in_realm else []), *approved]
+
+
+def _is_retried(t: ExistingTenant) -> bool:
+    """True if a person has retried the run, as after fixing a migration. Nothing else restarts a step that gave up."""
+    return t.get(_RETRIED_UNDER) == t.services.digest or any(step.gave_up for step in t.run.steps.values())
 
 
 async def apply_now(t: ExistingTenant, scope: Scope) -> Json:

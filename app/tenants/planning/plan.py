@@ -65,7 +65,11 @@ class Change:
 
 @dataclass(frozen=True)
 class Plan:
+    """The changes for one tenant. A check adds what it has found that no change can correct now."""
+
     changes: Sequence[Change] = ()
+    deferred: Sequence[str] = ()  # a sentence for each schema whose migrations wait for the end of a suspension
+    withdrawn: Sequence[str] = ()  # the migrations that the tenant has had, and that the blueprint no longer has
 
     @classmethod
     def from_json(cls, stored: Iterable[Json] | None) -> "Plan":

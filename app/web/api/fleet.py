@@ -1,15 +1,18 @@
 """Cells and roll-outs."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
+from datetime import datetime
 from time import monotonic
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 from uuid import UUID
 
-from litestar import get, post
+import sqlalchemy as sa
+from litestar import Response, get, post
 from litestar.openapi.spec import OpenAPIType, Schema
-from litestar.params import FromPath, QueryParameter
+from litestar.params import FromPath, FromQuery, QueryParameter
 
 from app import parsing
 from app.saga.errors import NotFound, Refused
@@ -18,9 +21,10 @@ from app.saga.resource import Risk
 from app.tenants import placement
 from app.tenants.fleet import rollouts, summary
 from app.tenants.planning.plan import ChangeAction
+from app.web.api.paging import linked, refuse_unknown
 from app.web.api.runs import operator_request
 from app.web.api.spec import TEXT, errors, takes
-from app.web.http import Req, json_object, tenantry_of
+from app.web.http import Req, json_object, query, tenantry_of
 from app.web.security import REPAIR, VIEW
 from app.wording import counted
 
@@ -52,9 +56,17 @@ class Change:
     sentence: str
     tenants: int
     some: list[str]
-    resource: str = ""  # its key, with placeholders for each tenant's own names
+    resource: str = ""  # its key
     action: ChangeAction | None = None
     risk: Risk | None = None
+    example_from: str | None = None  # the tenant whose names `sentence` and `resource` have, if each has its own
+
+
+@dataclass
+class NamedTenant:
+    subdomain: str
+    sentence: str
+    run_id: UUID  # of its latest run
 
 
 @dataclass
@@ -64,11 +76,15 @@ class Preview:
     tenants: int
     checking: int
     unreadable: int
-    for_a_person: int
+    for_a_person: int  # includes `failed` and `busy`
     changes: list[Change]
     removals: list[Change]
     left_to_a_person: list[Change]
     reverts: list[Change] = field(default_factory=list)  # of what was changed by hand
+    failed: list[NamedTenant] = field(default_factory=list)  # left out, because their latest run has failed
+    busy: list[NamedTenant] = field(default_factory=list)  # left out, because a run kept them from being checked
+    deferred: list[NamedTenant] = field(default_factory=list)  # suspended, so their migrations wait
+    diverged: list[NamedTenant] = field(default_factory=list)  # they have had migrations that the blueprint lacks
 
 
 @dataclass
@@ -78,6 +94,22 @@ class RollOut:
     ended: bool
     stopped: str | None
     results: dict[str, int]
+    outcome: str = ""  # the status that the console shows
+    actor: str = ""
+    reason: str = ""
+    created_at: datetime | None = None
+    finished_at: datetime | None = None
+
+    @classmethod
+    def of(cls, batch: sa.Row[Any], results: Counter[str]) -> "RollOut":
+        status, outcome = batches.status_of(batch, results), batches.outcome_of(batch, results)
+        started = batch.actor, batch.reason, batch.created_at, batch.finished_at
+        return cls(batch.id, status, bool(batch.finished_at), batch.stopped, dict(results), outcome, *started)
+
+
+@dataclass
+class RollOuts:
+    items: list[RollOut]
 
 
 @get("/api/cells", opt=VIEW, responses=errors())
@@ -97,11 +129,36 @@ async def preview_roll_out(request: Req, wait: Wait = 0) -> Preview:
     await _waited(lambda: _checking(request), lambda checking: not checking, wait)
     async with tenantry_of(request).engine.snapshot() as db:
         found = await rollouts.preview(tenantry_of(request).engine, db)
-    headings = (summary.CHANGED, summary.REMOVED, summary.LEFT, summary.REVERTED)
-    counts = len(found.behind), found.checking, found.states["unreadable"], found.states["for_a_person"]
-    return Preview(
-        found.id, tenantry_of(request).blueprint.version, *counts, *(_changes(found.changes, each) for each in headings)
+    changes, removals, left, reverts = (
+        _changes(found.changes, each) for each in (summary.CHANGED, summary.REMOVED, summary.LEFT, summary.REVERTED)
     )
+    for_a_person = found.states["for_a_person"] + len(found.named["failed"]) + len(found.named["busy"])
+    return Preview(
+        found.id,
+        tenantry_of(request).blueprint.version,
+        len(found.behind),
+        found.checking,
+        found.states["unreadable"],
+        for_a_person,
+        changes,
+        removals,
+        left,
+        reverts,
+        **{
+            group: [NamedTenant(row.subdomain, rollouts.why_named(group, row), row.run_id) for row in rows]
+            for group, rows in found.named.items()
+        },
+    )
+
+
+@get("/api/roll-outs", opt=VIEW, responses=errors(422))
+async def list_roll_outs(request: Req, after: FromQuery[str] = "") -> Response[RollOuts]:
+    """Newest first, 50 at a time."""
+    refuse_unknown(request)
+    async with tenantry_of(request).engine.snapshot() as db:
+        page = await batches.listed(db, query(request, "after"), rollouts.KIND)
+        results = await batches.results_of_each(db, [batch.id for batch in page.rows])
+    return linked(request, RollOuts([RollOut.of(batch, results[batch.id]) for batch in page.rows]), page)
 
 
 @post(
@@ -124,7 +181,8 @@ async def start_roll_out(request: Req) -> RollOut:
     chosen = {name: value for name, value in given.items() if name not in ("preview", "reason")}
     choices, asked = rollouts.parse_choices(chosen, tenantry.blueprint), await operator_request(request)
     if checking := await _checking(request):
-        raise Refused(f"The checks of {counted(checking, 'tenant')} have yet to come. Preview with ?wait=.")
+        waiting = counted(checking, "tenant")
+        raise Refused(f"Tenantry has yet to check {waiting}. Request the preview with ?wait=300 to wait for that.")
     return await _described(request, await rollouts.start(tenantry.engine, choices, asked, seen))
 
 
@@ -145,11 +203,13 @@ async def steer_roll_out(request: Req, roll_out_id: FromPath[UUID], verb: FromPa
 
 
 def _changes(found: summary.FleetSummary, heading: str) -> list[Change]:
-    listed = [(sentence, names, found.changes[heading, sentence]) for sentence, names in found.under(heading)]
-    return [
-        Change(sentence, len(names), names[:MOST_NAMED], each.resource, each.action, each.risk)
-        for sentence, names, each in listed
-    ]
+    listed = []
+    for sentence, names in found.under(heading):
+        change, example = found.changes[heading, sentence], found.example_in(heading, sentence, names)
+        listed.append(
+            Change(sentence, len(names), names[:MOST_NAMED], change.resource, change.action, change.risk, example)
+        )
+    return listed
 
 
 async def _checking(request: Req) -> int:
@@ -162,7 +222,7 @@ async def _described(request: Req, batch_id: UUID) -> RollOut:
         batch, results = await batches.by_id(db, batch_id), await batches.results(db, batch_id)
     if batch.kind != rollouts.KIND:
         raise NotFound("There is no such roll-out.")
-    return RollOut(batch.id, batches.status_of(batch, results), bool(batch.finished_at), batch.stopped, dict(results))
+    return RollOut.of(batch, results)
 
 
 async def _waited(read: Callable[[], Awaitable[T]], is_final: Callable[[T], bool], seconds: float) -> T:
@@ -172,4 +232,4 @@ async def _waited(read: Callable[[], Awaitable[T]], is_final: Callable[[T], bool
     return found
 
 
-routes = [list_cells, preview_roll_out, start_roll_out, get_roll_out, steer_roll_out]
+routes = [list_cells, list_roll_outs, preview_roll_out, start_roll_out, get_roll_out, steer_roll_out]

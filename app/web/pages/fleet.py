@@ -9,13 +9,14 @@ from app.queries.overview import read_health
 from app.saga.operating import batches
 from app.saga.running import workers
 from app.saga.storage import audit
-from app.tenants import next_check, placement
+from app.tenants import next_check, placement, previews
 from app.tenants.fleet import check_results, drift, rollouts
 from app.tenants.operation import Preview
 from app.tenants.operations.repair import operation as repairs
-from app.web.http import Req, query, tenant_named, tenantry_of
+from app.web.http import Req, form, query, tenant_named, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REPAIR, VIEW, principal_of
+from app.wording import some_of
 
 
 @get("/tenants/{subdomain:str}/drift", opt=VIEW)
@@ -23,9 +24,16 @@ async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant = await tenant_named(request, subdomain)
     plan = await drift.check_tenant(tenantry_of(request).engine, tenant)
     tenant = await tenant_named(request, subdomain)  # a check that finds another issuer raises its revision
-    choices = {"operation": repairs.REPAIR, "restoring": repairs.RESTORE_ACCESS, "recreating": repairs.RECREATE}
+    async with tenantry_of(request).db.connect() as db:
+        stored = await check_results.latest(db, tenant.id)
+    context = {
+        "withdrawn": stored.unresolved if stored else plan.withdrawn,
+        "operation": repairs.REPAIR,
+        "restoring": repairs.RESTORE_ACCESS,
+        "recreating": repairs.RECREATE,
+    }
     return page(
-        request, "drift/tenant.html", tenant=tenant, plan=plan, preview_id=Preview(plan=plan).id_for(tenant), **choices
+        request, "drift/tenant.html", tenant=tenant, plan=plan, preview_id=Preview(plan=plan).id_for(tenant), **context
     )
 
 
@@ -36,7 +44,10 @@ async def fleet(request: Req) -> Response[Any]:
 
     async def read() -> Context:
         async with tenantry_of(request).engine.snapshot() as db:
+            withdrawn = await check_results.withdrawn(db)
             return {
+                "withdrawn": withdrawn,
+                "withdrawn_id": previews.fingerprint(withdrawn),
                 "counts": await check_results.counts(db),
                 "page": await check_results.listed(db, chosen, query(request, "after")),
                 "chosen": chosen,
@@ -56,7 +67,23 @@ async def check_all(request: Req) -> Response[Any]:
     async with tenantry_of(request).db.begin() as db:
         await next_check.make_due(db)
         await audit.record(db, principal_of(request).name, "check-fleet", "all tenants")
-    return redirect(request, "/fleet", "Every tenant is being checked, one after another.")
+    return redirect(request, "/fleet", "You asked for a check of every tenant.")
 
 
-routes = [check, fleet, check_all]
+@post("/fleet/resolve", opt=REPAIR)
+async def resolve_withdrawn(request: Req) -> Response[Any]:
+    """Records that a person has dealt with the withdrawn migrations that the page showed."""
+    shown = (await form(request)).get("shown")
+    async with tenantry_of(request).db.begin() as db:
+        withdrawn = await check_results.withdrawn(db)
+        if not withdrawn or shown != previews.fingerprint(withdrawn):
+            return redirect(request, "/fleet", "Nothing was marked, because the list had changed.", ok=False)
+        for name, subdomains in withdrawn.items():
+            await check_results.resolve(db, subdomains, name)
+        await audit.record(
+            db, principal_of(request).name, "resolve-migrations", some_of([*withdrawn]), detail=withdrawn
+        )
+    return redirect(request, "/fleet")
+
+
+routes = [check, fleet, check_all, resolve_withdrawn]

@@ -64,6 +64,7 @@ async def _page(
         },
         "by": rollouts.fields_for_waves(tenantry.blueprint),
         "waves": waves,
+        "why_named": rollouts.why_named,
     }
     status = 409 if problem else 422 if errors and "show" not in values else 200
     return page(request, "drift/roll_out.html", status, values=values, errors=errors or {}, problem=problem, **context)

@@ -131,7 +131,7 @@ def test_a_new_blueprint_is_rolled_out_a_few_first_and_stops_on_failure(
     page.get_by_role("button", name="Start the roll-out").click()
 
     expect(page.locator("#stopped")).to_contain_text("failed")
-    expect(page.locator("#results")).to_have_text("All 3 Cancelled 1 Completed 1 Failed 1", use_inner_text=True)
+    expect(page.locator("#results")).to_have_text("All 3 Not started 1 Completed 1 Failed 1", use_inner_text=True)
     assert sorted(world.get(tenant["subdomain"])["failureFactor"] for tenant in tenants) == [4, 10, 10]
     assert fault.done == 2
     [failed] = lab.sql("SELECT id FROM runs WHERE status = 'failed'")

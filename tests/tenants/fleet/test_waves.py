@@ -27,6 +27,7 @@ def waves(**choices):
         ({}, {"Canaries": "dc", "The others": "ba"}),
         ({"canaries": 0}, {"The others": "dcba"}),
         ({"canaries": 9}, {"Canaries": "dcba"}),
+        ({"canaries": ["a", "d", "b"]}, {"Canaries": "adb", "The others": "c"}),
         ({"canaries": ["a"]}, {"Canaries": "a", "The others": "dcb"}),
         ({"canaries": 0, "waves_by": "package"}, {"Package: basic": "b", "Package: pro": "da", "Package: none": "c"}),
         (

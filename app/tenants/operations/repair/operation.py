@@ -1,17 +1,19 @@
 """Starting a repair: for a person, with the whole plan, or for a roll-out, with its safe part."""
 
+from collections.abc import Sequence
 from uuid import UUID
 
 from app.access.roles import Permission
 from app.saga.operating import batches
 from app.saga.operating.actions import Request
 from app.saga.resource import Risk
-from app.saga.run import NOTE, Json
+from app.saga.run import NOTE, TITLE, Json
 from app.saga.running.engine import Engine, Tx
-from app.tenants import entry_point
+from app.tenants import entry_point, lifecycle
 from app.tenants.fleet import drift
 from app.tenants.operation import Operation, Option, Preview
 from app.tenants.operations.repair.saga import repair_tenant
+from app.tenants.planning import deferred
 from app.tenants.planning.applier import Approval
 from app.tenants.planning.plan import Plan
 from app.tenants.records import TenantRecord
@@ -31,7 +33,7 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     return Preview(
         plan=found.plan,
         obstacles=[f"{each.sentence} {each.caution}" for each in in_the_way],
-        inputs=approval.as_state(),
+        inputs=approval.as_state() | _note_of(found.plan.deferred),
         before_start=lambda tx: drift.store(tx, tenant, found),  # the run needs the inventory as the plan found it
     )
 
@@ -56,10 +58,19 @@ async def start_for_roll_out(tx: Tx, item: Json, request: Request) -> UUID:
     """Starts one tenant's repair in a roll-out. Its run has only the steps at which there is something to do."""
     if item.get("previewed") not in (None, tx.engine.services.digest):
         raise batches.Halt("Stopped because the blueprint is no longer the one that was previewed.")
-    plan = Plan.from_json(item["differences"])
+    plan, tenant = Plan.from_json(item["differences"]), await lifecycle.lock(tx.db, UUID(item["tenant_id"]))
     inputs = Approval(plan.safe, unattended=True, blueprint=item.get("previewed")).as_state()
+    inputs[TITLE] = "Roll out the blueprint"
+    if tenant.spec.is_suspended:  # It may have been suspended since the preview, which then listed its migrations.
+        inputs |= _note_of(item.get("deferred") or deferred.sentences_for(plan.changes))
     if left := len(plan.for_a_person):
-        inputs[NOTE + "left"] = f"The roll-out leaves {counted(left, 'difference')} to a person. A check lists them."
+        inputs[NOTE + "left"] = (
+            f"The roll-out left {counted(left, 'difference')} to a person. Check the tenant for drift to see which."
+        )
     # An item that an earlier release queued names the version of the saga that can read its plan.
     prepared = Preview(inputs=inputs, version=item.get("version"), steps={each.step for each in plan.safe.changes})
-    return (await entry_point.start_prepared(tx, REPAIR, UUID(item["tenant_id"]), prepared, request)).id
+    return (await entry_point.start_prepared(tx, REPAIR, tenant.id, prepared, request)).id
+
+
+def _note_of(deferred_migrations: Sequence[str]) -> Json:
+    return {batches.DEFERRED_NOTE: " ".join(deferred_migrations)} if deferred_migrations else {}

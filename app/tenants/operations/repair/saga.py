@@ -40,12 +40,12 @@ repair_tenant: Saga[ExistingTenant] = Saga(
     on_status=next_check.again_when_finished,
     actions={
         Action.COMPENSATE: Rule(
-            means="The repair is given up. What it has set right stays so, and nothing is removed.",
-            afterwards="The repair was given up. Its undo removed nothing.",
+            means="The run ends here. The changes that it has already made stay, and nothing is removed.",
+            afterwards="The run was given up. The changes that it had made were kept, and nothing was removed.",
         ),
         Action.ABANDON: Rule(
-            means="The repair ends here. The next check lists what is left.",
-            afterwards="The next check lists what is left.",
+            means="The run ends here. The next check lists the differences that remain.",
+            afterwards="Check the tenant for drift to see the differences that remain.",
         ),
     },
     phases=[*applier.phases(), Phase("Done", send_password_link)],
