@@ -114,7 +114,7 @@ def test_a_password_or_a_block_that_was_set_by_hand_outlasts_a_roll_out_and_a_su
 
     assert (rolled_out, world.get(tenant["subdomain"], "roles/new")["name"]) == ("completed", "new")
     assert "a different password" in preview["left_to_a_person"][0]["sentence"]
-    assert "another password" in resumed["notes"][0]
+    assert "a different password" in resumed["notes"][0]
     assert sql(new, "SELECT FROM a") == []
     with pytest.raises(asyncpg.InvalidPasswordError):
         sql(leaked, "SELECT")
