@@ -55,7 +55,8 @@ class Migrations(Section):
         if self.sql:
             reading = sql_files.read_all(self.sql, FORMATS.get(self.format))
             return Sql(reading.scripts, reading.notices, reading.not_run, self.ignore_missing)
-        return command.Command(self.command, base, self.env, self.version, command.checksum_of(base, self.files))
+        whole, each = command.checksum_of(base, self.files), command.checksums_of(base, self.files)
+        return command.Command(self.command, base, self.env, self.version, whole, each)
 
 
 class Erp(Section):

@@ -1,7 +1,7 @@
 """Tenants, owners and billing."""
 
 import sqlalchemy as sa
-from sqlalchemy.dialects.postgresql import JSONB
+from sqlalchemy.dialects.postgresql import ARRAY, JSONB
 
 from app.database.schema import auto_timestamp, metadata, one_of, optional_timestamp, required, serial
 from app.tenants.spec import DatabaseSource, Origin, Stage
@@ -170,6 +170,9 @@ drift_checks = sa.Table(
     auto_timestamp("created_at"),
     optional_timestamp("checked_at"),
     required("due_at", sa.DateTime(timezone=True), index=True),
+    required("deferred", JSONB, server_default="[]"),  # as in `Plan`
+    required("withdrawn", JSONB, server_default="[]"),
+    required("resolved", ARRAY(sa.Text), server_default="{}"),  # the withdrawn migrations that a person has dealt with
     sa.Index(None, "state", "created_at", "tenant_id"),
     one_of("state", ["unchecked", "current", "behind", "for_a_person", "unreadable"]),
 )

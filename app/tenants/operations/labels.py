@@ -14,6 +14,7 @@ _LABELS = {
     "adopt-tenant": "Adopt",
     "repair-tenant": "Repair",
     "check-fleet": "Check all tenants",
+    "resolve-migrations": "Mark migrations as resolved",
     "correct": "Correct input",
     "skip": "Skip step",
     "mark-undone": "I have undone this by hand",

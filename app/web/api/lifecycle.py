@@ -1,6 +1,6 @@
 """Migrating and adopting tenants, and checking them for drift."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from litestar import Response, get, post
@@ -23,6 +23,8 @@ from app.web.security import ADMINISTER, SUBMIT, VIEW
 @dataclass
 class Drift:
     differences: list[Difference]
+    deferred: list[str] = field(default_factory=list)  # sentences on the migrations that wait for a suspension to end
+    withdrawn: list[str] = field(default_factory=list)  # migrations that it has had, and the blueprint no longer has
 
 
 @post(
@@ -45,7 +47,7 @@ async def migrate_tenant(request: Req, dry_run: FromQuery[bool] = False) -> Resp
 async def get_drift(request: Req, subdomain: FromPath[str]) -> Drift:
     """Compares the tenant's real realm and database with the blueprint, and changes neither."""
     found = await drift.check_tenant(tenantry_of(request).engine, await tenant_named(request, subdomain))
-    return Drift([*map(Difference.of, found.changes)])
+    return Drift([*map(Difference.of, found.changes)], [*found.deferred], [*found.withdrawn])
 
 
 @post(

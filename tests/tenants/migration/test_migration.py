@@ -105,7 +105,7 @@ def test_from_the_form_to_invitations_and_a_users_sign_in(lab, world, console):
     console.get_by_role("button", name="Start the migration").click()
     expect(console.locator("#heading .badge")).to_have_text("Active")
     assert world.mail_to(addresses[0]) == []
-    assert lab.api.get(f"/api/tenants/{wish['subdomain']}/drift").json() == {"differences": []}
+    assert lab.api.get(f"/api/tenants/{wish['subdomain']}/drift").json()["differences"] == []
 
     console.get_by_role("link", name="Invite users").click()
     console.get_by_role("button", name="Send the invitations").click()

@@ -2,17 +2,14 @@
 
 from dataclasses import replace
 
-from app.erp.migrating.own_schema import OwnSchema
-from app.erp.schema import Schema
 from app.saga.errors import StepError
-from app.saga.resource import Difference, Kind, Risk
 from app.saga.running.engine import Engine
 from app.saga.storage import audit
-from app.tenants.erp.saga import ErpState, provision_erp
 from app.tenants.fleet import drift
 from app.tenants.operation import Preview
 from app.tenants.operations.suspension.suspend import suspend_tenant
 from app.tenants.planning import desired
+from app.tenants.planning.deferred import new_migrations
 from app.tenants.planning.plan import Change, Plan
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.records import TenantRecord
@@ -43,24 +40,9 @@ async def add_catch_up_plan(engine: Engine, tenant: TenantRecord, prepared: Prev
         )
     # The plan of a suspended tenant would keep the realm and the database shut, which a resumption does not.
     applied = [each for each in found.safe.changes if each.step != desired.database.name and not _shuts_the_realm(each)]
-    migrations = _new_migrations(await ExistingTenant.load(engine, tenant.spec))
+    migrations = new_migrations(await ExistingTenant.load(engine, tenant.spec))
     return replace(prepared, summary=summary, plan=Plan([*applied, *migrations]))
 
 
 def _shuts_the_realm(change: Change) -> bool:
     return (change.resource, change.key) == ("realm", "enabled")
-
-
-def _new_migrations(t: ExistingTenant) -> list[Change]:
-    """Returns a change for each schema whose migrations are no longer those that the inventory has."""
-    if (erp := ErpState.of(t)) is None:
-        return []
-    changes = []
-    for step in provision_erp.phases[0].steps:
-        for schema in (each for each in step.resources(erp) if isinstance(each, Schema | OwnSchema)):
-            entry, what, wanted = t.inventory.entries.get(schema.stable_key), schema.describe(), schema.wanted()
-            if (had := entry.applied if entry else {}) != wanted:
-                sentence = f"{what} gets its new migrations, up to {wanted['revision']}."
-                new = Difference(what, "revision", wanted["revision"], had.get("revision"), Kind.BEHIND, sentence)
-                changes.append(Change.of(step.name, schema.stable_key, new, Risk.SAFE))
-    return changes
