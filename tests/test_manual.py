@@ -79,7 +79,8 @@ def test_your_own_product_and_the_guides_that_go_on_from_it(lab_env, world, tmp_
 
     for name in ("globex", "hooli", "umbrella"):
         assert world.get(name, "roles/auditor")["name"] == "auditor"
-        assert world.sql("SELECT title FROM notes", database=f"tenant_{name}") == []
+        assert world.sql("SELECT FROM notes WHERE title IS NULL", database=f"tenant_{name}") == []
+    assert world.sql("SELECT title FROM notes", database="tenant_globex") == [{"title": "Untitled"}]
 
 
 def test_every_link_between_the_pages_leads_somewhere():

@@ -34,7 +34,7 @@ _saga = sa.select(runs.c.saga).where(runs.c.id == audit.c.run_id).scalar_subquer
 select_entries = sa.select(*(audit.c[each.name] for each in fields(Entry)[:-1]), _saga)
 
 
-def as_entry(row: sa.Row[Any]) -> Entry:
+def as_entry(row: sa.Row[*tuple[Any, ...]]) -> Entry:
     return Entry(*(getattr(row, each.name) for each in fields(Entry)))
 
 
