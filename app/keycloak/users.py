@@ -24,6 +24,12 @@ def username_for(email: str) -> str:
     return email if plain == email else f"{hashlib.sha256(email.encode()).hexdigest()[:8]}.{plain}"[:255]
 
 
+def name_fields(name: str) -> Json:
+    """Splits a person's name into the two fields that an account has."""
+    given, _, family = name.partition(" ")
+    return {"firstName": given, "lastName": family.strip()}
+
+
 @dataclass(frozen=True)
 class User(InRealm):
     """A user's account. Only its creation is ours: afterwards its name and address are the person's own to change."""
@@ -63,14 +69,7 @@ class User(InRealm):
         return list(await self.realm.get("users", found["id"], *parts, **params)) if found else []
 
     def representation(self) -> Json:
-        given, _, family = self.name.partition(" ")
-        body = {
-            "username": self.username,
-            "email": self.email or None,
-            "firstName": given,
-            "lastName": family.strip(),
-            "enabled": True,
-        }
+        body = {"username": self.username, "email": self.email or None, **name_fields(self.name), "enabled": True}
         return body | self.extra
 
     async def create(self) -> None:
@@ -194,10 +193,13 @@ class LinkNotSent(Transient):
     """Keycloak could not send the e-mail with a password link."""
 
 
-async def send_password_link(realm: Api, account_id: str, email: str, lifespan: timedelta) -> None:
+async def send_password_link(
+    realm: Api, account_id: str, email: str, lifespan: timedelta, return_link: Json | None = None
+) -> None:
+    """Has Keycloak mail a link to set a password. `return_link` comes from `app.keycloak.return_links`."""
     try:
-        seconds = int(lifespan.total_seconds())
-        await realm.put("users", account_id, "execute-actions-email", body=["UPDATE_PASSWORD"], lifespan=seconds)
+        params = {"lifespan": int(lifespan.total_seconds())} | (return_link or {})
+        await realm.put("users", account_id, "execute-actions-email", body=["UPDATE_PASSWORD"], **params)
     except Transient as error:
         if "Failed to send" not in error.problem.detail:
             raise

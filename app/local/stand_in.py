@@ -20,7 +20,6 @@ from app.parsing import dns_label
 from app.saga.errors import StepError
 from app.settings import Settings, load_settings
 from app.tenants.cell import cells_from
-from app.tenants.platform import OWNERS_REALM
 from app.web import security
 from app.web.templating import render, static_files
 
@@ -58,7 +57,8 @@ def create_app(settings: Settings) -> Litestar:
         except ValueError:
             return page(404, problem="There is no such tenant.")
         challenge = Challenge()
-        hint = "" if request.query_params.get("as") == "staff" or not blueprint.shared_owners else OWNERS_REALM
+        # Without a hint, the realm's page takes a staff password, and has a button for the owner.
+        hint = request.query_params.get("kc_idp_hint", "")
         response = Redirect((await client(subdomain)).sign_in_url(challenge, kc_idp_hint=hint))
         response.set_cookie(COOKIE, challenge.verifier, path=f"/{subdomain}", httponly=True)
         return response

@@ -13,6 +13,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.approvals import store as requests
 from app.cells import MAIN
+from app.messaging.ledger import mails
 from app.queries import invoices, lists
 from app.queries.run_details import Situation, read_situation
 from app.saga.run import Run
@@ -26,8 +27,9 @@ from app.tenants.operation import Operation
 from app.tenants.operations.registry import OPERATIONS
 from app.tenants.operations.suspension.suspend import suspend_tenant
 from app.tenants.platform import OWNERS_REALM
+from app.tenants.provision.owner_account import password_link_key
 from app.tenants.services import Services
-from app.tenants.spec import IN_SERVICE
+from app.tenants.spec import IN_SERVICE, Origin, Stage
 from app.tenants.tables import inventory
 
 MOST = 30  # runs, audit entries, and requests for access
@@ -83,6 +85,7 @@ class Home:
     requests: list[requests.AccessRequest]
     history: list[HistoryItem]
     issuer: str = ""
+    unsent: str = ""  # what the owner should have been mailed, and was not: "link", "welcome" or nothing
 
     @property
     def stage(self) -> str:
@@ -121,11 +124,26 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         )
         billed, asked = await invoices.of_tenants(db, [tenant_id]), await requests.newest_open_in(db, tenant_id, MOST)
         history, issuer = await _history(db, tenant_id), await issuer_of(db, engine.services, tenant_id)
+        unsent = await _unsent_to_owner(db, tenant)
     has_a_say = (
         latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
     )
     situation = await read_situation(engine, latest.id) if has_a_say else None
-    return Home(tenant, latest, situation, check, holds, billed, asked, history, issuer)
+    return Home(tenant, latest, situation, check, holds, billed, asked, history, issuer, unsent)
+
+
+async def _unsent_to_owner(db: AsyncConnection, tenant: records.TenantRecord) -> str:
+    """Looks in the record of sent mail for the present owner's welcome, which follows the password link."""
+    if tenant.stage is not Stage.ACTIVE or tenant.spec.origin is not Origin.ORDERED:
+        return ""
+    facts, welcome = tenant.spec.facts, f"welcome.{tenant.id}"
+    link = password_link_key(facts.get("shared_account_id") or facts.get("user_id", ""))
+    is_welcome = mails.c.key.between(welcome, f"{welcome}z")  # A later run adds its id to the key.
+    query = sa.select(mails.c.key).where(
+        mails.c.recipient == tenant.order.owner_email, is_welcome | (mails.c.key == link)
+    )
+    sent = set(await db.scalars(query))
+    return "" if sent - {link} else "welcome" if sent else "link"
 
 
 async def _holds(

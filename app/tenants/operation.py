@@ -25,6 +25,7 @@ class Field:
     value: str | None = None  # what the form shows at first
     required: bool = False
     choices: Mapping[str, str] | None = None  # each value with its label
+    belongs_to: str = ""  # another field. When that one is edited, the form does not carry this one's value over
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,7 @@ class Operation:
     confirm_label: str = ""  # by default, the title
     hidden_in: Collection[Stage] = ()  # in the other stages that it cannot start from, its button says why
     own_page: str = ""  # the last part of the address of a page that shows its preview, in place of the usual one
+    is_about_owner: bool = False  # its button is beside the owner's address, and not in the page's heading
 
     def __post_init__(self) -> None:
         if self.in_bulk and (self.prepare or self.takes_input or self.is_destructive):

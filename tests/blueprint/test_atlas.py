@@ -4,8 +4,6 @@ import csv
 import io
 import re
 import signal
-import subprocess
-import sys
 
 import pytest
 from playwright.sync_api import expect
@@ -13,13 +11,11 @@ from playwright.sync_api import expect
 from app.access.roles import Role
 from app.local import ports
 from app.saga.errors import Permanent
-from tests.support.background import do
 from tests.support.client import an_order, unique
 from tests.support.faults import Fails
+from tests.support.password_links import set_password_and_sign_in, start_stand_in
 from tests.support.products import Product, named
-from tests.support.sign_in import PASSWORD
-from tests.support.stack import clean_env, tenantry
-from tests.support.waiting import until
+from tests.support.stack import tenantry
 from tests.support.world import OWNERS, canonical, differing, text_of
 
 
@@ -35,8 +31,6 @@ def steps_of(run):
 def test_from_the_form_to_the_owners_sign_in(deploy, atlas, world, page, request):
     port, name = ports.pick(), unique()
     lab, email = deploy(atlas, app_url=f"http://127.0.0.1:{port}/{{subdomain}}"), f"bob@{name}.com"
-    web_app = subprocess.Popen([sys.executable, "-m", "app.local.stand_in", str(port)], env=clean_env() | lab.env)
-    request.addfinalizer(lambda: (web_app.kill(), web_app.wait()))
     page.context.add_cookies([lab.session_cookie(Role.ADMIN)])
     page.goto(f"{lab.url}/tenants/new")
     assert not re.search("Invoice|Billing|Branch|Arabic|Package", page.locator("body").inner_text())
@@ -54,20 +48,12 @@ def test_from_the_form_to_the_owners_sign_in(deploy, atlas, world, page, request
     expect(page.locator("#order")).to_contain_text("food")
     expect(page.locator("#holds")).to_contain_text("atlas-web")
     assert not re.search("Package|Mobile|admin-cli", page.locator("main").inner_text())
-    link, welcome = world.mail_to(email)
+    _, welcome = world.mail_to(email)
     assert welcome["subject"] == 'Willkommen bei Atlas, Müller "${TENANT}" <b>'
     assert world.get(name)["displayName"] == 'Müller "${TENANT}" <b> on Atlas'
-    page.goto(re.search(r"http\S+action-token\S+", text_of(link))[0])
-    page.get_by_role("link", name="Click here to proceed").click()
-    page.locator("#password-new").fill(PASSWORD)
-    page.locator("#password-confirm").fill(PASSWORD)
-    page.get_by_role("button", name="Submit").click()
-    expect(page.get_by_text("Your account has been updated")).to_be_visible()
-    until(lambda: do(ports.accepts(port)))
-    page.goto(re.search(r"http\S+", text_of(welcome))[0])
-    page.locator("#username").fill(email)
-    page.locator("#password").fill(PASSWORD)
-    page.get_by_role("button", name="Sign In").click()
+    assert f"http://127.0.0.1:{port}/{name}\n" in text_of(welcome).replace("\r", "")
+    start_stand_in(request, lab, port)
+    set_password_and_sign_in(page, world, email)
 
     expect(page.get_by_role("heading", name=f"Signed in to {name} as Bob Marsh")).to_be_visible()
     for claim in ("food", "admin", "dispatcher", "routes:write"):

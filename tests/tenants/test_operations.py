@@ -108,13 +108,12 @@ def test_an_adopted_tenant_can_be_renamed_before_its_first_roll_out(deploy, tmp_
     existing = Existing(world).grant(lab)
     lab.api.reaches(lab.api.post("/api/tenants/adopt", json=existing.wish | {"industry": "food"}).json(), "completed")
     lacking = {(each["resource"], each["key"]) for each in lab.api.drift(existing.wish)}
+    before = existing.as_it_is()["realm"]
 
     lab.api.does("change", existing.wish, company_name_en="Beta", industry="retail")
 
-    assert (world.get(existing.name)["displayName"], world.get(existing.name)["browserFlow"]) == (
-        "Beta on Atlas",
-        "browser",
-    )
+    assert ("realm/file-settings", "browserFlow") in lacking  # The file binds a flow that the realm has yet to get.
+    assert existing.as_it_is()["realm"] == before | {"displayName": "Beta on Atlas"}
     assert lacking - {(each["resource"], each["key"]) for each in lab.api.drift(existing.wish)} == {
         ("realm/file-settings", "displayName")
     }

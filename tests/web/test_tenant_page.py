@@ -41,5 +41,5 @@ def test_a_tenants_page_is_its_home_and_has_a_timeline_only_while_a_run_is_unfin
     either.catch_up()
     expect(either.locator("#timeline")).to_have_count(0)
     expect(either.locator("#history li")).to_contain_text(
-        ["Resume", "Not during the audit", "Repair a tenant", "Provision a tenant"]
+        ["Resume run", "Not during the audit", "Repair a tenant", "Provision a tenant"]
     )

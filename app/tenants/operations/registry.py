@@ -11,6 +11,7 @@ FOLDERS = [
     "change",
     "suspension",
     "offboard",
+    "owner_link",
 ]
 
 OPERATIONS: dict[str, Operation] = {

@@ -23,7 +23,8 @@ from app.saga.running.child_runs import Children
 from app.tenants import records
 from app.tenants.erp_events import Published, SeedingCompleted, SubdomainCreated
 from app.tenants.provision import emails
-from app.tenants.provision.owner_account import PasswordLink
+from app.tenants.provision.owner_address import OwnerAddressCorrection
+from app.tenants.provision.owner_mail import MISTYPED, ToOwner, password_link
 from app.tenants.provision.state import TenantState
 from app.tenants.records import OnRecord
 from app.tenants.spec import DatabaseSource
@@ -123,9 +124,15 @@ def waiting_for_erp_provisioning(t: TenantState) -> list[Resource]:
 
 @step("SendNotification", "Welcome the owner", optional=True)
 def send_notification(t: TenantState) -> list[Resource]:
-    return [PasswordLink(t.services, t.password_account), t.services.mail(emails.welcome(t))]
+    link = password_link(t, occasion=t.owner_email if t.all_values.get(MISTYPED) else "")
+    return [*_correction(t), *(ToOwner(each, "correct") for each in (link, t.services.mail(emails.welcome(t))))]
 
 
 @step("Completed", "Activate the tenant")
 def completed(t: TenantState) -> list[Resource]:
-    return [OnRecord(t.id, "The tenant is active", {"activated_at": sa.func.now()})]
+    # The mail step may have been skipped before it had finished a correction.
+    return [*_correction(t), OnRecord(t.id, "The tenant is active", {"activated_at": sa.func.now()})]
+
+
+def _correction(t: TenantState) -> list[Resource]:
+    return [OwnerAddressCorrection(t)] if t.all_values.get(MISTYPED) else []

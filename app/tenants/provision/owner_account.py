@@ -12,6 +12,7 @@ from app.keycloak.addresses import AddressHolder, is_unclaimed, unproven
 from app.keycloak.admin import SHARED_KEYCLOAK
 from app.keycloak.base import MARK, attribute
 from app.keycloak.groups import Group
+from app.keycloak.return_links import return_link
 from app.keycloak.users import Membership, User, UserRole, has_password_link, send_password_link
 from app.messaging.smtp import SMTP
 from app.saga.errors import Clash, Permanent
@@ -237,17 +238,25 @@ async def _is_former_owner_elsewhere(db: AsyncConnection, tenant_id: UUID, accou
     return bool(await db.scalar(sa.select(found)))
 
 
+def password_link_key(account_id: str, occasion: str = "") -> str:
+    """Returns the key under which the ledger records a password link."""
+    return f"password-link.{account_id}" + (f".{occasion}" if occasion else "")
+
+
 @dataclass(frozen=True)
 class PasswordLink(Resource):
     """Keycloak's own e-mail with a link to set a password.
 
-    It goes to an account that has neither a password nor a link that still works.
+    It goes to an account that has no password. Without `occasion`, it is not sent while an earlier link still works.
     """
 
     is_irreversible = True
 
     services: Services
     user: User
+    app_url: str = ""  # where the person is led afterwards
+    client_id: str | None = None  # the client of Tenantry's own that leads there, if it is not the application's
+    occasion: str = ""  # one new link is sent for each
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -262,13 +271,19 @@ class PasswordLink(Resource):
             if await self.user.realm.get("users", account_id, "credentials"):
                 return {}
             if not await self._is_sent(account_id):
-                await send_password_link(self.user.realm, account_id, self.user.email, self._lifespan)
-                await self.services.ledger.note(f"password-link.{account_id}", self.user.email, "Set a password")
+                await self._send(account_id)
         return {}
+
+    async def _send(self, account_id: str) -> None:
+        realm, email = self.user.realm, self.user.email
+        back = await return_link(realm, self.app_url, self.client_id) if self.app_url else None
+        await send_password_link(realm, account_id, email, self._lifespan, back)
+        for key in {password_link_key(account_id), password_link_key(account_id, self.occasion)}:
+            await self.services.ledger.note(key, email, "Set a password")
 
     async def preview_undo(self) -> list[Consequence]:
         account = await self.user.find()
-        if account and await self.services.ledger.has(f"password-link.{account['id']}", self._lifespan):
+        if account and await self.services.ledger.has(password_link_key(account["id"]), self._lifespan):
             return [Consequence(Fate.IRREVERSIBLE, f"Password link to {self.user.email}", "It cannot be unsent.")]
         return []
 
@@ -277,6 +292,6 @@ class PasswordLink(Resource):
         return timedelta(hours=self.services.blueprint.mail.password_link_hours)
 
     async def _is_sent(self, account_id: str) -> bool:
-        if await self.services.ledger.has(f"password-link.{account_id}", self._lifespan):
+        if await self.services.ledger.has(password_link_key(account_id, self.occasion), self._lifespan):
             return True
-        return await has_password_link(self.user.realm, account_id, self._lifespan)
+        return not self.occasion and await has_password_link(self.user.realm, account_id, self._lifespan)

@@ -12,6 +12,8 @@ from litestar.params import FromPath
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused
 from app.saga.run import Json
 from app.saga.running import undo_plan
+from app.saga.status import FINAL
+from app.saga.storage import run_store
 from app.tenants import entry_point, previews
 from app.tenants.entry_point import Confirmation
 from app.tenants.operation import Field, Operation, Preview
@@ -23,7 +25,7 @@ from app.web.respond import page, redirect
 from app.web.security import REPAIR, asked_by, require
 
 # The names of hidden inputs have a hyphen, so that no field of a blueprint can have one of them.
-PREVIEW_ID, SHOWN = "preview-id", "shown-"
+PREVIEW_ID, SHOWN, ASKED = "preview-id", "shown-", "asked-"
 
 
 def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
@@ -53,10 +55,7 @@ def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
 
 async def _submit(request: Req, operation: Operation, tenant: TenantRecord) -> Response[Any]:
     """Starts the operation if the form confirms a preview. A form with input that confirms none is shown one."""
-    values = dict(await form(request))
-    for each in _fields(request, operation, tenant):  # one that was not edited keeps what someone else has set since
-        if each.name in values and values[each.name] == values.get(SHOWN + each.name):
-            values[each.name] = each.value or ""
+    values = _as_meant(_fields(request, operation, tenant), dict(await form(request)))
     shown: dict[str, Any]
     try:
         if operation.takes_input and PREVIEW_ID not in values:
@@ -77,6 +76,24 @@ async def _submit(request: Req, operation: Operation, tenant: TenantRecord) -> R
     with suppress(Invalid, Refused):  # the page says that already
         preview = await _preview(request, operation, tenant, values)
     return _page(request, operation, tenant, values, preview, status, **shown)
+
+
+def _as_meant(fields: Sequence[Field], sent: Mapping[str, str]) -> dict[str, str]:
+    """Returns a form's values, with those replaced that the person has not edited.
+
+    Such a field keeps what someone else has set since. If it belongs to a field that was edited, it is emptied instead.
+    That happens only once, so that the former value can be typed again.
+    """
+    values = dict(sent)
+    edited = {each.name for each in fields if each.name in sent and sent[each.name] != sent.get(SHOWN + each.name)}
+    for each in (each for each in fields if each.name in sent):
+        if each.belongs_to in edited:
+            values[ASKED + each.name] = "1"
+            if each.name not in edited and ASKED + each.name not in sent:
+                values[each.name] = ""
+        elif each.name not in edited:
+            values[each.name] = each.value or ""
+    return values
 
 
 async def _submit_own_page(request: Req, operation: Operation, tenant: TenantRecord) -> Response[Any]:
@@ -183,9 +200,12 @@ async def _bulk_page(
     request: Req, operation: Operation, run_ids: list[UUID], values: Mapping[str, str], errors: Mapping[str, str]
 ) -> Response[Any]:
     lines = await entry_point.preview_bulk(tenantry_of(request).engine, operation, run_ids)
+    async with tenantry_of(request).db.connect() as db:
+        latest = await run_store.whole_runs(db, [tenant.run_id for tenant, _ in lines])
     context = {
         "operation": operation,
         "lines": lines,
+        "unfinished": {run.id for run in latest if run.status not in FINAL},
         "id_for": entry_point.bulk_preview_id,
         "values": values,
         "errors": errors,

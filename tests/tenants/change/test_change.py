@@ -193,3 +193,36 @@ def test_the_realm_file_follows_a_field_and_bad_input_is_named(deploy, tmp_path,
     }.popitem()[1] == set()
     assert "admin" in world.roles_of(name, world.user(name, new)["id"])
     assert [each["subdomain"] for each in lab.api.get("/api/tenants?q=retail").json()["items"]] == [name]
+
+
+def test_a_hand_over_asks_for_the_new_owners_details_and_a_correction_reaches_her(lab, world, console):
+    tenant, new = lab.api.provision(phone="+966501234567"), an_address()
+    name = tenant["subdomain"]
+    console.goto(f"{lab.url}/tenants/{name}/change")
+    console.get_by_label("Owner’s e-mail").fill(new)
+    console.get_by_role("button", name="Preview").click()
+    expect(console.locator("#owner_name-note")).to_contain_text("Enter their name")
+    for field in ("#owner_name", "#phone"):
+        expect(console.locator(field)).to_have_value("")
+    console.locator("#owner_name").fill(tenant["owner_name"])  # The same name can be typed again.
+    console.get_by_role("button", name="Preview").click()
+    console.get_by_role("button", name="Make the change").click()
+    until(lambda: (now := lab.api.tenant(tenant))["owner_email"] == new and now["status"] == "completed")
+
+    def details():
+        accounts = [world.user(realm, new) for realm in (name, OWNERS)]
+        query = "SELECT name, phone FROM {} WHERE email = $1"
+        found = world.sql(query.format("users"), new, database=tenant["database"]) + lab.sql(
+            query.format("owners"), new
+        )
+        names = {f"{each['firstName']} {each['lastName']}" for each in accounts} | {row["name"] for row in found}
+        return names, {row["phone"] for row in found}
+
+    assert details() == ({"Nora Haddad"}, {None})
+    correction = {"owner_name": "Lina Saleh", "phone": "+966507654321"}
+    lab.inject("change-tenant/RenameInErp", Fails(times=1))
+    run = lab.api.reaches(lab.api.start(tenant, "change", **correction), "failed")
+    lab.api.reaches(lab.api.act(run, "compensate"), "compensated")
+    assert details() == ({"Nora Haddad"}, {None})
+    lab.api.does("change", tenant, **correction)
+    assert (details(), lab.api.drift(tenant)) == (({"Lina Saleh"}, {"+966507654321"}), [])

@@ -27,6 +27,7 @@ from app.wording import shown, some_of
 
 _FIXED = ("subdomain", "payment", "cell")
 _NOT_OF_A_MIGRATED_TENANT = ("owner_name", "owner_email", "phone", "package")
+_BELONGS_TO = {"owner_name": "owner_email", "phone": "owner_email"}
 
 
 def changeable_fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
@@ -36,7 +37,12 @@ def changeable_fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
     choices["package"] = {key: each.title for key, each in blueprint.packages.items()}
     choices["language"] = {"": "The default"} | blueprint.mail.language_names
     now, required = spec.order.flat(), required_in(blueprint)
-    return [Field(name, blueprint.labels[name], now.get(name), name in required, choices.get(name)) for name in names]
+    return [
+        Field(
+            name, blueprint.labels[name], now.get(name), name in required, choices.get(name), _BELONGS_TO.get(name, "")
+        )
+        for name in names
+    ]
 
 
 async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:
@@ -65,11 +71,14 @@ def _summary(t: ChangeState) -> list[str]:
         f"{labels[n]}: from {shown(old.get(n))} to {shown(new.get(n))}." for n in labels if old.get(n) != new.get(n)
     ]
     if resources := list(updates.scope_of(t).descriptions.values()):
-        lines.append(f"In the realm, these follow: {some_of(resources)}.")
+        lines.append(f"These are updated in the realm: {some_of(resources)}.")
     if t.changes("owner_email"):
         lines.append(f"{t.owner_email} gets an account, an owner’s rights and the welcome mail.")
     elif t.changes("owner_name"):
-        lines.append("The same account stays the owner’s. Only another address hands the tenant over.")
+        lines.append(
+            "The same account stays the owner’s, and gets this name unless its holder has chosen another. "
+            "Only another address hands the tenant over."
+        )
     if former := t.former.get("owner_email"):
         lines.append(f"{former} loses admin rights and sessions, and keeps the account and any other tenants.")
     if t.former.get("package"):
@@ -83,7 +92,7 @@ def _inputs(blueprint: Blueprint, tenant: TenantRecord, given: Json) -> Json:
     """Returns the values that change, with their former ones, and the price of a new package."""
     old = asdict(tenant.order)
     if not tenant.has_inventory:
-        raise Refused("This tenant is from before the inventory. Check it for drift first.")
+        raise Refused("An earlier release created this tenant. Choose “Check for drift” once before you change it.")
     values = _parsed(blueprint, tenant, [each.name for each in changeable_fields(blueprint, tenant.spec)], given)
     own = old["own_fields"] | {each.name: values.pop(each.name) for each in blueprint.fields if each.name in values}
     values["own_fields"] = {name: value for name, value in own.items() if value}
@@ -113,6 +122,10 @@ def _parsed(blueprint: Blueprint, tenant: TenantRecord, names: list[str], given:
         other,
         "a change",
     )
+    if values.get("owner_email") and "owner_name" in errors and not given["owner_name"]:
+        errors["owner_name"] = "Another address means a new owner. Enter their name" + (
+            ", and their phone number if you have it." if "phone" in names else "."
+        )
     if errors:
         raise Invalid(errors)
     return values
@@ -130,7 +143,7 @@ CHANGE = Operation(
     icon="pencil",
     title="Change {}",
     description="Any of the order’s fields can be changed, except the subdomain, the way of payment and the cell. "
-    "Another e-mail address means another owner.",
+    "Another e-mail address hands the tenant to a new owner.",
     confirm_label="Make the change",
 )
 OPERATIONS = [CHANGE]

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from uuid import UUID
 
+import sqlalchemy as sa
+
 from app.blueprint.parts import Part
 from app.saga.authority import Rule
 from app.saga.commit import Commit
@@ -19,12 +21,15 @@ from app.tenants.invoicing.owners import Owner
 from app.tenants.operations.change import owner
 from app.tenants.operations.change.erp_users import AdminInErp
 from app.tenants.operations.change.state import ChangeState
-from app.tenants.operations.change.updates import NAMES, CompanyRowsUpdate, RealmUpdate
+from app.tenants.operations.change.updates import NAMES, AccountNameUpdate, CompanyRowsUpdate, RealmUpdate
 from app.tenants.provision import emails
-from app.tenants.provision.owner_account import FORMER_OWNERS, PasswordLink
+from app.tenants.provision.owner_account import FORMER_OWNERS
+from app.tenants.provision.owner_mail import ToOwner, password_link
 from app.tenants.spec import Stage
+from app.tenants.tables import owners
 
 _SAME_OWNER = Skip("The owner stays.")
+_OWNER_COLUMNS = {"owner_name": "name", "phone": "phone"}  # of the billing record
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class SpecUpdate(Resource):
         t, state = self.t, self.t.run.state
         if t.changes("owner_email") and t.has(Part.BILLING):
             await Owner(t.services.db, t.id, t.owner_email, t.owner_name, t.phone).record(tx)
+        elif corrected := {column: state[name] for name, column in _OWNER_COLUMNS.items() if t.corrects_owner(name)}:
+            await tx.db.execute(sa.update(owners).where(owners.c.email == t.owner_email).values(corrected))
         ids = {
             "user_id": t.next_user_id,
             "shared_account_id": t.next_shared_id,
@@ -62,13 +69,16 @@ class SpecUpdate(Resource):
 
 @step("UpdateRealm", "Put the new values into the realm", timeout=timedelta(minutes=5))
 def update_realm(t: ChangeState) -> list[Resource]:
-    return [RealmUpdate(t)]
+    accounts = [t.owner_account, *([t.shared_account] if t.has(Part.SHARED_OWNERS) else [])]
+    renamed = accounts if t.corrects_owner("owner_name") else []
+    return [RealmUpdate(t), *(AccountNameUpdate(each, t.before.owner_name) for each in renamed)]
 
 
 @step("RenameInErp", "Put the new names into the ERP", part=Part.COMPANY_ROWS)
 def rename_in_erp(t: ChangeState) -> list[Resource] | Skip:
     erp = ErpState.of(t)
-    return [CompanyRowsUpdate(erp.login, t, t.before)] if erp and t.changes(*NAMES) else Skip("No name changes there.")
+    is_due = t.changes(*NAMES) or t.corrects_owner("owner_name", "phone")
+    return [CompanyRowsUpdate(erp.login, t, t.before)] if erp and is_due else Skip("No name changes there.")
 
 
 @step("NoteWhatTheNewOwnerHas", "Note what the new owner has")
@@ -118,8 +128,8 @@ def send_notification(t: ChangeState) -> list[Resource] | Skip:
     is_new_owner, is_payable = t.changes("owner_email"), t.invoice_number and t.payment == "online"
     written = [*([emails.welcome(t)] if is_new_owner else []), *([emails.invoice(t)] if is_payable else [])]
     mails = [t.services.mail(replace(email, key=f"{email.key}.{t.run.id}")) for email in written]
-    link = [PasswordLink(t.services, t.next_with_password)] if is_new_owner else []
-    return [*link, *mails] or Skip("There is nothing to tell.")
+    link = [password_link(t, t.next_with_password)] if is_new_owner else []
+    return [ToOwner(each) for each in (*link, *mails)] or Skip("There is nothing to tell.")
 
 
 change_tenant: Saga[ChangeState] = Saga(

@@ -25,6 +25,10 @@ class ChangeState(ExistingTenant):
     def changes(self, *names: str) -> bool:
         return not self.former.keys().isdisjoint(names)
 
+    def corrects_owner(self, *names: str) -> bool:
+        """True if one of these values changes, and the owner stays the same person."""
+        return self.changes(*names) and not self.changes("owner_email")
+
     @cached_property
     def before(self) -> ExistingTenant:
         state = ExistingTenant(None, self.engine, self.all_values | self.former)

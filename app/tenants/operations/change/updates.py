@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from app.erp.server import ERP_SERVER, Login
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Settings
+from app.keycloak.users import User, name_fields
 from app.saga.errors import Permanent
 from app.saga.resource import Consequence, Fate, Resource
-from app.saga.run import Json
+from app.saga.run import NOTE, Json
 from app.tenants.operations.change.state import ChangeState
 from app.tenants.planning import applier, desired, planner
 from app.tenants.planning.applier import Approval
@@ -69,8 +70,46 @@ class RealmUpdate(Resource):
 
 
 @dataclass(frozen=True)
+class AccountNameUpdate(Resource):
+    """The corrected name on one of the owner's accounts. A name that its holder has chosen stays."""
+
+    needs_undo = True
+
+    user: User  # with the new name
+    former: str
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.user.needs
+
+    def describe(self) -> str:
+        return f"The new name on the account of {self.user.email} in realm {self.user.realm.name}"
+
+    async def ensure(self) -> Json:
+        if await self._rename(self.former, self.user.name):
+            return {}
+        note = f"{self.user.describe()} was not renamed, because it is gone or did not have the former name."
+        return {f"{NOTE}name.{self.user.realm.name}": note}
+
+    async def remove(self) -> None:
+        await self._rename(self.user.name, self.former)
+
+    async def preview_undo(self) -> list[Consequence]:
+        return [Consequence(Fate.REMOVED, self.describe(), "The former one comes back.")]
+
+    async def _rename(self, old: str, new: str) -> bool:
+        """Returns whether the account has the new name afterwards."""
+        if (account := await self.user.by_id()) is None:
+            return False
+        now = {key: account.get(key) or "" for key in name_fields(old)}
+        if now == name_fields(old):
+            await self.user.realm.put("users", account["id"], body=account | name_fields(new))
+        return now in (name_fields(old), name_fields(new))
+
+
+@dataclass(frozen=True)
 class CompanyRowsUpdate(Resource):
-    """The new names in the ERP's rows for the company and its branch."""
+    """The new values in the ERP's rows for the company, its branch and an owner who stays."""
 
     needs = (ERP_SERVER,)
     needs_undo = True
@@ -80,7 +119,7 @@ class CompanyRowsUpdate(Resource):
     old: TenantState = field(repr=False)
 
     def describe(self) -> str:
-        return "The new names in the company’s and the branch’s rows"
+        return "The new values in the rows of the company, the branch and the owner"
 
     async def ensure(self) -> Json:
         await self._write(self.new, self.old)
@@ -94,9 +133,10 @@ class CompanyRowsUpdate(Resource):
 
     async def _write(self, to: TenantState, since: TenantState) -> None:
         """Writes only the values that change, because the tenant may have edited the rest."""
+        with_owner = to.owner_email == since.owner_email  # A new owner gets a row of their own.
         async with self.login.raw() as db:
             for (table, column, row), value in _cells(to).items():
-                if value != _cells(since)[table, column, row]:
+                if value != _cells(since)[table, column, row] and (with_owner or table != "users"):
                     await db.execute(f"UPDATE {table} SET {column} = $1 WHERE id::text = $2", value, row)
 
 
@@ -106,4 +146,6 @@ def _cells(t: TenantState) -> dict[tuple[str, str, str], str | None]:
         ("companies", "name_ar", t.company_id): t.company_name_ar,
         ("branches", "name_en", t.branch_id): t.branch_name,
         ("branches", "name_ar", t.branch_id): t.branch_name_ar,
+        ("users", "name", t.get("erp_user_id")): t.owner_name,
+        ("users", "phone", t.get("erp_user_id")): t.phone,
     }
