@@ -6,6 +6,7 @@ from typing import Any
 from app.saga.definition import Phase, Saga
 from app.tenants.operations.offboard.saga import note_what_is_enabled, offboard_tenant
 from app.tenants.operations.repair.saga import repair_tenant, send_password_link
+from app.tenants.operations.suspension.catching_up import skippable
 from app.tenants.operations.suspension.resume import resume_tenant
 from app.tenants.planning import applier, desired
 from app.tenants.planning.applier import Approval
@@ -40,7 +41,7 @@ repair_tenant_1 = _without(
     send_password_link,
 )
 resume_tenant_1 = replace(
-    resume_tenant, version=1, phases=[resume_tenant.phases[0], *_applying, resume_tenant.phases[-1]]
+    resume_tenant, version=1, phases=[resume_tenant.phases[0], *skippable(_applying), resume_tenant.phases[-1]]
 )
 offboard_tenant_1 = _without(offboard_tenant, 1, note_what_is_enabled)
 

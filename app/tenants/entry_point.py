@@ -13,6 +13,7 @@ from app.saga.operating import batches
 from app.saga.operating.actions import Request
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
+from app.saga.status import FINAL
 from app.saga.storage import audit, run_store
 from app.tenants import lifecycle, previews, records
 from app.tenants.operation import Field, Operation, Option, Preview
@@ -133,11 +134,14 @@ async def _prepare(
     async with engine.snapshot() as db:
         tenant = await records.by_id(db, tenant_id)
         await require_startable(db, operation, tenant)
+        latest = await run_store.load(db, tenant.run_id)
     fields = operation.fields_for(engine.services.blueprint, tenant)
     if operation.prepare:
         prepared = await operation.prepare(engine, tenant, given)
     else:
         prepared = _prepare_as_declared(operation, fields, given)
+    if latest.status not in FINAL:
+        prepared = replace(prepared, summary=[*prepared.summary, lifecycle.abandonment_notice(engine, latest)])
     # An operation's own page shows one preview, and offers the options as buttons beside it.
     chosen = [] if operation.own_page else _chosen(operation, given)
     typed = {each.name: given[each.name] for each in fields if each.name in given}

@@ -9,9 +9,9 @@ from app.saga.commit import Commit
 from app.saga.errors import Refused
 from app.saga.operating import actions
 from app.saga.operating.actions import Request
-from app.saga.run import Json, Run
-from app.saga.running.engine import Tx
-from app.saga.status import FINAL, NEEDS_A_PERSON, UNDOING, Action
+from app.saga.run import NOTE, TITLE, Json, Run
+from app.saga.running.engine import Engine, Tx
+from app.saga.status import FINAL, NEEDS_A_PERSON, Action, RunStatus
 from app.saga.storage import audit, run_store
 from app.tenants import records
 from app.tenants.announcing import announce
@@ -40,10 +40,12 @@ def why_busy(tenant: TenantRecord, latest: Run) -> str | None:
         return _no_longer_exists(tenant)
     if latest.status not in FINAL:
         if latest.status in NEEDS_A_PERSON:
-            told = "has failed. Retry, compensate or abandon it from its page."
+            told = "has failed. Open that run to retry it, compensate it or abandon it."
+        elif latest.status is RunStatus.PAUSED:
+            told = "is paused. Open that run to let it go on, or to end it."
         else:
-            told = f"is {latest.status}. Wait for it to end, or end it from its page."
-        return f"Only one run changes a tenant at a time, and its {latest.saga} run {told}"
+            told = "has not ended yet. Wait for it, or open that run to end it."
+        return f"Only one run changes a tenant at a time, and {_name_of(latest)} {told}"
     return None
 
 
@@ -62,7 +64,15 @@ def why_not_free(
 
 
 def can_interrupt(latest: Run, interrupts: Collection[str]) -> bool:
-    return latest.saga in interrupts and latest.status not in FINAL | UNDOING
+    """True if the run may be abandoned for another. Only a repair, which can take hours, is stopped while it works."""
+    is_working = latest.status in (RunStatus.PENDING, RunStatus.RUNNING) and latest.saga != records.REPAIR_TENANT
+    return latest.saga in interrupts and latest.status not in {*FINAL, RunStatus.COMPENSATING} and not is_working
+
+
+def abandonment_notice(engine: Engine, latest: Run) -> str:
+    """Says, for a preview, what becomes of the unfinished run that an operation interrupts."""
+    means = actions.rule_for(engine, latest, Action.ABANDON).afterwards
+    return f"To make way for this, {_name_of(latest)} is abandoned. {means}".strip()
 
 
 async def require_free(
@@ -108,8 +118,12 @@ async def start_run(
 ) -> Run:
     """Starts the next run of a tenant that the caller has locked and found free. It begins with a copy of the spec."""
     latest = await run_store.load(tx.db, tenant.run_id)
+    title = tx.engine.sagas[saga, version or tx.engine.newest[saga]].title
+    inputs = {TITLE: title} | inputs
     if latest.status not in FINAL:
-        await _abandon(tx, latest.id, Request(request.actor, f"It was in the way of a {saga} run."))
+        await _abandon(tx, latest.id, Request(request.actor, f"It was in the way of the run “{title}”."))
+        left = actions.rule_for(tx.engine, latest, Action.ABANDON).afterwards
+        inputs[NOTE + "abandoned"] = f"To make way for this, {_name_of(latest)} was abandoned. {left}".strip()
     if (erp := await records.erp_run(tx.db, tenant.id)) and erp.parent_id and erp.status not in FINAL:
         await actions.abandon_children(tx, erp.parent_id)  # its parent has ended and left it behind
     key, state = f"{tenant.id} after {tenant.run_id}", tenant.spec.as_state() | inputs
@@ -129,3 +143,8 @@ async def _abandon(tx: Tx, run_id: UUID, request: Request) -> None:
 
 def _no_longer_exists(tenant: TenantRecord) -> str:
     return f"The tenant {tenant.subdomain} no longer exists."
+
+
+def _name_of(latest: Run) -> str:
+    """Names a run by its title. The run that creates a tenant stores none, and nor do those of earlier releases."""
+    return f"the run “{latest.state[TITLE]}”" if latest.state.get(TITLE) else "its latest run"

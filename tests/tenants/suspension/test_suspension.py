@@ -45,7 +45,7 @@ def test_suspend_and_resume_in_the_browser(lab, world, either):
     assert [each["subdomain"] for each in lab.api.get("/api/tenants?stage=suspended").json()["items"]] == [name]
 
     page.get_by_role("link", name="End suspension").click()
-    page.get_by_role("button", name=f"Resume {name}").click()
+    page.get_by_role("button", name=f"End suspension of {name}").click()
     until(lambda: lab.api.tenant(tenant)["stage"] == "active")
     assert owner_signs_in(world, tenant)["sub"] == owner and sql(url, "SELECT FROM users")
     after = world.shape_of(tenant)
@@ -129,7 +129,7 @@ def test_in_bulk_and_the_events(make_lab, tmp_path, world, page):
         page.context.add_cookies([lab.session_cookie("operator")])
         for button, confirm, stage in (
             ("Suspend", "Suspend 1 tenant", "suspended"),
-            ("End suspension", "Resume 2", "active"),
+            ("End suspension", "End suspension of 2", "active"),
         ):
             page.goto(f"{lab.url}/tenants")
             page.get_by_label("All that match").check()
@@ -179,3 +179,41 @@ def test_the_example_service_finds_new_tenants_and_refuses_suspended_ones(deploy
     assert ask(token).status_code == 403
     assert reply.headers["cache-control"] == "no-store"
     assert lab.sql("SELECT actor FROM audit WHERE action = 'read-connection'") == [{"actor": "service (token)"}]
+
+
+def test_a_failed_change_and_a_failed_migration_are_not_dead_ends(deploy, tmp_path, world, page):
+    atlas = Product(tmp_path / "atlas")
+    lab = deploy(atlas)
+    tenant = lab.api.provision(industry="food")
+    name, url = tenant["subdomain"], lab.api.connection(tenant)["database_url"]
+    lab.inject("change-tenant/UpdateRealm", Fails(), first=True)
+    change = lab.api.reaches(lab.api.start(tenant, "change", industry="retail"), "failed")
+    assert "the run “Change a tenant” has failed" in lab.api.start(tenant, "offboard", expect=409)["detail"]
+    page.context.add_cookies([lab.session_cookie("operator")])
+    page.goto(f"{lab.url}/tenants/{name}")
+    page.get_by_role("link", name="Suspend", exact=True).click()
+    expect(page.locator("#dialog")).to_contain_text("the run “Change a tenant” is abandoned")
+    page.locator("#dialog").get_by_role("textbox", name="Reason").fill("A leak")
+    page.get_by_role("button", name=f"Suspend {name}").click()
+    expect(page.locator("#heading .badge")).to_have_text("Suspended")
+    expect(page.locator("#says")).to_contain_text("The change may be half made.")
+    assert is_shut(world, tenant) and lab.api.run(change)["status"] == "abandoned"
+
+    lab = deploy(atlas.write("migrations/V2__no_depots.sql", "ALTER TABLE depots ADD CHECK (name <> 'Main depot')"))
+    page.context.add_cookies([lab.session_cookie("operator")])
+    page.goto(f"{lab.url}/tenants/{name}")
+    page.get_by_role("link", name="End suspension").click()
+    page.get_by_role("button", name=f"End suspension of {name}").click()
+    expect(page.locator("#says")).to_contain_text("To open the tenant as it is, choose “Skip step”.")
+    page.get_by_role("link", name="Skip step").click()
+    page.get_by_role("button", name="Skip step").click()
+
+    expect(page.locator("#heading .badge")).to_have_text("Active")
+    for part in ("says", "attention"):
+        expect(page.locator(f"#{part}")).to_contain_text("V2__no_depots.sql")
+    expect(page.locator("#last-check")).to_contain_text("Behind")
+    expect(page.locator("main")).not_to_contain_text("Resume")
+    assert world.get(name)["enabled"]
+    sql(url, "UPDATE depots SET name = 'Depot'")
+    lab.api.repair(tenant)
+    assert lab.api.drift(tenant) == []

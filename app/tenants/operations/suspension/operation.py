@@ -3,6 +3,9 @@
 from app.access.roles import Permission
 from app.tenants import records
 from app.tenants.operation import Operation
+from app.tenants.operations.change.saga import change_tenant
+from app.tenants.operations.invite.operation import invite_users
+from app.tenants.operations.owner_link.saga import correct_owner_address, send_owner_link
 from app.tenants.operations.suspension.preview import add_catch_up_plan
 from app.tenants.operations.suspension.resume import resume_tenant
 from app.tenants.operations.suspension.suspend import suspend_tenant
@@ -13,13 +16,17 @@ SUSPEND = Operation(
     saga=suspend_tenant,
     permission=Permission.REPAIR,
     stages=[Stage.ACTIVE],
-    interrupts=[records.REPAIR_TENANT],  # it must not wait for a long migration, and a resumption catches up
+    # A suspension may be urgent, so it waits neither for a long migration nor for someone to deal with a failed run.
+    interrupts=[
+        records.REPAIR_TENANT,
+        *(each.name for each in (change_tenant, invite_users, correct_owner_address, send_owner_link)),
+    ],
     needs_reason=True,
     in_bulk=True,
     label="Suspend",
     icon="lock",
     title="Suspend {}",
-    description="Sign-in, sessions and the database login are shut at once. Nothing is deleted.",
+    description="Nobody can sign in, every session ends, and the database refuses the application. Nothing is deleted.",
     hidden_in=[Stage.SUSPENDED],
 )
 RESUME = Operation(
@@ -31,8 +38,9 @@ RESUME = Operation(
     in_bulk=True,
     label="End suspension",
     icon="key-round",
-    title="Resume {}",
-    description="Whatever a roll-out would bring comes first. Then sign-in and the database login open.",
+    title="End suspension of {}",
+    description="The tenant first gets the changes that it has missed. Then people can sign in, and the application "
+    "can reach the database again.",
     hidden_in=[Stage.ACTIVE, Stage.OFFBOARDING],
 )
 OPERATIONS = [SUSPEND, RESUME]

@@ -31,12 +31,16 @@ async def add_catch_up_plan(engine: Engine, tenant: TenantRecord, prepared: Prev
         found = (await drift.plan_for(engine, tenant))[1].plan
     except StepError as error:  # the run can wait for a server, and an operator can skip its comparison
         cause = error.problem.scrubbed(engine.secrets).cause
-        return replace(prepared, summary=[*summary, f"What a roll-out would bring is not known. {cause}"])
+        return replace(
+            prepared, summary=[*summary, f"Tenantry could not find out which changes it has missed. {cause}"]
+        )
     if found.blockers:
         stop = found.blockers[0].sentence
         return replace(prepared, summary=[*summary, f"The run would stop before it opens the tenant. {stop}"])
     if left := found.for_a_person:
-        summary.append(f"It leaves {counted(len(left), 'difference')} to a person, which a check lists.")
+        summary.append(
+            f"The run leaves {counted(len(left), 'difference')} for a person to decide. Check for drift to see which."
+        )
     if tenant.spec.database.is_managed:
         summary.append(
             "Its database is shut, so only the migrations that are new since Tenantry last saw it are listed."

@@ -17,6 +17,7 @@ from app.saga.run import NOTE, Json, Run
 from app.saga.status import Action, RunStatus
 from app.tenants import lifecycle, next_check, records
 from app.tenants.erp.saga import ErpState
+from app.tenants.operations.suspension.catching_up import SkippedChangesNote, skippable, skipped_changes
 from app.tenants.operations.suspension.logins import ApplicationDatabaseLogin, TemporaryDatabaseLogin
 from app.tenants.planning import applier, planner
 from app.tenants.planning.applier import Approval
@@ -53,12 +54,17 @@ class CatchUpPlan(Resource):
         # The application must not get a schema that is behind. Anything else can wait until the tenant is open.
         schemas = [each for each in plan.changes if each.key == "revision" and not each.is_safe]
         if stop := next(iter(plan.blockers or schemas), None):
-            remedy = f"{stop.caution} Then retry. If that needs a repair, skip this step to open the tenant first."
+            remedy = (
+                f"{stop.caution} Then retry. If that needs a repair or the database login, "
+                "choose “Skip step” to open the tenant as it is."
+            )
             raise Permanent(stop.sentence, remedy)
         self.t.inventory.merge(found.inventory)
         facts = Approval(plan.safe, unattended=True).as_state()
         if left := [each.sentence for each in plan.for_a_person]:
-            facts[NOTE + "left"] = f"It leaves {counted(len(left), 'difference')} to a person: {' '.join(left[:3])}"
+            facts[NOTE + "left"] = (
+                f"This run left {counted(len(left), 'difference')} for a person to decide: {' '.join(left[:3])}"
+            )
         return facts
 
 
@@ -86,7 +92,8 @@ def enable_realm(t: ExistingTenant) -> list[Resource]:
 
 @step("Completed", "Mark the tenant as active")
 def resumed(t: ExistingTenant) -> list[Resource]:
-    return [OnRecord(t.id, "The tenant is active", {"suspended_at": None})]
+    note = [SkippedChangesNote(skipped)] if (skipped := skipped_changes(t)) else []
+    return [*note, OnRecord(t.id, "The tenant is active", {"suspended_at": None})]
 
 
 async def _follow_status(tx: Commit, run: Run) -> None:
@@ -97,25 +104,29 @@ async def _follow_status(tx: Commit, run: Run) -> None:
 
 resume_tenant: Saga[ExistingTenant] = Saga(
     "resume-tenant",
-    "Resume a tenant",
+    "End suspension",
     version=2,
     state=ResumeState,
     timeout=timedelta(hours=12),  # the blueprint limits the migrations
     searchable=records.SEARCHABLE,
     on_status=_follow_status,
     actions={
+        Action.SKIP: Rule(
+            means="The tenant is opened without what this step would have brought, so the application may find an "
+            "older schema than it expects. The tenant’s page lists what is lacking until a repair has applied it."
+        ),
         Action.COMPENSATE: Rule(
             means="The tenant is shut again, and stays suspended. What has been brought up to date stays so.",
             afterwards="The tenant is still suspended.",
         ),
         Action.ABANDON: Rule(
             means="The tenant counts as suspended, and what has been opened stays open. To shut that, compensate.",
-            afterwards="The tenant is still suspended, but may be partly open. A check says what is.",
+            afterwards="The tenant is still suspended, but may be partly open. Check for drift to see what is open.",
         ),
     },
     phases=[
         Phase("Check", open_to_tenantry, check_for_drift),
-        *applier.phases(),
+        *skippable(applier.phases()),
         Phase("Open", enable_database_login, enable_realm, replace(resumed, no_return=True)),
     ],
 )

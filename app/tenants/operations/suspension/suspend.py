@@ -53,7 +53,7 @@ suspend_tenant: Saga[OffboardingState] = Saga(
         ),
         Action.ABANDON: Rule(
             means="The tenant counts as active, and what has been shut stays shut. To open that, compensate instead.",
-            afterwards="The tenant is not suspended, but may be partly shut. A check says what is.",
+            afterwards="The tenant is not suspended, but may be partly shut. Check for drift to see what is shut.",
         ),
     },
     phases=[
