@@ -1,5 +1,6 @@
 """What people do with requests: make, decide, withdraw and revoke them. This module also expires them."""
 
+import asyncio
 from collections.abc import Callable, Collection, Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any
@@ -10,15 +11,28 @@ from sqlalchemy.dialects.postgresql import insert
 
 from app import parsing
 from app.approvals import store
-from app.approvals.events import EventOrigin, emit
-from app.approvals.flows import APPROVAL, B2B_ACCESS, FLOWS, IN_FORCE, REQUESTER, RULES, UNDECIDED, EventType, Status
+from app.approvals.events import EventOrigin, emit, end
+from app.approvals.flows import (
+    APPROVAL,
+    B2B_ACCESS,
+    FLOWS,
+    IDENTITY,
+    IN_FORCE,
+    REQUESTER,
+    RULES,
+    UNDECIDED,
+    EventType,
+    Status,
+)
 from app.approvals.store import AccessRequest
+from app.keycloak.users import User
 from app.saga.delivery.inbox import Receipt
-from app.saga.errors import Invalid, Refused
+from app.saga.errors import Invalid, Refused, StepError
 from app.saga.run import Json
 from app.saga.running.engine import Engine, Tx
 from app.saga.storage import audit
 from app.tenants import lifecycle, records
+from app.tenants.provision.existing import ExistingTenant
 from app.tenants.spec import Stage
 
 FIELDS = ("kind", "subdomain", "user_email", "user_name", "role", "ends_on", "reason", "requester_email")
@@ -29,13 +43,20 @@ ACTIONS = {
     "revoke": EventType.COMPENSATE,
 }
 DECIDE_WITHIN = timedelta(days=7)
+_LOOKUP_SECONDS = 5
 _DELETED = "Its tenant has been deleted."
 
 
 async def submit(
-    engine: Engine, given: Mapping[str, Any], requester: str, requester_id: str | None = None
+    engine: Engine,
+    given: Mapping[str, Any],
+    requester: str,
+    requester_id: str | None = None,
+    outside: Collection[str] = (),
 ) -> AccessRequest:
     values = _parse(given, engine.services.blueprint.realm.all_roles)
+    if IDENTITY not in outside:
+        await _check_account(engine, values)
     async with engine.transaction() as tx:
         tenant = await records.find(tx.db, subdomain=values["subdomain"], released_at=None)
         if tenant is None or (await lifecycle.lock(tx.db, tenant.id)).stage is not Stage.ACTIVE:
@@ -46,12 +67,36 @@ async def submit(
         new = insert(store.requests).values(**row, due_at=due_at, requester_id=requester_id).on_conflict_do_nothing()
         request_id = await tx.db.scalar(new.returning(store.requests.c.id))
         if request_id is None:
-            raise Invalid({"user_email": "The same is requested or in force already."})
+            raise Invalid({"user_email": "The same access has already been requested, or is in force."})
         request = await store.load(tx.db, request_id)
-        await audit.record(tx.db, requester, "request-access", request.what, request.reason)
+        await audit.record(tx.db, requester, "request-access", request.what, request.reason, tenant_id=tenant.id)
         return await emit(
             tx, request, EventType.REQUESTED, EventOrigin(REQUESTER, requester, request.reason, requester_id)
         )
+
+
+async def _check_account(engine: Engine, values: Mapping[str, Any]) -> None:
+    """Refuses a role for someone without an account, and guest access for someone who has one.
+
+    If Keycloak cannot be asked, the request is accepted. Its run checks again after the approval.
+    """
+    async with engine.db.connect() as db:
+        tenant = await records.find(db, subdomain=values["subdomain"], released_at=None)
+    if tenant is None or tenant.stage is not Stage.ACTIVE:
+        return
+    t, email = await ExistingTenant.load(engine, tenant.spec), values["user_email"]
+    try:
+        async with asyncio.timeout(_LOOKUP_SECONDS):
+            await t.own_realm.existing()
+            account = await User(t.realm, email, "").by_address()
+    except (StepError, TimeoutError):
+        return
+    is_guest = values["kind"] == B2B_ACCESS.name
+    if account is None and not is_guest:
+        problem = f"{email} has no account in {tenant.subdomain}. Check the address, or request guest access instead."
+        raise Invalid({"user_email": problem})
+    if account and is_guest:
+        raise Invalid({"user_email": f"{email} already has an account in {tenant.subdomain}. Request a role instead."})
 
 
 def offered(request: AccessRequest) -> list[str]:
@@ -86,7 +131,7 @@ async def act(
             tenant = await records.by_id(tx.db, request.tenant_id)
             if reason := lifecycle.why_wrong_stage(tenant, [Stage.ACTIVE]):
                 raise Refused(reason)
-        await audit.record(tx.db, word.actor, action, request.what, word.reason)
+        await audit.record(tx.db, word.actor, action, request.what, word.reason, tenant_id=request.tenant_id)
         return await emit(tx, request, ACTIONS[action], word)
 
 
@@ -104,20 +149,13 @@ async def expire_due(engine: Engine) -> None:
                 continue
             tenant = await records.by_id(tx.db, request.tenant_id)
             late = "Its end date has passed." if request.status in IN_FORCE else "Nobody decided it in time."
-            await _end(tx, request, _DELETED if tenant.released_at else late)
+            await end(tx, request, _DELETED if tenant.released_at else late)
 
 
 async def on_tenant_deleted(tx: Tx, message: Json) -> Receipt:
     for request_id in await store.open_in(tx.db, UUID(message["tenant_id"])):
-        await _end(tx, await store.load(tx.db, request_id, lock=True), _DELETED)
+        await end(tx, await store.load(tx.db, request_id, lock=True), _DELETED)
     return Receipt("Ended the tenant’s requests for access.")
-
-
-async def _end(tx: Tx, request: AccessRequest, why: str) -> None:
-    if request.status in UNDECIDED:
-        await emit(tx, request, EventType.CANCELLED, EventOrigin(REQUESTER, reason=why))
-    elif request.status in RULES[EventType.COMPENSATE].before:
-        await emit(tx, request, EventType.COMPENSATE, EventOrigin(REQUESTER, reason=why))
 
 
 def _parse(given: Mapping[str, Any], roles: Collection[str]) -> dict[str, Any]:

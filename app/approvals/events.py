@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from pydantic import BaseModel, Field
 
 from app.approvals import store
-from app.approvals.flows import ENDED, IN_FORCE, RULES, UNDECIDED, EventType, Flow, Status
+from app.approvals.flows import ENDED, IN_FORCE, REQUESTER, RULES, UNDECIDED, EventType, Flow, Status
 from app.approvals.store import AccessRequest
 from app.messaging import envelopes
 from app.messaging.envelopes import AnyCase
@@ -70,6 +70,14 @@ async def emit(tx: Tx, request: AccessRequest, happening: EventType, word: Event
     }
     await tx.publish(topic, envelope, outside=True)
     return moved
+
+
+async def end(tx: Tx, request: AccessRequest, why: str) -> None:
+    """Cancels an undecided request, or has an approved one taken back. The caller must hold the row's lock."""
+    if request.status in UNDECIDED:
+        await emit(tx, request, EventType.CANCELLED, EventOrigin(REQUESTER, reason=why))
+    elif request.status in RULES[EventType.COMPENSATE].before:
+        await emit(tx, request, EventType.COMPENSATE, EventOrigin(REQUESTER, reason=why))
 
 
 class Data(AnyCase):

@@ -59,7 +59,7 @@ RULES = {
     _H.PROVISIONED: Transition((IDENTITY,), (_S.APPROVED,), _S.PROVISIONED, "Set up in Keycloak"),
     _H.GRANTED: Transition((REQUESTER,), (_S.PROVISIONED,), _S.GRANTED, "Access granted"),
     _H.COMPENSATE: Transition((REQUESTER, IDENTITY), (_S.APPROVED, *IN_FORCE), _S.COMPENSATING, "To be taken back"),
-    _H.REVOKED: Transition((IDENTITY,), (_S.COMPENSATING,), _S.COMPENSATING, "Taken back in Keycloak"),
+    _H.REVOKED: Transition((IDENTITY,), (_S.COMPENSATING,), _S.COMPENSATING, "Grant ended"),
     _H.APPROVAL_CANCELLED: Transition((APPROVAL,), (_S.COMPENSATING,), _S.COMPENSATING, "Approval cancelled"),
     _H.CANCELLED: Transition((REQUESTER,), (*UNDECIDED, _S.COMPENSATING), _S.CANCELLED, "Cancelled"),
 }

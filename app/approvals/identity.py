@@ -1,8 +1,9 @@
 """The identity participant's work in Keycloak, as two small sagas, so that it has retries and an undo."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from uuid import UUID
 
+import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncEngine
 
 from app.approvals import store
@@ -10,7 +11,7 @@ from app.approvals.events import EventOrigin, emit
 from app.approvals.flows import IDENTITY, EventType, Status
 from app.keycloak.addresses import AddressHolder, has_proven_address, unproven
 from app.keycloak.admin import KEYCLOAK
-from app.keycloak.base import MARK, attribute
+from app.keycloak.base import MARK, attribute, first
 from app.keycloak.groups import Role
 from app.keycloak.realms import ProfileAttribute, Realm
 from app.keycloak.users import User, UserRole
@@ -28,6 +29,8 @@ from app.tenants import records
 from app.tenants.provision.owner_account import PasswordLink
 from app.tenants.provision.state import TenantState
 from app.tenants.spec import Stage
+from app.tenants.tables import inventory
+from app.wording import some_of
 
 RUN_CHANGED = "tenantry.access.run-changed"
 
@@ -105,6 +108,47 @@ class RoleSnapshot(Resource):
 
 
 @dataclass(frozen=True)
+class RemainingRoleCheck(Resource):
+    """A check, at the end of an undo, of whether the user still has the role in another way.
+
+    An undo adds no facts to its run, so the finding waits in the inventory until the request is told.
+    """
+
+    needs = (KEYCLOAK,)
+
+    g: GrantState = field(repr=False)
+
+    def describe(self) -> str:
+        return f"A check of whether {self.g.user_email} keeps the role when this request ends"
+
+    async def remove(self) -> None:
+        g = self.g
+        if g.account_id and await g.tenants_realm.ours() and (how := await self._how_held(g.account_id)):
+            remedy = "If they should lose it, change that in Keycloak."
+            finding = f"{g.user_email} kept the role {g.role}, {how}. {remedy}"
+            g.inventory.note(_remaining_key(g.request_id), finding, None, {})
+
+    async def _how_held(self, account_id: str) -> str | None:
+        realm, role = self.g.realm, await self.g.grant.role.find()
+
+        async def has_it(*holder: str, composite: bool = True) -> bool:
+            held = await realm.find(*holder, "role-mappings", "realm", *(["composite"] if composite else []))
+            return bool(role and first(held, id=role["id"]))
+
+        if not await has_it("users", account_id):
+            return None
+        if await has_it("users", account_id, composite=False):
+            return "because it was given to them apart from this request"
+        groups = await realm.get("users", account_id, "groups", max=1000)
+        paths = [each["path"] for each in groups if await has_it("groups", each["id"])]
+        return f"through the group {some_of(paths)}" if paths else "through another role or a parent group"
+
+
+def _remaining_key(request_id: str) -> str:
+    return f"remaining-role:{request_id}"
+
+
+@dataclass(frozen=True)
 class RoleGrant(Resource):
     """A role that is granted to a user. An undo withdraws it."""
 
@@ -168,7 +212,7 @@ class Guest(Resource):
 
 @step("NoteRoles", "Note what the user has")
 def note_roles(g: GrantState) -> list[Resource]:
-    return [StillActive(g.services.db, g.id), RoleSnapshot(g.tenants_realm, g.grant)]
+    return [StillActive(g.services.db, g.id), RoleSnapshot(g.tenants_realm, g.grant), RemainingRoleCheck(g)]
 
 
 @step("GrantRole", "Grant the role")
@@ -187,7 +231,7 @@ def create_guest_account(g: GrantState) -> list[Resource]:
 
 @step("InviteGuest", "Mail a password link")
 def invite_guest(g: GrantState) -> list[Resource]:
-    return [PasswordLink(g.services, g.account)]
+    return [PasswordLink(g.services, g.account, g.app_url)]
 
 
 async def _tell(tx: Commit, run: Run) -> None:
@@ -209,18 +253,22 @@ async def on_run_changed(tx: Tx, message: Json) -> Receipt:
     elif request.status == Status.APPROVED:
         request = await emit(tx, request, EventType.PROVISIONED, word)
     if run.status is RunStatus.COMPENSATED:
-        await emit(tx, request, EventType.REVOKED, EventOrigin(IDENTITY))
+        finding = sa.delete(inventory).filter_by(tenant_id=request.tenant_id, key=_remaining_key(run.key))
+        remains = await tx.db.scalar(finding.returning(inventory.c.what))
+        await emit(tx, request, EventType.REVOKED, EventOrigin(IDENTITY, reason=remains or ""))
     return Receipt(f"Told the request that its run is {run.status}.", run.id)
 
 
 def _why_not_abandon(g: GrantState) -> str | None:
     stuck = g.run.status is RunStatus.COMPENSATION_FAILED
-    return "The access would stay in force with nothing to end it. Mend the cause, and retry." if stuck else None
+    return "The access would stay in force with nothing to end it. Fix the cause, and retry." if stuck else None
 
 
 _WITHDRAWN = "The request ends, and whatever it has granted is withdrawn."
 _ACTIONS = {
-    Action.COMPENSATE: Rule(means=_WITHDRAWN, afterwards="The access has been withdrawn.", even_if_abandoned=True),
+    Action.COMPENSATE: Rule(
+        means=_WITHDRAWN, afterwards="What this request had granted was withdrawn.", even_if_abandoned=True
+    ),
     Action.ABANDON: Rule(
         means=_WITHDRAWN, afterwards="Its access lasts until it is compensated.", unless=_why_not_abandon
     ),

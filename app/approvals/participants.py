@@ -76,7 +76,8 @@ class Participants:
         happening = EventType(message.payload["happening"])
         why = history.get(_H.COMPENSATE) if happening is _H.CANCELLED else None
         subject = f"Your request for {request.what} {_NEWS[happening]}"
-        parts = [f"{subject}.", (why or history[happening]).reason, f"{self.console_url}/access/{request.id}"]
+        left = history[_H.REVOKED].reason if why and _H.REVOKED in history else ""
+        parts = [f"{subject}.", (why or history[happening]).reason, left, f"{self.console_url}/access/{request.id}"]
         email = OutgoingEmail(
             f"access.{request.id}.{happening}", request.requester_email, subject, "\n\n".join(filter(None, parts))
         )
@@ -89,8 +90,28 @@ async def _as_requester(tx: Tx, request: AccessRequest, happening: EventType) ->
         await emit(tx, request, _H.GRANTED, EventOrigin(REQUESTER))
     elif happening is (_H.APPROVAL_CANCELLED if is_guest else _H.REVOKED):
         await emit(tx, request, _H.CANCELLED, EventOrigin(REQUESTER))
+    if happening is _H.REVOKED and is_guest and _H.PROVISIONED in await store.events_of(tx.db, request.id):
+        await _end_roles_of(tx, request)
     if happening in _NEWS:
         await tx.publish(MAIL, {"request_id": str(request.id), "happening": happening})
+
+
+async def _end_roles_of(tx: Tx, guest: AccessRequest) -> None:
+    """Ends the requests for roles of a guest whose account is gone. The account may have had another address too."""
+    account_id = await _account_of(tx, guest)
+    for request_id in await store.open_in(tx.db, guest.tenant_id):
+        other = await store.load(tx.db, request_id)
+        if other.flow is B2B_ACCESS:
+            continue
+        granted_to = await _account_of(tx, other)
+        if granted_to == account_id if granted_to else other.user_email == guest.user_email:
+            why = "The guest’s access has ended, and their account with it."
+            await events.end(tx, await store.load(tx.db, request_id, lock=True), why)
+
+
+async def _account_of(tx: Tx, request: AccessRequest) -> str | None:
+    run = await runs.find(tx.db, request.kind, str(request.id))
+    return run.state.get("account_id") if run else None
 
 
 async def _as_approval(tx: Tx, request: AccessRequest, happening: EventType) -> None:

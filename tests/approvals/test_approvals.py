@@ -123,7 +123,10 @@ def test_the_other_ways_in_which_a_request_ends(desk, world):
     lab.sql("UPDATE access_requests SET due_at = now() WHERE due_at IS NOT NULL")
     becomes(lab, undecided, "CANCELLED")
 
-    answer(lab.approver, nobody := ask(lab, user_email="nobody@example.com"), "approve")
+    leaver = world.add_user(lab.realm, "leaver@example.com")
+    nobody = ask(lab, user_email="leaver@example.com")
+    world.send("DELETE", lab.realm, f"users/{leaver}")
+    answer(lab.approver, nobody, "approve")
     assert happenings(lab, becomes(lab, nobody, "CANCELLED"))[2:] == ["approved", "compensate", "revoked", "cancelled"]
 
     mappings = f"users/{world.user(lab.realm, lab.clerk)['id']}/role-mappings/realm"
@@ -132,6 +135,7 @@ def test_the_other_ways_in_which_a_request_ends(desk, world):
     answer(lab.approver, becomes(lab, had_it, "PROVISIONED"), "revoke")
     becomes(lab, had_it, "CANCELLED")
     assert "sales" in roles(world, lab, lab.clerk)
+    assert "apart from this request" in lab.browser("viewer").get(f"/access/{had_it}").text
 
 
 def test_a_guest_has_an_account_until_the_end_date_and_takes_over_nobodys(desk, world):
@@ -150,9 +154,11 @@ def test_a_guest_has_an_account_until_the_end_date_and_takes_over_nobodys(desk, 
         "cancelled",
     ]
     assert world.user(lab.realm, guest) is None
-    answer(lab.approver, takeover := ask(lab, **wish), "approve")
+    takeover = ask(lab, user_email=guest, **wish)
+    world.add_user(lab.realm, guest)
+    answer(lab.approver, takeover, "approve")
     becomes(lab, takeover, "CANCELLED")
-    assert "sales" not in roles(world, lab, lab.clerk)
+    assert "sales" not in roles(world, lab, guest)
 
 
 def test_a_dapr_service_can_take_the_approvers_place(desk, world):

@@ -1,6 +1,7 @@
 """Access that was granted ends when it should, whatever people do in between."""
 
 import httpx
+from playwright.sync_api import expect
 
 from app.access.roles import Principal, Role
 from app.access.sessions import csrf_token
@@ -109,3 +110,38 @@ def test_self_approval_goes_by_who_someone_is_and_not_by_their_name(lab):
     post("nora", "id-2", f"{page}/approve")
 
     lab.api.request_becomes(request, "PROVISIONED")
+
+
+def test_requests_say_what_is_really_so(lab, world, console):
+    tenant, clerk, guest = lab.api.provision(), an_address(), an_address()
+    name = tenant["subdomain"]
+    console.goto(f"{lab.url}/access/new")
+    typed = {"subdomain": name, "user_email": clerk, "requester_email": an_address(), "reason": "Duties"}
+    for field, text in typed.items():
+        console.locator(f"#{field}").fill(text)
+    console.get_by_label("Role").select_option("sales")
+    console.get_by_role("button", name="Send the request").click()
+    expect(console.locator("#user_email-note")).to_contain_text(f"{clerk} has no account in {name}.")
+
+    account = world.add_user(name, clerk, "/sales")
+    as_guest = typed | {"kind": "b2b-access", "user_name": "Guest", "ends_on": "2999-01-01"}
+    assert (
+        "already has an account" in lab.api.post("/api/access-requests", json=as_guest).json()["errors"]["user_email"]
+    )
+    console.goto(f"{lab.url}/access/{grant(lab, tenant, clerk, 'PROVISIONED')}")
+    console.get_by_role("button", name="Revoke").click()
+    expect(console.locator("#remains")).to_contain_text("kept the role sales, through the group /sales")
+    expect(console.locator("#heading .badge")).to_have_text("Cancelled")
+    expect(console.locator("main")).not_to_contain_text("Taken back")
+    assert world.roles_of(name, account) == {"sales"}
+
+    visit = grant(lab, tenant, guest, "GRANTED", guest=True)
+    granted = grant(lab, tenant, guest, "PROVISIONED", role="accountant")
+    undecided = lab.api.ask_for(tenant, guest, "tenant-admin")
+    lab.api.answer(visit, "revoke")
+    for request in (visit, granted, undecided):
+        lab.api.request_becomes(request, "CANCELLED")
+    console.goto(f"{lab.url}/tenants/{name}")
+    expect(console.locator("#grants")).to_contain_text("None is requested or in force.")
+    audited = lab.api.get("/api/audit", params={"tenant": name}).json()["items"]
+    assert {"request-access", "approve", "revoke"} <= {each["action"] for each in audited}

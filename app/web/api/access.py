@@ -1,6 +1,7 @@
 """Requests for a role, or for a guest's access."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 from uuid import UUID
 
 from litestar import get, post
@@ -24,8 +25,7 @@ from app.web.security import REQUEST, VIEW, principal_of, require
 )
 async def request_access(request: Req) -> AccessRequest:
     """`kind` is role-promotion, which needs `role`, or b2b-access, which needs `user_name` and `ends_on`."""
-    asker = principal_of(request)
-    return await desk.submit(tenantry_of(request).engine, await json_object(request), asker.name, asker.id)
+    return await ask(request, await json_object(request))
 
 
 @get("/api/access-requests/{request_id:uuid}", opt=VIEW, responses=errors(404))
@@ -46,6 +46,11 @@ async def answer_request(
 ) -> AccessRequest:
     """All but `withdraw` need the role approver."""
     return await answer(request, request_id, action, reason_in(await json_object(request)))
+
+
+async def ask(request: Req, given: Mapping[str, Any]) -> AccessRequest:
+    tenantry, asker = tenantry_of(request), principal_of(request)
+    return await desk.submit(tenantry.engine, given, asker.name, asker.id, tenantry.settings.outside_participants)
 
 
 async def answer(request: Req, request_id: UUID, action: str, reason: str) -> AccessRequest:

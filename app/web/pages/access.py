@@ -11,7 +11,7 @@ from app.approvals import desk, store
 from app.approvals.flows import ENDED, FLOWS, IN_FORCE, ROLE_PROMOTION, RULES, UNDECIDED
 from app.saga.errors import Invalid, NotFound, Refused
 from app.saga.storage import run_store as runs
-from app.web.api.access import answer
+from app.web.api.access import answer, ask
 from app.web.http import Req, form, query, reason_in, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REQUEST, VIEW, principal_of
@@ -43,9 +43,7 @@ async def request_form(request: Req) -> Response[Any]:
 async def submit(request: Req) -> Response[Any]:
     values = {name: value for name, value in (await form(request)).items() if name in desk.FIELDS}
     try:
-        made = await desk.submit(
-            tenantry_of(request).engine, values, principal_of(request).name, principal_of(request).id
-        )
+        made = await ask(request, values)
     except Invalid as error:
         return _form(request, values, error.errors)
     return redirect(request, f"/access/{made.id}")
