@@ -13,7 +13,8 @@ def tour(page, api):
     api.post("/api/orchestrations", json={"orchestrationName": "tour", "triggerTopic": "tour.start", "steps": steps})
     wish = {"kind": "role-promotion", "subdomain": done["subdomain"], "role": "sales", "reason": "New duties"}
     asked = api.post(
-        "/api/access-requests", json=wish | dict.fromkeys(("user_email", "requester_email"), f"{unique()}@example.com")
+        "/api/access-requests",
+        json=wish | {"user_email": done["owner_email"], "requester_email": f"{unique()}@example.com"},
     ).json()
     paths = {
         "overview": "/",

@@ -119,8 +119,8 @@ def suspend_and_resume(page, world, tenant, url):
     assert_shut(world, tenant, url)
 
     page.get_by_role("link", name="End suspension").click()
-    page.get_by_role("button", name=f"Resume {name}").click()
-    expect_completed(page, "Resume a tenant")
+    page.get_by_role("button", name=f"End suspension of {name}").click()
+    expect_completed(page, "End suspension")
     assert sign_in(world, tenant, tenant["owner_email"])["tenant_id"] == tenant["tenant_id"]
     assert sql(url, "SELECT FROM companies") == [{}]
 

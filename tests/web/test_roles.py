@@ -42,6 +42,7 @@ ALLOWED = {
         POST /fleet/resolve, POST /api/roll-outs, POST /api/roll-outs/*/*, POST /invoices/*/*, POST /api/invoices/*/*,
         POST /invoices/*/payments/*/mark-refunded, POST /api/invoices/*/payments/*/mark-refunded,
         GET /invoices/*/*, POST /invoices/*/payments/*/mark-same, POST /api/invoices/*/payments/*/mark-same,
+        GET /tenants/*/send-owner-link, POST /tenants/*/send-owner-link, POST /api/tenants/*/send-owner-link,
         POST /messages/replay, POST /messages/*/send,
         POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,
@@ -51,6 +52,8 @@ ALLOWED = {
         GET /mailbox, GET /mailbox/*,
         GET /tenants/*/offboard, POST /tenants/*/offboard, POST /api/tenants/*/offboard,
         GET /tenants/*/change, POST /tenants/*/change, POST /api/tenants/*/change,
+        GET /tenants/*/correct-owner-address, POST /tenants/*/correct-owner-address,
+        POST /api/tenants/*/correct-owner-address,
         GET /tenants/adopt, POST /tenants/adopt, POST /api/tenants/adopt,
         GET /api/tenants/*/offboarding-plan, GET /definitions/new, POST /definitions/new, POST /api/orchestrations""",
     # Which of the last two routes' actions need an approver is in test_approvals.

@@ -79,7 +79,10 @@ class Writer:
 
 class _Settings(Writer):
     async def change(self, thing: RealmResource, found: RealmResource, values: Json) -> None:
-        await self.api.put(body=_stated(values))  # all of them: Keycloak resets a policy that it gets a part of
+        changed = {key: value for key, value in values.items() if value != found.values.get(key)}
+        # Keycloak resets a policy that it gets only a part of, and keeps some settings among the attributes.
+        needs_all = any("Policy" in key or isinstance(value, dict) for key, value in changed.items())
+        await self.api.put(body=_stated(values if needs_all else changed))
 
 
 class _Scope(Writer):

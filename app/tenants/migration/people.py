@@ -17,6 +17,7 @@ from app.erp.server import ERP_SERVER, Login
 from app.keycloak.addresses import AddressHolder, has_proven_address, import_accounts
 from app.keycloak.admin import KEYCLOAK, Api
 from app.keycloak.realms import Realm
+from app.keycloak.return_links import return_link
 from app.keycloak.users import LinkNotSent, has_password_link, send_password_link
 from app.messaging.smtp import SMTP
 from app.saga.commit import Commit
@@ -330,8 +331,9 @@ class Invitations(Resource):
             return None
         if not await has_proven_address(realm, account):
             return f"Someone uses this account, and its address {account['email']} is not verified."
+        back = await return_link(realm, services.blueprint.address(subdomain=self.realm))
         try:
-            await send_password_link(realm, account_id, account["email"], lifespan)
+            await send_password_link(realm, account_id, account["email"], lifespan, back)
         except LinkNotSent as error:
             await services.mailer.probe()  # Keycloak says the same of a mail server that is down
             return f"{error.problem.cause} {error.problem.remedy}"

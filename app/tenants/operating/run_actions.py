@@ -21,9 +21,9 @@ from app.tenants.invoicing import payments
 from app.tenants.order import LABELS, parse_field
 from app.tenants.provision import handover, invoice, owner_address
 from app.tenants.provision.invoice import PAYMENT
-from app.tenants.realm_variables import too_long
 from app.tenants.provision.owner_mail import MISTYPED
 from app.tenants.provision.state import TenantState
+from app.tenants.realm_variables import too_long
 
 # The package and the way of payment are part of the price, which is fixed at intake.
 CORRECTABLE = [name for name in LABELS if name not in ("package", "payment")]

@@ -1,10 +1,12 @@
 """The e-mails that an owner gets."""
 
+import hashlib
 from functools import partial
 
 from app.messaging.smtp import OutgoingEmail
 from app.saga.run import Json
 from app.tenants.price import PACKAGE_SUFFIX, Line, Quote, money
+from app.tenants.provision.owner_mail import MISTYPED, sign_in_url
 from app.tenants.provision.state import TenantState
 
 
@@ -19,10 +21,14 @@ def welcome(t: TenantState) -> OutgoingEmail:
 def _email(t: TenantState, kind: str) -> OutgoingEmail:
     mail = t.blueprint.mail
     values = {name: partial(t.value_of, name) for name in t.blueprint.placeholders}
+    values["sign_in_url"] = partial(sign_in_url, t)
     written = mail.email_templates.write(
         kind, t.value_of("language"), next(iter(mail.language_names)), values | {"invoice": partial(_invoice, t)}
     )
-    return OutgoingEmail(f"{kind}.{t.tenant_id}", t.owner_email, written.subject, written.text, written.html)
+    key = f"{kind}.{t.tenant_id}"
+    if t.all_values.get(MISTYPED):  # What went to the mistyped address is sent again.
+        key += f".{hashlib.sha256(t.owner_email.encode()).hexdigest()[:8]}"
+    return OutgoingEmail(key, t.owner_email, written.subject, written.text, written.html)
 
 
 def _invoice(t: TenantState) -> Json | None:

@@ -11,6 +11,7 @@ from app.tenants.invoicing.owners import Owner
 from app.tenants.invoicing.payments import PAID
 from app.tenants.invoicing.subscriptions import Subscription
 from app.tenants.provision import emails
+from app.tenants.provision.owner_mail import ToOwner
 from app.tenants.provision.state import TenantState
 
 PAYMENT = Wait[TenantState](
@@ -44,4 +45,4 @@ def add_package(t: TenantState) -> list[Resource] | Skip:
 def send_invoice_email(t: TenantState) -> list[Resource] | Skip:
     if t.payment == "offline":
         return Skip("Payment is offline.")
-    return [t.services.mail(emails.invoice(t))]
+    return [ToOwner(t.services.mail(emails.invoice(t)), "correct")]

@@ -11,7 +11,7 @@ from app.tenants import next_check, records
 from app.tenants.planning import applier, desired
 from app.tenants.planning.applier import ApplyOnly, Approval
 from app.tenants.provision.existing import ExistingTenant
-from app.tenants.provision.owner_account import PasswordLink
+from app.tenants.provision.owner_mail import password_link
 
 
 class RepairState(ExistingTenant):
@@ -27,7 +27,7 @@ def send_password_link(t: ExistingTenant) -> list[Resource] | Skip:
     maker, approval = desired.shared_account if t.has(Part.SHARED_OWNERS) else desired.owner_account, Approval.of(t)
     if not (approval.restore_access and any(each.step == maker.name for each in approval.plan.changes)):
         return Skip("The account with the owner’s password was not restored.")
-    return [ApplyOnly(PasswordLink(t.services, t.password_account))]
+    return [ApplyOnly(password_link(t))]
 
 
 repair_tenant: Saga[ExistingTenant] = Saga(
