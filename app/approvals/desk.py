@@ -114,7 +114,7 @@ def why_not(
     if action in ("approve", "reject") and APPROVAL in outside:
         return "Another service decides requests here."
     if action == "approve" and request.is_from(actor, actor_id):
-        return "Nobody approves their own request."
+        return "Nobody can approve their own request."
     if action == "withdraw" and not request.is_from(actor, actor_id):
         return "Only the requester can withdraw it."
     return None
@@ -148,7 +148,9 @@ async def expire_due(engine: Engine) -> None:
             if request_id not in await store.due(tx.db):  # it moved while we waited for its lock
                 continue
             tenant = await records.by_id(tx.db, request.tenant_id)
-            late = "Its end date has passed." if request.status in IN_FORCE else "Nobody decided it in time."
+            late = (
+                "Its end date has passed." if request.status in IN_FORCE else "Nobody approved or rejected it in time."
+            )
             await end(tx, request, _DELETED if tenant.released_at else late)
 
 

@@ -134,7 +134,7 @@ async def _apply(tx: Tx, request: AccessRequest, happening: EventType, word: Eve
     if request.status not in rule.before:
         raise Refused(f"A request that is {request.status} cannot take the event {request.flow.events[happening]}.")
     if happening is EventType.APPROVED and (not word.actor or request.is_from(word.actor, word.actor_id)):
-        raise Refused("Nobody approves their own request." if word.actor else "An approval must name its actor.")
+        raise Refused("Nobody can approve their own request." if word.actor else "An approval must name its actor.")
     due_at = request.due_at if rule.after in UNDECIDED else request.ends_at if rule.after in IN_FORCE else None
     await tx.db.execute(
         sa.update(store.requests).where(store.requests.c.id == request.id).values(status=rule.after, due_at=due_at)

@@ -210,7 +210,7 @@ class Guest(Resource):
         return account if is_ours else None
 
 
-@step("NoteRoles", "Note what the user has")
+@step("NoteRoles", "Record what the user has")
 def note_roles(g: GrantState) -> list[Resource]:
     return [StillActive(g.services.db, g.id), RoleSnapshot(g.tenants_realm, g.grant), RemainingRoleCheck(g)]
 

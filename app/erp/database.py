@@ -44,8 +44,8 @@ class TenantDatabase(Database):
 
     needs_undo = is_marked = True
     difference_phrases: ClassVar = {
-        "can_log_in": "are shut: the role may not log in",
-        "open": "are shut: the database takes no connections",
+        "can_log_in": "are blocked: the role may not log in",
+        "open": "are blocked: the database takes no connections",
         "open_to_every_role": "are not private: every role may connect",
         "takes_our_password": "have a different password from Tenantry’s",
         "is_marked": "have lost Tenantry’s ownership comment",
@@ -292,7 +292,7 @@ class LoginDisabled(Resource):
             sentence = f"Database {name} takes logins, although the tenant is suspended."
             return [Difference(self.describe(), "can_log_in", False, True, sentence=sentence, risk=Risk.SAFE)]
         if found.get("is_left_out_of_dumps"):
-            sentence = f"Database {name} is shut in a way that makes pg_dumpall leave it out."
+            sentence = f"Database {name} is blocked in a way that makes pg_dumpall leave it out."
             return [
                 Difference(self.describe(), "is_left_out_of_dumps", False, True, Kind.BEHIND, sentence, risk=Risk.SAFE)
             ]

@@ -83,7 +83,9 @@ def test_a_role_is_requested_approved_granted_and_revoked(desk, world, page):
         page.get_by_label(label).fill(text)
     page.get_by_label("Role").select_option("sales")
     page.get_by_role("button", name="Send the request").click()
-    expect(page.get_by_role("button", name="Approve")).to_have_attribute("title", "Nobody approves their own request.")
+    expect(page.get_by_role("button", name="Approve")).to_have_attribute(
+        "title", "Nobody can approve their own request."
+    )
     request = page.url.rpartition("/")[2]
     assert (answer(lab.asker, request, "approve"), answer(lab.approver, request, "revoke")) == (403, 409)
 

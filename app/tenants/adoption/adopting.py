@@ -159,7 +159,7 @@ async def _start(tx: Tx, state: Json, request: Request) -> Run:
     database, facts = DatabaseSpec.from_state(state), {key: state[key] for key in [ADOPTED_REALM] if key in state}
     spec = Spec(UUID(state["tenant_id"]), order, Origin.ADOPTED, database, parts_in(state), facts=facts)
     if not (run := await lifecycle.create(tx, spec, records.ADOPT_TENANT, state)):
-        raise Refused("This realm or this database has just been taken.")
+        raise Refused("Another tenant has just taken this realm or this database.")
     await audit.record(tx.db, request.actor, records.ADOPT_TENANT, run, request.reason)
     return run
 
@@ -171,7 +171,9 @@ async def _try_realm(t: AdoptionState, found: DryRun) -> None:
         command = rights.command_that_grants(t.realm_name, (await t.realm.admin.token_claims())["azp"])
         found.obstacles.append(Obstacle(f"In realm {t.realm_name}, Tenantry lacks {', '.join(lacking)}.", command))
     elif owner := attribute(realm, MARK):
-        found.obstacles.append(Obstacle(f"Realm {t.realm_name} is tenant {owner}’s, as its attribute {MARK} says."))
+        found.obstacles.append(
+            Obstacle(f"Realm {t.realm_name} belongs to the tenant {owner}, according to its attribute {MARK}.")
+        )
     else:
         found.state["realm_id"] = realm["id"]
         found.plan.extend((await t.import_realm()).changes)

@@ -81,7 +81,7 @@ class ImportedInventory(Resource):
         return {"user_id": self.t.inventory.id_of("realm/owner")}
 
     async def preview_undo(self) -> list[Consequence]:
-        return [Consequence(Fate.KEPT, f"Realm {self.t.realm_name}", "Tenantry only forgets it.")]
+        return [Consequence(Fate.KEPT, f"Realm {self.t.realm_name}", "Tenantry only stops managing it.")]
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class AdoptedDatabaseLogin(Resource):
         await self.database.forget()
 
     async def preview_undo(self) -> list[Consequence]:
-        kept = Consequence(Fate.KEPT, self.database.describe(), "Tenantry only forgets it.")
+        kept = Consequence(Fate.KEPT, self.database.describe(), "Tenantry only stops managing it.")
         return [Consequence(Fate.REMOVED, self.describe()), kept]
 
 
@@ -166,7 +166,7 @@ async def take_as_applied(db: asyncpg.Connection, tool: Tool, version: str) -> N
         raise Permanent(f"Tenantry cannot tell which migrations the database has. {error}", clean=True) from None
 
 
-@step("TakeStock", "Take stock of the realm", timeout=timedelta(minutes=2))
+@step("TakeStock", "Record what the realm has", timeout=timedelta(minutes=2))
 def take_stock(t: AdoptionState) -> list[Resource]:
     return [ImportedInventory(t)]
 
@@ -176,7 +176,7 @@ def add_database_login(t: AdoptionState) -> list[Resource]:
     return [AdoptedDatabaseLogin(t.database)]
 
 
-@step("TakeMigrationsAsApplied", "Take the migrations as applied", part=Part.ERP)
+@step("TakeMigrationsAsApplied", "Record the migrations already applied", part=Part.ERP)
 def take_migrations_as_applied(t: AdoptionState) -> list[Resource]:
     tool = t.blueprint.erp.core_tool
     return [MigrationBaseline(t.database, tool, t.migrated_to)] if tool else []
@@ -204,13 +204,22 @@ adopt_tenant: Saga[AdoptionState] = Saga(
     on_status=_follow_status,
     actions={
         Action.COMPENSATE: Rule(
-            means="Tenantry forgets the tenant, and takes back its mark and its login. Nothing is deleted.",
-            afterwards="Tenantry has forgotten the realm and the database. Both are as they were.",
+            means=(
+                "Tenantry stops managing the tenant, and removes the realm attribute and the database login that it "
+                "added. Nothing is deleted."
+            ),
+            afterwards="Tenantry no longer manages the realm or the database. Both are as they were.",
         ),
         Action.ABANDON: Rule(
             "admin",
-            "Tenantry forgets the tenant, and leaves its mark and its login. To take those back, compensate.",
-            f"Tenantry has forgotten it. Remove by hand the realm’s attribute {MARK}, and the login that it added.",
+            (
+                "Tenantry stops managing the tenant, but leaves the realm attribute and the database login that it "
+                "added. To remove those, compensate instead."
+            ),
+            (
+                "Tenantry no longer manages this tenant. "
+                f"Remove the realm’s attribute {MARK} and Tenantry’s database login yourself."
+            ),
         ),
     },
     phases=[

@@ -34,7 +34,7 @@ class ErpOwnerLink(Resource):
     async def compare(self) -> list[Difference]:
         if await self._due() is None:
             return []
-        sentence = f"The ERP still knows {self.account.email} by a former account."
+        sentence = f"The ERP’s row for {self.account.email} still points to a former account."
         return [Difference(self.describe(), "", "the present account", "a former one", sentence=sentence)]
 
     async def ensure(self) -> Json:

@@ -136,7 +136,7 @@ def seed_business_data(e: ErpState) -> list[Resource]:
     return seed_rows(e.login, tables, e.inventory)
 
 
-@step("Completed", "Report back")
+@step("Completed", "Report the result")
 def completed(e: ErpState) -> list[Resource]:
     return [Published(e.run.id, outcome_of(e.run, success=True))]
 

@@ -96,7 +96,7 @@ class Snapshot(Resource):
             plan, await legacy.read(self.login), self.decisions, services.blueprint.realm.groups
         )
         if open_points := [*planned.obstacles, *(f"User {q.user_id}: {q.problem}" for q in planned.questions)]:
-            remedy = "Mend it in the database and retry, or compensate and begin again."
+            remedy = "Fix that in the database and retry, or compensate and begin again."
             raise Permanent(
                 f"The database has changed since the dry run. {open_points[0]}", remedy, "\n".join(open_points)
             )
@@ -158,7 +158,7 @@ class LostAccounts(Resource):
 
     async def compare(self) -> list[Difference]:
         lost = [row.email or row.name for row in await self._lost()]
-        sentence = f"{counted(len(lost), 'migrated account')} went missing with the realm: {some_of(lost)}."
+        sentence = f"{counted(len(lost), 'migrated account')} disappeared with the realm: {some_of(lost)}."
         return [Difference(self.describe(), "", "present", "missing", sentence=sentence)] if lost else []
 
     async def ensure(self) -> Json:

@@ -75,7 +75,7 @@ async def _act(action: Action, tx: Tx, item: Json, request: Request) -> UUID:
         await tx.lock(run.parent_id)
     run = await tx.lock(run.id)
     if previews.is_outdated(item.get("stamp"), _stamp(action, run, await audit.newest_of_each(tx.db, [run.id]))):
-        raise await actions.refusal(tx, run, "It was left, because it has changed since the preview.")
+        raise await actions.refusal(tx, run, "It was skipped, because it has changed since the preview.")
     await run_actions.act_in(tx, run.id, action, request)
     return run.id
 

@@ -15,7 +15,7 @@ def create_first_broker_login_flow(t: TenantState) -> list[Resource]:
     return [t.first_login_flow]
 
 
-@step("ConfigureIdentityBrokering", "Connect to the shared realm", part=Part.SHARED_OWNERS)
+@step("ConfigureIdentityBrokering", "Connect to the owners’ realm", part=Part.SHARED_OWNERS)
 def configure_identity_brokering(t: TenantState) -> list[Resource]:
     provider = IdentityProvider(
         t.realm,

@@ -59,7 +59,7 @@ class SharedOwnerAccount(AddressHolder):
         if account is None or not await self.is_doubtful(account):
             return await super().compare()
         sentence = (
-            f"The tenant is tied to the account “{account['username']}” in realm {self.realm.name}, "
+            f"The tenant’s owner is the account “{account['username']}” in realm {self.realm.name}, "
             f"and nothing shows that its holder reads mail at {self.email}."
         )
         return [Difference(self.describe(), DOUBTFUL, "verified", "not verified", sentence=sentence)]

@@ -66,7 +66,10 @@ provision_tenant: Saga[TenantState] = Saga(
         Action.ABANDON: Rule(
             means="The run ends for good. The tenant keeps its subdomain, all that was made, and its invoice, paid or "
             "not. To remove those and void or credit the invoice, compensate instead.",
-            afterwards="What it had created is still there, and its invoice stands. Offboarding clears both away.",
+            afterwards=(
+                "What it had created is still there, and its invoice is still valid. "
+                "Offboarding the tenant removes the one and cancels the other."
+            ),
             reworded=_without_an_invoice,
         )
     },

@@ -84,7 +84,9 @@ async def _ask(
     back = _back(request, situation.story.run)
     actions.require(situation.rule(action), asked_by(request))
     if action not in situation.offers:
-        return redirect(request, back, "That is no longer possible: the run has moved on.", ok=False)
+        return redirect(
+            request, back, "That action is no longer possible, because the run’s status has changed.", ok=False
+        )
     context = {"situation": situation, "action": action, "values": values, "errors": errors, "back": back}
     context |= {"needs_reason": action in NEED_A_REASON} | await _particulars(request, situation, action)
     return page(request, f"actions/{action}.html", 422 if errors else 200, origin=query(request, "from"), **context)

@@ -83,7 +83,7 @@ def test_a_list_and_what_is_refused(lab, world, acme):
     plain = {"subdomain": old.name, "company_name_en": "Old"}
     listed = {
         "There is no realm": {"subdomain": unique(), "company_name_en": "None"},
-        "as its attribute tenantry.owner says": {"subdomain": acme["subdomain"], "company_name_en": "Another's"},
+        "according to its attribute tenantry.owner": {"subdomain": acme["subdomain"], "company_name_en": "Another's"},
         "made by Tenantry": plain | {"database": acme["database"]},
         "which is a privileged role": plain | {"database": "postgres"},
         "Say which revision": plain | {"database": old.database},

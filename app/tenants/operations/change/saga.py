@@ -78,10 +78,14 @@ def update_realm(t: ChangeState) -> list[Resource]:
 def rename_in_erp(t: ChangeState) -> list[Resource] | Skip:
     erp = ErpState.of(t)
     is_due = t.changes(*NAMES) or t.corrects_owner("owner_name", "phone")
-    return [CompanyRowsUpdate(erp.login, t, t.before)] if erp and is_due else Skip("No name changes there.")
+    return (
+        [CompanyRowsUpdate(erp.login, t, t.before)]
+        if erp and is_due
+        else Skip("None of the values in the database changes.")
+    )
 
 
-@step("NoteWhatTheNewOwnerHas", "Note what the new owner has")
+@step("NoteWhatTheNewOwnerHas", "Record what the new owner has")
 def note_what_they_have(t: ChangeState) -> list[Resource] | Skip:
     return [owner.NewOwnerSnapshot(t)] if t.changes("owner_email") else _SAME_OWNER
 
@@ -96,10 +100,10 @@ def give_owners_rights(t: ChangeState) -> list[Resource] | Skip:
     return [owner.NewOwnerAccount(t)] if t.changes("owner_email") else _SAME_OWNER
 
 
-@step("WithdrawFormerOwner", "Take the former owner’s rights and sessions", no_return=True)
+@step("WithdrawFormerOwner", "Remove the former owner’s rights and sessions", no_return=True)
 def withdraw_former_owner(t: ChangeState) -> list[Resource] | Skip:
     if not t.former.get("owner_email"):
-        return Skip("No owner steps down.")
+        return Skip("There is no former owner.")
     return [owner.FormerOwnerRevocation(t), owner.OwnerAddressUpdate(t)]
 
 
@@ -129,7 +133,7 @@ def send_notification(t: ChangeState) -> list[Resource] | Skip:
     written = [*([emails.welcome(t)] if is_new_owner else []), *([emails.invoice(t)] if is_payable else [])]
     mails = [t.services.mail(replace(email, key=f"{email.key}.{t.run.id}")) for email in written]
     link = [password_link(t, t.next_with_password)] if is_new_owner else []
-    return [ToOwner(each) for each in (*link, *mails)] or Skip("There is nothing to tell.")
+    return [ToOwner(each) for each in (*link, *mails)] or Skip("There is nothing to mail.")
 
 
 change_tenant: Saga[ChangeState] = Saga(

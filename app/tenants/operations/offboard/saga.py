@@ -78,7 +78,7 @@ def disable_database_login(t: OffboardingState) -> list[Resource] | Skip:
     return [LoginDisabled(t.database, was_allowed)] if t.has_own_database else NOT_OURS
 
 
-@step("WaitOutGracePeriod", "Wait out the grace period", wait=GRACE)
+@step("WaitOutGracePeriod", "Wait for the grace period to end", wait=GRACE)
 def wait_out_grace_period(t: OffboardingState) -> list[Resource]:
     return []
 

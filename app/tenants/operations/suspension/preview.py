@@ -40,7 +40,7 @@ async def add_catch_up_plan(engine: Engine, tenant: TenantRecord, prepared: Prev
         )
     if tenant.spec.database.is_managed:
         summary.append(
-            "Its database is shut, so only the migrations that are new since Tenantry last saw it are listed."
+            "Its database is blocked, so only the migrations that are new since Tenantry last saw it are listed."
         )
     # The plan of a suspended tenant would keep the realm and the database shut, which a resumption does not.
     applied = [each for each in found.safe.changes if each.step != desired.database.name and not _shuts_the_realm(each)]

@@ -26,7 +26,7 @@ from app.tenants.records import OnRecord
 from app.tenants.spec import Stage
 from app.wording import counted
 
-_NO_DATABASE = Skip("Its database is not Tenantry’s to open.")
+_NO_DATABASE = Skip("Tenantry does not manage this tenant’s database.")
 
 
 class ResumeState(ExistingTenant):
@@ -116,11 +116,11 @@ resume_tenant: Saga[ExistingTenant] = Saga(
             "older schema than it expects. The tenant’s page lists what is lacking until a repair has applied it."
         ),
         Action.COMPENSATE: Rule(
-            means="The tenant is shut again, and stays suspended. What has been brought up to date stays so.",
+            means="The tenant is locked again, and stays suspended. It keeps the changes that it has already received.",
             afterwards="The tenant is still suspended.",
         ),
         Action.ABANDON: Rule(
-            means="The tenant counts as suspended, and what has been opened stays open. To shut that, compensate.",
+            means="The tenant counts as suspended, and what has been opened stays open. To lock it again, compensate.",
             afterwards="The tenant is still suspended, but may be partly open. Check for drift to see what is open.",
         ),
     },

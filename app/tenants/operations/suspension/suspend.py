@@ -48,16 +48,18 @@ suspend_tenant: Saga[OffboardingState] = Saga(
     on_status=_follow_status,
     actions={
         Action.COMPENSATE: Rule(
-            means="The suspension is called off, and what it has shut is opened again.",
+            means="The suspension is called off, and the realm and the database are opened again.",
             afterwards="The suspension was called off.",
         ),
         Action.ABANDON: Rule(
-            means="The tenant counts as active, and what has been shut stays shut. To open that, compensate instead.",
-            afterwards="The tenant is not suspended, but may be partly shut. Check for drift to see what is shut.",
+            means=(
+                "The tenant counts as active, but what has been locked stays locked. To unlock it, compensate instead."
+            ),
+            afterwards="The tenant is not suspended, but may be partly locked. Check for drift to see which parts.",
         ),
     },
     phases=[
-        Phase("Shut", note_what_is_enabled, (disable_realm, disable_database_login), end_sessions),
+        Phase("Lock", note_what_is_enabled, (disable_realm, disable_database_login), end_sessions),
         Phase("Done", replace(suspended, no_return=True)),
     ],
 )
