@@ -50,7 +50,7 @@ def test_cells_share_the_servers_that_they_name_alike_or_leave_out(cells_file, m
         ('name = "b"', "must begin with the line [[cells]]"),
         ("[cells.b]\nopen = true", "must begin with the line [[cells]]"),
         ("[[cells]]\ncapacity = 1", "cell number 1: name: is missing"),
-        ('[[cells]]\nname = "b"\n[[cells]]\nname = "b"', "cell b: Another has this name"),
+        ('[[cells]]\nname = "b"\n[[cells]]\nname = "b"', "cell b: Another cell has this name"),
         ('[[cells]]\nname = "EU 2"', "cell EU 2: name: Must be up to 40 lower-case letters"),
         ('[[cells]]\nname = "b"\ncapacity = -1', "cell b: capacity:"),
         ('[[cells]]\nname = "b"\nkeycloak = "http://kc"', "keycloak: is not a known key"),

@@ -138,7 +138,7 @@ def test_an_outside_erp_in_masstransits_envelope(make_lab, broker, world, page):
         page.context.add_cookies([lab.session_cookie("operator")])
         page.goto(f"{lab.url}/runs/{tenant['run_id']}")
         expect(page.locator(".nested .step.failed")).to_contain_text("Seed")
-        assert "ERP service" in str(
+        assert "your own service" in str(
             lab.api.get(f"/api/runs/{tenant['run_id']}/compensation-plan").json()["irreversible"]
         )
         page.get_by_role("button", name="Re-trigger the ERP").click()

@@ -82,7 +82,7 @@ def test_the_messages_page_explains_and_replays(lab, streams, console):
     for typed, answer in (
         ("order-76", "has no trigger topic"),
         ("order-78", "id: is missing."),
-        ("order-77", "as its trigger"),
+        ("order-77", "as the trigger"),
     ):
         console.goto(f"{lab.url}/messages?q={typed}")
         expect(console.get_by_role("main")).to_contain_text(answer)

@@ -287,7 +287,7 @@ def test_other_tools_names(product, files, order):
         ("V1.0__b.sql", "", "have the same version"),
         ("more.sql", "", "more.sql has no version in its name"),
         ("V2__b.sql", "SELECT 1;\n\nSELECT $$a", "V2__b.sql, line 3: $$ is never closed"),
-        ("V2__b.sql", "\n\\connect other", "V2__b.sql, line 2: Tenantry makes the database"),
+        ("V2__b.sql", "\n\\connect other", "V2__b.sql, line 2: Tenantry creates the database"),
         ("V2__b.sql", "PGDMP\x01", "--format=plain"),
         pytest.param("V2__b.sql", " " * (21 << 20), "larger than 20 MB", id="too large"),
     ],
