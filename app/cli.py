@@ -254,6 +254,10 @@ def database_url(subdomain: str, data_dir: Path) -> None:
             raise ConfigError(
                 f"Tenantry does not look after a database for {tenant.subdomain}, so it has no login to one."
             )
+        if tenant.stage != "active":
+            click.echo(
+                f"Warning: the stage of {tenant.subdomain} is {tenant.stage}, so this login may be refused.", err=True
+            )
         click.echo(url)
 
     _with_tenantry(show, data_dir=data_dir)

@@ -98,7 +98,7 @@ class Membership(InRealm):
         return await super().compare() if await self.user.find() else []  # the account says that itself
 
     def _missing(self) -> Difference:
-        sentence = f"{self.user.email} is no longer in group {self.group.path} of realm {self.realm.name}."
+        sentence = f"{self.user.email} is not in group {self.group.path} of realm {self.realm.name}."
         return Difference(self.describe(), "", "present", "missing", sentence=sentence)
 
     async def create(self) -> None:
@@ -203,7 +203,7 @@ async def send_password_link(
     except Transient as error:
         if "Failed to send" not in error.problem.detail:
             raise
-        remedy = "The mail server may have refused the address. Keycloak’s log has its reply."
+        remedy = "The mail server may have refused the address. The mail server’s reply is in Keycloak’s log."
         raise LinkNotSent(
             f"Keycloak could not mail a password link to {email}.", remedy, error.problem.detail
         ) from error

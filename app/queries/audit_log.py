@@ -21,7 +21,7 @@ from app.saga.storage.tables import audit
 from app.tenants.operations import labels
 from app.tenants.tables import tenants
 
-FILTERS = ("q", "since", "until", "actor", "tenant")
+FILTERS = ("q", "since", "until", "actor", "tenant", "action")
 _MOST_TERMS = 12
 _subdomain = sa.select(tenants.c.subdomain).where(tenants.c.id == audit.c.tenant_id).scalar_subquery().label("tenant")
 
@@ -52,20 +52,25 @@ class Filter:
     before: datetime | None = None
     actor: str = ""
     tenant: str = ""  # a subdomain or a tenant's id
+    action: str = ""
 
     @classmethod
     def parse(cls, given: Mapping[str, str]) -> "Filter":
         since, before = _moment("since", given["since"]), _moment("until", given["until"], is_end=True)
         if since and before and before <= since:
             raise Invalid({"until": "Must not be earlier than the start of the period."})
-        return cls(given["q"], since, before, given["actor"].lower(), given["tenant"].lower())
+        return cls(given["q"], since, before, given["actor"].lower(), given["tenant"].lower(), given["action"].lower())
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found = [audit.c.at >= self.since] if self.since else []
         if self.before:
             found.append(audit.c.at < self.before)
         if self.actor:
-            found.append(sa.func.lower(audit.c.actor).in_([self.actor, f"{self.actor} (token)"]))
+            found.append(
+                sa.func.lower(audit.c.actor).in_([self.actor, f"{self.actor} (token)", f"{self.actor} (link)"])
+            )
+        if self.action:
+            found.append(audit.c.action == self.action)
         if self.tenant:
             found.append(_about(self.tenant))
         return found

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 
 from sqlalchemy.ext.asyncio import AsyncConnection
 
-from app.queries import lists
+from app.queries import lists, tenant_home
 from app.saga.operating import stats
 from app.saga.resource import Kind
 from app.saga.running import breaker, workers
@@ -54,6 +54,8 @@ class Overview:
     newest: list[object]
     waiting_for_room: int = 0
     with_losses: Sequence[str] = ()  # the tenants whose realm or database is gone
+    for_a_person: int = 0  # the tenants with differences that no roll-out will correct
+    unwelcomed: Sequence[str] = ()  # the tenants whose owner was never mailed
 
 
 async def read_health(db: AsyncConnection) -> Health:
@@ -82,6 +84,8 @@ async def read_overview(engine: Engine, span: str) -> Overview:
             newest=(await lists.of_tenants(db, lists.Filter(), "", 5)).rows,
             waiting_for_room=await placement.count_waiting(db),
             with_losses=await check_results.tenants_with(db, {"kind": Kind.DATA_LOST}),
+            for_a_person=await check_results.count_for_a_person(db),
+            unwelcomed=await tenant_home.without_a_welcome(db),
         )
 
 

@@ -30,10 +30,11 @@ from app.tenants.platform import OWNERS_REALM
 from app.tenants.provision.owner_account import password_link_key
 from app.tenants.services import Services
 from app.tenants.spec import IN_SERVICE, Origin, Stage
-from app.tenants.tables import inventory
+from app.tenants.tables import inventory, tenants
 
 MOST = 30  # runs, audit entries, and requests for access
 MOST_RESOURCES = 80
+NEWEST_ORDERS = 200
 
 # For the keys of resources that are shown: what each is, and its page in Keycloak's console.
 _THINGS = {
@@ -175,3 +176,13 @@ async def _history(db: AsyncConnection, tenant_id: UUID) -> list[HistoryItem]:
     history = [HistoryItem(row.created_at, row, starts.get(run_id)) for run_id, row in runs.items()]
     history += [HistoryItem(each.at, entry=each) for each in entries if starts.get(each.run_id) is not each]
     return sorted(history, key=lambda each: each.at, reverse=True)[:MOST]
+
+
+async def without_a_welcome(db: AsyncConnection) -> list[str]:
+    """Returns the subdomains of the active tenants, among the newest, whose present owner was never mailed."""
+    newest = sa.select(*tenants.c["id", "subdomain", "owner_email", "stage", "origin"])
+    t = newest.order_by(tenants.c.created_at.desc()).limit(NEWEST_ORDERS).subquery()
+    welcome = "welcome." + sa.cast(t.c.id, sa.Text)
+    mailed = sa.exists().where(mails.c.key.between(welcome, welcome + "z"), mails.c.recipient == t.c.owner_email)
+    query = sa.select(t.c.subdomain).where(t.c.stage == Stage.ACTIVE, t.c.origin == Origin.ORDERED, ~mailed)
+    return list(await db.scalars(query))

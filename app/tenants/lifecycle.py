@@ -1,6 +1,7 @@
 """A tenant's stages, and the runs that take it through them. Only one run changes a tenant at a time."""
 
 from collections.abc import Collection
+from dataclasses import fields, replace
 from uuid import UUID, uuid4
 
 from sqlalchemy.ext.asyncio import AsyncConnection
@@ -119,6 +120,7 @@ async def start_run(
     """Starts the next run of a tenant that the caller has locked and found free. It begins with a copy of the spec."""
     latest = await run_store.load(tx.db, tenant.run_id)
     title = tx.engine.sagas[saga, version or tx.engine.newest[saga]].title
+    detail = _audit_detail(tenant, inputs)
     inputs = {TITLE: title} | inputs
     if latest.status not in FINAL:
         await _abandon(tx, latest.id, Request(request.actor, f"It was in the way of the run “{title}”."))
@@ -129,9 +131,20 @@ async def start_run(
     key, state = f"{tenant.id} after {tenant.run_id}", tenant.spec.as_state() | inputs
     run, _ = await tx.start(saga, key, state, subject=tenant.subdomain, version=version, only=only, tenant_id=tenant.id)
     await records.update(tx.db, tenant.id, run_id=run.id)
-    await audit.record(tx.db, request.actor, saga, run, request.reason)
+    await audit.record(tx.db, request.actor, saga, run, request.reason, detail)
     await run_store.announce(tx.db, tenant.id)
     return run
+
+
+def _audit_detail(tenant: TenantRecord, inputs: Json) -> Json:
+    """Returns the order's values that a run is to change, before and after, and its title if it has one of its own."""
+    new = replace(
+        tenant.order, **{each.name: inputs[each.name] for each in fields(tenant.order) if each.name in inputs}
+    )
+    before, after = tenant.order.flat(), new.flat()
+    names = [name for name in before | after if before.get(name) != after.get(name)]
+    values = {"before": {name: before.get(name) for name in names}, "after": {name: after.get(name) for name in names}}
+    return (values if names else {}) | ({"title": inputs[TITLE]} if TITLE in inputs else {})
 
 
 async def _abandon(tx: Tx, run_id: UUID, request: Request) -> None:

@@ -186,7 +186,7 @@ def test_changes_by_hand_clashes_losses_secrets_and_what_is_not_rolled_out(deplo
         "Client next is in the realm file, but the tenant has" in lab.api.start(tenant, "repair", expect=409)["detail"]
     )
     world.send("DELETE", name, f"clients/{theirs}")
-    assert "Identity provider sso: config/clientSecret is another secret" in str(lab.api.drift(tenant))
+    assert "Identity provider sso: the secret config/clientSecret differs" in str(lab.api.drift(tenant))
     lab.roll_out()
 
     assert world.groups_of(name, {"id": member}) == ["/g/h"]
@@ -194,7 +194,7 @@ def test_changes_by_hand_clashes_losses_secrets_and_what_is_not_rolled_out(deplo
         "to_remove": ("Group /g/h is no longer in the realm file.", "This would be lost with it: Group /g/h has membe"),
         "not_rolled_out": (
             "Not rolled out: a change to the authorization settings of client api.",
-            "Only new tenants get it. Make the change by hand",
+            "Only new tenants get it. Make this change in Keycloak yourself",
         ),
     }
     lab.api.repair(tenant)

@@ -216,7 +216,7 @@ def test_only_the_message_that_is_too_large_fails_and_commands_are_keyed_by_run(
         await admin.create_topics([NewTopic(topic, 1, 1, topic_configs={"max.message.bytes": "20000"})])
         await admin.close()
         await bus.send(Message("0", topic, {}, run))
-        with pytest.raises(Permanent, match="takes no message"):
+        with pytest.raises(Permanent, match="refused a message"):
             await bus.send(Message("1", topic, {"text": "x" * 50_000}, run))
         await bus.send(Message("2", topic, {"n": 2}, run))
         await bus.broker.close()

@@ -61,6 +61,7 @@ def test_the_api_has_the_same_filters_pages_and_names_what_it_cannot_read(lab, h
     assert labels(f"tenant={old['subdomain']}") == labels("until=2025-11-30") == ["Mark as paid", "Create tenant"]
     assert labels(f"tenant={old['tenant_id']}&actor=operator+(token)") == ["Mark as paid"]
     assert labels("since=2025-12-01T02:00:00+03:00&until=2025-11-30T23:30:00Z") == ["Mark as paid", "Create tenant"]
+    assert labels("action=payment") == ["Mark as paid"]
     assert labels("until=2025-11-29") == labels("tenant=nobody") == []
     for query, name in (
         ("since=30/11/2025", "since"),

@@ -164,3 +164,14 @@ def test_a_workers_log_lines_carry_run_and_step(stack, acme):
     lines = [json.loads(line) for line in (stack.folder / "logs/worker.log").read_text().splitlines()]
 
     assert len({line["step"] for line in lines if line.get("run") == acme["run_id"]}) == 28
+
+
+def test_runs_with_one_cause_and_different_remedies_are_listed_apart(lab):
+    for saga, remedy in (("toy", "Free some space."), ("other", "Skip the step."), ("third", "Free some space.")):
+        fails = toy_step("A", Fails(Permanent("The disk is full.", remedy)))
+        lab.api.reaches(lab.start(toy_saga(fails, name=saga)), "failed")
+
+    grouped = lab.sql(
+        "SELECT remedy, count(*) FROM causes JOIN failures ON cause_id = causes.id GROUP BY causes.id ORDER BY 2"
+    )
+    assert grouped == [{"remedy": "Skip the step.", "count": 1}, {"remedy": "Free some space.", "count": 2}]

@@ -147,6 +147,8 @@ def test_a_steps_page_lists_as_made_only_what_was_made(lab, world, console):
         console.goto(f"{lab.url}/runs/{run['id']}/steps/{step}")
         expect(console.locator("#not-made")).to_contain_text(what)
         expect(console.locator("#made")).not_to_contain_text(what)
+    console.goto(lab.url)
+    expect(console.locator("#attention")).to_contain_text(f"The owner of {bounced['subject']} got no welcome mail")
 
 
 def test_a_closed_cell_is_not_called_full_and_an_undone_offboarding_leaves_a_suspension(

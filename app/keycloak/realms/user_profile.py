@@ -54,7 +54,9 @@ class NamesAsTyped(InRealm):
         return {"restricted": []}
 
     def _difference(self, key: str, expected: Any, actual: Any) -> Difference:
-        sentence = "The user profile rejects names such as “Bob & Sally”. A repair removes that restriction."
+        sentence = (
+            "The user profile rejects names such as “Bob & Sally”. A roll-out or a repair removes that restriction."
+        )
         return Difference(self.describe(), key, expected, actual, sentence=sentence)
 
     async def find(self) -> Json | None:

@@ -51,10 +51,10 @@ async def record(
     target: Json = {"subject": on.subject, "run_id": on.id} if isinstance(on, Run) else {"subject": on}
     entry = {"actor": actor, "action": action, "reason": reason} | target
     tenant_id = on.tenant_id if isinstance(on, Run) else tenant_id
-    searchable = words.indexed(
-        *entry.values(), (detail or {}).get("signal"), on.saga if isinstance(on, Run) and action == "execute" else None
-    )
-    await db.execute(sa.insert(audit).values(**entry, detail=detail or {}, words=searchable, tenant_id=tenant_id))
+    detail = detail or {}
+    started = on.saga if isinstance(on, Run) and action == "execute" else None
+    searchable = words.indexed(*entry.values(), detail.get("signal"), detail.get("title"), started)
+    await db.execute(sa.insert(audit).values(**entry, detail=detail, words=searchable, tenant_id=tenant_id))
 
 
 async def of_runs(db: AsyncConnection, *run_ids: UUID, limit: int = 200) -> list[Entry]:

@@ -10,7 +10,7 @@ from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.database.paging import AnySelect, Page, page_of
-from app.saga.errors import NotFound
+from app.saga.errors import NotFound, Problem
 from app.saga.run import Run
 from app.saga.status import FINAL, NEEDS_A_PERSON, Direction, StepStatus
 from app.saga.storage.cause_patterns import pattern_of
@@ -52,7 +52,9 @@ async def track(db: AsyncConnection, before: Run, run: Run) -> str | None:
 async def _open(db: AsyncConnection, run: Run) -> str | None:
     assert run.problem is not None
     pattern = pattern_of(run.problem.cause, [run.subject, run.key, run.state])
-    cause_id = hashlib.sha256(pattern.encode()).hexdigest()[:16]
+    cause_id = _id_of(pattern)
+    if await _has_another_remedy(db, cause_id, run, run.problem):
+        cause_id = _id_of(f"{pattern} in {run.saga}")
     # The title is the message itself while all the runs' messages agree. The row's lock orders racing failures.
     seen = {"remedy": run.problem.remedy, "action": run.problem.action, "last_seen": sa.func.clock_timestamp()}
     title = sa.case((causes.c.title == run.problem.cause, causes.c.title), else_=pattern)
@@ -64,6 +66,22 @@ async def _open(db: AsyncConnection, run: Run) -> str | None:
     failure = {"cause_id": cause_id, "run_id": run.id, "step": run.step, "action": run.current.direction}
     await db.execute(insert(failures).values(failure).on_conflict_do_nothing())
     return None if known else cause_id
+
+
+def _id_of(pattern: str) -> str:
+    return hashlib.sha256(pattern.encode()).hexdigest()[:16]
+
+
+async def _has_another_remedy(db: AsyncConnection, cause_id: str, run: Run, problem: Problem) -> bool:
+    """True if the cause holds up runs of another saga, whose remedy is not this run's. Each then needs its own group.
+
+    Within one saga, remedies differ only in their particulars.
+    """
+    held_up = sa.exists().where(
+        failures.c.cause_id == causes.c.id, _is_open, runs.c.id == failures.c.run_id, runs.c.saga != run.saga
+    )
+    other = sa.exists().where(causes.c.id == cause_id, causes.c.remedy != problem.remedy, held_up)
+    return bool(await db.scalar(sa.select(other)))
 
 
 async def listed(db: AsyncConnection, *, is_open: bool, limit: int = 100) -> list[Cause]:

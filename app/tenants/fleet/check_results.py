@@ -87,6 +87,14 @@ async def counts(db: AsyncConnection) -> Counter[str]:
     return Counter(dict((await db.execute(sa.select(states.c.state, sa.func.count()).group_by(states.c.state))).all()))
 
 
+async def count_for_a_person(db: AsyncConnection) -> int:
+    """Counts one of `STATES`. Unlike `counts`, it reads only the tenants that are in it."""
+    found = (
+        sa.select(sa.func.count()).select_from(checks).where(checks.c.state == "for_a_person", _state == "for_a_person")
+    )
+    return await db.scalar(found) or 0
+
+
 async def named(db: AsyncConnection, group: str) -> Sequence[Any]:
     """Returns the tenants in one of the groups of `NAMED`."""
     query = sa.select(*tenants.c["subdomain", "run_id"], checks.c.deferred, _unresolved.label("unresolved"))

@@ -13,6 +13,7 @@ _LABELS = {
     "migrate": "Migrate a legacy tenant",
     "adopt-tenant": "Adopt",
     "repair-tenant": "Repair",
+    "start-batch": "Start a batch",
     "check-fleet": "Check all tenants",
     "resolve-migrations": "Mark migrations as resolved",
     "correct": "Correct input",
@@ -51,4 +52,4 @@ def of_entry(entry: audit.Entry, terms: Terms) -> str:
         return of_action(DELETE_NOW, terms)
     if entry.action == "execute":
         return f"{label} of {entry.saga}"
-    return f"{label} {signal}" if signal else label
+    return f"{label} {signal}" if signal else entry.detail.get("title", label)

@@ -21,7 +21,7 @@ def new_migrations(t: ExistingTenant) -> list[Change]:
         for schema in (each for each in step.resources(erp) if isinstance(each, Schema | OwnSchema)):
             entry, what, wanted = t.inventory.entries.get(schema.stable_key), schema.describe(), schema.wanted()
             if (had := entry.applied if entry else {}) != wanted:
-                sentence = f"{what} gets its new migrations, up to {wanted['revision']}."
+                sentence = f"{what} gets its new migrations, up to version {wanted['revision']}."
                 new = Difference(what, "revision", wanted["revision"], had.get("revision"), Kind.BEHIND, sentence)
                 changes.append(Change.of(step.name, schema.stable_key, new, Risk.SAFE))
     return changes
@@ -30,4 +30,4 @@ def new_migrations(t: ExistingTenant) -> list[Change]:
 def sentences_for(changes: Iterable[Change]) -> list[str]:
     """Says of each migration among a suspended tenant's changes that it has to wait."""
     schemas = [each for each in changes if each.resource.startswith("database/schema:")]
-    return [f"{each.what} has not been migrated to {each.expected}. {WAITS}" for each in schemas]
+    return [f"{each.what} has not been migrated to version {each.expected}. {WAITS}" for each in schemas]

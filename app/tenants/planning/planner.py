@@ -19,7 +19,7 @@ from app.tenants.planning.desired import TenantStep
 from app.tenants.planning.plan import Change, Plan, implied_risk
 from app.tenants.planning.scope import Scope
 from app.tenants.provision.existing import ExistingTenant
-from app.wording import unexpected
+from app.wording import some_of, unexpected
 
 _READABLE = "readable"  # what a difference expects of a resource that cannot be read
 _BEFORE_INVENTORY = "before-inventory"  # the entry that lists by name what the first release made for a tenant
@@ -62,7 +62,7 @@ async def plan(
     if (added := desired.apply_added_steps.name) in by_step:
         new = t.added_steps.record_newer({each.resource for each in by_step[added]})
         by_step[added] = [_as_new(each) if each.resource in new else each for each in by_step[added]]
-    changes = [change for step in steps for change in by_step[step.name]]
+    changes = _held_for_a_value(t, [change for step in steps for change in by_step[step.name]])
     return Comparison(Plan(_without_repeated_clashes(_held_for_the_database(changes))), t.inventory)
 
 
@@ -78,6 +78,22 @@ def change_for(step: str, key: str, difference: Difference) -> Change:
 def _as_new(change: Change) -> Change:
     """A plug-in's resource may have no memory, and so report as drift what the tenant has never had."""
     return replace(change, kind=Kind.BEHIND) if change.kind is Kind.DRIFT else change
+
+
+def _held_for_a_value(t: ExistingTenant, changes: list[Change]) -> list[Change]:
+    """An adopted or older tenant may lack a required field. Emptying what the realm has in its place is not safe."""
+    lacking = [each.label for each in t.blueprint.fields if each.required and not t.value_of(each.name)]
+    caution = f"This tenant has no value for {some_of(lacking)}. Give it one with “Change” first."
+    return [
+        replace(each, risk=Risk.MANUAL, caution=caution)
+        if lacking
+        and each.step == desired.apply_realm_file.name
+        and each.is_safe
+        and each.found
+        and each.expected == ""
+        else each
+        for each in changes
+    ]
 
 
 def _held_for_the_database(changes: list[Change]) -> list[Change]:

@@ -24,6 +24,7 @@ async def list_audit_entries(
     until: FromQuery[str] = "",
     actor: FromQuery[str] = "",
     tenant: FromQuery[str] = "",
+    action: FromQuery[str] = "",
     q: FromQuery[str] = "",
     after: FromQuery[str] = "",
 ) -> Response[AuditEntries]:

@@ -11,7 +11,7 @@ from app.web.http import Req, query, tenantry_of
 from app.web.respond import page
 from app.web.security import VIEW
 
-COLUMNS = ["at", "actor", "label", "subject", "tenant", "reason", "action", "run_id", "tenant_id", "detail"]
+COLUMNS = ["at", "actor", "label", "subject", "tenant", "reason", "action", "run_id", "tenant_id", "detail", "id"]
 
 
 @get("/audit", opt=VIEW)

@@ -6,7 +6,8 @@ from typing import Any
 
 from litestar import Response, get, post
 
-from app.saga.errors import Invalid
+from app.blueprint.parts import Part
+from app.saga.errors import Invalid, NotFound
 from app.saga.run import Json
 from app.tenants import previews
 from app.tenants.migration import intake
@@ -18,6 +19,8 @@ from app.web.security import SUBMIT, asked_by
 
 @get("/tenants/migrate", opt=SUBMIT)
 async def migration_form(request: Req) -> Response[Any]:
+    if not tenantry_of(request).blueprint.has(Part.MIGRATION):
+        raise NotFound("This blueprint has no legacy migration. To bring in an existing customer, choose “Adopt”.")
     return page(request, "tenants/migrate.html", values={}, errors={}, plan=None)
 
 

@@ -77,6 +77,9 @@ def test_a_migration_that_fails_in_one_tenant_is_replaced_and_its_run_retried(de
     assert [each["subdomain"] for each in lab.api.preview()["diverged"]] == ["core"]
     listed = lab.api.get("/api/roll-outs").json()["items"]
     assert ([each["outcome"] for each in listed], listed[1]) == (["completed", "stopped"], stopped)
+    assert {each["label"] for each in lab.api.get("/api/audit?action=repair-tenant").json()["items"]} == {
+        "Roll out the blueprint"
+    }
     assert lab.api.get("/api/roll-outs?status=stopped").status_code == 422
 
 
@@ -138,3 +141,20 @@ def test_a_suspended_tenants_migration_is_said_to_wait(deploy, tmp_path, world, 
     assert world.sql("SELECT FROM notes", database=tenant["database"]) == []
     visit(page, lab, "/fleet")
     expect(page.locator("#tab-current")).to_have_text("Current 1")
+
+
+def test_a_roll_out_does_not_empty_a_setting_for_want_of_a_required_field(deploy, tmp_path, world):
+    realm = '[realm]\ntemplate = "realm.json"\n'
+    product = Product(tmp_path, realm).write("realm.json", {"clients": [{"clientId": "web", "description": "eu"}]})
+    tenant = deploy(product).api.provision()
+    field = '[realm.variables]\nREGION = "{region}"\n[[fields]]\nname = "region"\nlabel = "Region"\nrequired = true'
+    lab = deploy(product.replace("blueprint.toml", realm, realm + field).replace("realm.json", "eu", "${REGION}"))
+
+    [difference] = lab.api.drift(tenant)
+
+    assert (difference["risk"], "no value for Region" in difference["caution"]) == ("manual", True)
+    assert "A person must decide on differences in 1 tenant" in lab.browser("viewer").get("/").text
+    lab.api.does("change", tenant, region="us")
+    [entry] = lab.api.get("/api/audit?action=change-tenant").json()["items"]
+    assert entry["detail"] == {"before": {"region": None}, "after": {"region": "us"}}
+    assert world.get(tenant["subdomain"], "clients", clientId="web")[0]["description"] == "us"

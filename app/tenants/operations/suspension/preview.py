@@ -39,9 +39,7 @@ async def add_catch_up_plan(engine: Engine, tenant: TenantRecord, prepared: Prev
             f"The run leaves {counted(len(left), 'difference')} for a person to decide. Check for drift to see which."
         )
     if tenant.spec.database.is_managed:
-        summary.append(
-            "Its database is blocked, so only the migrations that are new since Tenantry last saw it are listed."
-        )
+        summary.append("The database is blocked, so its new migrations are worked out from Tenantry’s own records.")
     # The plan of a suspended tenant would keep the realm and the database shut, which a resumption does not.
     applied = [each for each in found.safe.changes if each.step != desired.database.name and not _shuts_the_realm(each)]
     migrations = new_migrations(await ExistingTenant.load(engine, tenant.spec))
