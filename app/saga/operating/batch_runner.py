@@ -23,6 +23,8 @@ from app.wording import unexpected
 log = structlog.get_logger()
 
 BUSY_WITHIN = timedelta(minutes=2)  # a run that is due later than this, or never, makes room for the next
+# One that is due before this, such as a run that waits for its database, has no result yet. A payment may take weeks.
+OPEN_WITHIN = timedelta(hours=6)
 
 _NOTE = sa.update(batch_items).where(
     batch_items.c.batch_id == sa.bindparam("batch"), batch_items.c.position == sa.bindparam("place")
@@ -57,11 +59,12 @@ async def _advance(engine: Engine, batch_id: UUID, handlers: Mapping[str, Handle
 
 async def _next_items(tx: Tx, batch: sa.Row[Any]) -> list[sa.Row[Any]]:
     """Returns the items that can start now. It also ends a batch that has nothing left."""
-    busy = await _settle(tx, batch)
+    unended = await _settle(tx, batch)
+    busy = [each for each in unended if not each.rests]
     ours = (batch_items.c.batch_id == batch.id) & (batch_items.c.state == "queued")
     queued = sa.select(batch_items).where(ours).order_by(batch_items.c.position)
     items = (await tx.db.execute(queued.limit(batch.at_once))).all()
-    if not items and not busy:
+    if not items and not unended:
         ended = {"finished_at": sa.func.now(), "paused_by": None}
         await tx.db.execute(sa.update(batches).where(batches.c.id == batch.id).values(ended))
         await run_store.announce(tx.db, batch.id)
@@ -99,18 +102,20 @@ async def _settle(tx: Tx, batch: sa.Row[Any]) -> list[Any]:
     """Stores the results of the items whose runs have ended or stalled, and returns the other items."""
     ours, lane = batch_items.c.batch_id == batch.id, tx.engine.lanes.of(runs.c.state).label("lane")
     rests = (runs.c.due_at.is_(None) | (runs.c.due_at > sa.func.now() + BUSY_WITHIN)).label("rests")
+    goes_on = (runs.c.due_at < sa.func.now() + OPEN_WITHIN).is_(True) & ~batch_items.c.halts
+    has_ended = (rests & ~goes_on).label("has_ended")
     own = batch_items.c["position", "label", "wave", "halts", "run_id"]
-    query = sa.select(*own, runs.c.status, runs.c.blocked_on, lane, rests).select_from(with_runs)
+    query = sa.select(*own, runs.c.status, runs.c.blocked_on, lane, rests, has_ended).select_from(with_runs)
     started = (await tx.db.execute(query.where(ours, batch_items.c.state == "started"))).all()
-    if done := [each for each in started if each.rests]:
+    if done := [each for each in started if each.has_ended]:
         by_id = {run.id: run for run in await run_store.whole_runs(tx.db, [each.run_id for each in done])}
         ended = [_ended(by_id[each.run_id], each.status) | {"batch": batch.id, "place": each.position} for each in done]
         await tx.db.execute(_NOTE, ended)
     for each in started:
-        if each.rests and each.halts and each.status != RunStatus.COMPLETED and not batch.stopped:
+        if each.has_ended and each.halts and each.status != RunStatus.COMPLETED and not batch.stopped:
             ending = "failed" if each.status in NEEDS_A_PERSON else f"is {each.status}"
             await cancel_rest(tx.db, batch.id, f"Stopped because the run for {each.label} {ending}.")
-    return [each for each in started if not each.rests]
+    return [each for each in started if not each.has_ended]
 
 
 def _ended(run: Run, status: str) -> Json:

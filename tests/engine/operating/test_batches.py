@@ -1,7 +1,10 @@
+from datetime import timedelta
+
 import sqlalchemy as sa
 from playwright.sync_api import expect
 
-from app.saga.operating import batches
+from app.saga.definition import Wait
+from app.saga.operating import batch_runner, batches
 from app.saga.operating.actions import Request
 from tests.support.background import do
 from tests.support.faults import Fails, Gate, toy_saga, toy_step
@@ -105,3 +108,17 @@ def test_a_batch_is_as_good_as_its_results_and_they_stay_as_they_were(lab, conso
     lab.sql("UPDATE batch_items SET result = NULL, note = ''")  # as an earlier release left them
     console.goto(first)
     expect(console.locator("#results")).to_have_text("All 2 Completed 2", use_inner_text=True)
+
+
+def test_an_item_has_no_result_while_its_run_waits_for_another_system(lab):
+    answer = Wait("answer", "the answer", lambda state: timedelta(minutes=30))
+    saga = toy_saga(toy_step("A", Fails(times=1)), toy_step("B", wait=answer), toy_step("C", Fails()))
+    run, browser = lab.api.reaches(lab.start(saga), "failed"), lab.browser("operator")
+    browser.post("/bulk/retry", data={"csrf": browser.csrf, "run": run["id"]})
+    until(lambda: lab.api.run(run)["status"] == "waiting")
+    do(batch_runner.advance_all(lab.engine, lab.tenantry.batch_handlers))
+
+    lab.api.act(run, "signals/answer")
+
+    until(lambda: lab.sql("SELECT FROM batches WHERE finished_at IS NOT NULL"))
+    assert lab.sql("SELECT result FROM batch_items") == [{"result": "failed"}]
