@@ -174,7 +174,7 @@ def test_the_realm_that_was_exported_is_adopted_with_no_difference(deploy, expor
 
     def of_the_file(sentences):
         """Every tenant also gets Tenantry's mail server and its rules for names, which this realm does lack."""
-        return sorted(each for each in sentences if not each.startswith(("Mail through", "A user profile that takes")))
+        return sorted(each for each in sentences if not each.startswith(("Mail through", "The user profile rejects")))
 
     def differences():
         return of_the_file(lab.api.post("/api/tenants/adopt?dry_run=true", json=wish).json()["differences"])

@@ -23,6 +23,7 @@ _LABELS = {
     "execute": "Start a run",
     "register": "Register a saga",
     "payment": "Mark as paid",
+    "mark-paid": "Mark as paid",
     "refund": "Mark as refunded",
     "same-payment": "That was the same payment",
     "void-invoice": "Void invoice",
