@@ -111,6 +111,7 @@ def test_suspended_changed_and_adopted_tenants_in_two_cells_and_a_paused_roll_ou
     released, make_lab, cells_file, proxy, world, tmp_path
 ):
     atlas, far = Product(tmp_path / "atlas"), proxy(released.env["TENANTRY_DATABASE_URL"])
+    atlas.replace("blueprint.toml", '[database]\nprefix = "atlas_"', "[erp]")  # as that release had it
     settings = {"blueprint": atlas.path, "cells": cells_file(far={"erp_database_url": far.url})}
     released.env |= {f"TENANTRY_{name.upper()}": str(value) for name, value in settings.items()}
     released.spawn("-m", "app", "worker")
