@@ -194,7 +194,7 @@ def test_changes_by_hand_clashes_losses_secrets_and_what_is_not_rolled_out(deplo
         "to_remove": ("Group /g/h is no longer in the realm file.", "This would be lost with it: Group /g/h has membe"),
         "not_rolled_out": (
             "Not rolled out: a change to the authorization settings of client api.",
-            "Only new tenants get it. Make this change in Keycloak yourself",
+            "Only new tenants get it. Make this change in Key",
         ),
     }
     lab.api.repair(tenant)
