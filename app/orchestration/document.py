@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Iterator, Sequence
+from operator import not_
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
@@ -85,11 +86,31 @@ class StepDocument(Part):
     def calls(self) -> dict[str, Call]:
         return {name: call for name, call in (("do", self.do), ("undo", self.undo)) if call}
 
+    @property
+    def templates(self) -> dict[str, Any]:
+        """The values in which placeholders are filled in, by their places in the step."""
+        places: dict[str, Any] = {"payload": self.payload}
+        for which, call in self.calls.items():
+            places |= {f"{which}.url": call.url, f"{which}.headers": call.headers, f"{which}.body": call.body}
+        return places
+
 
 class ExtraStep(StepDocument):
     """A step that the blueprint adds to provision-tenant."""
 
     after: str
+    # These are dumped only where they are given, so that a blueprint without them keeps its digest.
+    outputs: dict[Name, str] = Field(default={}, exclude_if=not_)  # what the catalog shows of it
+
+    @model_validator(mode="after")
+    def _has_a_result_for_its_outputs(self) -> Self:
+        if self.outputs and self.kind == "python":
+            raise ValueError("outputs need a step with a result, and a step of kind python has none")
+        return self
+
+    @property
+    def templates(self) -> dict[str, Any]:
+        return super().templates | {"outputs": self.outputs}
 
 
 class Definition(Part):
@@ -158,6 +179,7 @@ def order_errors(stages: Sequence[Sequence[StepDocument]]) -> Iterator[tuple[str
     """Yields an error for each name that is not unique, and each placeholder that names what is not yet known."""
     earlier: set[str] = set()
     signals: set[str] = set()
+    outputs: dict[str, str] = {}
     for stage in stages:
         for step in stage:
             name = step.step_name
@@ -166,19 +188,21 @@ def order_errors(stages: Sequence[Sequence[StepDocument]]) -> Iterator[tuple[str
             if step.kind == "signal" and (step.signal or name) in signals:
                 yield f"steps.{name}", "Another step waits for the same signal."
             signals |= {step.signal or name} if step.kind == "signal" else set()
+            for output in step.templates.get("outputs", ()):
+                if outputs.setdefault(output, name) != name:
+                    yield f"steps.{name}.outputs.{output}", f"The step {outputs[output]} has an output of this name."
             yield from _reference_errors(step, earlier)
         earlier |= {step.step_name for step in stage}
 
 
 def _reference_errors(step: StepDocument, earlier: set[str]) -> Iterator[tuple[str, str]]:
-    places: dict[str, Any] = {"payload": step.payload}
-    for which, call in step.calls.items():
-        places |= {f"{which}.url": call.url, f"{which}.headers": call.headers, f"{which}.body": call.body}
-    for place, template in places.items():
-        known = earlier | ({step.step_name} if place.startswith("undo") else set())
+    for place, template in step.templates.items():
+        known = earlier | ({step.step_name} if place.startswith(("undo", "outputs")) else set())
         for root, *rest in references(template):
             where = f"steps.{step.step_name}.{place}"
-            if root not in ("input", "steps", "secrets", "sagaId", "flowId"):
+            if place == "outputs" and root not in ("input", "steps"):
+                yield where, f"${{{root}}} cannot be used in an output. Use input or steps."
+            elif root not in ("input", "steps", "secrets", "sagaId", "flowId"):
                 yield where, f"${{{root}}} is not known. Use input, steps, secrets, sagaId or flowId."
             elif root == "steps" and not (rest and rest[0] in known):
                 yield where, "It can use only the results of steps that have ended before it."
