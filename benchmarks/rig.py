@@ -65,16 +65,20 @@ def database_and_queue() -> Iterator[tuple[Postgres, dict[str, str]]]:
 
 
 @contextmanager
-def own_lab(stack: Stack) -> Iterator[Lab]:
-    """A console and a worker in this process, where their requests can be watched. It checks nothing for drift."""
+def own_lab(stack: Stack, changes: dict[str, str] | None = None) -> Iterator[Lab]:
+    """A console and a worker in this process, where their requests can be watched. It checks nothing for drift.
+
+    `changes` are environment variables. A later lab on the same stack has the tenants of the earlier one.
+    """
     url = stack.about["superuser_url"]
-    sql(url, "CREATE DATABASE lab")
+    if not sql(url, "SELECT FROM pg_database WHERE datname = 'lab'"):
+        sql(url, "CREATE DATABASE lab")
     env = stack.env | {
         "TENANTRY_DATABASE_URL": with_database(url, "lab"),
         "TENANTRY_REDIS_URL": stack.env["TENANTRY_REDIS_URL"][:-1] + "1",
     }
     tenantry("migrate", env=env).check_returncode()
-    lab = Lab(env)
+    lab = Lab(env | (changes or {}))
     gc.freeze()  # as the `tenantry` command does
     with patch.object(next_check, "FIRST_AFTER", timedelta(days=1)):
         try:

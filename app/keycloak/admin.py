@@ -198,12 +198,11 @@ class Api:
 
         A 409 proves nothing and is let through: callers read back.
         """
-        response = await self._send("POST", parts, body, also_fine=409)
-        return str(response.headers.get("location", "")).rpartition("/")[2] or None
+        return _created_id(await self._send("POST", parts, body, also_fine=409))
 
-    async def add(self, *parts: str, body: Any) -> None:
+    async def add(self, *parts: str, body: Any) -> str | None:
         """Like `post`, but a 409 is an error, with Keycloak's reason."""
-        await self._send("POST", parts, body)
+        return _created_id(await self._send("POST", parts, body))
 
     async def export(self) -> Json | None:
         """Exports the realm without its people, and with its secrets masked. Returns None if it does not exist."""
@@ -256,6 +255,10 @@ class Api:
         if response.is_success or response.status_code == also_fine:
             return response
         raise _refusal(method, path, response)
+
+
+def _created_id(response: httpx.Response) -> str | None:
+    return str(response.headers.get("location", "")).rpartition("/")[2] or None
 
 
 def _is_changed_by(written: tuple[str, ...], read: tuple[str, ...]) -> bool:

@@ -1,7 +1,8 @@
 """Finds out who would lose a role, including those who hold it through a group or a composite role."""
 
+from collections import defaultdict
 from collections.abc import AsyncIterator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 
@@ -14,7 +15,7 @@ _PAGE = 100
 RoleName = tuple[str | None, str]  # the client's `clientId`, or None for a realm role, and the role's name
 
 
-@dataclass(frozen=True)
+@dataclass
 class RoleHolders:
     """Finds the holders of a realm's roles.
 
@@ -23,6 +24,7 @@ class RoleHolders:
 
     realm: Api
     export: Json
+    _of_organizations: set[RoleName] | None = field(default=None, init=False)
 
     @classmethod
     async def read(cls, realm: Api) -> "RoleHolders":
@@ -43,24 +45,35 @@ class RoleHolders:
 
         Those of subgroups count because they inherit its roles.
         """
-        group = [each for each in _with_subgroups(self.export.get("groups", [])) if each["id"] == group_id]
-        for each in _with_subgroups(group):
+        for each in _with_subgroups([self._groups[group_id]] if group_id in self._groups else []):
             if await self._has_users("groups", each["id"], "members"):
                 return True
         return False
 
     def composites_with(self, role: RoleName) -> list[RoleName]:
         """Returns the roles that contain this one directly."""
-        return [name for name, parts in self._composites.items() if role in parts]
+        return list(self._composites_by_part.get(role, ()))
 
     @cached_property
-    def _composites(self) -> dict[RoleName, set[RoleName]]:
-        roles = self.export.get("roles", {})
-        return {
-            (client, role["name"]): _names(role.get("composites", {}), "realm", "client")
-            for client, listed in [(None, roles.get("realm", ())), *roles.get("client", {}).items()]
-            for role in listed
-        }
+    def _composites_by_part(self) -> dict[RoleName, list[RoleName]]:
+        roles, composites = self.export.get("roles", {}), defaultdict(list)
+        for client, listed in [(None, roles.get("realm", ())), *roles.get("client", {}).items()]:
+            for role in listed:
+                for part in _names(role.get("composites", {}), "realm", "client"):
+                    composites[part].append((client, role["name"]))
+        return composites
+
+    @cached_property
+    def _groups(self) -> dict[str, Json]:
+        return {each["id"]: each for each in _with_subgroups(self.export.get("groups", []))}
+
+    @cached_property
+    def _groups_by_role(self) -> dict[RoleName, list[Json]]:
+        groups = defaultdict(list)
+        for group in self._groups.values():
+            for role in _roles_of(group):
+                groups[role].append(group)
+        return groups
 
     @cached_property
     def _client_ids(self) -> dict[str, str]:
@@ -80,7 +93,7 @@ class RoleHolders:
         return found
 
     def _groups_with(self, roles: set[RoleName]) -> list[Json]:
-        return [each for each in _with_subgroups(self.export.get("groups", [])) if roles & _roles_of(each)]
+        return [group for role in roles for group in self._groups_by_role.get(role, ())]
 
     def _api_path(self, role: RoleName) -> tuple[str, ...]:
         client, name = role
@@ -94,17 +107,21 @@ class RoleHolders:
         """True if a group of an organization has one of the roles.
 
         Neither the export nor a role's list of groups has these groups. They are always the tenant's own.
+        Like the export, they are read once.
         """
         try:
-            async for organization in self._pages("organizations"):
-                async for group in self._organizations_groups(("organizations", organization["id"], "groups")):
-                    if roles & _roles_of(group):
-                        return True
+            if self._of_organizations is None:
+                self._of_organizations = {
+                    role
+                    async for organization in self._pages("organizations")
+                    async for group in self._organizations_groups(("organizations", organization["id"], "groups"))
+                    for role in _roles_of(group)
+                }
         except Permanent as error:
             if error.status != 403:
                 raise
             return bool(self.export.get("organizationsEnabled"))  # what cannot be seen does not count as absent
-        return False
+        return not roles.isdisjoint(self._of_organizations)
 
     async def _organizations_groups(self, api_path: tuple[str, ...], *parent: str) -> AsyncIterator[Json]:
         async for group in self._pages(*api_path, *parent):

@@ -1,6 +1,6 @@
 """Compares and applies one resource of the realm file."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -62,7 +62,7 @@ class Applied(Resource):
         return self.resource.what
 
     async def compare(self) -> list[Difference]:
-        live = await self.contents.look()
+        live = await self.contents.snapshot()
         if live is None or self._is_unsupported(live):  # the realm's creation brings it all back
             return []
         if (found := self.find(live)) is None:
@@ -81,20 +81,27 @@ class Applied(Resource):
         with about(self.resource.what):
             return await self._ensure()
 
+    async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
+        if await self.contents.snapshot():
+            await self.contents.refresh(self.resource)
+        return await super().ensure_after(review)
+
     async def _ensure(self) -> Json:
-        live = await self.contents.existing()
+        live = await self.contents.existing_snapshot()
         if self._is_unsupported(live):
             return {}
+        if (found := self.find(live)) is None or self._changes(found):
+            live = await self.contents.refresh(self.resource)
         known, found = self._applied.get("became", {}), self.find(live)
         is_new, before = found is None, self._before(found)
         if found is None:
-            await writer_of(self.resource, live).create(self.resource, self.contents.file.id_for(self.resource))
-            live, found = await self._read_back()
+            made = await writer_of(self.resource, live).create(self.resource, self.contents.file.id_for(self.resource))
+            live, found = await self._read_back(made)
             self.contents.inventory.note(self.resource.key, self.resource.what, live.id_of(found), {})
         if changes := self._changes(found):
             changed = values.patched(found.values, {each.path: each.expected for each in changes})
             await writer_of(self.resource, live).change(self.resource, found, changed)
-            live, found = await self._read_back()
+            live, found = await self._read_back(found.own_id)
             if not is_new and not found.raw.get("builtIn"):
                 self._require_kept(changes, found)
         if is_new or changes:
@@ -172,8 +179,8 @@ class Applied(Resource):
         earlier = self._applied.get("before", {})
         return self.contents.remember(self.resource, found, before | earlier, is_keycloaks=bool(is_keycloaks))
 
-    async def _read_back(self) -> tuple[RealmSnapshot, RealmResource]:
-        live = await self.contents.existing(again=True)
+    async def _read_back(self, known_id: str | None) -> tuple[RealmSnapshot, RealmResource]:
+        live = await self.contents.read_back(self.resource, known_id)
         if (found := live.locate(self.resource)) is None:
             raise Transient(f"{self.resource.what} is not there after it was created.", "Look in Keycloak’s log.")
         return live, found

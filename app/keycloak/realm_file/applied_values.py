@@ -18,7 +18,7 @@ class AppliedValues(Applied):
     paths: Collection[str]
 
     async def ensure(self) -> Json:
-        return await super().ensure() if self.find(await self.contents.existing()) else {}
+        return await super().ensure() if self.find(await self.contents.existing_snapshot()) else {}
 
     def _missing(self, live: RealmSnapshot) -> list[Difference]:
         return []

@@ -1,7 +1,8 @@
 """Removes the resources that the realm file once gave and no longer does."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realm_file import values
@@ -26,13 +27,17 @@ def withdrawn(contents: RealmFileContext, may_lose: bool) -> list[Resource]:
 
     What is inside a resource that goes is not listed, and stays as long as that does.
     """
-    wanted = {*(each.key for each in contents.resources), *contents.given_elsewhere}
+    wanted = {*contents.keys, *contents.given_elsewhere}
     gone = {key: entry for key, entry in contents.entries.items() if key not in wanted}
-    removed = tuple(f"{key}/" for key, entry in gone.items() if not entry.applied.get("built_in"))
+    removed = {key for key, entry in gone.items() if not entry.applied.get("built_in")}
     order = list(ResourceType)
-    listed = [entry for key, entry in sorted(gone.items()) if not key.startswith(removed)]
+    listed = [entry for key, entry in sorted(gone.items()) if removed.isdisjoint(_keys_above(key))]
     listed.sort(key=lambda entry: -order.index(entry.applied["sort"]))
     return [Withdrawn(contents, entry, may_lose) for entry in listed]
+
+
+def _keys_above(key: str) -> Iterator[str]:
+    return accumulate(key.split("/")[:-1], "{}/{}".format)
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,8 @@ class Withdrawn(Resource):
         return f"Removal of: {self.entry.what}"
 
     async def compare(self) -> list[Difference]:
-        live, what = await self.contents.look(), self.entry.what
+        await self.contents.before_removal()
+        live, what = await self.contents.snapshot(), self.entry.what
         if live is None:
             return []
         found = self._find(live)
@@ -78,14 +84,24 @@ class Withdrawn(Resource):
         with about(self.describe()):
             return await self._ensure()
 
+    async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
+        if await self.contents.snapshot():
+            await self._refreshed()
+        return await super().ensure_after(review)
+
+    async def _refreshed(self) -> RealmSnapshot:
+        await self.contents.before_removal()
+        live = await self.contents.existing_snapshot()
+        return await self.contents.refresh(found) if (found := self._find(live)) else live
+
     async def _ensure(self) -> Json:
-        live = await self.contents.existing()
+        live = await self._refreshed()
         found = self._find(live)
         if found and not self._stays(found):
             if not self.may_lose and (loss := await self._loss(live, found)):
                 return {NOTE + self.entry.key: f"{self.entry.what} was left for a person to remove. {loss}"}
             await writer_of(found, live).delete(found)
-            if self._find(await self.contents.existing(again=True)):
+            if self._find(await self.contents.read_back_removal(found)):
                 raise Transient(f"{self.entry.what} is still there after it was deleted.", "Look in Keycloak’s log.")
             calls.note(self.describe(), calls.Effect.REMOVED)
             self.contents.inventory.drop(self.entry.key)
@@ -98,8 +114,7 @@ class Withdrawn(Resource):
     def _find(self, live: RealmSnapshot) -> RealmResource | None:
         """Finds the resource in the realm, unless the file now gives the same one under another key."""
         found = live.with_id(ResourceType(self.entry.applied["sort"]), self.entry.id)
-        same_type = (each for each in self.contents.resources if found and each.type is found.type)
-        return None if any(live.locate(each) is found for each in same_type) else found
+        return None if found and self.contents.removal_index(live).is_wanted(found) else found
 
     def _stays(self, found: RealmResource) -> bool:
         """True if the resource is built in and must stay.
@@ -111,7 +126,7 @@ class Withdrawn(Resource):
             return "requiredActions" not in self.contents.file.to_import
         if found.type is ResourceType.USES_SCOPE and holder is None:
             return bool(found.target and found.target.name in _STANDARD)
-        if holder and not any(each.key == holder.key for each in self.contents.resources):
+        if holder and holder.key not in self.contents.keys:
             if found.target:
                 return holder.is_built_in and found.target.is_built_in
             return bool(self.entry.applied.get("built_in"))
@@ -138,11 +153,11 @@ class Withdrawn(Resource):
         }
 
     async def _loss(self, live: RealmSnapshot, found: RealmResource) -> str:
-        holders = RoleHolders(live.api, live.export)
+        holders = self.contents.removal_index(live).holders
         if found.type is ResourceType.HAS_ROLE and found.holder:
             held = await _inheritors(live, holders, found.holder) if self._is_withdrawn_too(found.target) else ""
             return f"{found.holder.what} has {held}, who would lose the role." if held else ""
-        doomed = [each for each in live.resources if f"{each.key}/".startswith(f"{found.key}/") and not each.target]
+        doomed = [each for each in live.with_dependents(found) if not each.target]
         losses = [f"{each.what} has {what}" for each in doomed if (what := await _user_data_in(live, holders, each))]
         losses += [f"the tenant has added: {what}" for what in self._tenants_own(live, found, doomed)]
         return f"This would be lost with it: {some_of(losses, 3)}." if losses else ""
@@ -152,17 +167,16 @@ class Withdrawn(Resource):
 
         Otherwise the file simply takes the role from a group or a composite.
         """
-        wanted = {each.key for each in self.contents.resources}
-        return role is not None and role.key in self.contents.entries.keys() - wanted
+        entry = role and role.key not in self.contents.keys and self.contents.inventory.entries.get(role.key)
+        return bool(entry and "sort" in entry.applied)
 
     def _tenants_own(self, live: RealmSnapshot, found: RealmResource, doomed: list[RealmResource]) -> Iterator[str]:
-        ours = {entry.id for entry in self.contents.inventory.entries.values()}
-        keys = {each.key for each in doomed}
-        for each in live.resources:
+        index, keys = self.contents.removal_index(live), {each.key for each in doomed}
+        for each in live.resources if found.type is ResourceType.FLOW else live.with_dependents(found):
             is_inside = each.key in keys and not each.is_built_in and not _comes_with_an_account(each)
             leads_here = each.target and each.target.key in keys and not (each.holder and each.holder.key in keys)
             uses_it = found.type is ResourceType.FLOW and found.name in _flows_of(each)
-            if (is_inside or leads_here or uses_it) and live.id_of(each) not in ours:
+            if (is_inside or leads_here or uses_it) and not index.is_ours(each):
                 yield each.what
 
 
@@ -179,7 +193,7 @@ async def _user_data_in(live: RealmSnapshot, holders: RoleHolders, resource: Rea
     if resource.type is ResourceType.ATTRIBUTE:
         return "values that users may have entered"
     if resource.type is ResourceType.GROUP:
-        return "members" if await api.get("groups", live.id_of(resource), "members", max=1) else ""
+        return "members" if await api.find("groups", live.id_of(resource), "members", max=1) else ""
     if resource.type is ResourceType.PROVIDER:
         if await api.get("users", idpAlias=resource.name, max=1):
             return "linked accounts"

@@ -50,8 +50,9 @@ class Writer:
     def api(self) -> Api:
         return self.live.api
 
-    async def create(self, thing: RealmResource, new_id: str) -> None:
-        await self.api.add(*self.collection(thing), body=self.body(thing, thing.values) | {"id": new_id})
+    async def create(self, thing: RealmResource, new_id: str) -> str | None:
+        """Creates a resource. Returns its id, unless it is read back by its name."""
+        return await self.api.add(*self.collection(thing), body=self.body(thing, thing.values) | {"id": new_id})
 
     async def change(self, thing: RealmResource, found: RealmResource, values: Json) -> None:
         """Updates a resource. `values` are all those of `found`, with the changes applied."""
@@ -91,7 +92,7 @@ class _Scope(Writer):
 
 
 class _Client(Writer):
-    async def create(self, thing: RealmResource, new_id: str) -> None:
+    async def create(self, thing: RealmResource, new_id: str) -> str | None:
         scopes = {
             key: [
                 found.name
@@ -101,7 +102,7 @@ class _Client(Writer):
             for key in {"defaultClientScopes", "optionalClientScopes"} & set(thing.raw)
         }
         body = merged(_AS_IMPORTED.get(thing.values.get("protocol", ""), {}), self.body(thing, thing.values))
-        await self.api.add("clients", body=body | scopes | {"id": new_id})
+        return await self.api.add("clients", body=body | scopes | {"id": new_id})
 
     def body(self, thing: RealmResource, values: Json) -> Json:
         bound = values["authenticationFlowBindingOverrides"]
@@ -124,9 +125,9 @@ class _Role(Writer):
 
 
 class _Group(Writer):
-    async def create(self, thing: RealmResource, new_id: str) -> None:
+    async def create(self, thing: RealmResource, new_id: str) -> str | None:
         marked = merged(thing.values, {"attributes": {KEY_MARK: [new_id]}})
-        await self.api.add(*self._below(thing), body=self.body(thing, marked))
+        return await self.api.add(*self._below(thing), body=self.body(thing, marked))
 
     async def change(self, thing: RealmResource, found: RealmResource, values: Json) -> None:
         parent = self.live.existing(thing.holder) if thing.holder else None
@@ -209,9 +210,11 @@ class _Profile(Writer):
         await self.api.put("users", "profile", body=profile)
 
 
-class _Link(Writer):
+class LinkWriter(Writer):
+    """Writes a link between two resources."""
+
     async def create(self, thing: RealmResource, new_id: str) -> None:
-        api_path, roles = await self._request(thing, thing.values)
+        api_path, roles = await self.request(thing, thing.values)
         await (self.api.add(*api_path, body=roles) if roles else self.api.put(*api_path))
 
     async def change(self, thing: RealmResource, found: RealmResource, values: Json) -> None:
@@ -219,10 +222,11 @@ class _Link(Writer):
         await self.create(replace(thing, values=values), "")
 
     async def delete(self, found: RealmResource) -> None:
-        api_path, roles = await self._request(found, found.values)
+        api_path, roles = await self.request(found, found.values)
         await self.api.delete(*api_path, body=roles)
 
-    async def _request(self, link: RealmResource, values: Json) -> tuple[tuple[str, ...], list[Json] | None]:
+    async def request(self, link: RealmResource, values: Json) -> tuple[tuple[str, ...], list[Json] | None]:
+        """Returns the path at which a link is written, and the body if its target is a role."""
         target = self.end(link, link.target)
         holder = self.place(self.end(link, link.holder)) if link.holder else ()
         if link.type in (ResourceType.ACCOUNT_ROLE, ResourceType.ACCOUNT_GROUP):
@@ -257,4 +261,4 @@ _WRITERS: dict[ResourceType, type[Writer]] = {
 
 
 def writer_of(thing: RealmResource, live: RealmSnapshot) -> Writer:
-    return (_Link if thing.target else _WRITERS.get(thing.type, Writer))(live)
+    return (LinkWriter if thing.target else _WRITERS.get(thing.type, Writer))(live)

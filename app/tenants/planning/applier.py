@@ -1,9 +1,10 @@
 """The applier makes the changes of a plan, finds their resources by key, and does nothing else."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Realm
@@ -48,7 +49,14 @@ class Approval:
         return choices | {"differences": self.plan.as_json(), "previewed": self.blueprint}
 
     def listed(self, step: str, resource: str) -> list[Change]:
-        return [each for each in self.plan.changes if (each.step, each.resource) == (step, resource)]
+        return list(self._by_resource.get((step, resource), ()))
+
+    @cached_property
+    def _by_resource(self) -> dict[tuple[str, str], list[Change]]:
+        changes = defaultdict(list)
+        for each in self.plan.changes:
+            changes[each.step, each.resource].append(each)
+        return changes
 
     def covers(self, change: Change) -> bool:
         """True if a change that is found just before its resource is applied has been agreed to.
@@ -139,7 +147,9 @@ def phases(read_approval: ApprovalReader = lambda t, step: Approval.of(t)) -> li
 
 def _approved(step: TenantStep, read_approval: ApprovalReader, t: ExistingTenant) -> Sequence[Resource] | Skip:
     approval = read_approval(t, step)
-    keys = {each.resource for each in approval.plan.changes if each.step == step.name}
+    own = Plan([each for each in approval.plan.changes if each.step == step.name])
+    t.read["differences"] = own.as_json()  # Each attempt stores what it has read, and a whole plan can be megabytes.
+    keys = {each.resource for each in own.changes}
     if step.name not in desired.ACCESS_STEPS:
         due = [each for each in step.resources(t) if each.stable_key in keys] if keys else []
     elif approval.restore_access:
