@@ -3,13 +3,13 @@
 import hashlib
 import os
 import shlex
-import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import asyncpg
 
+from app.commands.running import is_installed
 from app.erp.migrating import journal, process
 from app.erp.migrating.tool import MigrationStatus, Target, Tool
 
@@ -43,9 +43,8 @@ class Command(Tool):
     def outline(self) -> Sequence[str]:
         return [f"the command {shlex.join(self.command)}"]
 
-    @property
-    def faults(self) -> Sequence[str]:
-        """Names the variables in the command that have no value.
+    def faults_with(self, own_fields: Collection[str]) -> Sequence[str]:
+        """Names the variables in the command that have no value, and the fields that would become code.
 
         A shell replaces those of its environment by itself.
         """
@@ -53,17 +52,19 @@ class Command(Tool):
         for_the_shell = {*self.env, *os.environ} if is_a_shell else set()
         used = {name for each in self.command for name in process.VARIABLE.findall(each)} - for_the_shell
         used |= {name for each in self.env.values() for name in process.VARIABLE.findall(each)}
-        known = ", ".join(process.VARIABLES)
+        of_fields = [process.variable_of(name) for name in (*process.BUILT_IN_FIELDS, *own_fields)]
+        known = [*process.VARIABLES, *of_fields]
         return [
-            f"${{{name}}} in the command has no value. There are: {known}."
-            for name in sorted(used - {*process.VARIABLES})
+            *(
+                f"${{{name}}} in the command has no value. There are: {', '.join(known)}."
+                for name in sorted(used - {*known})
+            ),
+            *process.fields_in_code(self.command, of_fields),
         ]
 
     @property
     def missing_program(self) -> str | None:
-        program = self.command[0]
-        is_there = shutil.which(self.folder / program if "/" in program else program, path=self.env.get("PATH"))
-        return None if is_there else program
+        return None if is_installed(self.command[0], self.folder, self.env) else self.command[0]
 
     def sources(self, had: Mapping[str, str]) -> Mapping[str, str]:
         """Returns its files. Without any, it returns the versions that the database has had, up to the present one."""

@@ -1,34 +1,28 @@
 """Runs a program for one tenant's database, without a shell and without Tenantry's secrets."""
 
-import asyncio
-import os
 import re
 import shlex
-import signal
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from datetime import timedelta
 from pathlib import Path
-from time import monotonic
-from typing import IO
 from urllib.parse import urlencode
 
 import asyncpg
 
+from app.commands import running
+from app.commands.arguments import is_shell_script, require_text, scripts_in
+from app.commands.running import GRACE as GRACE
+from app.commands.running import SYSTEM as SYSTEM
 from app.database.connect import UNREACHABLE
 from app.database.urls import for_others, parsed
 from app.erp.migrating.locks import APPLICATION
 from app.erp.migrating.tool import Target
 from app.saga import calls
-from app.saga.errors import Permanent, scrub
+from app.saga.errors import Permanent
 
-SYSTEM = "command"
 VARIABLE = re.compile(r"\$\{(\w+)\}")
-GRACE = 20  # seconds from SIGTERM to SIGKILL
-_WITHHELD = ("TENANTRY_", "KEYCLOAK_", "KC_", "OTEL_", "PG")
-_PATH_VARIABLES = ("PATH", "HOME", "VIRTUAL_ENV", "JAVA_HOME")  # where a password such as `postgres` stands by chance
-_COMPLAINT = re.compile(r"(?i)(error|exception|fatal|failed)\S* ?:")
+BUILT_IN_FIELDS = ("package", "cell", "company_name_en")  # those that a command gets beside the blueprint's own
 _LIBPQ = {"host": "PGHOST", "port": "PGPORT", "target_session_attrs": "PGTARGETSESSIONATTRS"}
 _LIBPQ |= {name: f"PG{name.upper()}" for name in ("sslmode", "sslrootcert", "sslcrl")}
 VARIABLES = ["DATABASE_URL", "JDBC_URL", "TENANT_ID", "TENANT_SUBDOMAIN"]
@@ -55,26 +49,46 @@ async def run(
 
     `${NAME}` in the command and in `env` is one of the variables that it is given.
     """
-    given = _variables(target)
+    fields = {
+        variable_of(name): value for name, value in (dict.fromkeys(BUILT_IN_FIELDS, "") | {**target.fields}).items()
+    }
+    own = _variables(target)
+    given = fields | own
+    if faults := fields_in_code(command, fields):
+        raise Permanent(faults[0], "Change the blueprint, restart Tenantry, and retry.")
+    scripts = scripts_in(command)
+    # A shell takes the fields from its environment by itself, and does not read their values as code.
+    arguments = [
+        _filled(each, own) if position in scripts else require_text(each, _filled(each, given))
+        for position, each in enumerate(command)
+    ]
 
-    def filled(text: str) -> str:
-        return VARIABLE.sub(lambda found: given.get(found[1], found[0]), text)
+    async def end_its_sessions() -> None:
+        with suppress(*UNREACHABLE):
+            await lock.execute(_END_ITS_SESSIONS, timeout=10)
 
     title = title or shlex.join(command)
     await lock.execute(_END_ITS_SESSIONS)
     with calls.call(SYSTEM, title) as call, tempfile.TemporaryFile() as output:
-        trace = {name.upper(): value for name, value in calls.trace_headers(call).items()}
-        whole = _inherited(target) | given | trace | {name: filled(value) for name, value in env.items()}
+        whole = running.inherited(target.secrets) | given | running.trace_variables(call)
+        whole |= {name: _filled(value, given) for name, value in env.items()}
         try:
-            status = await _until_it_ends([*map(filled, command)], folder, whole, output, lock, target.time_limit)
+            status = await running.run_to_end(
+                arguments,
+                folder,
+                whole,
+                stdout=output,
+                stderr=output,
+                lock=lock,
+                limit=target.time_limit,
+                after_stopping=end_its_sessions,
+            )
         finally:
-            call.output = _tail(output, given["PGPASSWORD"])
+            call.output = running.tail(output, [given["PGPASSWORD"]])
         call.end(status, f"It exited with {status}." if status else "")
     if status:
         await lock.execute("SELECT")  # if the server has gone, that is the cause
-        lines = [line.strip() for line in call.output.splitlines() if line.strip()] or ["It printed nothing."]
-        said = next((line for line in reversed(lines) if _COMPLAINT.search(line)), lines[-1])
-        cause = f"{title[:100]} exited with {status}: {said[:400]}"
+        cause = f"{title[:100]} exited with {status}: {running.complaint_in(call.output)}"
         remedy = (
             "The command’s output is on the step’s page. Fix the cause, then retry. If you change the blueprint or a "
             "migration, restart Tenantry before you retry."
@@ -82,63 +96,24 @@ async def run(
         raise Permanent(cause, remedy, call.output[-3500:])
 
 
-async def _until_it_ends(
-    command: list[str],
-    folder: Path,
-    env: Mapping[str, str],
-    output: IO[bytes],
-    lock: asyncpg.Connection,
-    limit: timedelta,
-) -> int:
-    # The program inherits the socket that holds the lock. If the worker is killed, nobody starts a second beside it.
-    held = lock._transport.get_extra_info("socket").fileno()
-    try:
-        process = await asyncio.create_subprocess_exec(
-            *command,
-            cwd=folder,
-            env=env,
-            stdin=asyncio.subprocess.DEVNULL,
-            stdout=output,
-            stderr=output,
-            pass_fds=[held],
-            start_new_session=True,
-        )
-    except OSError as error:
-        remedy = "Install it where the workers run, or change the blueprint. Then retry."
-        raise Permanent(f"{command[0]} cannot be started: {error.strerror}.", remedy) from None
-    # A tool that is stopped midway can leave its history dirty. So it runs on when its step is cancelled, as it is when
-    # the worker shuts down, and only the time limit stops it.
-    cancelled = await _wait(process, limit.total_seconds())
-    if process.returncode is None:
-        for signum, seconds in ((signal.SIGTERM, GRACE), (signal.SIGKILL, 5)):
-            with suppress(ProcessLookupError):
-                os.killpg(process.pid, signum)
-            cancelled = await _wait(process, seconds) or cancelled
-        with suppress(*UNREACHABLE):
-            await lock.execute(_END_ITS_SESSIONS, timeout=10)
-    if cancelled:
-        raise cancelled
-    return await process.wait()
+def variable_of(field: str) -> str:
+    return f"TENANT_{field.upper()}"
 
 
-async def _wait(process: asyncio.subprocess.Process, seconds: float) -> asyncio.CancelledError | None:
-    """Waits for the process to end, or for so many seconds. A cancellation meanwhile is returned, not raised."""
-    deadline, cancelled = monotonic() + seconds, None
-    while process.returncode is None and monotonic() < deadline:
-        try:
-            await asyncio.sleep(0.02)
-        except asyncio.CancelledError as error:
-            cancelled = error
-    return cancelled
+def fields_in_code(command: Sequence[str], variables: Collection[str]) -> list[str]:
+    """Returns a sentence for each of these variables that would be filled into the program's name or into a script."""
+    code = [0, *(position for position in sorted(scripts_in(command)) if not is_shell_script(command, position))]
+    return [
+        f"${{{name}}} would make a tenant’s text part of the command’s code. Read it from the environment instead, "
+        "or pass it as an argument of its own."
+        for position in code
+        for name in VARIABLE.findall(command[position])
+        if name in variables
+    ]
 
 
-def _inherited(target: Target) -> dict[str, str]:
-    return {
-        name: value
-        for name, value in os.environ.items()
-        if name in _PATH_VARIABLES
-        or not (name.startswith(_WITHHELD) or any(secret in value for secret in target.secrets))
-    }
+def _filled(text: str, variables: Mapping[str, str]) -> str:
+    return VARIABLE.sub(lambda found: variables.get(found[1], found[0]), text)
 
 
 def _variables(target: Target) -> dict[str, str]:
@@ -159,9 +134,3 @@ def _variables(target: Target) -> dict[str, str]:
         "TENANT_ID": target.tenant_id,
         "TENANT_SUBDOMAIN": target.subdomain,
     }
-
-
-def _tail(output: IO[bytes], password: str) -> str:
-    output.seek(max(0, output.seek(0, os.SEEK_END) - 4 * calls.LONGEST_OUTPUT))
-    text = re.sub(r"\x1b\[[0-9;?]*[A-Za-z]", "", output.read().decode(errors="replace"))
-    return scrub(text, [password], len(text))[-calls.LONGEST_OUTPUT :].strip()

@@ -21,6 +21,7 @@ class Target:
     subdomain: str
     time_limit: timedelta
     secrets: Collection[str] = field(default=(), repr=False)  # Tenantry's, which no command gets
+    fields: Mapping[str, str] = field(default_factory=dict, hash=False)  # the tenant's, by name, such as `package`
 
     @property
     def idle_session_timeout(self) -> str:
@@ -64,7 +65,14 @@ class Tool(ABC):
 
     @property
     def faults(self) -> Sequence[str]:
-        """Mistakes that only a tenant would otherwise meet. They keep no console or worker from starting."""
+        """The faults that it has in a blueprint without fields of its own."""
+        return self.faults_with(())
+
+    def faults_with(self, own_fields: Collection[str]) -> Sequence[str]:
+        """Returns the mistakes that only a tenant would otherwise meet. They keep no console or worker from starting.
+
+        `own_fields` are the names of the blueprint's fields.
+        """
         return ()
 
     @property

@@ -1,0 +1,1 @@
+"""Runs the company's own programs, for migrations and for the blueprint's command steps."""
