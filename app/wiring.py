@@ -136,7 +136,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
     engine = _engine(settings, services, wakeups, bus)
     catalog = Catalog(
         engine,
-        Builder(caller, bus),
+        Builder(caller, bus, settings, services.secrets),
         [saga.name for saga in BUILT_IN],
         provision_tenant,
         (*LABELS, "tenant_id", *(["own_fields"] if services.blueprint.fields else [])),

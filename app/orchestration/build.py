@@ -1,13 +1,15 @@
 """Turns definitions into the engine's sagas and steps."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any
 
 from app.messaging.bus import Bus
 from app.messaging.http import Caller
 from app.orchestration import plugins, remote
+from app.orchestration.blueprint_step import BlueprintStep
+from app.orchestration.command_step import CommandEffect, Workspace, folder_of
 from app.orchestration.document import Definition, ExtraStep, StepDocument
 from app.orchestration.http_step import HttpCall
 from app.orchestration.scope import RESULT, scope_of
@@ -17,6 +19,7 @@ from app.saga.definition import OnFailure, Phase, Retry, Saga, Step, Wait
 from app.saga.run import StepRun
 from app.saga.state import State
 from app.saga.status import Action
+from app.settings import ConfigError, Settings
 
 RETRY = Retry(attempts=4)
 ANSWER_WITHIN = 60
@@ -29,6 +32,8 @@ class Builder:
 
     caller: Caller
     bus: Bus
+    settings: Settings | None = field(default=None, repr=False)  # without them it builds no command step
+    secrets: Collection[str] = field(default=(), repr=False)  # Tenantry's, which no command gets
 
     def saga(self, definition: Definition, version: int) -> Saga[Any]:
         name, phases = definition.orchestration_name, []
@@ -58,10 +63,12 @@ class Builder:
             yield stage
             for each in extra:
                 if each.after in [step.name for step in stage]:
-                    yield from with_followers((self._step(base.name, each, each.seq or 0, base.on_failure, shown),))
+                    step = self._step(base.name, each, each.seq or 0, base.on_failure, shown)
+                    yield from with_followers((BlueprintStep.of(step, each, shown),))
 
         phases = [Phase(p.title, *(each for stage in p.stages for each in with_followers(stage))) for p in base.phases]
-        return replace(base, version=version, phases=phases)
+        of_commands = sum(each.timeout_seconds or ANSWER_WITHIN for each in extra if each.command)
+        return replace(base, version=version, phases=phases, timeout=base.timeout + timedelta(seconds=of_commands))
 
     def errors_in(self, steps: Sequence[StepDocument]) -> Iterator[tuple[str, str]]:
         """Yields an error for whatever this installation's settings and packages do not allow."""
@@ -99,6 +106,11 @@ class Builder:
                     return [HttpCall(self.caller, given, scope_of(given, state, shown), so_far)]
 
                 return replace(step, timeout=within, wants=call)
+            case "command":
+                if not (self.settings and isinstance(given, ExtraStep)):
+                    raise ConfigError(f"{name} is a command step, which only the blueprint can have.")
+                where = Workspace(folder_of(self.settings.blueprint), self.settings.database_url, self.secrets)
+                return replace(step, wants=lambda s: [CommandEffect(where, given, scope_of(given, s, shown), within)])
             case "signal":
                 signal = given.signal or name
                 wait: Wait[Any] = Wait(

@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from operator import not_
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, field_validator, model_validator
 from pydantic.alias_generators import to_camel
 
+from app.commands.arguments import scripts_in
 from app.files import decoded
 from app.orchestration.templates import references
 from app.saga.errors import Invalid
@@ -20,6 +21,10 @@ from app.wording import capitalised, fault_of, place_of
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,63}$")]
 Topic = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_.-]{0,199}$")]
 Seconds = Annotated[float, Field(gt=0, le=366 * 86400)]
+Variable = Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")]
+Argument = Annotated[str, Field(pattern=r"^[^\x00]*$")]
+
+_ROOTS = ("input", "steps", "secrets", "sagaId", "flowId")  # with which a placeholder can begin
 
 
 class Part(BaseModel):
@@ -42,7 +47,7 @@ class StepDocument(Part):
 
     step_name: Name
     seq: int | None = Field(default=None, ge=0, le=1_000_000)  # by default, after the step before it
-    kind: Literal["worker", "http", "signal", "python"] = "worker"
+    kind: Literal["worker", "http", "signal", "python", "command"] = "worker"
     title: str | None = Field(default=None, max_length=100)
     max_retries: int | None = Field(default=None, ge=0, le=100)
     retry_delay_seconds: Seconds | None = None
@@ -58,6 +63,14 @@ class StepDocument(Part):
     signal: Name | None = None  # signal: by default, the step's name
     use: str | None = Field(default=None, max_length=100)  # python: the name of an entry point
 
+    @field_validator("kind")
+    @classmethod
+    def _is_allowed_here(cls, kind: str) -> str:
+        """Whoever can register a definition must not be able to run programs on the workers."""
+        if kind == "command" and not issubclass(cls, ExtraStep):
+            raise ValueError("a step of kind command is allowed only in the blueprint")
+        return kind
+
     @model_validator(mode="after")
     def _fits_its_kind(self) -> Self:
         own = {
@@ -65,11 +78,12 @@ class StepDocument(Part):
             "http": {"do", "undo"},
             "signal": {"signal"},
             "python": {"use"},
+            "command": {"command", "undo_command", "env"},
         }
         for kind, keys in own.items():
-            if kind != self.kind and (stray := [key for key in keys if getattr(self, key)]):
-                raise ValueError(f'{stray[0]} needs kind = "{kind}"')
-        if missing := next((key for key in own[self.kind] & {"do", "use"} if not getattr(self, key)), None):
+            if kind != self.kind and (stray := [key for key in keys if getattr(self, key, None)]):
+                raise ValueError(f'{stray[0].replace("_command", "Command")} needs kind = "{kind}"')
+        if missing := next((key for key in own[self.kind] & {"do", "use", "command"} if not getattr(self, key)), None):
             raise ValueError(f"a step of kind {self.kind} needs {missing}")
         return self
 
@@ -101,6 +115,9 @@ class ExtraStep(StepDocument):
     after: str
     # These are dumped only where they are given, so that a blueprint without them keeps its digest.
     outputs: dict[Name, str] = Field(default={}, exclude_if=not_)  # what the catalog shows of it
+    command: list[Argument] = Field(default=[], exclude_if=not_)  # command
+    undo_command: list[Argument] = Field(default=[], exclude_if=not_)  # command
+    env: dict[Variable, Argument] = Field(default={}, exclude_if=not_)  # command: for both
 
     @model_validator(mode="after")
     def _has_a_result_for_its_outputs(self) -> Self:
@@ -108,9 +125,35 @@ class ExtraStep(StepDocument):
             raise ValueError("outputs need a step with a result, and a step of kind python has none")
         return self
 
+    @model_validator(mode="after")
+    def _keeps_values_out_of_code(self) -> Self:
+        for key, command in self.commands.items():
+            if any(references(command[0])):
+                raise ValueError(f"{key} cannot have a placeholder in the name of its program")
+            scripts = [command[position] for position in scripts_in(command)]
+            if used := next((".".join(path) for path in references(scripts) if path[0] in _ROOTS), None):
+                raise ValueError(
+                    f"{key} has ${{{used}}} in a script, where a tenant’s text would become code. "
+                    f'Set env = {{ NAME = "${{{used}}}" }}, and read that variable in the script'
+                )
+        return self
+
+    @property
+    def has_undo(self) -> bool:
+        return bool(self.undo_command) if self.command else super().has_undo
+
+    @property
+    def commands(self) -> dict[str, list[str]]:
+        return {key: each for key, each in (("command", self.command), ("undoCommand", self.undo_command)) if each}
+
     @property
     def templates(self) -> dict[str, Any]:
-        return super().templates | {"outputs": self.outputs}
+        """A script is left as it is, so that it can use its own `${NAME}`."""
+        arguments = {
+            key: [each for position, each in enumerate(command) if position not in scripts_in(command)]
+            for key, command in self.commands.items()
+        }
+        return super().templates | arguments | {"env": self.env, "outputs": self.outputs}
 
 
 class Definition(Part):
@@ -197,12 +240,12 @@ def order_errors(stages: Sequence[Sequence[StepDocument]]) -> Iterator[tuple[str
 
 def _reference_errors(step: StepDocument, earlier: set[str]) -> Iterator[tuple[str, str]]:
     for place, template in step.templates.items():
-        known = earlier | ({step.step_name} if place.startswith(("undo", "outputs")) else set())
+        known = earlier | ({step.step_name} if place.startswith(("undo", "env", "outputs")) else set())
         for root, *rest in references(template):
             where = f"steps.{step.step_name}.{place}"
             if place == "outputs" and root not in ("input", "steps"):
                 yield where, f"${{{root}}} cannot be used in an output. Use input or steps."
-            elif root not in ("input", "steps", "secrets", "sagaId", "flowId"):
+            elif root not in _ROOTS:
                 yield where, f"${{{root}}} is not known. Use input, steps, secrets, sagaId or flowId."
             elif root == "steps" and not (rest and rest[0] in known):
                 yield where, "It can use only the results of steps that have ended before it."

@@ -8,7 +8,7 @@ from urllib.parse import unquote, urlsplit
 
 from app.messaging.http import Caller, Reply
 from app.orchestration.document import Call, StepDocument
-from app.orchestration.scope import RESULT
+from app.orchestration.scope import RESULT, UndoByHand
 from app.orchestration.templates import filled, filled_text, filled_url, references
 from app.saga.errors import NotYet, Permanent, Transient
 from app.saga.resource import Consequence, Fate, Resource
@@ -57,11 +57,9 @@ class HttpCall(Resource):
             return
         name = self.step.step_name
         if self._lacks_the_result:
-            raise Permanent(
+            raise UndoByHand(
                 f"{name} may have taken effect, but its result never came, and its undo needs that.",
-                f"Look in that service for Idempotency-Key {self._key('do')}, and undo it there. "
-                "Then choose “I have undone this by hand”, and the earlier steps are undone too.",
-                action="mark-undone",
+                f"Look in that service for Idempotency-Key {self._key('do')}, and undo it there.",
             )
         reply = await self._send("undo")
         if reply.status not in (404, 410):
@@ -74,7 +72,7 @@ class HttpCall(Resource):
 
     async def preview_undo(self) -> list[Consequence]:
         if self._lacks_the_result:
-            why = "Its result never came, and its undo needs that. The undo will stop here for you to do it by hand."
+            why = "Its result never came, and its undo needs that. You will have to undo it by hand."
             return [Consequence(Fate.IRREVERSIBLE, self.describe(), why)]
         if self.step.undo:
             return [Consequence(Fate.REMOVED, self.describe(), f"By {self._shown('undo')}.")]

@@ -4,10 +4,20 @@ from typing import Any
 
 from app.orchestration.document import StepDocument
 from app.orchestration.templates import references
+from app.saga.errors import Permanent
 from app.saga.run import Json
 from app.saga.state import State
 
 PAYLOAD, STEP_DATA, RESULT = "payload", "stepData.", "result."  # keys, and beginnings of keys, in a run's state
+
+
+class UndoByHand(Permanent):
+    """An undo that no retry can perform, since it lacks the result of its step."""
+
+    def __init__(self, cause: str, advice: str) -> None:
+        then = "Then choose “I have undone this by hand”, and the earlier steps are undone too."
+        super().__init__(cause, f"{advice} {then}", action="mark-undone")
+        self.note = f"{cause} {advice}"  # for a run that goes on without the undo
 
 
 def state_for(payload: Json) -> Json:
@@ -29,7 +39,7 @@ def scope_of(step: StepDocument, state: State[Any], shown: tuple[str, ...]) -> J
     else:
         given = state.get(STEP_DATA + (step.input or step.step_name))
     named = {path[1] for path in references(step.model_dump()) if path[0] == "steps" and path[1:]}
-    results = {name: state.get(RESULT + name) for name in named if RESULT + name in state.run.state}
+    results = {name: state.get(RESULT + name) for name in named if RESULT + name in state.all_values}
     return {
         "input": {} if given is None else given,
         "steps": results,

@@ -56,6 +56,27 @@ def filled_url(template: str, scope: Json) -> str:
     return str(_value(whole[1], scope)) if whole else _PLACEHOLDER.sub(part, template)
 
 
+def filled_argument(template: str, scope: Json) -> str:
+    """Fills in the placeholders of a command's argument. An object or a list becomes JSON."""
+
+    def part(found: re.Match[str]) -> str:
+        value = _value(found[1], scope)
+        text = value if isinstance(value, str) else json.dumps(value)
+        # Any of these would make a path or a name that of something else, such as the folder of all tenants.
+        if value is None or text.strip() in ("", ".") or ".." in text.split("/"):
+            raise Permanent(f"{found[0]} is “{text[:60]}”, which cannot be used in an argument.", _CHECK, clean=True)
+        return text
+
+    return _PLACEHOLDER.sub(part, template)
+
+
+def filled_variable(template: str, scope: Json) -> str:
+    """Fills in the placeholders of an environment variable, in which null is the empty text."""
+    return _PLACEHOLDER.sub(
+        lambda found: "" if _value(found[1], scope) is None else filled_text(found[0], scope), template
+    )
+
+
 def _value(path: str, scope: Json) -> Any:
     value: Any = scope
     for key in path.strip().split("."):

@@ -1,17 +1,22 @@
 """The steps that a later version or the blueprint has added to provision-tenant, as they concern an existing tenant."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
+from app.orchestration.blueprint_step import BlueprintStep
 from app.saga.definition import Saga, Step
 from app.saga.errors import Refused
 from app.saga.inventory import Entry, Inventory
-from app.saga.resource import Resource
+from app.saga.resource import Difference, Resource, Wrapper
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
+from app.saga.status import StepStatus
 from app.tenants import records
+from app.tenants.provision.run_once import RunOnce, is_comparable, state_for_step
 from app.tenants.provision.state import TenantState
+from app.tenants.provision.step_records import records_in
 from app.tenants.spec import AS_BUILT, changeable_values
 
 # The steps of provision-tenant's first version. Repairs and offboardings deal with each of these by name. Any other
@@ -50,6 +55,7 @@ async def learn_versions(engine: Engine, *versions: int) -> None:
 async def first_run_if_needed(t: TenantState) -> Run | None:
     """Returns the run that created the tenant, if any added step concerns the tenant."""
     recorded = [entry.applied["version"] for entry in _recorded(t.inventory).values()]
+    recorded += [record.version for record in records_in(t.inventory.entries.values()).values()]
     versions = {_built_with(t), t.engine.newest[records.PROVISION_TENANT], *recorded}
     if versions == {1}:
         return None
@@ -70,16 +76,22 @@ class AddedSteps:
     first_run: Run | None
 
     def resources(self) -> list[Resource]:
-        """Returns what the steps want."""
-        by_step = self._resources_of(self._built_with, self._newer) if self.first_run else {}
-        return [each for resources in by_step.values() for each in resources]
+        """Returns what the steps want, in the order of the steps."""
+        if self.first_run is None:
+            return []
+        steps, once = self._built_with | self._newer, self._run_once(self.first_run)
+        return [
+            each
+            for name, resources in self._resources_of(self._built_with, self._newer).items()
+            for each in (*_given_its_time(steps[name], resources), *([once[name]] if name in once else []))
+        ]
 
     def record_newer(self, differing: Collection[str]) -> set[str]:
         """Enters the newer steps in the inventory, so that offboarding finds them even if the blueprint drops them.
 
         It takes the keys of the resources that differ, and returns those of the steps that have never been complete.
         """
-        version, never_complete = self.t.engine.newest[records.PROVISION_TENANT], set[str]()
+        version, never_complete = self._newest_version, set[str]()
         for name, resources in self._resources_of({}, self._newer).items():
             keys, entry = {each.stable_key for each in resources}, _recorded(self.t.inventory).get(name)
             was_complete = keys.isdisjoint(differing) or bool(entry and entry.applied["was_complete"])
@@ -93,11 +105,39 @@ class AddedSteps:
         """Returns what each step may have made, by the step's name, in the order in which it was made."""
         if self.first_run is None:
             return {}
-        performed = {name: step for name, step in self._built_with.items() if name in self.first_run.to_undo()}
+        made = self.first_run.to_undo()
+        performed = {name: self._for_undo(step) for name, step in self._built_with.items() if name in made}
         entries = _recorded(self.t.inventory).items()
-        return self._resources_of(
+        by_step = self._resources_of(
             performed, {name: self._in(entry.applied["version"])[name] for name, entry in entries}
         )
+        for name, record in records_in(self.t.inventory.entries.values()).items():
+            step = self._for_undo(self._in(record.version)[name])
+            if isinstance(step, BlueprintStep):
+                comparable = [each for each in by_step.pop(name, []) if is_comparable(each)]
+                by_step[name] = [*comparable, RunOnce(self.t, self.first_run, step, record.version)]
+        return by_step
+
+    def _run_once(self, first_run: Run) -> dict[str, RunOnce]:
+        """Returns a resource for each of the blueprint's steps that cannot be compared and did not build the tenant."""
+        found: dict[str, RunOnce] = {}
+        skipped = [name for name, step in first_run.steps.items() if step.status is StepStatus.SKIPPED]
+        for name, step in self._in(self._newest_version).items():
+            if isinstance(step, BlueprintStep) and (name not in self._built_with or (step.is_call and name in skipped)):
+                resource = RunOnce(self.t, first_run, step, self._newest_version, dict(found))
+                found |= {} if resource.is_empty else {name: resource}
+        return found
+
+    def _for_undo(self, step: Step[TenantState]) -> Step[TenantState]:
+        """Returns the step's newest definition if that makes the same, so that an undo can be added or corrected."""
+        newest = self._in(self._newest_version).get(step.name)
+        if isinstance(step, BlueprintStep) and isinstance(newest, BlueprintStep) and newest.does_the_same_as(step):
+            return newest
+        return step
+
+    @property
+    def _newest_version(self) -> int:
+        return self.t.engine.newest[records.PROVISION_TENANT]
 
     @property
     def _built_with(self) -> Steps:
@@ -105,8 +145,7 @@ class AddedSteps:
 
     @property
     def _newer(self) -> Steps:
-        newest = self._in(self.t.engine.newest[records.PROVISION_TENANT])
-        return {name: step for name, step in newest.items() if name not in self._built_with}
+        return {name: step for name, step in self._in(self._newest_version).items() if name not in self._built_with}
 
     def _in(self, version: int) -> Steps:
         return added_in(provisioning_saga(self.t.engine, version))
@@ -116,7 +155,7 @@ class AddedSteps:
         inventory = self.t.inventory
         as_built = self._state_with(self.t.all_values.get(AS_BUILT, {}), replace(inventory, adoptable=None))
         return {name: list(step.resources(as_built)) for name, step in built_with.items()} | {
-            name: _comparable(step.resources(self._state_with(self._given_to(name), inventory)))
+            name: list(filter(is_comparable, step.resources(self._state_with(self._given_to(name), inventory))))
             for name, step in newer.items()
         }
 
@@ -125,10 +164,33 @@ class AddedSteps:
         return dict(entry.applied["values"]) if entry else changeable_values(self.t.all_values)
 
     def _state_with(self, values: Json, inventory: Inventory) -> TenantState:
-        state = TenantState(self.first_run, self.t.engine, self.t.all_values | values)
-        state.inventory = inventory
-        state.realm = replace(self.t.realm, inventory=inventory)  # which knows where a renamed realm is
-        return state
+        return state_for_step(self.t, self.first_run, values, inventory)
+
+
+@dataclass(frozen=True)
+class _WithTime(Wrapper):
+    """A resource that brings its own step's time limit to the one step in which a repair applies all added steps."""
+
+    time_limit: timedelta
+
+    @property
+    def extra_time(self) -> timedelta:
+        return self.inner.extra_time + self.time_limit
+
+    async def compare(self) -> list[Difference]:
+        return await self.inner.compare()
+
+    async def ensure(self) -> Json:
+        return await self.inner.ensure()
+
+    async def ensure_after(self, review: Callable[[list[Difference]], None]) -> Json:
+        return await self.inner.ensure_after(review)
+
+
+def _given_its_time(step: Step[TenantState], resources: list[Resource]) -> list[Resource]:
+    if step.timeout <= Step.timeout:
+        return resources
+    return [_WithTime(each, step.timeout) for each in resources]
 
 
 def _built_with(t: TenantState) -> int:
@@ -138,8 +200,3 @@ def _built_with(t: TenantState) -> int:
 
 def _recorded(inventory: Inventory) -> dict[str, Entry]:
     return {key.removeprefix(_ADDED): entry for key, entry in inventory.entries.items() if key.startswith(_ADDED)}
-
-
-def _comparable(resources: Sequence[Resource]) -> list[Resource]:
-    """Returns the resources that can be compared. A plain call or message cannot, so no plan can bring it."""
-    return [each for each in resources if type(each).compare is not Resource.compare]

@@ -5,7 +5,7 @@ from typing import Any
 
 from app.access.roles import Permission
 from app.saga.definition import Saga
-from app.saga.resource import Consequence, Fate, Resource
+from app.saga.resource import Consequence, Fate
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.status import StepStatus
@@ -20,6 +20,7 @@ from app.tenants.operations.offboard.saga import (
 )
 from app.tenants.provision import added_steps, invoice
 from app.tenants.provision.handover import OUT_OF_REACH
+from app.tenants.provision.run_once import undo_preview_of
 from app.tenants.records import TenantRecord
 from app.tenants.spec import DatabaseSource, Stage
 
@@ -54,7 +55,7 @@ def _taken_over_from(saga: Saga[Any], abandoned: Run) -> Json:
 async def _add_consequences(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
     t, database = await OffboardingState.load(engine, tenant.spec), tenant.spec.database
     added = [each for made in reversed(t.added_steps.resources_to_undo().values()) for each in made]
-    lines = [line for resource in added for line in await _preview_undo(resource)]
+    lines = [line for resource in added for line in await undo_preview_of(resource)]
     lines += [line for resource in t.everything for line in await resource.preview_undo()]
     if database.source is DatabaseSource.LEGACY:
         lines.append(Consequence(Fate.KEPT, f"Database {tenant.database}", NOT_OURS.reason))
@@ -66,14 +67,6 @@ async def _add_consequences(engine: Engine, tenant: TenantRecord, prepared: Prev
         lines += await invoice.create_invoice.preview_undo(t)
     until_then = "Until the grace period ends, compensating restores everything."
     return replace(prepared, consequences=[*lines, Consequence(Fate.IRREVERSIBLE, "The deletion", until_then)])
-
-
-async def _preview_undo(resource: Resource) -> list[Consequence]:
-    """A plug-in's resource may remove something without saying what. Then its description has to do."""
-    kind = type(resource)
-    if kind.preview_undo is Resource.preview_undo and kind.remove is not Resource.remove:
-        return [Consequence(Fate.REMOVED, resource.describe())]
-    return await resource.preview_undo()
 
 
 OFFBOARD = Operation(

@@ -10,10 +10,11 @@ from app.erp.database import TenantDatabase
 from app.erp.server import ERP_SERVER
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Realm
+from app.orchestration.scope import UndoByHand
 from app.saga.commit import Commit
 from app.saga.errors import Transient
 from app.saga.resource import Fate, Resource, Wrapper
-from app.saga.run import Json
+from app.saga.run import NOTE, Json
 from app.tenants import inventory, lifecycle, next_check, records
 from app.tenants.invoicing import issue_and_void, payments, subscriptions
 from app.tenants.spec import Stage
@@ -38,13 +39,19 @@ class Deleted(Wrapper):
 
 
 class Undone(Wrapper):
-    """The reversal of a resource, as the undo of the step that created it would do it."""
+    """The reversal of a resource, as the undo of the step that created it would do it.
+
+    One that only a person can undo leaves a note, since no retry would ever let the offboarding go on.
+    """
 
     def describe(self) -> str:
         return f"Undone: {self.inner.describe()}"
 
     async def ensure(self) -> Json:
-        await self.inner.remove()
+        try:
+            await self.inner.remove()
+        except UndoByHand as left:
+            return {NOTE + self.stable_key: left.note}
         return {}
 
     async def record(self, tx: Commit) -> Json:

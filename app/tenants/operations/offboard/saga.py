@@ -21,6 +21,7 @@ from app.tenants.operations.offboard.resources import AccessSnapshot, Deleted, D
 from app.tenants.provision import groups
 from app.tenants.provision.added_steps import added_in
 from app.tenants.provision.existing import ExistingTenant
+from app.tenants.provision.run_once import RunOnce
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.provision.state import TenantState
 from app.tenants.spec import DatabaseSource, Origin, Stage
@@ -113,8 +114,13 @@ def completed(t: OffboardingState) -> list[Resource]:
 
 def _undoing(own: Step[TenantState]) -> Step[OffboardingState]:
     def wants(t: OffboardingState) -> list[Resource] | Skip:
-        made = t.added_steps.resources_to_undo().get(own.name)
-        return Skip("It had made nothing.") if made is None else [*map(Undone, reversed(made))]
+        """What the tenant got after it was built may depend on this step, so any that is left is undone first."""
+        by_step = t.added_steps.resources_to_undo()
+        if own.name not in by_step:
+            return Skip("It had made nothing.")
+        later = [each for made in by_step.values() for each in made if isinstance(each, RunOnce)]
+        made = [each for each in by_step[own.name] if not isinstance(each, RunOnce)]
+        return [*map(Undone, reversed([*made, *later]))]
 
     return Step(
         f"Undo{own.name}",
@@ -170,6 +176,7 @@ offboard_tenant: Saga[OffboardingState] = Saga(
     "Offboard a tenant",
     version=2,
     state=OffboardingState,
+    timeout=timedelta(hours=12),  # the blueprint limits the undo of its own steps
     searchable=records.SEARCHABLE,
     on_status=_follow_status,
     # An operator may help it along. Whether it happens is for an admin to say.
