@@ -106,7 +106,7 @@ def test_self_approval_goes_by_who_someone_is_and_not_by_their_name(lab):
     page = post("nora", "id-1", "/access/new", **wish).headers["location"]
     request = lab.api.request_becomes(page.rpartition("/")[2], "APPROVAL_REQUESTED")
 
-    assert "Nobody%20approves" in post("nora.haddad", "id-1", f"{page}/approve").headers["set-cookie"]
+    assert "Nobody%20can%20approve" in post("nora.haddad", "id-1", f"{page}/approve").headers["set-cookie"]
     post("nora", "id-2", f"{page}/approve")
 
     lab.api.request_becomes(request, "PROVISIONED")
