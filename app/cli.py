@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import json
 import os
 import shlex
 import shutil
@@ -190,6 +191,7 @@ def init(folder: Path) -> None:
 @click.argument("path", metavar="BLUEPRINT", type=click.Path(path_type=Path))
 def check(path: Path) -> None:
     """Check a blueprint and its files, and say what will be left out. It needs no settings and no server."""
+    from app.blueprint import overlay_checks
     from app.blueprint.loading import load_blueprint
     from app.orchestration.catalog import require_in_order
     from app.tenants.provision.saga import provision_tenant
@@ -199,12 +201,12 @@ def check(path: Path) -> None:
         require_in_order(loaded.steps, provision_tenant)
     except ConfigError as error:
         raise click.ClickException(str(error)) from None
-    tools = loaded.erp.tools
+    tools = loaded.migration_tools
     for schema, tool in tools.items():
         click.echo(f"The {schema} schema: " + "\n".join(tool.outline))
         if tool.missing_program:
             click.echo(f"Warning: {tool.missing_program} is not installed on this machine. The workers need it.")
-    for notice in loaded.notices:
+    for notice in (*loaded.notices, *overlay_checks.conflicts_in(loaded)):
         click.echo(notice)
     if faults := [f"The {schema} schema: {fault}" for schema, tool in tools.items() for fault in tool.faults]:
         raise click.ClickException("\n".join(faults))
@@ -214,10 +216,11 @@ def check(path: Path) -> None:
 @main.command()
 @click.argument("path", metavar="BLUEPRINT", type=click.Path(path_type=Path))
 @_OF_UP
-def plan(path: Path, data_dir: Path) -> None:
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object, for a program to read.")
+def plan(path: Path, data_dir: Path, as_json: bool = False) -> None:
     """Say what a roll-out of a blueprint would change and remove, and in how many tenants. It changes nothing."""
     from app import install
-    from app.keycloak.realm_file.support import require_installed
+    from app.blueprint import overlay_checks
     from app.saga.errors import Transient
     from app.tenants.fleet.plan import plan
     from app.wiring import wired
@@ -226,13 +229,12 @@ def plan(path: Path, data_dir: Path) -> None:
         logs.configure("WARNING")
         async with wired(load_settings(**_settings_in(data_dir) | {"blueprint": path})) as tenantry:
             await install.require_migrated(tenantry.db)
-            file = tenantry.blueprint.realm.file
             for cell in tenantry.services.cells.values():
                 with suppress(Transient):  # its tenants are listed as not looked at
-                    await require_installed(cell.keycloak, file.realm, file.resources)
+                    await overlay_checks.require_installed(tenantry.blueprint, cell.keycloak)
             await tenantry.catalog.extend_in_memory(tenantry.blueprint.steps)
             found = await plan(tenantry.engine)
-        click.echo("\n".join(found.as_text()))
+        click.echo(json.dumps(found.as_json(), indent=2) if as_json else "\n".join(found.as_text()))
         if not found.is_whole:
             raise ConfigError("Some tenants could not be checked, so this plan is incomplete.")
 

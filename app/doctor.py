@@ -8,13 +8,13 @@ import httpx
 import sqlalchemy as sa
 
 from app import http_client, install, trials
+from app.blueprint import overlay_checks
 from app.blueprint.parts import Part
 from app.cells import MAIN
 from app.database.connect import UNREACHABLE
 from app.erp.server import ERP_SERVER
 from app.keycloak import service_account
 from app.keycloak.admin import KEYCLOAK
-from app.keycloak.realm_file.support import require_installed
 from app.keycloak.realms import Themes
 from app.messaging.brokers.base import BROKER
 from app.saga.errors import Permanent, StepError, Transient
@@ -42,7 +42,7 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
         "database": ("The database answers and is migrated", partial(install.require_migrated, tenantry.db)),
         **{name: (f"{each.title} answers", each.probe) for name, each in tenantry.engine.dependencies.items()},
     }
-    if tenantry.blueprint.erp.tools:
+    if tenantry.blueprint.migration_tools:
         first["migrations"] = ("The blueprint’s migrations can be run from here", partial(_runnable, tenantry))
     further: dict[str, dict[str, Check]] = {
         "database": {
@@ -66,7 +66,6 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
 
 def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
     services, blueprint, addresses = tenantry.services.in_cell(cell.name), tenantry.blueprint, cell.addresses
-    file = blueprint.realm.file
     keycloak: dict[str, Check] = {
         f"The service account has the role {service_account.ROLE}": partial(
             service_account.require_role, cell.keycloak
@@ -76,9 +75,9 @@ def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
         "Keycloak’s issuer is its public address": partial(_issuer, cell),
         "Keycloak can send mail": partial(trials.have_keycloak_send_a_mail, services),
     }
-    if blueprint.realm.template:
+    if blueprint.realm.template or any(each.realm for each in blueprint.overlays):
         keycloak["Keycloak has every provider and theme that the realm file names"] = partial(
-            require_installed, cell.keycloak, file.realm, file.resources
+            overlay_checks.require_installed, blueprint, cell.keycloak
         )
     if cell.name == MAIN:
         keycloak["The owners’ and operators’ realms are set up"] = partial(_realms, tenantry)
@@ -106,7 +105,7 @@ async def _tried(check: Check, tenantry: Tenantry) -> str | None:
 
 
 async def _runnable(tenantry: Tenantry) -> None:
-    tools = tenantry.blueprint.erp.tools.values()
+    tools = tenantry.blueprint.migration_tools.values()
     missing = [f"{tool.missing_program} is not installed." for tool in tools if tool.missing_program]
     if faults := [*missing, *(fault for tool in tools for fault in tool.faults)]:
         raise Permanent(" ".join(faults))

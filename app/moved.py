@@ -16,6 +16,7 @@ from typing import Any
 # A released module, with the modules that have its contents now. Importing it gives the first of them, and a name that
 # the first lacks is looked up in the others. A module that still exists is the first of its own list.
 MOVED = {
+    "app.web.api.tenants": ["app.web.api.tenants", "app.web.api.catalog"],
     "app.saga.decide": ["app.saga.deciding.decide"],
     "app.saga.advance": ["app.saga.deciding.advance"],
     "app.saga.turn": ["app.saga.deciding.decision_builder"],

@@ -2,6 +2,7 @@
 
 import hashlib
 import hmac
+import ipaddress
 import json
 from collections.abc import Iterable
 from pathlib import Path
@@ -59,6 +60,17 @@ def _postgres(value: str) -> str:
     return value
 
 
+def _ip_and_port(value: str) -> str:
+    try:
+        address = urlsplit(f"//{value}")
+        _ = ipaddress.ip_address(address.hostname or ""), address.port
+    except ValueError:
+        raise ValueError(
+            "must be an IP address, perhaps with a port, such as 192.0.2.53 or [2001:db8::53]:53"
+        ) from None
+    return value
+
+
 def _json(value: Any) -> Any:
     return json.loads(value) if isinstance(value, str) else value
 
@@ -103,6 +115,7 @@ class Settings(BaseSettings):
     register_by_message: bool = False  # whoever can publish to the broker may then define sagas
     http_allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     http_secrets: Annotated[dict[str, Annotated[str, Field(min_length=8)]], NoDecode, BeforeValidator(_json)] = {}
+    dns_server: Annotated[str, AfterValidator(_ip_and_port)] | None = None  # for the proof of a tenant's domain
     worker_concurrency: int = Field(default=50, ge=1)  # runs in each cell
     keycloak_limit: int = Field(default=8, ge=1)  # steps that may call it at a time, over all workers
     erp_limit: int = Field(default=8, ge=1)

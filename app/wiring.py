@@ -208,6 +208,7 @@ def _services(settings: Settings) -> Services:
         secret_variables=variables,
         event_topics=[announcing.TOPIC, *([TENANT_WEBHOOK] if settings.webhook_url else [])],
         secrets=worth_scrubbing([*settings.secrets(), *of_cells, *variables.values()]),
+        dns_server=settings.dns_server,
     )
 
 

@@ -20,6 +20,7 @@ from app.saga.storage import pruning, run_store, tallies
 from app.tasks import cancel_all
 from app.tenants import next_check, placement
 from app.tenants.fleet import drift, rollouts
+from app.tenants.operations.domain.verification import Verifier
 from app.wiring import Tenantry
 from jobs.loops import logged, repeat
 from jobs.slots import Slots
@@ -67,6 +68,7 @@ class Worker:
                 group.create_task(repeat(self.check_dependencies, CHECK_EVERY)),
                 group.create_task(repeat(lambda: placement.place_waiting(self.engine), SWEEP_EVERY)),
                 *(group.create_task(repeat(partial(self.check_for_drift, cell), SWEEP_EVERY)) for cell in cells),
+                group.create_task(repeat(Verifier(self.engine).verify_due, SWEEP_EVERY)),
                 group.create_task(repeat(self.run_maintenance, MAINTENANCE_EVERY)),
             ]
             log.info("worker started")

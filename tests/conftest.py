@@ -41,6 +41,7 @@ def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
     parser.addoption("--system-postgres", action="store_true", help="also try the system's PgBouncer and PostgreSQL")
     parser.addoption("--migration-tools", action="store_true", help="also compare with Flyway and other real tools")
+    parser.addoption("--domain-tools", action="store_true", help="also try tenants' domains, with dnsmasq and Caddy")
     parser.addoption("--brokers", default="redis", help="of redis, rabbitmq and kafka, with commas between them")
 
 
@@ -55,7 +56,7 @@ def pytest_collection_modifyitems(config, items):
     The quick tier runs by default. Naming a path or an optional server chooses from both tiers, as `--all` does.
     """
     chosen = config.getoption("--brokers").split(",")
-    chosen += [name for name in ("system-postgres", "migration-tools") if config.getoption(f"--{name}")]
+    chosen += [name for name in ("system-postgres", "migration-tools", "domain-tools") if config.getoption(f"--{name}")]
     items[:] = [item for item in items if all(mark.args[0] in chosen for mark in item.iter_markers("only"))]
     names_more = config.args_source == pytest.Config.ArgsSource.ARGS or chosen != ["redis"]
     if config.getoption("--slow"):

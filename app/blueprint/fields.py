@@ -1,11 +1,12 @@
 """The fields of an order: the built-in ones, and the company's own."""
 
 import re
+from typing import Annotated, Self
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from app.blueprint.parts import Part
-from app.blueprint.section import Section, Text
+from app.blueprint.section import Section, Text, as_text, is_unset
 
 LABELS = {
     "subdomain": "Subdomain",
@@ -39,6 +40,7 @@ class OwnField(Section):
     choices: list[Text] = []
     pattern: str = ""
     required: bool = False
+    default: Annotated[str, BeforeValidator(as_text)] = Field(default="", max_length=200, exclude_if=is_unset)
 
     @field_validator("name")
     @classmethod
@@ -55,3 +57,17 @@ class OwnField(Section):
         except re.error as error:
             raise ValueError(f"is no regular expression: {error}") from None
         return pattern
+
+    @model_validator(mode="after")
+    def _default_is_valid(self) -> Self:
+        if self.default and (fault := self.why_not(self.default)):
+            raise ValueError(f"default: {fault}")
+        return self
+
+    def why_not(self, value: str) -> str | None:
+        """Says why no tenant can have this value."""
+        if self.choices and value not in self.choices:
+            return f"{value} is none of the choices of {self.name}: {', '.join(self.choices)}"
+        if self.pattern and not re.fullmatch(self.pattern, value):
+            return f"{value} does not match the pattern of {self.name}"
+        return None

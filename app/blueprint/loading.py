@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from app.blueprint import overlay_checks
 from app.blueprint.model import Blueprint
 from app.blueprint.realm import FromEnvironment
 from app.cells import MAIN
@@ -22,12 +23,15 @@ def load_blueprint(path: Path | None = None, app_url: str | None = None, cells: 
     path = path / "blueprint.toml" if path and path.is_dir() else path or DEFAULT
     try:
         values = read_toml(path) | ({"app_url": app_url} if app_url else {})
-        return Blueprint.model_validate(values, context={"base": path.resolve().parent, "cells": cells})
+        blueprint = Blueprint.model_validate(values, context={"base": path.resolve().parent, "cells": cells})
     except ValidationError as error:
         faults = "\n".join(listed([each]) for each in error.errors())
         raise ConfigError(f"The blueprint {path} is not valid.\n{faults}") from None
     except ValueError as error:
         raise ConfigError(f"The blueprint {error}") from None
+    if faults := "\n".join(overlay_checks.faults_in(blueprint)):
+        raise ConfigError(f"The blueprint {path} is not valid.\n{faults}")
+    return blueprint
 
 
 def secret_variables(blueprint: Blueprint) -> dict[str, str]:

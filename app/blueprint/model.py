@@ -1,7 +1,7 @@
 """The blueprint as a whole, and its smaller sections."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Any, Self
@@ -14,12 +14,15 @@ from pydantic import AfterValidator, AliasChoices, Field, field_validator, model
 from app.blueprint import parts
 from app.blueprint.email_templates import EmailTemplates
 from app.blueprint.erp import Erp
+from app.blueprint.features import Features
 from app.blueprint.fields import CELL, LABELS, LANGUAGE, PART_OF, OwnField
+from app.blueprint.overlays import Overlay
 from app.blueprint.parts import Part
 from app.blueprint.realm import Realm
-from app.blueprint.section import PLACEHOLDER, Folder, Name, Section, Span, Text, an_address, require_known
+from app.blueprint.section import PLACEHOLDER, Folder, Name, Section, Span, Text, an_address, is_unset, require_known
 from app.blueprint.terms import DATABASE_TERMS, ERP_TERMS, Terms
 from app.cells import MAIN
+from app.erp.migrating.tool import Tool
 from app.orchestration.document import ExtraStep
 
 Money = Annotated[Decimal, Field(ge=0, max_digits=12, decimal_places=3)]
@@ -116,6 +119,8 @@ class Blueprint(Section):
     erp: Erp = Field(default=Erp(), validation_alias=AliasChoices("database", "erp"))
     fields: list[OwnField] = Field(default=[], max_length=50)
     steps: list[ExtraStep] = []
+    features: Features = Field(default={}, exclude_if=is_unset)
+    overlays: list[Overlay] = Field(default=[], max_length=100, exclude=True)
     _cells: Sequence[str] = (MAIN,)
 
     def model_post_init(self, context: Any) -> None:
@@ -163,6 +168,20 @@ class Blueprint(Section):
         self.mail.email_templates.validate(sample | {"invoice": lambda: _AN_INVOICE})
         return self
 
+    @model_validator(mode="after")
+    def _read_the_overlays(self) -> Self:
+        for number, overlay in enumerate(self.overlays):
+            try:
+                if overlay.name in [each.name for each in self.overlays[:number]]:
+                    raise ValueError("two overlays have this name")
+                if overlay.migrations and not self.has(Part.ERP):
+                    raise ValueError("migrations: need a [database] section")
+                overlay.require_known(self.fields, list(self.packages), self.features)
+                overlay.read_fragment(self.realm.variables)
+            except ValueError as error:
+                raise ValueError(f"overlays.{overlay.name}: {error}") from None
+        return self
+
     @cached_property
     def parts(self) -> frozenset[Part]:
         realm, stated = self.realm, self.realm.model_fields_set
@@ -203,13 +222,30 @@ class Blueprint(Section):
     @property
     def notices(self) -> list[str]:
         """Notices of what is left out of the blueprint's files, or added to them."""
-        return [*self.realm.file.notices, *(notice for tool in self.erp.tools.values() for notice in tool.notices)]
+        of_overlays = (notice for each in self.overlays for notice in each.fragment.notices)
+        of_tools = (notice for tool in self.migration_tools.values() for notice in tool.notices)
+        return [*self.realm.file.notices, *of_overlays, *of_tools]
+
+    @property
+    def migration_tools(self) -> dict[str, Tool]:
+        """The tool of each history of the company's own migrations. An overlay's goes by the overlay's name."""
+        return self.erp.tools | {each.name: each.tool for each in self.overlays if each.tool}
+
+    @property
+    def defaults(self) -> dict[str, str]:
+        """The default of each own field that has one."""
+        return {each.name: each.default for each in self.fields if each.default}
+
+    def overlays_for(self, value_of: Callable[[str], str]) -> list[Overlay]:
+        """Returns the overlays of the tenant that has these values, in the order in which they are merged."""
+        return [each for each in self.overlays if each.matches(value_of)]
 
     @cached_property
     def digest(self) -> str:
         """A checksum that changes with the file and its realm file, and with each new migration or seed row."""
         own = self.model_dump_json(exclude={"erp": True, "realm": {"template"}, "mail": {"templates"}})
         contents = [sorted(self.parts), self.realm.file.digest, *self.erp.contents]
+        contents += [each.contents for each in self.overlays]
         return hashlib.sha256(f"{own}{contents}".encode()).hexdigest()[:16]
 
     @property

@@ -6,9 +6,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from app.blueprint.section import Existing, Name, Section, Text
-from app.keycloak.realm_file import reading
+from app.keycloak.realm_file import reading, values
 from app.keycloak.realm_file.model import group_at
 from app.keycloak.realm_file.reading import RealmFile
+from app.saga.run import Json
 
 ADMIN_GROUP, ADMIN_ROLE = "admin", "tenant-admin"
 
@@ -99,13 +100,23 @@ class Realm(Section):
         return [group_at(path, self.file.resources).escaped_path for path in self.owners_paths]
 
     @property
+    def settings(self) -> Json:
+        """The realm settings that this section gives, as an export has them."""
+        stated, seconds = self.model_fields_set, self.event_expiry_days * 86400
+        events = {"eventsEnabled": True, "eventsExpiration": seconds, "adminEventsEnabled": True}
+        return {
+            **self.login,
+            **{str(kind): name for kind, name in self.themes.items()},
+            **({"browserSecurityHeaders": self.headers} if self.headers else {}),
+            **({"eventsListeners": self.event_listeners} if "event_listeners" in stated else {}),
+            **(
+                events | {"attributes": {"adminEventsExpiration": str(seconds)}}
+                if "event_expiry_days" in stated
+                else {}
+            ),
+        }
+
+    @property
     def own_settings(self) -> list[str]:
-        """The realm settings that this section gives, and the template therefore does not."""
-        events = ("eventsEnabled", "eventsExpiration", "adminEventsEnabled", "attributes/adminEventsExpiration")
-        return [
-            *self.login,
-            *self.themes,
-            *(f"browserSecurityHeaders/{name}" for name in self.headers),
-            *(["eventsListeners"] if "event_listeners" in self.model_fields_set else ()),
-            *(events if "event_expiry_days" in self.model_fields_set else ()),
-        ]
+        """The paths of those settings, which the template therefore does not give."""
+        return list(values.leaves(self.settings))

@@ -24,6 +24,16 @@ def base_of(info: ValidationInfo) -> Path:
     return base
 
 
+def is_unset(value: object) -> bool:
+    """True for a key that is left out of the digest, so that a blueprint without it keeps its version."""
+    return not value
+
+
+def as_text(value: object) -> object:
+    """Takes a whole number for its digits, since the values of an order are text."""
+    return str(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
 def require_known(names: Collection[str], known: Collection[str]) -> None:
     if unknown := sorted(set(names) - set(known)):
         raise ValueError(f"has the unknown placeholder {{{unknown[0]}}}")

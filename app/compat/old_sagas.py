@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from app.saga.definition import Phase, Saga
+from app.tenants.operations.change.saga import change_tenant, migrate_database
 from app.tenants.operations.offboard.saga import note_what_is_enabled, offboard_tenant
 from app.tenants.operations.repair.saga import repair_tenant, send_password_link
 from app.tenants.operations.suspension.catching_up import skippable
@@ -29,7 +30,10 @@ def _without(saga: Saga[Any], version: int, *steps: Any) -> Saga[Any]:
     return replace(saga.with_only([name for name in saga.steps if name not in names]), version=version)
 
 
-_applying = applier.phases(_by_description)
+_applying = [
+    Phase(phase.title, *(step for step in phase.steps if step.name != desired.apply_overlays.name))
+    for phase in applier.phases(_by_description)
+]
 
 repair_tenant_2 = replace(repair_tenant, version=2, phases=[*_applying, Phase("Done", send_password_link)])
 repair_tenant_1 = _without(
@@ -44,5 +48,12 @@ resume_tenant_1 = replace(
     resume_tenant, version=1, phases=[resume_tenant.phases[0], *skippable(_applying), resume_tenant.phases[-1]]
 )
 offboard_tenant_1 = _without(offboard_tenant, 1, note_what_is_enabled)
+change_tenant_1 = _without(change_tenant, 1, migrate_database)
 
-OLD_VERSIONS: tuple[Saga[Any], ...] = (repair_tenant_1, repair_tenant_2, resume_tenant_1, offboard_tenant_1)
+OLD_VERSIONS: tuple[Saga[Any], ...] = (
+    repair_tenant_1,
+    repair_tenant_2,
+    resume_tenant_1,
+    offboard_tenant_1,
+    change_tenant_1,
+)

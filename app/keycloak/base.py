@@ -1,9 +1,9 @@
 """What Keycloak's resources have in common."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 from uuid import uuid4
 
 from app.keycloak import manual_changes
@@ -103,12 +103,20 @@ class InRealm(Remembered):
 
     def _differences(self, found: Json) -> list[Difference]:
         by_hand = self._changed_by_hand(found)
+        what, said = self.describe(), "{}: the blueprint no longer sets {}, which returns to Keycloak’s default."
         return [
             each.with_risk(Risk.CHANGES_ACCESS, manual_changes.CHANGED)
             if each.key in by_hand and not manual_changes.is_safe_to_revert(each.key, each.expected, each.found)
             else each.with_risk(Risk.SAFE)
             for each in super()._differences(found)
+        ] + [
+            Difference(what, *each, Kind.TO_REMOVE, said.format(what, each[0]), risk=Risk.SAFE)
+            for each in mismatches(self._withdrawn(found), found)
         ]
+
+    def _withdrawn(self, found: Json) -> Json:
+        """Returns the defaults of the values that are no longer wanted, for a resource that takes such values back."""
+        return {}
 
     def _changed_by_hand(self, found: Json) -> set[str]:
         """Returns the keys that no longer have their applied values, whether or not the blueprint has changed too.
@@ -235,3 +243,18 @@ def merged(found: Json, wanted: Json) -> Json:
     return found | {
         key: merged(found.get(key) or {}, value) if isinstance(value, dict) else value for key, value in wanted.items()
     }
+
+
+def defaults_for(applied: Json, wanted: Json, found: Json, default_of: Callable[[str, Any], Any]) -> Json:
+    """Returns the defaults of the keys that we applied and no longer want.
+
+    One that the tenant has set since is the tenant's.
+    """
+    defaults = {}
+    for key, value in applied.items():
+        if isinstance(value, dict):
+            if inner := defaults_for(value, wanted.get(key, {}), found.get(key) or {}, default_of):
+                defaults[key] = inner
+        elif key not in wanted and not any(mismatches({key: value}, found)):
+            defaults[key] = default_of(key, value)
+    return defaults

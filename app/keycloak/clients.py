@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, OwnedResource, first, merged
+from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, OwnedResource, defaults_for, first, merged
 from app.keycloak.updates import MASKED
 from app.saga.run import Json
 
 # Keycloak gives these to a new client, but not to one that comes with its realm.
 _UNLESS_IMPORTED = {"backchannel.logout.session.required": "true", "backchannel.logout.revoke.offline.tokens": "false"}
+_DEFAULTS = {"fullScopeAllowed": True, "clientAuthenticatorType": "client-secret", "protocol": "openid-connect"}
 _IN_TOKENS = {"id.token.claim": "true", "access.token.claim": "true", "userinfo.token.claim": "true"}
 
 
@@ -25,6 +26,7 @@ class Client(OwnedResource):
     client_id: str
     values: Json = field(default_factory=dict)
     secret: str | None = field(default=None, repr=False, kw_only=True)
+    takes_back: bool = field(default=False, kw_only=True)  # a value that is no longer given returns to its default
 
     def describe(self) -> str:
         return f"Client {self.client_id} in realm {self.realm.name}"
@@ -56,7 +58,8 @@ class Client(OwnedResource):
         kept = {
             key: value for key, value in found.items() if key not in ("protocolMappers", "secret", "has_our_secret")
         }
-        await self.realm.put("clients", found["id"], body=merged(kept, self._values()) | self._secret())
+        values = merged(self._withdrawn(found), self._values())
+        await self.realm.put("clients", found["id"], body=merged(kept, values) | self._secret())
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete("clients", found["id"])
@@ -67,6 +70,11 @@ class Client(OwnedResource):
 
     def _values(self) -> Json:
         return {"clientId": self.client_id} | merged(self.values, self.mark())
+
+    def _withdrawn(self, found: Json) -> Json:
+        if not (self.takes_back and (entry := self.inventory_entry)):
+            return {}
+        return defaults_for(entry.applied, self.wanted(), found, lambda key, was: _DEFAULTS.get(key, type(was)()))
 
     def _as_found(self, found: Json | None) -> Json | None:
         return found and found | {"has_our_secret": found.get("secret") in (self.secret, MASKED)}

@@ -1,8 +1,8 @@
 """Everything that a tenant's page shows."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 from urllib.parse import quote
@@ -16,17 +16,21 @@ from app.cells import MAIN
 from app.messaging.ledger import mails
 from app.queries import invoices, lists
 from app.queries.run_details import Situation, read_situation
-from app.saga.run import Run
+from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.status import FINAL, RunStatus
 from app.saga.storage import audit, run_store
-from app.tenants import lifecycle, records
+from app.tenants import features, lifecycle, records, sso
 from app.tenants.announcing import issuer_of
 from app.tenants.fleet import check_results
+from app.tenants.inventory import InventoryState
 from app.tenants.operation import Operation
+from app.tenants.operations.domain import verification
+from app.tenants.operations.domain.saga import TxtRecord
 from app.tenants.operations.registry import OPERATIONS
 from app.tenants.operations.suspension.suspend import suspend_tenant
 from app.tenants.platform import OWNERS_REALM
+from app.tenants.provision.outputs import outputs_of
 from app.tenants.provision.owner_account import password_link_key
 from app.tenants.services import Services
 from app.tenants.spec import IN_SERVICE, Origin, Stage
@@ -87,6 +91,14 @@ class Home:
     history: list[HistoryItem]
     issuer: str = ""
     unsent: str = ""  # what the owner should have been mailed, and was not: "link", "welcome" or nothing
+    overlays: Sequence[str] = ()
+    features: Json = field(default_factory=dict)  # as the catalog has them
+    outputs: Json = field(default_factory=dict)
+    adding_domains: Sequence[tuple[Run, TxtRecord]] = ()
+
+    @property
+    def sso_values(self) -> Json:
+        return sso.values_for_the_customer(self.issuer)
 
     @property
     def stage(self) -> str:
@@ -125,12 +137,20 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         )
         billed, asked = await invoices.of_tenants(db, [tenant_id]), await requests.newest_open_in(db, tenant_id, MOST)
         history, issuer = await _history(db, tenant_id), await issuer_of(db, engine.services, tenant_id)
-        unsent = await _unsent_to_owner(db, tenant)
+        unsent, adding = await _unsent_to_owner(db, tenant), await verification.unfinished(db, tenant_id)
+        entry = (inventory.c.tenant_id == tenant_id) & (inventory.c.key == features.KEY)
+        applied = await db.scalar(sa.select(inventory.c.applied).where(entry))
     has_a_say = (
         latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
     )
     situation = await read_situation(engine, latest.id) if has_a_say else None
-    return Home(tenant, latest, situation, check, holds, billed, asked, history, issuer, unsent)
+    return Home(
+        *(tenant, latest, situation, check, holds, billed, asked, history, issuer, unsent),
+        overlays=[each.name for each in InventoryState(None, engine, tenant.spec.as_state()).overlays],
+        features=applied or {},
+        outputs=await outputs_of(engine, tenant.spec) if tenant.stage in IN_SERVICE else {},
+        adding_domains=[(run, verification.record_for(engine, run)) for run in adding],
+    )
 
 
 async def _unsent_to_owner(db: AsyncConnection, tenant: records.TenantRecord) -> str:

@@ -45,7 +45,16 @@ async def start(
     engine: Engine, operation: Operation, tenant: TenantRecord, given: Json, request: Request, confirmed: Confirmation
 ) -> Run:
     """Starts the operation's run, unless the request is not allowed or has confirmed something else."""
+    return (await start_with_preview(engine, operation, tenant, given, request, confirmed))[0]
+
+
+async def start_with_preview(
+    engine: Engine, operation: Operation, tenant: TenantRecord, given: Json, request: Request, confirmed: Confirmation
+) -> tuple[Run, Preview]:
+    """Like `start`, but also returns what the run was started with."""
     require_allowed(operation, tenant, given, request, confirmed)
+    if operation.keeps_reason and (errors := _missing_reason(operation, request)):
+        raise Invalid(errors)
     while True:  # again only if another run has started meanwhile, which has then either ended or refuses this one
         tenant, prepared = await _prepare(engine, operation, tenant.id, given, confirmed.preview_id is not None)
         previews.require_current(confirmed.preview_id, prepared.id_for(tenant))
@@ -56,7 +65,7 @@ async def start(
                 run = await start_prepared(tx, operation, tenant.id, prepared, request)
                 for option in _chosen(operation, given):
                     await audit.record(tx.db, request.actor, option.name.replace("_", "-"), run, request.reason)
-                return run
+                return run, prepared
 
 
 async def start_prepared(tx: Tx, operation: Operation, tenant_id: UUID, prepared: Preview, request: Request) -> Run:
@@ -66,6 +75,8 @@ async def start_prepared(tx: Tx, operation: Operation, tenant_id: UUID, prepared
     if prepared.before_start:
         await prepared.before_start(tx)
     saga = operation.saga.name
+    if operation.waits_first:
+        return await lifecycle.start_waiting_run(tx, tenant, saga, prepared.inputs, request)
     return await lifecycle.start_run(tx, tenant, saga, prepared.inputs, request, prepared.version, prepared.steps)
 
 

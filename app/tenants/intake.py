@@ -62,6 +62,6 @@ async def submit(tx: Tx, order: Order, actor: str) -> tuple[TenantRecord, bool]:
         if cell is None:
             await placement.alert(tx, run, order.cell)
     tenant = await records.by_subdomain(tx.db, order.subdomain)
-    if differing := tenant.order.differences_from(order):
+    if differing := tenant.order.with_defaults(blueprint).differences_from(order.with_defaults(blueprint)):
         raise Taken(order.subdomain, [blueprint.labels.get(name, name) for name in differing])
     return tenant, run is not None

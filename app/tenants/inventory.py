@@ -9,11 +9,15 @@ from sqlalchemy.dialects.postgresql import insert
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.blueprint import parts
+from app.blueprint.overlays import Overlay
+from app.cells import MAIN
 from app.saga.commit import Commit
 from app.saga.inventory import Entry, Inventory
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.state import State, Value
+from app.tenants import features, overrides
+from app.tenants.overrides import Override
 from app.tenants.services import Services
 from app.tenants.spec import DatabaseSource, DatabaseSpec, parts_in
 from app.tenants.tables import inventory, tenants
@@ -60,6 +64,38 @@ class InventoryState(State[Services]):
         """Returns the optional parts that the tenant should have now. An adopted database gets no seed rows."""
         in_force = parts.in_force(self.services.blueprint.parts, parts_in(self.all_values))
         return in_force - {parts.Part.SEED} if self.database_spec.source is DatabaseSource.ADOPTED else in_force
+
+    @property
+    def own_fields(self) -> dict[str, str]:
+        """The values of the company's own fields. One that the tenant has no value for has its default."""
+        return self.services.blueprint.defaults | (self.get("own_fields") or {})
+
+    @cached_property
+    def overlays(self) -> list[Overlay]:
+        """The blueprint's overlays that this tenant's values choose."""
+
+        def value_of(name: str) -> str:
+            if name == "cell":
+                return str(self.all_values.get("cell") or MAIN)
+            return str(self.get(name) or "") if name == "package" else self.own_fields.get(name, "")
+
+        return self.services.blueprint.overlays_for(value_of)
+
+    @cached_property
+    def overrides(self) -> list[Override]:
+        return overrides.from_json(self.all_values.get("overrides"))
+
+    def leaves_alone(self, resource: str) -> bool:
+        """True if an override says that the resource with this key is not to be changed."""
+        return any(each.leaves_alone(resource) for each in self.overrides)
+
+    @property
+    def features(self) -> Json:
+        """The features that the tenant should have. An override of one that has left the blueprint does nothing."""
+        given = features.of_overlays(self.services.blueprint, self.overlays)
+        return given | {
+            name: each for name, each in overrides.as_document(self.overrides)["features"].items() if name in given
+        }
 
     def has(self, part: str) -> bool:
         return not part or part in self.parts

@@ -136,6 +136,21 @@ async def start_run(
     return run
 
 
+async def start_waiting_run(tx: Tx, tenant: TenantRecord, saga: str, inputs: Json, request: Request) -> Run:
+    """Starts a run that must not change the tenant before `hand_to`, and so is in no other run's way until then."""
+    state = tenant.spec.as_state() | inputs
+    run, _ = await tx.start(saga, str(uuid4()), state, subject=tenant.subdomain, tenant_id=tenant.id)
+    await audit.record(tx.db, request.actor, saga, run, request.reason, _audit_detail(tenant, inputs))
+    await run_store.announce(tx.db, tenant.id)
+    return run
+
+
+async def hand_to(tx: Tx, tenant: TenantRecord, run: Run) -> None:
+    """Makes a waiting run the latest of a tenant that the caller has locked and found free."""
+    await records.update(tx.db, tenant.id, run_id=run.id)
+    await run_store.announce(tx.db, tenant.id)
+
+
 def _audit_detail(tenant: TenantRecord, inputs: Json) -> Json:
     """Returns the order's values that a run is to change, before and after, and its title if it has one of its own."""
     new = replace(

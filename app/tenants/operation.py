@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 from app.access.roles import Permission
@@ -16,9 +17,19 @@ from app.tenants.records import TenantRecord
 from app.tenants.spec import Spec, Stage
 
 
+class Input(StrEnum):
+    """How a form asks for a field."""
+
+    LINE = "line"
+    JSON = "json"
+    DOCUMENT = "document"  # which is pasted or uploaded
+    SECRET = "secret"  # which no page shows again
+    HIDDEN = "hidden"  # which the link to the form gives, as a query parameter
+
+
 @dataclass(frozen=True)
 class Field:
-    """A line of text that an operation asks for."""
+    """A text that an operation asks for."""
 
     name: str
     label: str
@@ -26,6 +37,8 @@ class Field:
     required: bool = False
     choices: Mapping[str, str] | None = None  # each value with its label
     belongs_to: str = ""  # another field. When that one is edited, the form does not carry this one's value over
+    input: Input = Input.LINE
+    hint: str = ""
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,7 @@ class Preview:
     version: int | None = None  # of the saga, if not the newest
     steps: Collection[str] | None = None  # the run's steps, if not all
     before_start: Callable[[Tx], Awaitable[None]] | None = None  # in the transaction that starts the run
+    reply: Json = field(default_factory=dict)  # what the API's reply gets besides the run
 
     def id_for(self, tenant: TenantRecord) -> str:
         """Returns the id that a confirmation sends back.
@@ -68,11 +82,14 @@ class Operation:
     """Something that a person or a program can do to a tenant, as one run."""
 
     name: str  # in addresses, such as /api/tenants/acme/suspend
+    route: tuple[str, str] | None = None  # its method and last part in the API, if not POST and its name
     saga: Saga[Any]
     permission: Permission
     stages: Collection[Stage]  # those from which it can start
     unless: Callable[[Spec], str | None] = lambda spec: None  # says why it is not for this tenant
     interrupts: Collection[str] = ()  # the sagas whose unfinished runs are abandoned for it
+    # Its run begins with a long wait, during which other runs can change the tenant. See `lifecycle.hand_to`.
+    waits_first: bool = False
 
     fields: Callable[[Blueprint, Spec], Sequence[Field]] | None = None
     options: Sequence[Option] = ()
@@ -83,6 +100,7 @@ class Operation:
     add_details: Callable[[Engine, TenantRecord, Preview], Awaitable[Preview]] | None = None
 
     needs_reason: bool = False
+    keeps_reason: bool = False  # the reason becomes part of the spec, so a program must give one too
     is_destructive: bool = False  # a person confirms it by typing the subdomain
     in_bulk: bool = False
 
@@ -94,6 +112,9 @@ class Operation:
     hidden_in: Collection[Stage] = ()  # in the other stages that it cannot start from, its button says why
     own_page: str = ""  # the last part of the address of a page that shows its preview, in place of the usual one
     is_about_owner: bool = False  # its button is beside the owner's address, and not in the page's heading
+    has_button: bool = True  # False if a card of the tenant's page or another page links to it
+    # Returns `shown_values` for the template tenants/operations/<name>.html, which its page has above the form.
+    shows: Callable[[Engine, TenantRecord], Awaitable[Json]] | None = None
 
     def __post_init__(self) -> None:
         if self.in_bulk and (self.prepare or self.takes_input or self.is_destructive):
@@ -116,4 +137,4 @@ class Operation:
         """True if the tenant's page has a button for it, enabled or not."""
         was_delivered = tenant.activated_at is not None or Stage.PROVISIONING in self.stages
         is_hidden = tenant.released_at or tenant.stage in self.hidden_in or self.unless(tenant.spec)
-        return was_delivered and not is_hidden
+        return self.has_button and was_delivered and not is_hidden

@@ -40,6 +40,10 @@ class Order:
         """Returns the order as it is typed, with the company's own fields beside the built-in ones."""
         return {each.name: getattr(self, each.name) for each in fields(Order)[:-1]} | self.own_fields
 
+    def with_defaults(self, blueprint: Blueprint) -> "Order":
+        """Returns the order with the default of each own field for which it has no value."""
+        return replace(self, own_fields=blueprint.defaults | self.own_fields)
+
     def is_repeated_by(self, other: "Order") -> bool:
         return not self.differences_from(other)
 
@@ -53,7 +57,7 @@ REQUIRED = ("subdomain", "company_name_en", "owner_name", "owner_email")
 
 
 def required_in(blueprint: Blueprint) -> tuple[str, ...]:
-    return *REQUIRED, *(each.name for each in blueprint.fields if each.required)
+    return *REQUIRED, *(each.name for each in blueprint.fields if each.required and not each.default)
 
 
 def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
@@ -62,7 +66,7 @@ def parse_order(given: Mapping[str, Any], blueprint: Blueprint) -> Order:
     if errors:
         raise Invalid(errors)
     own = {each.name: values.pop(each.name) for each in blueprint.fields if each.name in values}
-    return Order(**values, own_fields=own)
+    return Order(**values, own_fields=own).with_defaults(blueprint)
 
 
 def parse_fields(given: Mapping[str, Any], blueprint: Blueprint) -> tuple[dict[str, str], dict[str, str]]:

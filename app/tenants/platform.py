@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
+from app.blueprint.tenant_file import OWNERS_PROVIDER
 from app.keycloak.addresses import VerifiedChanges
 from app.keycloak.admin import Api
 from app.keycloak.base import MARK
@@ -10,9 +11,10 @@ from app.keycloak.groups import Role
 from app.keycloak.realms import Events, MailSettings, NamesAsTyped, ProfileAttribute, Realm, Settings
 from app.messaging.smtp import Mailer
 from app.saga.resource import Resource
+from app.saga.run import Json
 from app.tenants.services import Services
 
-OWNERS_REALM = "business-owners"
+OWNERS_REALM = OWNERS_PROVIDER
 OPERATORS_REALM = "tenantry-operators"
 CONSOLE_CLIENT = "tenantry-console"
 
@@ -48,9 +50,9 @@ def operators_realm(services: Services, redirect_uri: str, secret: str, roles: I
     ]
 
 
-def stored_events(realm: Api, days: int) -> list[Resource]:
-    stored = {"eventsEnabled": True, "eventsExpiration": days * _DAY, "adminEventsEnabled": True}
-    expiry = {"attributes": {"adminEventsExpiration": str(days * _DAY)}}
+def stored_events(realm: Api, days: int, adjusted: Callable[[Json], Json] = dict) -> list[Resource]:
+    stored = adjusted({"eventsEnabled": True, "eventsExpiration": days * _DAY, "adminEventsEnabled": True})
+    expiry = adjusted({"attributes": {"adminEventsExpiration": str(days * _DAY)}})
     return [
         Events(realm, f"Login and admin events stored, login events for {days} days", stored, slot="settings:events"),
         Settings(realm, f"Admin events expiring after {days} days", expiry, slot="settings:admin-events"),

@@ -1,30 +1,15 @@
-"""The values that one tenant gives the realm file's variables, and whether they fit into Keycloak. No I/O."""
+"""Whether the values that an order gives the realm file's variables fit into Keycloak. No I/O."""
 
-from collections.abc import Callable, Collection, Mapping
-from urllib.parse import quote
+from collections.abc import Collection, Mapping
 from uuid import UUID
 
-from app.blueprint.model import OF_A_TENANT, Blueprint
-from app.blueprint.section import PLACEHOLDER
+from app.blueprint.model import Blueprint
+from app.blueprint.tenant_file import variables_for
 from app.keycloak.realm_file.cleaning import REALM_NAME
 from app.keycloak.realm_file.faults import LONGEST, limited_texts
 from app.keycloak.realm_file.for_tenant import Variable, filled_text
-from app.keycloak.realm_file.reading import RealmFile
 
-_NOT_TYPED = (*OF_A_TENANT, "subdomain")
 _texts_by_digest: dict[str, list[tuple[str, str]]] = {}  # an import checks thousands of rows against one file
-
-
-def variables_for(blueprint: Blueprint, value_of: Callable[[str], str]) -> dict[str, Variable]:
-    """Returns the variables that the blueprint defines by a text. Those from the environment are left out."""
-    return {
-        name: Variable(
-            PLACEHOLDER.sub(lambda found: value_of(found[1]), given),
-            PLACEHOLDER.sub(lambda found: _in_an_address(found[1], value_of(found[1])), given),
-        )
-        for name, given in blueprint.realm.variables.items()
-        if isinstance(given, str)
-    }
 
 
 def too_long(
@@ -36,7 +21,7 @@ def too_long(
     the one that adds most. With `among`, only those fields can get one.
     """
     errors = {}
-    for key, text in _limited_texts(blueprint.realm.file):
+    for key, text in _limited_texts(blueprint):
         if (length := _length(blueprint, values, key, text)) <= LONGEST:
             continue
         names = [name for name in values if among is None or name in among]
@@ -72,11 +57,8 @@ def _length(blueprint: Blueprint, values: Mapping[str, str | None], key: str, te
     return len(filled_text(key, text, variables | {REALM_NAME: Variable(subdomain, subdomain)}))
 
 
-def _limited_texts(file: RealmFile) -> list[tuple[str, str]]:
-    if file.digest not in _texts_by_digest:
-        _texts_by_digest[file.digest] = list(dict.fromkeys(limited_texts(file.realm)))
-    return _texts_by_digest[file.digest]
-
-
-def _in_an_address(name: str, value: str) -> str:
-    return value if name in _NOT_TYPED else quote(value, safe="")
+def _limited_texts(blueprint: Blueprint) -> list[tuple[str, str]]:
+    if blueprint.digest not in _texts_by_digest:
+        exports = [blueprint.realm.file.realm, *(each.fragment.realm for each in blueprint.overlays)]
+        _texts_by_digest[blueprint.digest] = list(dict.fromkeys(limited_texts(exports)))
+    return _texts_by_digest[blueprint.digest]

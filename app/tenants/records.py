@@ -15,9 +15,11 @@ from app.saga.resource import Resource
 from app.saga.run import Json, Run
 from app.saga.storage import run_store
 from app.saga.storage.tables import runs
+from app.tenants import overrides
 from app.tenants.order import Order
 from app.tenants.price import Quote
 from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec, Stage, realm_in
+from app.tenants.sso import Provider
 from app.tenants.tables import tenants
 
 # The runs of these four are keyed by the tenant's id.
@@ -101,6 +103,9 @@ def as_tenant(row: sa.Row[Any]) -> TenantRecord:
         is_suspended=row.suspended_at is not None,
         provision_version=row.provision_version,
         facts=row.facts,
+        overrides=overrides.from_json(row.overrides),
+        sso=row.sso and Provider(**row.sso),
+        domains=row.domains,
     )
     return TenantRecord(spec, **{each.name: getattr(row, each.name) for each in fields(TenantRecord)[1:]})
 
@@ -135,6 +140,12 @@ async def by_subdomain(db: AsyncConnection, subdomain: str) -> TenantRecord:
     if tenant is None:
         raise NotFound(f"There is no tenant “{subdomain[:63]}”.")
     return tenant
+
+
+async def with_domain(db: AsyncConnection, host: str) -> TenantRecord | None:
+    """Returns the live tenant that has this domain of its own."""
+    query = sa.select(tenants).where(tenants.c.domains.contains([host]), tenants.c.released_at.is_(None))
+    return as_tenant(row) if (row := (await db.execute(query)).first()) else None
 
 
 async def by_id(db: AsyncConnection, tenant_id: UUID, *, lock: bool = False) -> TenantRecord:

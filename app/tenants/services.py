@@ -40,6 +40,7 @@ class Services:
     event_topics: Collection[str] = ()  # where tenants' events go
     cells: Mapping[str, Cell] = field(default_factory=dict)
     servers: Mapping[str, str] = field(default_factory=dict)  # as a `Cell` has them
+    dns_server: str | None = None  # by default, the machine's own
 
     def in_cell(self, name: str | None) -> "Services":
         """Returns the services of a cell. A run from before there were cells names none, and gets the main one."""

@@ -4,6 +4,7 @@ It is stored on the tenant's record. Resources are built from the spec, the blue
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from enum import StrEnum
 from uuid import UUID
@@ -13,6 +14,8 @@ from app.blueprint.parts import Part
 from app.erp.server import DEFAULT_PREFIX, database_name
 from app.saga.run import NOTE, Json
 from app.tenants.order import Order
+from app.tenants.overrides import Override
+from app.tenants.sso import Provider
 
 AS_BUILT = "as_built"  # a fact: the values that the added steps of provision-tenant were given
 ADOPTED_REALM = "adopted_realm"  # a fact: the name of an adopted realm, if it is not the subdomain
@@ -102,6 +105,9 @@ class Spec:
     is_suspended: bool = False  # it stays so during an offboarding, whose undo must not open the tenant
     provision_version: int | None = None  # of provision-tenant, if that built it
     facts: Json = field(default_factory=dict, hash=False)  # what steps came to know, such as the owner's account id
+    overrides: Sequence[Override] = field(default=(), hash=False)
+    sso: Provider | None = None
+    domains: Sequence[str] = field(default=(), hash=False)  # its own, each proven by a DNS record
 
     def as_state(self) -> Json:
         """Returns the flat form with which a run begins. Stored runs and plug-ins know these keys, so they stay."""
@@ -118,6 +124,9 @@ class Spec:
                 "legacy_database": self.database.legacy_name,
                 "external_database": self.database.source is DatabaseSource.EXTERNAL,
                 "database_prefix": self.database.prefix,
+                "overrides": [each.as_json() for each in self.overrides],
+                "sso": self.sso and asdict(self.sso),
+                "domains": list(self.domains),
             }
         )
 

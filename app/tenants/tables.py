@@ -55,6 +55,9 @@ tenants = sa.Table(
     required("parts", JSONB),
     sa.Column("provision_version", sa.Integer),
     required("facts", JSONB, server_default="{}"),
+    required("overrides", JSONB, server_default="[]"),
+    sa.Column("sso", JSONB(none_as_null=True)),
+    required("domains", JSONB, server_default="[]"),
     sa.Column("cell", sa.Text, server_default="main"),  # while it awaits room, the one that its order names, if any
     required("awaits_room", sa.Boolean, server_default=sa.false()),
     sa.Index("tenants_placed", "cell", postgresql_where=sa.text("released_at IS NULL AND NOT awaits_room")),
@@ -64,6 +67,7 @@ tenants = sa.Table(
     sa.Index("tenants_one_database", "existing_database", unique=True, postgresql_where=sa.text("released_at IS NULL")),
     sa.Index(None, "subdomain", "created_at"),
     sa.Index("tenants_as_ordered", "created_at", "id"),
+    sa.Index("tenants_by_domain", "domains", postgresql_using="gin"),
     one_of("stage", Stage),
     one_of("origin", Origin),
     one_of("database_source", DatabaseSource),
@@ -172,6 +176,8 @@ drift_checks = sa.Table(
     required("due_at", sa.DateTime(timezone=True), index=True),
     required("deferred", JSONB, server_default="[]"),  # as in `Plan`
     required("withdrawn", JSONB, server_default="[]"),
+    required("shielded", JSONB, server_default="[]"),
+    sa.Column("warning", sa.Text),  # the last one that was alerted, on a certificate
     required("resolved", ARRAY(sa.Text), server_default="{}"),  # the withdrawn migrations that a person has dealt with
     sa.Index(None, "state", "created_at", "tenant_id"),
     one_of("state", ["unchecked", "current", "behind", "for_a_person", "unreadable"]),

@@ -68,6 +68,20 @@ class Client(httpx.Client):
         assert response.status_code == expect, response.text
         return response.json()
 
+    def sends(self, method, tenant, what, expect=202, **body):
+        """Sends a request about a tenant, and waits until the run that it starts has completed."""
+        response = self.request(method, f"/api/tenants/{tenant['subdomain']}/{what}", json=body)
+        assert response.status_code == expect, response.text
+        if expect == 202:
+            self.reaches(response.json(), "completed")
+        return response.json()
+
+    def keep(self, tenant, *resources):
+        return self.sends("POST", tenant, "keep", resources=resources, reason="The customer asked for it")
+
+    def overrides(self, tenant):
+        return self.get(f"/api/tenants/{tenant['subdomain']}/overrides").raise_for_status().json()
+
     def repair(self, tenant, **body):
         return self.reaches(self.start(tenant, "repair", **body), "completed")
 

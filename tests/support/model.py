@@ -1,5 +1,6 @@
 """What people may do to tenants, and a model of what must be true in the real systems afterwards."""
 
+import json
 from dataclasses import dataclass, field
 
 from tests.support.adopting import grant_rights
@@ -12,6 +13,19 @@ from tests.support.world import OWNERS
 SALES = 'sales = ["sales"]'
 COMPANY, OWN_GROUP = "Audit", "field"
 RENAMABLE = ("accountant", "tenant-admin")
+# Every blueprint has this overlay, for the package of its name.
+OVERLAY = """
+[features]
+seats = 10
+
+[[overlays]]
+name = "enterprise"
+when = { package = "enterprise" }
+realm = "enterprise.json"
+features = { seats = 500 }
+
+[mail]"""
+ENTERPRISE = {"clients": [{"clientId": "reporting"}], "ssoSessionMaxLifespan": 50_000}
 BLUEPRINTS = {
     "default": [],
     "a role taken from a group": [(SALES, "sales = []")],
@@ -40,6 +54,9 @@ class Tenant:
     sales_group: str | None = None
     own_group: str | None = None
     requests: dict = field(default_factory=dict)  # for each id, the guest's address, or None for the clerk's role
+    has_overlay: bool = False
+    kept_address: str | None = None  # a redirect address that was added by hand, and kept
+    own_seats: int | None = None  # an override of that feature
 
     @property
     def name(self):
@@ -51,8 +68,12 @@ class Tenant:
 
 
 class Model:
-    def __init__(self, lab, world, restart, dice):
-        self.lab, self.world, self.restart, self.dice = lab, world, restart, dice
+    def __init__(self, lab, world, restart, dice, folder):
+        """`folder` is the one in which `restart` writes the blueprint."""
+        (folder / "enterprise.json").write_text(json.dumps(ENTERPRISE))
+        self.world, self.dice = world, dice
+        self.restart = lambda lab, *replacements: restart(lab, ("[mail]", OVERLAY), *replacements)
+        self.lab = self.restart(lab)
         self.tenants, self.log = [], []
         self.readers = {}  # who reads mail at each address
         self.holders = {}  # who holds each account in the shared realm
@@ -92,6 +113,7 @@ class Model:
             elif tenant.realm_id:
                 assert tenant.may_be_built, "built without a payment"
                 self._verify_access(tenant, names[tenant.realm_id])
+                self._verify_layers(tenant, names[tenant.realm_id])
 
     def _moves(self, tenant):
         if tenant.stage == "provisioning":
@@ -112,7 +134,19 @@ class Model:
             ]
         often = [self.repair, self.change_blueprint, self.grant, self.change]
         turn = [self.resume] * 4 if tenant.stage == "suspended" else [self.suspend] * 2
-        return [*often, *often, *turn, *by_hand, self.revoke, self.roll_out, self.operate, self.offboard]
+        layers = [self.change_package, self.keep_an_address, self.override]
+        return [
+            *often,
+            *often,
+            *layers,
+            *layers,
+            *turn,
+            *by_hand,
+            self.revoke,
+            self.roll_out,
+            self.operate,
+            self.offboard,
+        ]
 
     # Through Tenantry. Any of these may be refused; none may meet an error.
 
@@ -160,6 +194,27 @@ class Model:
                 tenant.owner_id = self.world.user(self._realm_of(tenant), email)["id"]
                 tenant.former_owners.discard(tenant.owner_id)
         return wish, status
+
+    def change_package(self, tenant):
+        package = "basic" if self.lab.api.tenant(tenant.order)["package"] == "enterprise" else "enterprise"
+        if is_done := self._completes("POST", tenant, "change", package=package):
+            tenant.has_overlay = package == "enterprise"
+        return package, is_done
+
+    def keep_an_address(self, tenant):
+        realm, client_id, address = self._realm_of(tenant), f"{tenant.name}-angular-client", f"https://{unique()}.test/"
+        for client in self.world.get(realm, "clients", clientId=client_id):  # an adopted tenant may have none
+            self.world.change(realm, f"clients/{client['id']}", redirectUris=[*client["redirectUris"], address])
+        if is_done := self._completes("POST", tenant, "keep", resources=[f"realm/client:{client_id}"], reason="Theirs"):
+            tenant.kept_address = address if address in str(self.lab.api.overrides(tenant.order)) else None
+        return is_done
+
+    def override(self, tenant):
+        """Takes the place of all its overrides."""
+        seats = self.dice.choice([None, 25])
+        if is_done := self._completes("PUT", tenant, "overrides", features={"seats": seats} if seats else {}):
+            tenant.kept_address, tenant.own_seats = None, seats
+        return seats, is_done
 
     def pay(self, tenant):
         event = self.dice.choice(["payment.succeeded", "payment.succeeded", "payment.failed"])
@@ -322,6 +377,27 @@ class Model:
             logins = self.world.sql("SELECT FROM pg_roles WHERE rolname = $1 AND rolcanlogin", tenant.order["database"])
             assert not (self.world.get(realm)["enabled"] or logins)
         assert not (tenant.stage == "offboarding" and run["status"] == "waiting" and self.world.get(realm)["enabled"])
+
+    def _verify_layers(self, tenant, realm):
+        if tenant.stage not in ("active", "suspended"):
+            return
+        clients = {each["clientId"]: each for each in self.world.get(realm, "clients")}
+        assert ("reporting" in clients) == tenant.has_overlay
+        assert (self.world.get(realm)["ssoSessionMaxLifespan"] == 50_000) == tenant.has_overlay
+        assert tenant.kept_address in (None, *clients.get(f"{tenant.name}-angular-client", {}).get("redirectUris", ()))
+        features = self.lab.api.get(f"/api/tenants/{tenant.name}/connection?secrets=false").json()["features"]
+        seats = tenant.own_seats or (500 if tenant.has_overlay else 10)
+        assert features == {"seats": seats} or (features == {} and not tenant.shared)  # adopted, and not yet repaired
+
+    def _completes(self, method, tenant, what, **body):
+        """Starts an operation, and undoes it if it fails. It may be refused."""
+        reply = self.lab.api.request(method, f"/api/tenants/{tenant.name}/{what}", json=body)
+        assert reply.status_code < 500, reply.text
+        self.lab.settle()
+        if reply.status_code == 202 and self.lab.api.run(reply.json())["status"] != "completed":
+            self.lab.api.reaches(self.lab.api.act(reply.json(), "compensate"), "compensated")
+            return False
+        return reply.status_code == 202
 
     def _move_in(self, tenant):
         """The tenant makes its own things."""

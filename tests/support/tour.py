@@ -62,6 +62,9 @@ def tour(page, api):
         "suspend": f"/tenants/{done['subdomain']}/suspend",
         "suspend many": "/bulk/tenants/suspend?all=1&list=tenants",
         "change": f"/tenants/{done['subdomain']}/change",
+        "overrides": f"/tenants/{done['subdomain']}/overrides",
+        "single sign-on": f"/tenants/{done['subdomain']}/sso",
+        "domain": f"/tenants/{done['subdomain']}/domains",
         "adopt": "/tenants/adopt",
         "offboard": f"/tenants/{done['subdomain']}/offboard",
     }

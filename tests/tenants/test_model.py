@@ -10,8 +10,10 @@ def pytest_generate_tests(metafunc):
     metafunc.parametrize(("seed", "moves"), [(seed, 100) for seed in range(2, 8)] if long else [(1, 40)])
 
 
-def test_nobody_gains_access_nothing_of_the_tenants_is_touched_and_deleted_means_gone(lab, world, restart, seed, moves):
-    model = Model(lab, world, restart, random.Random(seed))
+def test_nobody_gains_access_nothing_of_the_tenants_is_touched_and_deleted_means_gone(
+    lab, world, restart, tmp_path, seed, moves
+):
+    model = Model(lab, world, restart, random.Random(seed), tmp_path)
     try:
         for _ in range(moves):
             model.play()

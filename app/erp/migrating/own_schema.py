@@ -79,7 +79,8 @@ class OwnSchema(Resource):
         found = await self.tool.standing(db, schema)
         if found.reached or self.stable_key not in self.inventory.entries:
             return found
-        if revision := await alembic_folder.revision_in(db, schema):  # Alembic as a command goes on from there
+        if schema in alembic_folder.TABLES and (revision := await alembic_folder.revision_in(db, schema)):
+            # Alembic as a command goes on from there.
             return replace(found, reached=[revision])
         return replace(found, reached=[f"{version} in another tool" for version in await journal.read(db, schema)])
 

@@ -95,8 +95,10 @@ class Sql(Tool):
     async def _applied_elsewhere(self, db: asyncpg.Connection, schema: str, pending: Pending) -> tuple[str, str] | None:
         """Returns the obstacle if the former tool has applied a due migration, as an old deploy job may.
 
-        Only in an adopted database does our role differ from our login.
+        Only in an adopted database does our role differ from our login, and only its core schema had a former tool.
         """
+        if schema != "core":
+            return None
         new = [each for each in pending.due if not (each.is_repeatable or pending.entry_of(each))]
         if not (new and pending.entries and await db.fetchval("SELECT session_user <> current_user")):
             return None

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from app.keycloak.realm_file.keys import KEY_PROVIDER
@@ -22,9 +22,20 @@ _CLIENTS_SECRETS = re.compile(r"client\.secret\..*|.*\.private\.key")
 
 def clean(realm: Json) -> list[str]:
     """Cleans an export in place, and returns a sentence for each part that it left out."""
+    return [*remove_what_is_its_own(realm), *complete(realm)]
+
+
+def remove_what_is_its_own(realm: Json) -> list[str]:
+    """Removes the name, the people, the secrets and the servers of the realm that was exported."""
     _forget_its_name(realm)
     _take_out_the_profile(realm)
-    notices = [*_people(realm), *_secrets(realm), *_servers(realm), *_scripts(realm), *_scopes(realm)]
+    return [*_people(realm), *_secrets(realm), *_servers(realm), *_scripts(realm)]
+
+
+def complete(realm: Json, but_for: Collection[str] = ()) -> list[str]:
+    """Fills in what a hand-written file leaves out. The clients that `but_for` names have their scopes already."""
+    clients = [each for each in realm.get("clients", ()) if each["clientId"] not in but_for]
+    notices = list(_scopes(realm | {"clients": clients}))
     _as_keycloak_stores_it(realm)
     return notices
 

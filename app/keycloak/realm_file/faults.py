@@ -30,10 +30,15 @@ _REQUIREMENTS = ("REQUIRED", "ALTERNATIVE", "CONDITIONAL", "DISABLED", "OPTIONAL
 
 
 def faults_in(realm: Json, variables: Collection[str]) -> list[str]:
+    return [*in_variables(realm, variables), *in_structure(realm)]
+
+
+def in_structure(realm: Json) -> list[str]:
+    """Returns a sentence for each part that is there twice, is incomplete, or refers to one that is missing."""
     for each in chain(realm.get("scopeMappings", ()), *realm.get("clientScopeMappings", {}).values()):
         if not {"client", "clientScope", "clientTemplate"} & set(each):
             return ["scopeMappings: one names neither a client nor a client scope."]
-    return [*_in_variables(realm, variables), *_in_flows(realm), *_in_resources(resources_of(realm))]
+    return [*_in_flows(realm), *_in_resources(resources_of(realm))]
 
 
 def limited_texts(value: object, key: str = "") -> Iterator[tuple[str, str]]:
@@ -48,7 +53,7 @@ def limited_texts(value: object, key: str = "") -> Iterator[tuple[str, str]]:
         yield key, value
 
 
-def _in_variables(realm: Json, variables: Collection[str]) -> Iterator[str]:
+def in_variables(realm: Json, variables: Collection[str]) -> Iterator[str]:
     for found in _VARIABLE.finditer(json.dumps(realm)):
         if not found[1] or found[0] != f"${{{found[1]}}}":
             yield f"{found[0][:80]} is not a form of variable that Tenantry reads. Write ${{NAME}}."
@@ -61,7 +66,7 @@ def _in_resources(resources: list[RealmResource]) -> Iterator[str]:
     for each in resources:
         if keys[each.key] > 1 and not each.target:
             yield f"{each.what} is there twice."
-        for other in (each.holder, each.target, *_referred_to_by(each)):
+        for other in (each.holder, each.target, *referred_to_by(each)):
             if other and other.key not in keys and not other.is_built_in:
                 who = each.holder if each.holder and other is each.target else each
                 yield f"{who.what} needs {other.what[0].lower()}{other.what[1:]}, which the file does not have."
@@ -73,7 +78,7 @@ def _in_resources(resources: list[RealmResource]) -> Iterator[str]:
             yield f"{each.what} has authorization settings, so it can be neither public nor bearer-only."
 
 
-def _referred_to_by(resource: RealmResource) -> Iterator[RealmResource]:
+def referred_to_by(resource: RealmResource) -> Iterator[RealmResource]:
     values = resource.values
     flows = [value for key, value in values.items() if re.search("[a-z]Flow(Alias)?$", key)]
     flows += values.get("authenticationFlowBindingOverrides", {}).values()

@@ -20,7 +20,7 @@ from app.saga.run import Json
 
 _HALF = 18  # of a UUID as text
 _HOLDS_ADDRESSES = re.compile(r"(?i).*(urls?|uris?|origins)")
-_SECRET = re.compile(r"(?i)config/.*(secret|secret\.?key|password|api\.?key|credential)")
+SECRET = re.compile(r"(?i)config/.*(secret|secret\.?key|password|api\.?key|credential)")
 
 
 @dataclass(frozen=True)
@@ -45,13 +45,29 @@ class TenantFile:
 
     @cached_property
     def realm(self) -> Json:
+        return self.without_what_is_set_elsewhere(self.filled(self.file.realm))
+
+    @property
+    def base(self) -> "TenantFile":
+        """The file from which the realm is created."""
+        return self
+
+    @property
+    def late(self) -> Collection[str]:
+        """The keys of the resources that need something which a step after the realm's creation makes."""
+        return ()
+
+    def filled(self, value: Any) -> Any:
+        """Returns a copy of any part of an export, with the tenant's values for its variables."""
         named = {**self.variables, REALM_NAME: Variable(self.realm_name, self.realm_name)}
         # Keycloak names the default role in lower case, however the realm's name is spelled.
-        text = json.dumps(self.file.realm).replace(DEFAULT_ROLE, f"default-roles-{self.realm_name.lower()}")
-        realm: Json = _filled(json.loads(text), named, False)
-        for path in self.set_elsewhere:
-            key, _, inner = path.partition("/")
-            (realm.get(key, {}) if inner else realm).pop(inner or key, None)
+        text = json.dumps(value).replace(DEFAULT_ROLE, f"default-roles-{self.realm_name.lower()}")
+        return _filled(json.loads(text), named, False)
+
+    def without_what_is_set_elsewhere(self, export: Json) -> Json:
+        realm = {key: value for key, value in export.items() if key not in self.set_elsewhere}
+        for key in {path.partition("/")[0] for path in self.set_elsewhere if "/" in path} & realm.keys():
+            realm[key] = {name: each for name, each in realm[key].items() if f"{key}/{name}" not in self.set_elsewhere}
         return realm
 
     @cached_property
@@ -76,7 +92,7 @@ class TenantFile:
     def sealed(self, path: str, value: Any) -> Any:
         """Returns a value as the inventory may store it: a secret becomes a keyed hash."""
         holds_one = any(each.is_secret and each.text in str(value) for each in self.variables.values())
-        if value and (holds_one or _SECRET.fullmatch(path)):
+        if value and (holds_one or SECRET.fullmatch(path)):
             return f"[secret {self.keyed_hash(f'realm-file:{canonical(value)}')[:12]}]"
         return value
 

@@ -62,18 +62,21 @@ class RealmFile:
 
     @cached_property
     def has_rules_for_names(self) -> bool:
-        return any(
-            each.type is ResourceType.ATTRIBUTE and each.name in ("firstName", "lastName") for each in self.resources
-        )
+        return sets_names(self.resources)
 
     @property
     def groups(self) -> list[str]:
         return [each.path for each in self.resources if each.type is ResourceType.GROUP]
 
 
+def sets_names(resources: list[RealmResource]) -> bool:
+    """True if these resources say what a user's first or last name may be."""
+    return any(each.type is ResourceType.ATTRIBUTE and each.name in ("firstName", "lastName") for each in resources)
+
+
 def read(path: Path, variables: Collection[str]) -> RealmFile:
     """Reads, checks and cleans a realm file. Raises ValueError with a line for each fault."""
-    realm = _parsed(path)
+    realm = parsed(path)
     try:
         if not (found := shape.faults_in(realm)):
             file = _cleaned(realm)
@@ -106,7 +109,8 @@ def _cleaned(realm: Json) -> RealmFile:
     return RealmFile(realm, (*missing, *left_out, *about_keys), tuple(key_providers), account_ids)
 
 
-def _parsed(path: Path) -> Json:
+def parsed(path: Path) -> Json:
+    """Reads a file that holds one realm, or a part of one."""
     try:
         found = json.loads(read_text(path, MOST_MEGABYTES), object_hook=shape.without_nulls)
     except json.JSONDecodeError as error:

@@ -24,8 +24,14 @@ _IMPORTED = "tenantry.file"  # the attribute that says from which file
 
 def resources(contents: RealmFileContext, may_lose: bool) -> list[Resource]:
     """Returns the resources that apply the file to a realm that exists."""
-    applied = [Applied(contents, resource) for resource in contents.resources]
+    applied = [Applied(contents, each) for each in contents.resources if each.key not in contents.file.late]
     return [*applied, *withdrawn(contents, may_lose), CreationOnlyParts(contents)]
+
+
+def late_resources(contents: RealmFileContext) -> list[Resource]:
+    """Returns the resources that must wait for the roles, groups and clients that the blueprint itself gives."""
+    late = contents.file.late
+    return [Applied(contents, each) for each in contents.resources if each.key in late] if late else []
 
 
 @dataclass(frozen=True)
@@ -66,14 +72,15 @@ class RealmFromFile(Realm):
         if attribute(found, _IMPORTED) == self.contents.file.file.digest:
             facts |= await self._record_import()
         for resource in self.contents.resources:
-            facts |= await Applied(self.contents, resource).ensure()
+            if resource.key not in self.contents.file.late:
+                facts |= await Applied(self.contents, resource).ensure()
         return facts
 
     async def _record_import(self) -> Json:
         """Records what the import made of the file as applied, so that no repair undoes Keycloak's migration of it."""
         contents, live, lost = self.contents, await self.contents.existing(), []
         imported = {each.key for each in resources_of(contents.file.to_import)}
-        for resource in contents.resources:
+        for resource in contents.file.base.resources:
             found = live.find_by_name(resource)
             # Keycloak drops resources only from an export that it migrates. Otherwise they are added, or refused.
             if resource.key in imported and (found or "keycloakVersion" in contents.file.realm):
@@ -107,7 +114,7 @@ class RealmFromFile(Realm):
             await trial.realm.delete()
 
     def _explained(self, error: Transient) -> Transient:
-        providers = self.contents.file.realm.get("identityProviders", ())
+        providers = self.contents.file.base.realm.get("identityProviders", ())
         plain = [each["alias"] for each in providers if any(v.startswith("http://") for v in each["config"].values())]
         if not (plain and error.status == 500):
             return error

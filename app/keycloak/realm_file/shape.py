@@ -58,6 +58,7 @@ _REALM = {
     "organizations": [dict],
     "userProfile": {"attributes": [{"name!": str, "group": str}], "groups": [{"name!": str}]},
 }
+_NOT_NAMES = tuple(f".{key}: is missing." for key in ("protocolMapper", "providerId", "identityProviderMapper"))
 _CALLED = {str: "text", int: "a whole number", dict: "an object", list: "a list"}
 
 
@@ -65,13 +66,15 @@ def without_nulls(found: Json) -> Json:
     return {key: value for key, value in found.items() if value is not None}
 
 
-def faults_in(realm: Json) -> list[str]:
+def faults_in(realm: Json, is_fragment: bool = False) -> list[str]:
+    """Returns a sentence for each misshapen part. An object in a fragment needs no more than its name."""
     unknown = [
         f"{key}: Keycloak’s export has no such part."
         for key, value in realm.items()
         if key not in {*_REALM, *AT_CREATION} and dict in map(type, value if isinstance(value, list) else [value])
     ]
-    return [*_unstorable(realm, "", 0)] or [*unknown, *_misshapen(realm, _REALM, "")]
+    found = [*_unstorable(realm, "", 0)] or [*unknown, *_misshapen(realm, _REALM, "")]
+    return [each for each in found if not (is_fragment and each.endswith(_NOT_NAMES))]
 
 
 def _unstorable(value: Any, place: str, depth: int) -> Iterator[str]:

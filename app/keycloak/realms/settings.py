@@ -3,10 +3,9 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from app.keycloak.base import InRealm, merged
+from app.keycloak.base import InRealm, defaults_for, merged
 from app.keycloak.realms.defaults import default_for
 from app.saga.errors import Permanent
-from app.saga.resource import Difference, Kind, Risk, mismatches
 from app.saga.run import Json
 
 _PASSWORD_HASH = "tenantry.passwordHash"
@@ -48,32 +47,7 @@ class Settings(InRealm):
 
     def _withdrawn(self, found: Json) -> Json:
         entry = self.inventory_entry
-        return _defaults_for(entry.applied, self.values, found) if entry else {}
-
-    def _differences(self, found: Json) -> list[Difference]:
-        said = "{}: the blueprint no longer sets {}, which returns to Keycloak’s default."
-        return [
-            *super()._differences(found),
-            *(
-                Difference(self.label, *each, Kind.TO_REMOVE, said.format(self.label, each[0]), risk=Risk.SAFE)
-                for each in mismatches(self._withdrawn(found), found)
-            ),
-        ]
-
-
-def _defaults_for(applied: Json, wanted: Json, found: Json) -> Json:
-    """Returns the defaults of the keys that we applied and no longer want.
-
-    One that the tenant has set since is the tenant's.
-    """
-    defaults = {}
-    for key, value in applied.items():
-        if isinstance(value, dict):
-            if inner := _defaults_for(value, wanted.get(key, {}), found.get(key) or {}):
-                defaults[key] = inner
-        elif key not in wanted and not any(mismatches({key: value}, found)):
-            defaults[key] = default_for(key, value)
-    return defaults
+        return defaults_for(entry.applied, self.values, found, default_for) if entry else {}
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from app.tenants.provision.handover import ERP_ANSWER, subdomain_created, waitin
 from app.tenants.spec import DatabaseSource
 
 WAIT_STEP = waiting_for_erp_provisioning.name
-_INHERITED = {"parts", "database_prefix"}  # the values of the tenant's run that the event does not carry
+_INHERITED = {"parts", "database_prefix", "package"}  # the values of the tenant's run that the event does not carry
 
 
 async def on_subdomain_created(tx: Tx, payload: Json) -> Receipt:

@@ -76,12 +76,12 @@ class ErpState(InventoryState):
         return dict.fromkeys(("created_by", "updated_by"), self.inventory.id_of(ERP_OWNER) or self.identity_id)
 
     def schema(self, name: str) -> Resource:
-        erp = self.services.blueprint.erp
-        if name not in erp.tools:
+        erp, tools = self.services.blueprint.erp, self.services.blueprint.migration_tools
+        if name not in tools:
             return Schema(self.login, name, erp.histories[name], self.inventory)
         limit = timedelta(minutes=erp.migration_minutes)
         target = Target(self.login, name, self.tenant_id, self.sub_domain_name, limit, self.services.secrets)
-        return OwnSchema(erp.tools[name], target, self.inventory)
+        return OwnSchema(tools[name], target, self.inventory)
 
     def row(self, label: str, table: str, **columns: object) -> Rows:
         return Rows(self.login, label, [Table(table=table, key="id", rows=[columns | self.by_owner])])
@@ -94,6 +94,7 @@ def database_migration(e: ErpState) -> list[Resource]:
         e.database,
         *([Extensions(e.services.erp.existing(e.login.database), erp.extensions)] if erp.extensions else []),
         *([e.schema("core")] if erp.core else []),
+        *(e.schema(each.name) for each in e.overlays if each.tool),
     ]
 
 
@@ -130,8 +131,7 @@ def seed_business_data(e: ErpState) -> list[Resource]:
     values = {"company_id": e.id, "branch_id": e.branch_id, "year": str(e.started_at.year)}
     values |= {"tenant_id": e.tenant_id, "subdomain": e.sub_domain_name, "company_name_en": e.name_en}
     values |= {"owner_id": e.identity_id, "owner_name": e.owner_name, "owner_email": e.owner_email}
-    own = e.get("own_fields") or {}
-    values |= {each.name: own.get(each.name, "") for each in e.services.blueprint.fields}
+    values |= {each.name: e.own_fields.get(each.name, "") for each in e.services.blueprint.fields}
     tables = [table.filled(values, **e.by_owner) for table in e.services.blueprint.erp.seed_tables]
     return seed_rows(e.login, tables, e.inventory)
 

@@ -44,7 +44,10 @@ NAMED = {
     "busy": (checks.c.state == "unchecked") & checks.c.error.is_not(None) & _in_service & ~_has_failed,
     "deferred": (sa.func.jsonb_array_length(checks.c.deferred) > 0) & tenants.c.suspended_at.is_not(None) & _in_service,
     "diverged": _has_unresolved,
+    "shielded": (sa.func.jsonb_array_length(checks.c.shielded) > 0) & _in_service,
 }
+OVERRIDDEN = "overridden"  # not a state, but a list of the tenants that have overrides
+_is_overridden = sa.func.jsonb_array_length(tenants.c.overrides) > 0
 
 
 async def save_plan(
@@ -52,7 +55,7 @@ async def save_plan(
 ) -> None:
     """Stores a check's plan. `blueprint` is the `Services.digest` that it used, and `version` that blueprint's own."""
     result: Json = {"state": state_of(plan), "differences": plan.as_json(), "error": None}
-    result |= {"deferred": list(plan.deferred), "withdrawn": list(plan.withdrawn)}
+    result |= {"deferred": list(plan.deferred), "withdrawn": list(plan.withdrawn), "shielded": list(plan.shielded)}
     if version and not plan.deferred and not any(each.is_from_blueprint for each in plan.changes):
         result["version"] = version
     await _update(db, tenant_id, **result, blueprint=blueprint, checked_at=sa.func.now(), due_at=sa.func.now() + again)
@@ -68,6 +71,12 @@ async def save_error(db: AsyncConnection, tenant_id: UUID, error: str) -> None:
 
 async def put_off(db: AsyncConnection, tenant_id: UUID, why: str) -> None:
     await _update(db, tenant_id, state="unchecked", error=why)
+
+
+async def note_warning(db: AsyncConnection, tenant_id: UUID, warning: str) -> bool:
+    """Stores a warning, and returns True unless it is the one that was stored last."""
+    is_new = (checks.c.tenant_id == tenant_id) & checks.c.warning.is_distinct_from(warning)
+    return bool((await db.execute(sa.update(checks).where(is_new).values(warning=warning))).rowcount)
 
 
 async def _update(db: AsyncConnection, tenant_id: UUID, **values: Any) -> None:
@@ -95,9 +104,15 @@ async def count_for_a_person(db: AsyncConnection) -> int:
     return await db.scalar(found) or 0
 
 
+async def count_overridden(db: AsyncConnection) -> int:
+    return await db.scalar(sa.select(sa.func.count()).select_from(checks.join(tenants)).where(_is_overridden)) or 0
+
+
 async def named(db: AsyncConnection, group: str) -> Sequence[Any]:
     """Returns the tenants in one of the groups of `NAMED`."""
-    query = sa.select(*tenants.c["subdomain", "run_id"], checks.c.deferred, _unresolved.label("unresolved"))
+    query = sa.select(
+        *tenants.c["subdomain", "run_id"], *checks.c["deferred", "shielded"], _unresolved.label("unresolved")
+    )
     query = query.select_from(tenants.join(checks)).where(NAMED[group])
     return (await db.execute(query.order_by(tenants.c.subdomain))).all()
 
@@ -151,7 +166,7 @@ async def behind(db: AsyncConnection, blueprint: str, most: int) -> Sequence[sa.
 async def listed(db: AsyncConnection, state: str, after: str, size: int = 50) -> Page:
     core = (inventory.c.tenant_id == checks.c.tenant_id) & (inventory.c.key == "database/schema:core")
     schema = sa.select(inventory.c.applied["revision"].astext).where(core).scalar_subquery().label("schema")
-    of_tenant = tenants.c["subdomain", "company_name_en", "cell", "run_id", "suspended_at"]
+    of_tenant = tenants.c["subdomain", "company_name_en", "cell", "run_id", "suspended_at", "overrides"]
     query = sa.select(*_columns, _state.label("state"), *of_tenant, schema).select_from(checks.join(tenants))
-    query = query.where(_has_failed if state == "failed" else _state == state)
+    query = query.where({"failed": _has_failed, OVERRIDDEN: _is_overridden}.get(state, _state == state))
     return await page_of(db, query, checks.c.created_at, checks.c.tenant_id, after, size)

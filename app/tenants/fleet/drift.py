@@ -14,7 +14,7 @@ from app.saga.running import breaker
 from app.saga.running.engine import Engine, Tx
 from app.saga.status import RunStatus
 from app.saga.storage.tables import runs
-from app.tenants import inventory, lifecycle, next_check, records
+from app.tenants import inventory, lifecycle, next_check, records, sso
 from app.tenants.announcing import announce
 from app.tenants.fleet import check_results
 from app.tenants.planning import deferred, planner
@@ -41,7 +41,7 @@ async def plan_for(engine: Engine, tenant: TenantRecord) -> tuple[TenantRecord, 
     except TimeoutError:
         raise Transient(f"The check did not finish within {TIMEOUT} s.") from None
     waiting = deferred.sentences_for(deferred.new_migrations(state)) if tenant.spec.is_suspended else []
-    plan = Plan(found.plan.changes, waiting, withdrawn.listed_in(found.inventory))
+    plan = replace(found.plan, deferred=waiting, withdrawn=withdrawn.listed_in(found.inventory))
     return tenant, replace(found, plan=plan)
 
 
@@ -66,6 +66,7 @@ async def store(tx: Tx, tenant: TenantRecord, found: Comparison) -> None:
     if frontend_url.KEY in found.inventory.changes:  # its tokens have another issuer now
         await announce(tx, tenant.id, "changed", tenant.stage)
     await _alert_of_losses(tx, tenant, found.plan)
+    await _alert_of_expiry(tx, tenant)
     again = timedelta(hours=services.blueprint.drift_check_hours)
     await check_results.save_plan(tx.db, tenant.id, found.plan, services.digest, again, services.blueprint.version)
 
@@ -79,6 +80,14 @@ async def _alert_of_losses(tx: Tx, tenant: TenantRecord, plan: Plan) -> None:
     if new := [each for each in plan.losses if each.resource not in known]:
         cause = " ".join(each.sentence for each in new)
         await tx.alert(f"{tenant.subdomain} has lost data", cause, new[0].caution, f"/tenants/{tenant.subdomain}/drift")
+
+
+async def _alert_of_expiry(tx: Tx, tenant: TenantRecord) -> None:
+    """Alerts once when a certificate is about to expire, and once more when it has."""
+    warning = tenant.spec.sso and tenant.spec.sso.warning
+    if warning and await check_results.note_warning(tx.db, tenant.id, warning):
+        title = f"The single sign-on of {tenant.subdomain} needs a new certificate"
+        await tx.alert(title, warning, sso.RENEW, f"/tenants/{tenant.subdomain}")
 
 
 async def check_next(engine: Engine, cell: str | None = None) -> bool:

@@ -8,6 +8,7 @@ from app.saga.running.engine import Engine
 from app.tenants import records
 from app.tenants.fleet import drift
 from app.tenants.fleet.summary import LEFT, UNSEEN, FleetSummary
+from app.tenants.inventory import InventoryState
 from app.tenants.records import TenantRecord
 from app.tenants.spec import IN_SERVICE
 from app.tenants.tables import tenants
@@ -17,8 +18,10 @@ async def plan(engine: Engine) -> FleetSummary:
     live = sa.select(tenants).where(tenants.c.activated_at.is_not(None), tenants.c.released_at.is_(None))
     async with engine.db.connect() as db:
         fleet = [records.as_tenant(row) for row in await db.execute(live.order_by(tenants.c.subdomain))]
-    summary = FleetSummary(len(fleet))
+    summary = FleetSummary(len(fleet), overlays={each.name: 0 for each in engine.services.blueprint.overlays})
     for tenant in fleet:
+        for overlay in InventoryState(None, engine, tenant.spec.as_state()).overlays:
+            summary.overlays[overlay.name] += 1
         await _add(engine, tenant, summary)
     return summary
 

@@ -82,6 +82,7 @@ def why_named(group: str, row: sa.Row[Any]) -> str:
         "busy": "It is left out, because a run was changing it when its check was due.",
         "deferred": " ".join(row.deferred),
         "diverged": f"It has had {some_of(row.unresolved, 5)}, which the blueprint no longer has.",
+        "shielded": " ".join(row.shielded),
     }[group]
 
 

@@ -47,7 +47,8 @@ def _differences(existing: Order, row: Row, columns: list[str], blueprint: Bluep
     """Returns the errors of a row that differs from the existing tenant. Only the file's columns are compared."""
     default = next(iter(blueprint.mail.language_names))
     ours, theirs = (
-        replace(each, language=each.language or default) for each in (existing, parse_order(row.values, blueprint))
+        replace(each, language=each.language or default)
+        for each in (existing.with_defaults(blueprint), parse_order(row.values, blueprint))
     )
     differing, values = [name for name in ours.differences_from(theirs) if name in columns], ours.flat()
     if not differing:

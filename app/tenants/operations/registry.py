@@ -12,6 +12,9 @@ FOLDERS = [
     "suspension",
     "offboard",
     "owner_link",
+    "override",
+    "sso",
+    "domain",
 ]
 
 OPERATIONS: dict[str, Operation] = {

@@ -1,8 +1,8 @@
 """What an existing tenant should have, as steps that list resources. They do no I/O.
 
 Most are the steps that build a tenant. Invoices, events and mail are left out, since those are things that happened
-and cannot be compared. The released repair and resume sagas have one step for each of these, so this list must not
-change. A step that is added to provision-tenant reaches existing tenants through `apply_added_steps`.
+and cannot be compared. The repair and resume sagas have one step for each of these, so a change to this list needs new
+versions of both. A step that is added to provision-tenant reaches existing tenants through `apply_added_steps`.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -24,6 +24,7 @@ from app.tenants.migration import saga as migration
 from app.tenants.migration.people import LostAccounts, MigratedUsers
 from app.tenants.provision import brokering, clients, groups, realm, users
 from app.tenants.provision.existing import ExistingTenant
+from app.tenants.provision.overlays import apply_overlays as apply_overlays
 from app.tenants.spec import Origin
 
 TenantStep = Step[ExistingTenant]
@@ -86,15 +87,17 @@ def apply_added_steps(t: ExistingTenant) -> list[Resource]:
     return t.added_steps.resources()
 
 
-@step("ApplyRealmFile", "Apply the realm file", timeout=timedelta(minutes=10), part=Part.TEMPLATE)
+@step("ApplyRealmFile", "Apply the realm file", timeout=timedelta(minutes=10))
 def apply_realm_file(t: ExistingTenant) -> list[Resource]:
+    if not (t.has(Part.TEMPLATE) or t.has_realm_layers or t.contents().entries):
+        return []
     others = [*_keys_of(groups.create_groups_and_admin, t), *(each.inventory_key for each in t.clients.values())]
     return realm_file.resources(t.contents(others), may_lose=t.may_lose_data)
 
 
 @step("RemoveLeftovers", "Remove what the blueprint no longer gives")
 def remove_leftovers(t: ExistingTenant) -> list[Resource]:
-    of_the_file = [*t.contents().entries, *(each.key for each in t.blueprint.realm.file.resources)]
+    of_the_file = [*t.contents().entries, *(each.key for each in t.contents().file.resources)]
     givers: tuple[TenantStep, ...] = (owner_account, groups.create_groups_and_admin)
     return [
         each
@@ -141,7 +144,7 @@ PHASES: dict[str, list[TenantStep]] = {
     "Users": [owner_account, users.bind_auth_flow, users.add_device_mapper],
     "Database": DATABASE_STEPS,
     "Migrated": [migrated_groups, migrated_accounts],
-    "Blueprint": [apply_added_steps, remove_leftovers],
+    "Blueprint": [apply_added_steps, apply_overlays, remove_leftovers],
 }
 STEPS = [each for steps in PHASES.values() for each in steps]
 

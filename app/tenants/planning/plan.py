@@ -70,6 +70,7 @@ class Plan:
     changes: Sequence[Change] = ()
     deferred: Sequence[str] = ()  # a sentence for each schema whose migrations wait for the end of a suspension
     withdrawn: Sequence[str] = ()  # the migrations that the tenant has had, and that the blueprint no longer has
+    shielded: Sequence[str] = ()  # a sentence for each change of the blueprint that an override holds off
 
     @classmethod
     def from_json(cls, stored: Iterable[Json] | None) -> "Plan":

@@ -14,7 +14,7 @@ from app.keycloak.admin import KEYCLOAK, SHARED_KEYCLOAK
 from app.saga.errors import Clash, Permanent, Refused, StepError, Transient
 from app.saga.inventory import Inventory, working_at
 from app.saga.resource import Difference, Kind, Resource, Risk
-from app.tenants.planning import desired
+from app.tenants.planning import desired, shielding
 from app.tenants.planning.desired import TenantStep
 from app.tenants.planning.plan import Change, Plan, implied_risk
 from app.tenants.planning.scope import Scope
@@ -62,8 +62,9 @@ async def plan(
     if (added := desired.apply_added_steps.name) in by_step:
         new = t.added_steps.record_newer({each.resource for each in by_step[added]})
         by_step[added] = [_as_new(each) if each.resource in new else each for each in by_step[added]]
-    changes = _held_for_a_value(t, [change for step in steps for change in by_step[step.name]])
-    return Comparison(Plan(_without_repeated_clashes(_held_for_the_database(changes))), t.inventory)
+    found = [change for step in steps for change in by_step[step.name]]
+    changes = _without_repeated_clashes(_held_for_the_database(_held_for_a_value(t, shielding.managed(t, found))))
+    return Comparison(Plan(changes, shielded=shielding.shielded(t, found)), t.inventory)
 
 
 def change_for(step: str, key: str, difference: Difference) -> Change:

@@ -3,9 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from app.keycloak.clients import Client
 from app.keycloak.realm_file import values
 from app.keycloak.realm_file.applied import Applied
 from app.keycloak.realm_file.applied_values import AppliedValues
+from app.keycloak.realms import Settings
+from app.keycloak.some_values import SomeValues
 from app.saga.resource import Converging, Resource
 from app.saga.run import Json
 from app.tenants.planning.desired import TenantStep
@@ -26,17 +29,17 @@ class Scope:
         old, new = _resources(one, steps), _resources(other, steps)
         paths = {key: _differing(_wanted(old[key]), _wanted(new[key])) for key in old.keys() & new.keys()}
         affected = {key: each.describe() for key, each in (old | new).items() if paths.get(key, True)}
-        return cls(steps, affected, paths)
+        return cls(steps, {key: what for key, what in affected.items() if not other.leaves_alone(key)}, paths)
 
     def select(self, resources: Sequence[Resource]) -> list[Resource]:
-        """Returns the resources in scope. One of the realm file is narrowed to the values that differ."""
-        return [
-            AppliedValues(each.contents, each.resource, self.paths[each.stable_key])
-            if isinstance(each, Applied) and each.stable_key in self.paths
-            else each
-            for each in resources
-            if each.stable_key in self.descriptions
-        ]
+        """Returns the resources in scope, each narrowed to the values that differ if it can be."""
+        return [self._narrowed(each) for each in resources if each.stable_key in self.descriptions]
+
+    def _narrowed(self, resource: Resource) -> Resource:
+        paths = self.paths.get(resource.stable_key)
+        if paths and isinstance(resource, Applied):
+            return AppliedValues(resource.contents, resource.resource, paths)
+        return SomeValues(resource, paths) if paths and isinstance(resource, Client | Settings) else resource
 
 
 def _resources(t: ExistingTenant, steps: Sequence[TenantStep]) -> dict[str, Converging | Applied]:

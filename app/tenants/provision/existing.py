@@ -2,8 +2,12 @@
 
 from typing import Self
 
+from app.saga.commit import Commit
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
+from app.tenants import features, records
+from app.tenants.announcing import announce
+from app.tenants.provision import outputs
 from app.tenants.provision.added_steps import AddedSteps, first_run_if_needed
 from app.tenants.provision.state import TenantState
 from app.tenants.spec import Spec
@@ -42,3 +46,9 @@ class ExistingTenant(TenantState):
     async def load_memory(self, step: str = "") -> None:
         await super().load_memory(step)
         self._first_run = await first_run_if_needed(self)
+
+    async def store_memory(self, tx: Commit) -> None:
+        """Also tells the application if the step has changed what the catalog returns."""
+        await super().store_memory(tx)
+        if self.has_new_memory and (features.KEY in self.inventory.changes or outputs.have_changed(self.inventory)):
+            await announce(tx, self.id, "changed", (await records.by_id(tx.db, self.id)).stage)

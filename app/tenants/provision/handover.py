@@ -23,11 +23,12 @@ from app.saga.running.child_runs import Children
 from app.tenants import records
 from app.tenants.erp_events import Published, SeedingCompleted, SubdomainCreated
 from app.tenants.provision import emails
+from app.tenants.provision.overlays import apply_overlays
 from app.tenants.provision.owner_address import OwnerAddressCorrection
 from app.tenants.provision.owner_mail import MISTYPED, ToOwner, password_link
 from app.tenants.provision.state import TenantState
 from app.tenants.records import OnRecord
-from app.tenants.spec import DatabaseSource
+from app.tenants.spec import DatabaseSource, Origin
 from app.wording import capitalised
 
 OUT_OF_REACH = Consequence(
@@ -130,8 +131,9 @@ def send_notification(t: TenantState) -> list[Resource]:
 
 @step("Completed", "Activate the tenant")
 def completed(t: TenantState) -> list[Resource]:
+    layers = [] if t.origin is Origin.ADOPTED else apply_overlays.resources(t)  # An adoption changes nothing.
     # The mail step may have been skipped before it had finished a correction.
-    return [*_correction(t), OnRecord(t.id, "The tenant is active", {"activated_at": sa.func.now()})]
+    return [*_correction(t), *layers, OnRecord(t.id, "The tenant is active", {"activated_at": sa.func.now()})]
 
 
 def _correction(t: TenantState) -> list[Resource]:

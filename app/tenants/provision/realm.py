@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 from app.blueprint.parts import Part
+from app.keycloak.realm_file.reading import sets_names
 from app.keycloak.realm_file.realm import RealmFromFile
 from app.keycloak.realms import Events, NamesAsTyped, Settings, Themes
 from app.keycloak.realms.prepopulated import PrepopulatedRealm
@@ -19,7 +20,7 @@ from app.tenants.provision.state import TenantState
 def create_realm(t: TenantState) -> list[Resource]:
     if t.all_values.get("awaits_room"):
         return [Room()]
-    if t.has(Part.TEMPLATE):
+    if t.has(Part.TEMPLATE) or t.has_realm_layers:
         return [RealmFromFile(**vars(t.own_realm), contents=t.contents())]
     if t.is_handed_over:
         return [t.own_realm]
@@ -28,20 +29,21 @@ def create_realm(t: TenantState) -> list[Resource]:
 
 @step("EnableEventListeners", "Enable event listeners", part=Part.LISTENERS)
 def enable_event_listeners(t: TenantState) -> list[Resource]:
-    listeners = t.blueprint.realm.event_listeners
+    listeners = t.settings({"eventsListeners": t.blueprint.realm.event_listeners})["eventsListeners"]
     label = f"Event listeners: {', '.join(listeners) or 'none'}"
     return [Events(t.realm, label, {"eventsListeners": listeners}, slot="settings:listeners")]
 
 
 @step("ConfigureRealmEvents", "Store login and admin events", part=Part.EVENTS)
 def configure_realm_events(t: TenantState) -> list[Resource]:
-    return stored_events(t.realm, t.blueprint.realm.event_expiry_days)
+    return stored_events(t.realm, t.blueprint.realm.event_expiry_days, t.settings)
 
 
 @step("ConfigureLoginSettings", "Set login options", part=Part.LOGIN)
 def configure_login_settings(t: TenantState) -> list[Resource]:
-    names = [] if t.blueprint.realm.file.has_rules_for_names else [NamesAsTyped(t.realm)]
-    return [Settings(t.realm, "Login settings", t.blueprint.realm.login, slot="settings:login"), *names]
+    has_rules = t.blueprint.realm.file.has_rules_for_names or (t.has_realm_layers and sets_names(t.layered.resources))
+    login = Settings(t.realm, "Login settings", t.settings(t.blueprint.realm.login), slot="settings:login")
+    return [login] if has_rules else [login, NamesAsTyped(t.realm)]
 
 
 @step("ConfigureEmailSettings", "Set the mail server")
@@ -51,13 +53,13 @@ def configure_email_settings(t: TenantState) -> list[Resource]:
 
 @step("ConfigureSecurityHeaders", "Set security headers", part=Part.HEADERS)
 def configure_security_headers(t: TenantState) -> list[Resource]:
-    headers = {"browserSecurityHeaders": t.blueprint.realm.headers}
+    headers = t.settings({"browserSecurityHeaders": t.blueprint.realm.headers})
     return [Settings(t.realm, "Browser security headers", headers, slot="settings:headers")]
 
 
 @step("UpdateTheme", "Apply the theme", optional=True, part=Part.THEMES)
 def update_theme(t: TenantState) -> list[Resource]:
-    themes = {str(kind): name for kind, name in t.blueprint.realm.themes.items()}
+    themes = t.settings({str(kind): name for kind, name in t.blueprint.realm.themes.items()})
     return [Themes(t.realm, f"Themes: {', '.join(themes.values()) or 'none'}", themes, slot="settings:themes")]
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from app.blueprint.tenant_file import variables_for
 from app.keycloak.realm_file.for_tenant import TenantFile, Variable
-from app.tenants.realm_variables import variables_for
 from app.tenants.services import Services
 
 

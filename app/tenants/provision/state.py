@@ -4,7 +4,7 @@ from collections.abc import Collection
 from functools import cached_property
 from uuid import UUID
 
-from app.blueprint import model
+from app.blueprint import tenant_file
 from app.blueprint.fields import LABELS
 from app.blueprint.model import Blueprint
 from app.blueprint.parts import Part
@@ -16,11 +16,14 @@ from app.keycloak.clients import Client, code_flow
 from app.keycloak.flows import Execution, Flow
 from app.keycloak.groups import Group, group_name
 from app.keycloak.realm_file.contents import RealmFileContext
+from app.keycloak.realm_file.layered import LayeredFile
 from app.keycloak.realms import Realm
 from app.keycloak.users import User
 from app.saga.run import Json
 from app.saga.state import Value
+from app.tenants import hosts, sso
 from app.tenants.inventory import InventoryState
+from app.tenants.overrides import Target, edits_in
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.price import Quote
 from app.tenants.provision import realm_file
@@ -104,11 +107,35 @@ class TenantState(InventoryState):
             return self.get(name) or next(iter(self.blueprint.mail.language_names))
         if name in (*LABELS, "tenant_id"):
             return self.get(name) or ""
-        return self.app_url if name == "app_url" else (self.get("own_fields") or {}).get(name, "")
+        return self.app_url if name == "app_url" else self.own_fields.get(name, "")
+
+    @cached_property
+    def has_realm_layers(self) -> bool:
+        """True if its realm differs from other tenants' in more than the values of the variables."""
+        own = edits_in(self.overrides, Target.REALM) or self.all_values.get("sso") or self.all_values.get("domains")
+        return bool(own) or any(each.realm for each in self.overlays)
+
+    @cached_property
+    def layered(self) -> LayeredFile:
+        """The realm file with this tenant's layers, even if it has none."""
+        file, blueprint = realm_file.for_tenant(self.services, self.value_of, self.realm_name), self.blueprint
+        fragments = [file.filled(each.fragment.realm) for each in self.overlays]
+        if provider := self.all_values.get("sso"):
+            key = sso.key_for(self.services.derive_secret, self.tenant_id)
+            fragments.append(sso.Provider(**provider).as_fragment(key))
+        mirrors = {self.app_url: [hosts.app_url_at(blueprint, each) for each in self.all_values.get("domains", ())]}
+        edits = edits_in(self.overrides, Target.REALM)
+        return tenant_file.with_layers(blueprint, file, self.subdomain, self.has, fragments, edits, mirrors)
 
     def contents(self, given_elsewhere: Collection[str | None] = ()) -> RealmFileContext:
+        if self.has_realm_layers:
+            return RealmFileContext(self.realm, self.layered, given_elsewhere)
         file = realm_file.for_tenant(self.services, self.value_of, self.realm_name)
         return RealmFileContext(self.realm, file, given_elsewhere)
+
+    def settings(self, given: Json) -> Json:
+        """Returns realm settings of the blueprint's, as the tenant's layers have changed them."""
+        return self.layered.settings(given) if self.has_realm_layers else given
 
     @property
     def clients(self) -> dict[str, Client]:
@@ -118,13 +145,11 @@ class TenantState(InventoryState):
 
     @property
     def web_client(self) -> Client:
-        values = code_flow(self._addresses(self.blueprint.clients.web), public=True)
-        return Client(self.realm, f"{self.subdomain}-angular-client", values | {"webOrigins": ["+"]})
+        return self._client(Part.WEB, tenant_file.web_client(self.blueprint, self.subdomain))
 
     @property
     def mobile_client(self) -> Client:
-        values = code_flow(self._addresses(self.blueprint.clients.mobile), public=True)
-        return Client(self.realm, f"{self.subdomain}-mobile-client", values)
+        return self._client(Part.MOBILE, tenant_file.mobile_client(self.blueprint, self.subdomain))
 
     @property
     def broker_secret(self) -> str:
@@ -147,7 +172,7 @@ class TenantState(InventoryState):
         forms = [Execution("auth-username-password-form", "REQUIRED")]
         return Flow(
             self.realm,
-            "mobile-browser",
+            tenant_file.MOBILE_FLOW,
             [
                 Execution("auth-cookie", "ALTERNATIVE"),
                 Execution("identity-provider-redirector", "ALTERNATIVE"),  # kc_idp_hint needs it
@@ -158,7 +183,7 @@ class TenantState(InventoryState):
     @property
     def first_login_flow(self) -> Flow:
         # It runs only for someone who is not linked. Keycloak's default would give that person an account.
-        return Flow(self.realm, "linked-owners-only", [Execution("deny-access-authenticator", "REQUIRED")])
+        return Flow(self.realm, tenant_file.OWNERS_FLOW, [Execution("deny-access-authenticator", "REQUIRED")])
 
     async def load_memory(self, step: str = "") -> None:
         await super().load_memory(step)
@@ -167,9 +192,9 @@ class TenantState(InventoryState):
             for old, new in names.items():
                 self.inventory.rename(f"realm/{kind}:{old}", f"realm/{kind}:{new}")
 
-    def _addresses(self, client: model.Client | None) -> list[str]:
-        templates = client.redirect_uris if client else []
-        return [self.blueprint.address(template, subdomain=self.subdomain) for template in templates]
+    def _client(self, part: Part, given: Json) -> Client:
+        values = self.layered.client_values(given["clientId"]) if self.has(part) and self.has_realm_layers else given
+        return Client(self.realm, given["clientId"], values, takes_back=True)
 
     @property
     def quote(self) -> Quote:

@@ -5,9 +5,11 @@ from litestar import Router
 from app.web.api import (
     access,
     audit,
+    catalog,
     fleet,
     imports,
     invoices,
+    layers,
     lifecycle,
     operations,
     orchestrations,
@@ -21,6 +23,8 @@ from app.web.api import (
 def router() -> Router:
     modules = (
         tenants,
+        catalog,
+        layers,
         runs,
         payments,
         stripe,

@@ -85,6 +85,7 @@ class Preview:
     busy: list[NamedTenant] = field(default_factory=list)  # left out, because a run kept them from being checked
     deferred: list[NamedTenant] = field(default_factory=list)  # suspended, so their migrations wait
     diverged: list[NamedTenant] = field(default_factory=list)  # they have had migrations that the blueprint lacks
+    shielded: list[NamedTenant] = field(default_factory=list)  # an override holds off a change of the blueprint
 
 
 @dataclass

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import Any
 from uuid import UUID
 
-from litestar import Response, get, post
+from litestar import HttpMethod, Response, get
 from litestar.handlers import HTTPRouteHandler
 from litestar.openapi import ResponseSpec
 from litestar.openapi.spec import OpenAPIType, Schema
@@ -19,7 +19,7 @@ from app.saga.status import RunStatus
 from app.saga.storage.json_limits import storable
 from app.tenants import entry_point
 from app.tenants.entry_point import Confirmation
-from app.tenants.operation import Operation
+from app.tenants.operation import Operation, Preview
 from app.tenants.operations.offboard.operation import OFFBOARD
 from app.tenants.operations.registry import OPERATIONS
 from app.tenants.planning.plan import Change, ChangeAction
@@ -76,18 +76,21 @@ def handler_for(operation: Operation) -> HTTPRouteHandler:
         own = {each.name for each in operation.fields_for(tenantry_of(request).blueprint, tenant)}
         common = {name: body.pop(name) for name in _COMMON if name in body and name not in own}
         _refuse_misspelt([name for name in body if name not in own], operation)
-        asked, given = await operator_request(request), body
+        engine, asked, given = tenantry_of(request).engine, await operator_request(request), body
         confirmed = Confirmation(_text(common, "preview"), _text(common, "confirm"))
         if dry_run:
             entry_point.require_allowed(operation, tenant, given, asked, confirmed)
-            return Response[Any](await _preview(request, operation, tenant, given), status_code=200)
-        run = await entry_point.start(tenantry_of(request).engine, operation, tenant, given, asked, confirmed)
-        return Response(Started.of(run), status_code=202)
+            found = await entry_point.preview(engine, operation, tenant, given)
+            return Response[Any](vars(_as_sent(found, tenant)) | found.reply, status_code=200)
+        run, prepared = await entry_point.start_with_preview(engine, operation, tenant, given, asked, confirmed)
+        return Response[Any](vars(Started.of(run)) | prepared.reply, status_code=202)
 
     handle.__name__ = operation.saga.name.replace("-", "_")  # for the operation id in the OpenAPI description
     options = {each.name: Schema(type=OpenAPIType.BOOLEAN, description=each.label) for each in operation.options}
-    return post(
-        f"/api/tenants/{{subdomain:str}}/{operation.name}",
+    method, path = operation.route or ("POST", operation.name)
+    return HTTPRouteHandler(
+        f"/api/tenants/{{subdomain:str}}/{path}",
+        http_method=HttpMethod(method),
         opt={"needs": operation.permission},
         status_code=202,
         description=operation.description,
@@ -101,11 +104,11 @@ def handler_for(operation: Operation) -> HTTPRouteHandler:
 )
 async def get_offboarding_plan(request: Req, subdomain: FromPath[str]) -> OperationPreview:
     """What offboarding would delete and keep."""
-    return await _preview(request, OFFBOARD, await tenant_named(request, subdomain), {})
+    tenant = await tenant_named(request, subdomain)
+    return _as_sent(await entry_point.preview(tenantry_of(request).engine, OFFBOARD, tenant, {}), tenant)
 
 
-async def _preview(request: Req, operation: Operation, tenant: TenantRecord, given: Json) -> OperationPreview:
-    found = await entry_point.preview(tenantry_of(request).engine, operation, tenant, given)
+def _as_sent(found: Preview, tenant: TenantRecord) -> OperationPreview:
     return OperationPreview(
         **vars(Plan.of(list(found.consequences))),
         preview=found.id_for(tenant),

@@ -8,14 +8,12 @@ from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
 from litestar.params import FromPath, FromQuery
 
-from app.access import tokens
 from app.blueprint.parts import Part
 from app.queries import lists
 from app.queries.progress import progress
 from app.saga.status import Action, RunStatus
 from app.saga.storage import run_store
 from app.tenants import intake, records
-from app.tenants.connection import Connection, connection_of
 from app.tenants.operating import run_actions
 from app.tenants.order import Order, parse_order
 from app.tenants.spec import Stage
@@ -23,7 +21,7 @@ from app.web.api.paging import linked, one_of, refuse_unknown
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, json_object, query, tenant_named, tenantry_of
-from app.web.security import CONNECT, LIST, REPAIR, SUBMIT, VIEW, principal_of
+from app.web.security import LIST, REPAIR, SUBMIT, VIEW, principal_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,15 +97,6 @@ async def get_tenant(request: Req, subdomain: FromPath[str]) -> Tenant:
     return _as_sent(await _described(request, await tenant_named(request, subdomain)))
 
 
-@get("/api/tenants/{subdomain:str}/connection", opt=CONNECT, responses=errors(404, 503))
-async def get_connection(request: Req, subdomain: FromPath[str]) -> Connection:
-    """The tenant's issuer, database address and client secrets. Serve it only while its `stage` is `active`."""
-    tenantry = tenantry_of(request)
-    found = await connection_of(tenantry.engine, subdomain)
-    await tokens.note_read(tenantry.db, principal_of(request), found.subdomain, found.tenant_id)
-    return found
-
-
 @post(
     "/Subdomain/{subdomain:str}/retry",
     opt=REPAIR,
@@ -168,4 +157,4 @@ async def _described(request: Req, tenant: records.TenantRecord) -> Tenant:
     )
 
 
-routes = [submit_tenant, list_tenants, get_tenant, get_connection, retry_tenant, retry_erp]
+routes = [submit_tenant, list_tenants, get_tenant, retry_tenant, retry_erp]

@@ -9,9 +9,11 @@ from app.queries.overview import read_health
 from app.saga.operating import batches
 from app.saga.running import workers
 from app.saga.storage import audit
-from app.tenants import next_check, placement, previews
+from app.tenants import next_check, overrides, placement, previews
 from app.tenants.fleet import check_results, drift, rollouts
 from app.tenants.operation import Preview
+from app.tenants.operations.override import keeping
+from app.tenants.operations.override.operation import KEEP
 from app.tenants.operations.repair import operation as repairs
 from app.web.http import Req, form, query, tenant_named, tenantry_of
 from app.web.respond import Context, live_page, page, redirect
@@ -31,6 +33,8 @@ async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
         "operation": repairs.REPAIR,
         "restoring": repairs.RESTORE_ACCESS,
         "recreating": repairs.RECREATE,
+        "keep": KEEP,
+        "why_not_keep": keeping.why_not,
     }
     return page(
         request, "drift/tenant.html", tenant=tenant, plan=plan, preview_id=Preview(plan=plan).id_for(tenant), **context
@@ -40,7 +44,7 @@ async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
 @get("/fleet", opt=VIEW)
 async def fleet(request: Req) -> Response[Any]:
     states, cells = check_results.STATES, tenantry_of(request).services.cells
-    chosen = query(request, "state") if query(request, "state") in states else "behind"
+    chosen = query(request, "state") if query(request, "state") in (*states, check_results.OVERRIDDEN) else "behind"
 
     async def read() -> Context:
         async with tenantry_of(request).engine.snapshot() as db:
@@ -49,6 +53,8 @@ async def fleet(request: Req) -> Response[Any]:
                 "withdrawn": withdrawn,
                 "withdrawn_id": previews.fingerprint(withdrawn),
                 "counts": await check_results.counts(db),
+                "overridden": await check_results.count_overridden(db),
+                "read_overrides": overrides.from_json,
                 "page": await check_results.listed(db, chosen, query(request, "after")),
                 "chosen": chosen,
                 "states": states,

@@ -16,16 +16,16 @@ from app.saga.status import FINAL
 from app.saga.storage import run_store
 from app.tenants import entry_point, previews
 from app.tenants.entry_point import Confirmation
-from app.tenants.operation import Field, Operation, Preview
+from app.tenants.operation import Field, Input, Operation, Preview
 from app.tenants.operations.registry import OPERATIONS
 from app.tenants.records import TenantRecord
+from app.web import operation_forms
 from app.web.http import Req, form, reason_in, tenant_named, tenantry_of
 from app.web.pages.bulk import chosen_runs, run_ids_in
 from app.web.respond import page, redirect
 from app.web.security import REPAIR, asked_by, require
 
-# The names of hidden inputs have a hyphen, so that no field of a blueprint can have one of them.
-PREVIEW_ID, SHOWN, ASKED = "preview-id", "shown-", "asked-"
+PREVIEW_ID = "preview-id"
 
 
 def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
@@ -36,11 +36,16 @@ def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
     async def show(request: Req, subdomain: FromPath[str]) -> Response[Any]:
         tenant = await tenant_named(request, subdomain)
         if reason := operation.unless(tenant.spec):
-            return _page(request, operation, tenant, {}, None, problem=reason)
+            return await _page(request, operation, tenant, {}, None, problem=reason)
         await _require_startable(request, operation, tenant)
-        preview = None if operation.fields else await _preview(request, operation, tenant, {})
-        values = {each.name: each.value for each in _fields(request, operation, tenant)}
-        return _page(request, operation, tenant, values, preview)
+        fields = _fields(request, operation, tenant)
+        if any(each.input is not Input.HIDDEN for each in fields):
+            return await _page(request, operation, tenant, {each.name: each.value for each in fields}, None)
+        values = {each.name: "\n".join(request.query_params.getall(each.name, [])) for each in fields}
+        try:
+            return await _page(request, operation, tenant, values, await _preview(request, operation, tenant, values))
+        except Invalid as error:
+            return await _page(request, operation, tenant, values, None, 422, errors=error.errors)
 
     @post(path, opt=opt)
     async def submit(request: Req, subdomain: FromPath[str]) -> Response[Any]:
@@ -55,11 +60,11 @@ def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
 
 async def _submit(request: Req, operation: Operation, tenant: TenantRecord) -> Response[Any]:
     """Starts the operation if the form confirms a preview. A form with input that confirms none is shown one."""
-    values = _as_meant(_fields(request, operation, tenant), dict(await form(request)))
+    values = await operation_forms.read(request, _fields(request, operation, tenant))
     shown: dict[str, Any]
     try:
         if operation.takes_input and PREVIEW_ID not in values:
-            return _page(request, operation, tenant, values, await _preview(request, operation, tenant, values))
+            return await _page(request, operation, tenant, values, await _preview(request, operation, tenant, values))
         await _start(request, operation, tenant, values, values.get(PREVIEW_ID))
         return redirect(request, f"/tenants/{tenant.subdomain}")
     except Forbidden:
@@ -75,25 +80,7 @@ async def _submit(request: Req, operation: Operation, tenant: TenantRecord) -> R
     preview = None
     with suppress(Invalid, Refused):  # the page says that already
         preview = await _preview(request, operation, tenant, values)
-    return _page(request, operation, tenant, values, preview, status, **shown)
-
-
-def _as_meant(fields: Sequence[Field], sent: Mapping[str, str]) -> dict[str, str]:
-    """Returns a form's values, with those replaced that the person has not edited.
-
-    Such a field keeps what someone else has set since. If it belongs to a field that was edited, it is emptied instead.
-    That happens only once, so that the former value can be typed again.
-    """
-    values = dict(sent)
-    edited = {each.name for each in fields if each.name in sent and sent[each.name] != sent.get(SHOWN + each.name)}
-    for each in (each for each in fields if each.name in sent):
-        if each.belongs_to in edited:
-            values[ASKED + each.name] = "1"
-            if each.name not in edited and ASKED + each.name not in sent:
-                values[each.name] = ""
-        elif each.name not in edited:
-            values[each.name] = each.value or ""
-    return values
+    return await _page(request, operation, tenant, values, preview, status, **shown)
 
 
 async def _submit_own_page(request: Req, operation: Operation, tenant: TenantRecord) -> Response[Any]:
@@ -144,7 +131,7 @@ def _given(request: Req, operation: Operation, tenant: TenantRecord, values: Map
     return typed | {option.name: option.name in values for option in operation.options}
 
 
-def _page(
+async def _page(
     request: Req,
     operation: Operation,
     tenant: TenantRecord,
@@ -157,6 +144,7 @@ def _page(
         "operation": operation,
         "tenant": tenant,
         "fields": _fields(request, operation, tenant),
+        "shown_values": operation.shows and await operation.shows(tenantry_of(request).engine, tenant),
         "values": values,
         "preview": preview,
         "fates": undo_plan.by_fate(list(preview.consequences)) if preview and preview.consequences else None,

@@ -6,6 +6,7 @@ from litestar import Response, get
 from litestar.params import FromPath
 
 from app.queries.tenant_home import read_home
+from app.tenants.operations.registry import OPERATIONS
 from app.web.http import Req, tenant_named, tenantry_of
 from app.web.respond import Context, live_page
 from app.web.security import VIEW
@@ -24,7 +25,8 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
             "packages": tenantry.blueprint.packages,
             "app_url": tenantry.blueprint.address(subdomain=home.tenant.subdomain),
             "issuer": home.issuer,
-            "watched": [home.latest.id],
+            "operations": OPERATIONS,
+            "watched": [home.latest.id, *(run.id for run, _ in home.adding_domains)],
         }
 
     return await live_page(request, "tenants/tenant", read, opened.id)

@@ -1,7 +1,7 @@
 """Changing a tenant's names, package, own fields or owner."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from typing import Any
 from uuid import uuid4
 
@@ -14,12 +14,10 @@ from app.saga.errors import Invalid, Refused
 from app.saga.run import Json
 from app.saga.running.engine import Engine
 from app.tenants.operation import Field, Operation, Preview
-from app.tenants.operations.change import updates
+from app.tenants.operations.change import spec_change, updates
 from app.tenants.operations.change.saga import change_tenant
 from app.tenants.operations.change.state import ChangeState
 from app.tenants.order import parse_field, required_in
-from app.tenants.planning.applier import Approval
-from app.tenants.planning.plan import ChangeAction, Plan
 from app.tenants.price import money, quote
 from app.tenants.realm_variables import too_long
 from app.tenants.records import TenantRecord
@@ -37,7 +35,7 @@ def changeable_fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
     choices = {each.name: {choice: choice for choice in each.choices} for each in blueprint.fields if each.choices}
     choices["package"] = {key: each.title for key, each in blueprint.packages.items()}
     choices["language"] = {"": "The default"} | blueprint.mail.language_names
-    now, required = spec.order.flat(), required_in(blueprint)
+    now, required = spec.order.with_defaults(blueprint).flat(), (*required_in(blueprint), *blueprint.defaults)
     return [
         Field(
             name, blueprint.labels[name], now.get(name), name in required, choices.get(name), _BELONGS_TO.get(name, "")
@@ -48,29 +46,20 @@ def changeable_fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
 
 async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:
     inputs = _inputs(engine.services.blueprint, tenant, given)
-    return Preview(_summary(ChangeState(None, engine, tenant.spec.as_state() | inputs)), inputs=inputs)
-
-
-async def _add_plan(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
-    found = await updates.plan_for(await ChangeState.load(engine, tenant.spec, prepared.inputs))
-    left = [each for each in found.changes if each.action is ChangeAction.DELETE and not each.is_safe]
-    plan = Plan([each for each in found.changes if each not in left])
-    return replace(
-        prepared,
-        summary=[*prepared.summary, *(f"{each.what} stays until a person removes it. {each.caution}" for each in left)],
-        plan=plan,
-        obstacles=[f"{each.sentence} {each.caution}" for each in plan.blockers],
-        inputs=prepared.inputs | Approval(plan).as_state(),
-    )
+    t = spec_change.state_for(engine, tenant, inputs)
+    if t.overrides and (faults := [each for each in t.layered.faults() if each not in t.before.layered.faults()]):
+        raise Refused(f"An override needs something that this change would take away. Drop it first. {faults[0]}")
+    return Preview(_summary(t), inputs=inputs)
 
 
 def _summary(t: ChangeState) -> list[str]:
     """Returns a sentence for each thing that would happen."""
     labels = t.blueprint.labels
-    old, new = (each.all_values | each.all_values["own_fields"] for each in (t.before, t))
+    old, new = (each.all_values | each.own_fields for each in (t.before, t))
     lines = [
         f"{labels[n]}: from {shown(old.get(n))} to {shown(new.get(n))}." for n in labels if old.get(n) != new.get(n)
     ]
+    lines += [*_overlay_lines(t), *spec_change.feature_lines(t)]
     if resources := list(updates.scope_of(t).descriptions.values()):
         lines.append(f"These are updated in the realm: {some_of(resources)}.")
     if t.changes("owner_email"):
@@ -87,6 +76,18 @@ def _summary(t: ChangeState) -> list[str]:
     if t.changes("package") and t.package:
         lines.append(f"An invoice for {money(t.quote.total, t.quote.currency)} is issued.")
     return lines
+
+
+def _overlay_lines(t: ChangeState) -> Iterator[str]:
+    for overlay in (each for each in t.blueprint.overlays if (each in t.overlays) != (each in t.before.overlays)):
+        has_tables = overlay.tool and t.database_spec.is_managed
+        if overlay in t.overlays:
+            yield f"It gets the overlay {overlay.name}" + (
+                ", whose migrations run in its database." if has_tables else "."
+            )
+        else:
+            stays = " The tables that its migrations made stay, with their data, and get no further migrations."
+            yield f"It loses the overlay {overlay.name}.{stays if has_tables else ''}"
 
 
 def _inputs(blueprint: Blueprint, tenant: TenantRecord, given: Json) -> Json:
@@ -115,7 +116,7 @@ def _inputs(blueprint: Blueprint, tenant: TenantRecord, given: Json) -> Json:
 
 def _parsed(blueprint: Blueprint, tenant: TenantRecord, names: list[str], given: Mapping[str, Any]) -> Json:
     """Validates the values that differ. One that stays is accepted, even if the blueprint would no longer take it."""
-    now = tenant.order.flat()
+    now = tenant.order.with_defaults(blueprint).flat()
     other = {
         name: value for name, value in given.items() if name not in names or (value or None) != (now.get(name) or None)
     }
@@ -141,7 +142,7 @@ CHANGE = Operation(
     stages=[Stage.ACTIVE],
     fields=changeable_fields,
     prepare=_prepare,
-    add_details=_add_plan,
+    add_details=spec_change.add_plan,
     label="Change",
     icon="pencil",
     title="Change {}",

@@ -13,9 +13,11 @@ from app.saga.definition import Phase, Saga, Skip, step
 from app.saga.resource import Resource
 from app.saga.run import Json
 from app.saga.status import Action
-from app.tenants import next_check, records
+from app.saga.storage import audit
+from app.tenants import features, inventory, next_check, records
 from app.tenants.announcing import announce
 from app.tenants.erp.saga import ErpState
+from app.tenants.features import Features
 from app.tenants.invoicing import issue_and_void, subscriptions
 from app.tenants.invoicing.owners import Owner
 from app.tenants.operations.change import owner
@@ -55,9 +57,12 @@ class SpecUpdate(Resource):
         facts: Json = {name: value for name, value in ids.items() if value}
         if t.next_shared_id and (former := state.get("shared_account_id")):
             facts[FORMER_OWNERS] = [*state.get(FORMER_OWNERS, ()), former]
-        await records.update(tx.db, t.id, **{name: state[name] for name in t.former})
+        if values := {name: state[name] for name in t.former}:
+            stamped = {"overrides": await self._overrides(tx)} if t.changes("overrides") else {}
+            await records.update(tx.db, t.id, **values | stamped)
         await records.add_facts(tx.db, t.id, facts)
-        await announce(tx, t.id, "changed", Stage.ACTIVE)
+        await self._record_features(tx)
+        await announce(tx, t.id, "changed", Stage.SUSPENDED if t.is_suspended else Stage.ACTIVE)
         if t.changes("package"):
             await subscriptions.cancel_subscription(tx.db, t.id)
         if not (t.changes("package") and t.package):
@@ -66,8 +71,27 @@ class SpecUpdate(Resource):
         number = await issue_and_void.issue(tx.db, t.id, UUID(t.checkout_id), t.company_name_en, t.quote, t.run.id)
         return {"invoice_number": number}
 
+    async def _overrides(self, tx: Commit) -> list[Json]:
+        """Returns the overrides, each new one with who asked for it, when and why."""
+        asked = (await audit.of_runs(tx.db, self.t.run.id))[-1]
+        stamp = {"actor": asked.actor, "reason": asked.reason, "created_at": asked.at.isoformat()}
+        return [each.as_json() | ({} if each.created_at else stamp) for each in self.t.overrides]
 
-@step("UpdateRealm", "Put the new values into the realm", timeout=timedelta(minutes=5))
+    async def _record_features(self, tx: Commit) -> None:
+        """Records the features that this change affects. Any other that is due waits for its roll-out."""
+        t, scratch = self.t, self.t.inventory.scratch_copy()
+        if affected := {name: t.features[name] for name in features.differing(t.before.features, t.features)}:
+            await Features(features.applied_in(scratch) | affected, scratch).ensure()
+            await inventory.save(tx.db, t.id, scratch)
+
+
+@step("MigrateDatabase", "Run the migrations of new overlays", part=Part.ERP)
+def migrate_database(t: ChangeState) -> list[Resource] | Skip:
+    erp, gained = ErpState.of(t), [each for each in t.overlays if each.tool and each not in t.before.overlays]
+    return [erp.schema(each.name) for each in gained] if erp and gained else Skip("No overlay brings new migrations.")
+
+
+@step("UpdateRealm", "Put the new values into the realm", timeout=timedelta(minutes=10))
 def update_realm(t: ChangeState) -> list[Resource]:
     accounts = [t.owner_account, *([t.shared_account] if t.has(Part.SHARED_OWNERS) else [])]
     renamed = accounts if t.corrects_owner("owner_name") else []
@@ -139,7 +163,8 @@ def send_notification(t: ChangeState) -> list[Resource] | Skip:
 change_tenant: Saga[ChangeState] = Saga(
     "change-tenant",
     "Change a tenant",
-    version=1,
+    version=2,
+    timeout=timedelta(hours=12),  # the blueprint limits the migrations
     state=ChangeState,
     searchable=records.SEARCHABLE,
     on_status=next_check.again_when_finished,
@@ -147,7 +172,8 @@ change_tenant: Saga[ChangeState] = Saga(
         Action.SKIP: Rule("admin"),
         Action.COMPENSATE: Rule(
             "admin",
-            "The change is called off. The former values come back, and a new owner loses what they were given.",
+            "The change is called off. The former values come back, and a new owner loses what they were given. "
+            "Tables that an overlay’s migrations have made stay.",
             "The change was called off.",
         ),
         Action.ABANDON: Rule(
@@ -157,7 +183,7 @@ change_tenant: Saga[ChangeState] = Saga(
         ),
     },
     phases=[
-        Phase("Values", update_realm, rename_in_erp),
+        Phase("Values", migrate_database, update_realm, rename_in_erp),
         Phase(
             "Owner",
             note_what_they_have,

@@ -22,6 +22,10 @@ class ChangeState(ExistingTenant):
     next_user_id = Value[str | None]()
     next_shared_id = Value[str | None]()
 
+    @property
+    def may_lose_data(self) -> bool:
+        return bool(self.all_values.get("may_lose_data"))
+
     def changes(self, *names: str) -> bool:
         return not self.former.keys().isdisjoint(names)
 

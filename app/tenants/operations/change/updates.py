@@ -12,13 +12,22 @@ from app.saga.run import NOTE, Json
 from app.tenants.operations.change.state import ChangeState
 from app.tenants.planning import applier, desired, planner
 from app.tenants.planning.applier import Approval
+from app.tenants.planning.desired import TenantStep
 from app.tenants.planning.plan import ChangeAction, Plan
 from app.tenants.planning.scope import Scope
+from app.tenants.provision import clients, realm
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.state import TenantState
 
 NAMES = ("company_name_en", "company_name_ar", "branch_name_en", "branch_name_ar")
-_STEPS = (desired.company_and_branch, desired.apply_realm_file)  # those whose resources take values from the order
+# The steps whose resources take values from the order or from the tenant's layers.
+_STEPS: tuple[TenantStep, ...] = (
+    desired.company_and_branch,
+    *(each for each in desired.PHASES["Realm"] if each is not realm.create_realm),
+    clients.create_angular_client,
+    clients.create_mobile_client,
+    desired.apply_overlays,
+)
 
 
 def scope_of(t: ChangeState) -> Scope:
@@ -56,15 +65,30 @@ class RealmUpdate(Resource):
 
     async def remove(self) -> None:
         if await self.t.own_realm.ours():
+            await self._record_what_was_done()
             await self._move(self.t, self.t.before)
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, self.describe(), "The former ones come back.")]
 
+    async def _record_what_was_done(self) -> None:
+        """Enters in the inventory what a failed attempt did, since only that can be taken back.
+
+        The realm no longer has the values from before that attempt. Those that no preview showed return to defaults.
+        """
+        t, scope = self.t, scope_of(self.t)
+        found = (await planner.plan(t, scope.steps, scope)).inventory
+        for entry in [each for each in found.changes.values() if each and "before" in each.applied]:
+            shown = {each.key: each.found for each in Approval.of(t).plan.changes if each.resource == entry.key}
+            known = t.inventory.entries[entry.key].applied.get("before", {}) if entry.key in t.inventory.entries else {}
+            before = {path: value for path, value in (shown | known).items() if path in entry.applied["before"]}
+            found.note(entry.key, entry.what, entry.id, entry.applied | {"before": before})
+        t.inventory.merge(found)
+
     async def _move(self, old: ExistingTenant, new: ExistingTenant) -> Json:
         """The realm's display name is the tenant's own to set, so it follows only while it has the old value."""
-        realm = await new.own_realm.existing()
-        if realm.get("displayName") == old.company_name_en and "displayName" not in new.contents().file.realm:
+        found = await new.own_realm.existing()
+        if found.get("displayName") == old.company_name_en and "displayName" not in new.contents().file.realm:
             await Settings(new.realm, "The realm’s display name", {"displayName": new.company_name_en}).ensure()
         return await applier.apply_now(new, scope_of(self.t))
 

@@ -1,0 +1,1 @@
+"""Adding and removing a tenant's own domains."""

@@ -1,0 +1,1 @@
+"""Setting, keeping and dropping the overrides of one tenant."""

@@ -1,0 +1,1 @@
+"""Connecting a tenant to the identity provider of its own company."""
