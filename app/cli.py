@@ -194,6 +194,7 @@ def check(path: Path) -> None:
     from app.blueprint import overlay_checks
     from app.blueprint.loading import load_blueprint
     from app.orchestration.catalog import require_in_order
+    from app.orchestration.notices import notices_for
     from app.tenants.provision.saga import provision_tenant
 
     try:
@@ -201,14 +202,13 @@ def check(path: Path) -> None:
         require_in_order(loaded.steps, provision_tenant)
     except ConfigError as error:
         raise click.ClickException(str(error)) from None
-    tools = loaded.migration_tools
-    for schema, tool in tools.items():
+    for schema, tool in loaded.migration_tools.items():
         click.echo(f"The {schema} schema: " + "\n".join(tool.outline))
         if tool.missing_program:
             click.echo(f"Warning: {tool.missing_program} is not installed on this machine. The workers need it.")
-    for notice in (*loaded.notices, *overlay_checks.conflicts_in(loaded)):
+    for notice in (*loaded.notices, *overlay_checks.conflicts_in(loaded), *notices_for(loaded.steps, path)):
         click.echo(notice)
-    if faults := [f"The {schema} schema: {fault}" for schema, tool in tools.items() for fault in tool.faults]:
+    if faults := loaded.migration_faults:
         raise click.ClickException("\n".join(faults))
     click.echo(f"{path} is valid.")
 

@@ -17,6 +17,7 @@ from app.keycloak import service_account
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realms import Themes
 from app.messaging.brokers.base import BROKER
+from app.orchestration.notices import missing_programs
 from app.saga.errors import Permanent, StepError, Transient
 from app.saga.running import workers
 from app.settings import ConfigError
@@ -44,6 +45,8 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
     }
     if tenantry.blueprint.migration_tools:
         first["migrations"] = ("The blueprint’s migrations can be run from here", partial(_runnable, tenantry))
+    if any(step.commands for step in tenantry.blueprint.steps):
+        first["steps"] = ("The blueprint’s command steps can be run from here", partial(_programs_of_steps, tenantry))
     further: dict[str, dict[str, Check]] = {
         "database": {
             "Tenants’ roles cannot connect to Tenantry’s database": partial(_closed_to_others, tenantry),
@@ -107,8 +110,13 @@ async def _tried(check: Check, tenantry: Tenantry) -> str | None:
 async def _runnable(tenantry: Tenantry) -> None:
     tools = tenantry.blueprint.migration_tools.values()
     missing = [f"{tool.missing_program} is not installed." for tool in tools if tool.missing_program]
-    if faults := [*missing, *(fault for tool in tools for fault in tool.faults)]:
+    if faults := [*missing, *tenantry.blueprint.migration_faults]:
         raise Permanent(" ".join(faults))
+
+
+async def _programs_of_steps(tenantry: Tenantry) -> None:
+    if missing := missing_programs(tenantry.blueprint.steps, tenantry.settings.blueprint):
+        raise Permanent(" ".join(f"{program} is not installed." for program in missing))
 
 
 async def _themes(services: Services) -> None:

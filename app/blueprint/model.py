@@ -232,6 +232,12 @@ class Blueprint(Section):
         return self.erp.tools | {each.name: each.tool for each in self.overlays if each.tool}
 
     @property
+    def migration_faults(self) -> list[str]:
+        """The mistakes in its migration commands that only a tenant would otherwise meet."""
+        names, tools = [each.name for each in self.fields], self.migration_tools
+        return [f"The {schema} schema: {fault}" for schema, tool in tools.items() for fault in tool.faults_with(names)]
+
+    @property
     def defaults(self) -> dict[str, str]:
         """The default of each own field that has one."""
         return {each.name: each.default for each in self.fields if each.default}

@@ -4,6 +4,7 @@ import json
 from datetime import datetime, timedelta
 
 from app.blueprint.parts import Part
+from app.cells import MAIN
 from app.erp.adopted import AdoptedDatabase
 from app.erp.database import TenantDatabase
 from app.erp.extensions import Extensions
@@ -80,7 +81,13 @@ class ErpState(InventoryState):
         if name not in tools:
             return Schema(self.login, name, erp.histories[name], self.inventory)
         limit = timedelta(minutes=erp.migration_minutes)
-        target = Target(self.login, name, self.tenant_id, self.sub_domain_name, limit, self.services.secrets)
+        fields = {each.name: self.own_fields.get(each.name, "") for each in self.services.blueprint.fields}
+        fields |= {
+            "package": self.get("package") or "",
+            "cell": self.get("cell") or MAIN,
+            "company_name_en": self.name_en,
+        }
+        target = Target(self.login, name, self.tenant_id, self.sub_domain_name, limit, self.services.secrets, fields)
         return OwnSchema(tools[name], target, self.inventory)
 
     def row(self, label: str, table: str, **columns: object) -> Rows:

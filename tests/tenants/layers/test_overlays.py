@@ -157,6 +157,7 @@ def test_a_fields_default_chooses_an_overlay_for_new_and_adopted_tenants(deploy,
         """
         [realm]
         template = "realm.json"
+        [database]
         [features]
         seats = 1
         [[fields]]
@@ -169,10 +170,12 @@ def test_a_fields_default_chooses_an_overlay_for_new_and_adopted_tenants(deploy,
         name = "team"
         when = { plan = "team", cell = "main" }
         realm = "team.json"
+        migrations = { command = ["psql", "-v", "plan=${TENANT_PLAN}", "-f", "team.sql"], version = 1 }
         features = { seats = 20 }
         """,
     )
     product.write("realm.json", {"accessTokenLifespan": 100, "clients": [{"clientId": "web", "redirectUris": ["/a"]}]})
+    product.write("team.sql", "CREATE TABLE given AS SELECT :'plan'::text AS plan;")
     product.write("team.json", {"accessTokenLifespan": 200, "clients": [{"clientId": "web", "redirectUris": ["/b"]}]})
     lab = deploy(product, app_url="https://{subdomain}.example.com")
     adopted = {"subdomain": unique(), "company_name_en": "Old"}
@@ -181,9 +184,11 @@ def test_a_fields_default_chooses_an_overlay_for_new_and_adopted_tenants(deploy,
     lab.api.reaches(lab.api.post("/api/tenants/adopt", json=adopted).json(), "completed")
     assert world.get(adopted["subdomain"], "clients", clientId="web") == []
     lab.api.repair(adopted)
+    team = lab.api.provision()
 
+    assert world.sql("SELECT plan FROM given", database=team["database"]) == [{"plan": "team"}]
     for tenant, lifespan, addresses, seats in (
-        (lab.api.provision(), 200, ["/a", "/b"], 20),
+        (team, 200, ["/a", "/b"], 20),
         (lab.api.provision(plan="free"), 100, ["/a"], 1),
         (adopted, 200, ["/a", "/b"], 20),
     ):

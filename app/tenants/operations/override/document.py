@@ -29,9 +29,10 @@ def parse(t: TenantState, given: Json) -> list[Override]:
     found = [Override(Target.REALM, edit, edit.value_in(below) if edit.verb is Verb.SET else None) for edit in edits]
     found += [*_features(t, given), *_unmanaged(t, given.get("unmanaged"))]
     known = {each.id: each for each in t.overrides}
+    place = {each: number for number, each in enumerate(known)}
     return [
         known[each.id] if each.id in known and _is_same(known[each.id].edit.value, each.edit.value) else each
-        for each in overrides.united((), found)
+        for each in sorted(overrides.united((), found), key=lambda each: place.get(each.id, len(place)))
     ]
 
 
