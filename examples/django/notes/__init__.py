@@ -1,0 +1,1 @@
+"""The product itself: notes that the people of one tenant share."""
