@@ -67,9 +67,7 @@ class Difference:
 
     def __post_init__(self) -> None:
         subject = f"{self.what}: {self.key}" if self.key else self.what
-        told = (
-            "is missing" if self.found == "missing" else f"should be {shown(self.expected)}, and is {shown(self.found)}"
-        )
+        told = "is missing" if self.found == "missing" else _how_it_differs(self.expected, self.found)
         object.__setattr__(self, "sentence", self.sentence or f"{subject} {told}.")
         if self.caution and self.risk is Risk.SAFE:  # a plug-in may add a caution without knowing about risks
             object.__setattr__(self, "risk", Risk.MANUAL)
@@ -79,6 +77,16 @@ class Difference:
         if self.risk not in (None, Risk.SAFE):
             return self
         return replace(self, risk=risk, caution=self.caution or caution)
+
+
+def _how_it_differs(expected: Any, found: Any) -> str:
+    """Completes a sentence. Of two lists that have members in common, it names only the others."""
+    if isinstance(expected, list) and isinstance(found, list) and any(each in found for each in expected):
+        sides = {"should also have": (expected, found), "should not have": (found, expected)}
+        odd = {words: [each for each in one if each not in other] for words, (one, other) in sides.items()}
+        if told := [f"{words} {shown(listed)}" for words, listed in odd.items() if listed]:
+            return ", and ".join(told)
+    return f"should be {shown(expected)}, and is {shown(found)}"
 
 
 def data_loss_difference(what: str, sentence: str, *, can_be_recreated: bool = True) -> Difference:

@@ -34,7 +34,9 @@ def differing(old: Json, new: Json) -> list[str]:
 def sentence_for(name: str, old: Json, new: Json) -> str:
     if name not in new:
         return f"The feature {name} is no longer in the blueprint."
-    return f"The feature {name} becomes {shown(new[name])}" + (f", and is {shown(old[name])}." if name in old else ".")
+    if name not in old:
+        return f"The feature {name} is new, and becomes {shown(new[name])}."
+    return f"The feature {name} changes from {shown(old[name])} to {shown(new[name])}."
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ class Provider:
             return None
         return (
             f"The certificate of its SAML provider {'expires' if self.expiry > now else 'expired'} on "
-            f"{self.expiry.date()}. After that day, nobody can sign in through that provider."
+            f"{self.expiry.date()}. Sign-ins through that provider are at risk until it is renewed."
         )
 
     def secret(self, key: str) -> str | None:

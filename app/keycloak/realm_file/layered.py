@@ -96,6 +96,13 @@ class LayeredFile(TenantFile):
         merged = leaves(self.whole)
         return patched(given, {path: merged[path] for path in leaves(given) if path in merged})
 
+    @cached_property
+    def dangling(self) -> set[str]:
+        """The keys of the resources that a layer needs, and that no layer gives."""
+        found = resources_of(self.whole)
+        needed = (end for each in found for end in (each.holder, each.target, *faults.referred_to_by(each)) if end)
+        return {end.key for end in needed if not end.is_built_in} - {each.key for each in found}
+
     def faults(self) -> list[str]:
         """Returns a sentence for each mistake that shows only once the layers are merged."""
         try:

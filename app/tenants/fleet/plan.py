@@ -20,14 +20,14 @@ async def plan(engine: Engine) -> FleetSummary:
         fleet = [records.as_tenant(row) for row in await db.execute(live.order_by(tenants.c.subdomain))]
     summary = FleetSummary(len(fleet), overlays={each.name: 0 for each in engine.services.blueprint.overlays})
     for tenant in fleet:
-        for overlay in InventoryState(None, engine, tenant.spec.as_state()).overlays:
-            summary.overlays[overlay.name] += 1
         await _add(engine, tenant, summary)
     return summary
 
 
 async def _add(engine: Engine, tenant: TenantRecord, summary: FleetSummary) -> None:
     try:
+        for overlay in InventoryState(None, engine, tenant.spec.as_state()).overlays:
+            summary.overlays[overlay.name] += 1
         _, found = await drift.plan_for(engine, tenant)
     except Refused as refusal:
         summary.add(tenant, [(UNSEEN if tenant.stage in IN_SERVICE else LEFT, str(refusal))])

@@ -1,19 +1,29 @@
 """What a tenant's overrides keep out of its plan, and which changes of the blueprint they hold off. No I/O."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from app.keycloak.realm_file import values
 from app.keycloak.realm_file.edits import Verb
+from app.saga.resource import Risk
 from app.tenants import features
 from app.tenants.overrides import Override, Target
 from app.tenants.planning.plan import Change
 from app.tenants.provision.state import TenantState
 from app.wording import shown
 
+_NEEDED = "An override needs it. Drop that override, or choose “Keep this”."
+
 
 def managed(t: TenantState, changes: Sequence[Change]) -> list[Change]:
-    """Returns the changes without those of the resources that an override leaves as they are."""
-    return [each for each in changes if not t.leaves_alone(each.resource)]
+    """Returns the changes without those of unmanaged resources. A removal that would break an override is not safe."""
+    if not t.overrides:
+        return list(changes)
+    return [
+        replace(each, risk=Risk.MANUAL, caution=_NEEDED) if each.resource in t.layered.dangling else each
+        for each in changes
+        if not t.leaves_alone(each.resource)
+    ]
 
 
 def shielded(t: TenantState, changes: Sequence[Change]) -> list[str]:

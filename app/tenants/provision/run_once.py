@@ -84,7 +84,7 @@ class RunOnce(Resource):
             return {}
         before = self._record
         position = before.position if before else len(records_in(self.t.inventory.entries.values()))
-        begun = StepRecord(self.version, position, changeable_values(self.t.all_values))
+        begun = StepRecord(self.version, position, self._present_values)
         if self._why_by_hand:
             await self._store(replace(begun, facts={}, by_hand=True))
             return {NOTE + self.stable_key: f"The step {self.step.name} was not run. It is recorded as done by hand."}
@@ -128,6 +128,10 @@ class RunOnce(Resource):
         return [line for each in self._resources(values=record.values) for line in await undo_preview_of(each)]
 
     @property
+    def _present_values(self) -> Json:
+        return changeable_values(self.t.all_values) | {"own_fields": self.t.own_fields}  # with their defaults
+
+    @property
     def _record(self) -> StepRecord | None:
         return records_in([self.t.inventory.entries.get(self.stable_key)]).get(self.step.name)
 
@@ -164,7 +168,7 @@ class RunOnce(Resource):
     def _state(self, so_far: StepRun | None = None, values: Json | None = None) -> TenantState:
         run = self.first_run
         run = replace(run, steps=run.steps | {self.step.name: so_far or StepRun()})
-        return state_for_step(self.t, run, values or changeable_values(self.t.all_values), self.t.inventory)
+        return state_for_step(self.t, run, values or self._present_values, self.t.inventory)
 
     def _resources(self, so_far: StepRun | None = None, values: Json | None = None) -> list[Resource]:
         if self.step.wait:

@@ -106,6 +106,8 @@ def test_a_domain_is_proven_served_and_removed(make_lab, world, page, tmp_path):
 
     with dns_server(dns_port, rivals_record):
         api.sends("POST", rival, "domains", host=HOST)
+        mistyped = api.reaches(api.start(rival, "domains", host="other.customer.test"), "waiting")
+        api.reaches(api.act(mistyped, "compensate"), "compensated")
         never_proven = api.reaches(api.start(rival, "domains", host="other.customer.test"), "waiting")
         api.delete(rival)
         until(lambda: api.run(never_proven)["status"] == "compensated")

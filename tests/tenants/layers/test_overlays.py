@@ -93,7 +93,9 @@ def test_a_tenant_is_upgraded_and_downgraded_in_the_browser(with_overlay, page, 
         page.context.add_cookies([lab.session_cookie("admin")])
         assert (realm_of(world, tenant), api.connection(tenant)["features"]) == (BASIC, {"audit": False, "seats": 10})
 
-        change_to("enterprise", "It gets the overlay enterprise", "seats becomes 500", "Client reporting is new")
+        change_to(
+            "enterprise", "It gets the overlay enterprise", "seats changes from 10 to 500", "Client reporting is new"
+        )
 
         found = api.connection(tenant)
         assert (realm_of(world, tenant), api.drift(tenant)) == (UPGRADED, [])

@@ -16,7 +16,9 @@ def web_client(world, tenant):
 def test_a_kept_value_survives_a_roll_out_that_brings_everything_else(lab, console, world, restart):
     tenant, other = lab.api.provision(), lab.api.provision()
     name, client = tenant["subdomain"], web_client(world, tenant)
-    world.change(name, f"clients/{client['id']}", redirectUris=[*client["redirectUris"], THEIRS])
+    world.change(
+        name, f"clients/{client['id']}", redirectUris=[*client["redirectUris"], THEIRS], implicitFlowEnabled=True
+    )
     world.send("PUT", name, body={"failureFactor": 20})
 
     console.goto(f"{lab.url}/tenants/{name}/drift")
@@ -30,7 +32,8 @@ def test_a_kept_value_survives_a_roll_out_that_brings_everything_else(lab, conso
     lab.settle()
     assert "reason" in lab.api.sends("POST", tenant, "keep", 422, resources=["realm/settings:login"])["errors"]
     lab.api.keep(tenant, "realm/settings:login")
-    assert lab.api.drift(tenant) == []
+    assert [each["key"] for each in lab.api.drift(tenant)] == ["implicitFlowEnabled"]  # which was not kept
+    lab.api.repair(tenant)
 
     lab = restart(
         lab,
@@ -135,7 +138,9 @@ def test_any_difference_can_be_kept(deploy, tmp_path, world):
     lab = deploy(product)
 
     kept = ["client:web", "client:old", "file-settings", "settings:mail", "role:retired", "role:boss"]
-    assert "no difference now" in lab.api.sends("POST", tenant, "keep", 409, resources=["x"], reason="Why")["detail"]
+    assert (
+        "no such difference now" in lab.api.sends("POST", tenant, "keep", 409, resources=["x"], reason="Why")["detail"]
+    )
     lab.api.keep(tenant, *(f"realm/{key}" for key in kept))
 
     assert lab.api.drift(tenant) == []
@@ -157,3 +162,17 @@ def test_any_difference_can_be_kept(deploy, tmp_path, world):
     assert lab.api.overrides(tenant) == stored
     lab.api.sends("PUT", tenant, "overrides", **stored | {"unmanaged": stored["unmanaged"][1:]})
     assert "realm/client:old" in [each["resource"] for each in lab.api.drift(tenant)]
+
+
+def test_a_roll_out_leaves_to_a_person_the_removal_of_what_an_override_needs(deploy, tmp_path, world):
+    product = Product(tmp_path, '[realm]\ntemplate = "realm.json"')
+    lab = deploy(product.write("realm.json", {"roles": {"realm": [{"name": "clerk"}]}}))
+    tenant = lab.api.provision()
+    lab.api.sends("PUT", tenant, "overrides", realm={"groups": [{"name": "theirs", "realmRoles": ["clerk"]}]})
+
+    lab = deploy(product.write("realm.json", {}))
+
+    [removal] = lab.api.drift(tenant)
+    assert (removal["risk"], "An override needs it" in removal["caution"]) == ("manual", True)
+    lab.api.keep(tenant, removal["resource"])
+    assert (lab.api.drift(tenant), world.group(tenant["subdomain"], "theirs")["realmRoles"]) == ([], ["clerk"])

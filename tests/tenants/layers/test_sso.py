@@ -106,7 +106,7 @@ def test_people_sign_in_through_their_companys_provider_which_cannot_take_over_a
     metadata = register_at(world, provider, protocol, shown)
 
     page.get_by_label("Protocol").select_option(protocol)
-    page.get_by_label("Name on the sign-in page").fill("Customer login")
+    page.get_by_label("Text on the sign-in button").fill("Customer login")
     page.get_by_label("Metadata as a file").set_input_files(
         {"name": "idp", "mimeType": "text/plain", "buffer": metadata}
     )

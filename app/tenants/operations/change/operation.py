@@ -47,7 +47,7 @@ def changeable_fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
 async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:
     inputs = _inputs(engine.services.blueprint, tenant, given)
     t = spec_change.state_for(engine, tenant, inputs)
-    if t.overrides and (faults := [each for each in t.layered.faults() if each not in t.before.layered.faults()]):
+    if t.overrides and (faults := t.new_faults):
         raise Refused(f"An override needs something that this change would take away. Drop it first. {faults[0]}")
     return Preview(_summary(t), inputs=inputs)
 
@@ -60,7 +60,7 @@ def _summary(t: ChangeState) -> list[str]:
         f"{labels[n]}: from {shown(old.get(n))} to {shown(new.get(n))}." for n in labels if old.get(n) != new.get(n)
     ]
     lines += [*_overlay_lines(t), *spec_change.feature_lines(t)]
-    if resources := list(updates.scope_of(t).descriptions.values()):
+    if t.overlays == t.before.overlays and (resources := list(updates.scope_of(t).descriptions.values())):
         lines.append(f"These are updated in the realm: {some_of(resources)}.")
     if t.changes("owner_email"):
         lines.append(f"{t.owner_email} gets an account, an owner’s rights and the welcome mail.")
@@ -88,6 +88,8 @@ def _overlay_lines(t: ChangeState) -> Iterator[str]:
         else:
             stays = " The tables that its migrations made stay, with their data, and get no further migrations."
             yield f"It loses the overlay {overlay.name}.{stays if has_tables else ''}"
+    if t.overlays != t.before.overlays:
+        yield from (f"This override stays: {each.sentence}" for each in t.overrides[:10])
 
 
 def _inputs(blueprint: Blueprint, tenant: TenantRecord, given: Json) -> Json:

@@ -40,6 +40,12 @@ class ChangeState(ExistingTenant):
         return state
 
     @property
+    def new_faults(self) -> list[str]:
+        """The mistakes in the tenant's merged layers that this change would bring."""
+        known = self.before.layered.faults()
+        return [each for each in self.layered.faults() if each not in known]
+
+    @property
     def next_shared(self) -> SharedOwnerAccount:
         """Returns the next owner's account in the shared realm.
 

@@ -53,7 +53,7 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
         await _require_unclaimed(db, tenant, host)
     record = TxtRecord.of(engine.services.derive_secret, tenant.id, host)
     summary = [
-        f"The customer must add a TXT record named {record.name}, with the value {record.value}.",
+        f"The customer must add a TXT record named “{record.name}”, with the value “{record.value}”.",
         f"Nothing changes until Tenantry has seen that record. It looks for it for {WAIT_FOR.days} days.",
         f"Then the catalog lists it, and people can also sign in at {hosts.app_url_at(blueprint, host)}.",
     ]

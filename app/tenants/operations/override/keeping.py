@@ -35,10 +35,13 @@ def why_not(change: Change) -> str | None:
     return None
 
 
-def overrides_for(t: TenantState, changes: Sequence[Change]) -> list[Override]:
-    """Returns the overrides that keep what was changed by hand, or else hold off the blueprint's changes."""
+def overrides_for(t: TenantState, chosen: Sequence[Change], changes: Sequence[Change]) -> list[Override]:
+    """Returns the overrides that keep the chosen ones among a resource's differences.
+
+    If any of those was made by hand, they keep only such. Otherwise they hold off the blueprint's changes.
+    """
     key = changes[0].resource
-    kept = [each for each in changes if _was_changed_by_hand(t, each)] or changes
+    kept = [each for each in chosen if _was_changed_by_hand(t, each)] or chosen
     if key == features.KEY:
         if all(each.found is not None and each.expected is not None for each in kept):
             below = features.of_overlays(t.blueprint, t.overlays)

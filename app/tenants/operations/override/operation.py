@@ -33,7 +33,7 @@ def _preview(engine: Engine, tenant: TenantRecord, wanted: Sequence[Override], f
     new, dropped = ([each for each in one if each not in other] for one, other in ((wanted, had), (had, wanted)))
     inputs = spec_change.inputs_for(tenant, replace(tenant.spec, overrides=wanted))
     t = spec_change.state_for(engine, tenant, inputs)
-    if faults := t.layered.faults():
+    if faults := t.new_faults:
         raise Invalid({field: " ".join(faults[:5])})
     lines = [
         f"New override: {each.sentence}" + (f" {_WHOLE_RESOURCE}" if each.target is Target.UNMANAGED else "")
@@ -47,7 +47,7 @@ def _preview(engine: Engine, tenant: TenantRecord, wanted: Sequence[Override], f
 
 
 def _names(name: str, given: Json) -> list[str]:
-    """Parses an operation's only input, a list of names. A form sends one on each line."""
+    """Parses the only field of some input, a list of names. A form sends one on each line."""
     if unknown := sorted(given.keys() - {name}):
         raise Invalid({unknown[0][:50]: f"Is not a field of this operation. It takes {name}."})
     listed: Any = given[name].splitlines() if isinstance(given.get(name), str) else given.get(name)
@@ -57,16 +57,18 @@ def _names(name: str, given: Json) -> list[str]:
 
 
 async def _prepare_to_keep(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:
-    keys = _names("resources", given)
+    keys = _names("resources", {name: value for name, value in given.items() if name != "keys"})
+    only = _names("keys", {"keys": given["keys"]}) if given.get("keys") else None
     tenant, found = await drift.plan_for(engine, tenant)
     t = TenantState(None, engine, tenant.spec.as_state())
     t.inventory, kept = found.inventory, []
     for key in keys:
-        if not (changes := [each for each in found.plan.changes if each.resource == key]):
-            raise Refused(f"Nothing was kept, because {key[:200]} has no difference now. Check the tenant again.")
+        changes = [each for each in found.plan.changes if each.resource == key]
+        if not (chosen := [each for each in changes if only is None or each.key in only]):
+            raise Refused(f"Nothing was kept, because {key[:200]} has no such difference now. Check the tenant again.")
         if reason := next(filter(None, map(keeping.why_not, changes)), None):
             raise Refused(f"Nothing was kept. {changes[0].sentence} {reason}")
-        kept += keeping.overrides_for(t, changes)
+        kept += keeping.overrides_for(t, chosen, changes)
     wanted = overrides.united(tenant.spec.overrides, kept)
     prepared = _preview(engine, replace(tenant, has_inventory=True), wanted, "resources")
     prepared = await spec_change.add_plan(engine, tenant, prepared)
@@ -110,7 +112,10 @@ KEEP = Operation(
     saga=spec_change.saga_named("keep-differences", "Keep a difference"),
     permission=Permission.ADMINISTER,
     stages=IN_SERVICE,
-    fields=lambda blueprint, spec: [Field("resources", "Resources", required=True, input=Input.HIDDEN)],
+    fields=lambda blueprint, spec: [
+        Field("resources", "Resources", required=True, input=Input.HIDDEN),
+        Field("keys", "Keys", input=Input.HIDDEN),
+    ],
     prepare=_prepare_to_keep,
     needs_reason=True,
     keeps_reason=True,

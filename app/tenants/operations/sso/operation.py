@@ -34,16 +34,15 @@ def _fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
         Field("protocol", "Protocol", now.protocol if now else "oidc", True, sso.PROTOCOLS),
         Field(
             "display_name",
-            "Name on the sign-in page",
-            now.display_name if now else None,
-            hint=f"By default: {sso.DISPLAY_NAME}.",
+            "Text on the sign-in button",
+            now.display_name if now else sso.DISPLAY_NAME,
         ),
         Field("client_id", "Client ID", now.client_id if now else None, hint="Only for OpenID Connect."),
         Field(
             "client_secret",
             "Client secret",
             input=Input.SECRET,
-            hint=f"It is stored encrypted, and never shown.{stays}",
+            hint="Empty keeps the present one." if now and now.client_id else "Stored encrypted.",
         ),
         Field("metadata", "Metadata", required=not now, input=Input.DOCUMENT, hint=document + stays),
     ]
