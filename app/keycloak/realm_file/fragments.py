@@ -3,12 +3,14 @@
 import copy
 import hashlib
 import json
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from app.keycloak.realm_file import cleaning, creation_only, faults, placeholders, reading, shape, unknown_keys
 from app.keycloak.realm_file.model import RealmResource, ResourceType
+from app.keycloak.realms.defaults import DEFAULTS
 from app.saga.run import Json
 
 _IDS = (*creation_only.IDS, "containerId")
@@ -50,7 +52,7 @@ def parse(given: Json, variables: Collection[str]) -> Fragment:
             for name, part in creation_only.parts_of(realm)
             if creation_only.has_content(part)
         ]
-        + [*faults.in_variables(realm, variables), *placeholders.faults_in(realm, variables)]
+        + [*faults.in_variables(realm, variables), *placeholders.faults_in(realm, variables), *_mistyped(realm)]
     )
     _drop_ids(realm)
     return Fragment(realm, (*notices, *placeholders.notices_for(realm, variables), *unknown_keys.notices_for(realm)))
@@ -81,6 +83,17 @@ def holding(resource: RealmResource, values: Json) -> Json | None:
         case ResourceType.ATTRIBUTE:
             return {"userProfile": {"attributes": [named]}}
     return None
+
+
+def _mistyped(realm: Json) -> Iterator[str]:
+    """Yields a fault for each setting that Keycloak could not read. It takes a number or a switch as text too."""
+    for key, value in realm.items():
+        if isinstance(usual := DEFAULTS.get(key), int) and "${" not in str(value):
+            pattern, called = (
+                ("true|false", "true or false") if isinstance(usual, bool) else (r"-?\d+", "a whole number")
+            )
+            if not re.fullmatch(pattern, str(value).lower()):
+                yield f"{key}: must be {called}."
 
 
 def _require_none(found: list[str]) -> None:

@@ -1,5 +1,6 @@
 """The shape of the parts of an export that Tenantry reads. Keycloak judges the rest."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -86,6 +87,8 @@ def _unstorable(value: Any, place: str, depth: int) -> Iterator[str]:
             yield from _unstorable(each, f"{place}.{key}".lstrip("."), depth + 1)
     elif isinstance(value, str) and ("\0" in value or value.encode(errors="replace").decode() != value):
         yield f"{place}: holds a character that cannot be stored."
+    elif isinstance(value, float) and not math.isfinite(value):
+        yield f"{place}: is not a finite number."
 
 
 def _misshapen(value: Any, shape: Any, place: str) -> Iterator[str]:

@@ -139,6 +139,8 @@ def check(tmp_path, *overlays, **files):
         (LARGE + 'realm = "x.json"', web(rootUrl="${NOPE}"), "${NOPE} has no value"),
         (LARGE + 'realm = "x.json"', {"localizationTexts": {"en": {"a": "b"}}}, "only the blueprint’s own realm file"),
         (LARGE + 'realm = "x.json"', {"clients": {"clientId": "web"}}, "clients: must be a list"),
+        (LARGE + 'realm = "x.json"', {"ssoSessionIdleTimeout": "8h"}, "must be a whole number"),
+        (LARGE + 'realm = "x.json"', {"attributes": {"a": float("nan")}}, "not a finite number"),
     ],
 )
 def test_check_names_what_is_wrong_with_an_overlay(tmp_path, overlay, fragment, said):
