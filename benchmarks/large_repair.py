@@ -77,9 +77,11 @@ def _repair(lab: Lab, tenant: Json, name: str) -> float:
     seconds = _seconds_until_completed(lab, run["id"], began)
     assert lab.api.drift(tenant) == []
     run_page, _ = _timed(lambda: browser.get(f"/runs/{run['id']}").raise_for_status())
+    step_page, _ = _timed(lambda: browser.get(f"/runs/{run['id']}/steps/ApplyRealmFile").raise_for_status())
     print(
         f"{name}: {len(differences)} changes in {seconds:.1f} s, load {os.getloadavg()[0]:.1f}; "
-        f"the check {check:.1f} s, the drift page {drift_page:.1f} s, the run's page {run_page:.1f} s",
+        f"the check {check:.1f} s, the drift page {drift_page:.1f} s, "
+        f"the run's page {run_page:.1f} s, the step's page {step_page:.1f} s",
         flush=True,
     )
     return seconds

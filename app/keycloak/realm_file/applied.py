@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from datetime import timedelta
 
 from app.keycloak import manual_changes
 from app.keycloak.admin import KEYCLOAK
@@ -19,6 +20,8 @@ from app.saga.errors import Clash, Permanent, StepError, Transient
 from app.saga.resource import Difference, Kind, Resource, Risk
 from app.saga.run import NOTE, Json
 from app.wording import shown, some_of
+
+TIME_PER_RESOURCE = timedelta(milliseconds=500)  # so that a step's time limit grows with its plan
 
 _NAMES = ("name", "clientId", "alias")
 _BY_HAND = (
@@ -57,6 +60,10 @@ class Applied(Resource):
     @property
     def stable_key(self) -> str:
         return self.resource.key
+
+    @property
+    def extra_time(self) -> timedelta:
+        return TIME_PER_RESOURCE
 
     def describe(self) -> str:
         return self.resource.what

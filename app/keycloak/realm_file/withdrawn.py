@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from itertools import accumulate
 
 from app.keycloak.admin import KEYCLOAK
 from app.keycloak.realm_file import values
-from app.keycloak.realm_file.applied import about
+from app.keycloak.realm_file.applied import TIME_PER_RESOURCE, about
 from app.keycloak.realm_file.contents import RealmFileContext
 from app.keycloak.realm_file.live import RealmSnapshot
 from app.keycloak.realm_file.model import STANDARD_SCOPES, RealmResource, ResourceType
@@ -56,6 +57,10 @@ class Withdrawn(Resource):
     @property
     def stable_key(self) -> str:
         return self.entry.key
+
+    @property
+    def extra_time(self) -> timedelta:
+        return TIME_PER_RESOURCE
 
     def describe(self) -> str:
         return f"Removal of: {self.entry.what}"
