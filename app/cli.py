@@ -206,7 +206,8 @@ def check(path: Path) -> None:
         click.echo(f"The {schema} schema: " + "\n".join(tool.outline))
         if tool.missing_program:
             click.echo(f"Warning: {tool.missing_program} is not installed on this machine. The workers need it.")
-    for notice in (*loaded.notices, *overlay_checks.conflicts_in(loaded), *notices_for(loaded.steps, path)):
+    of_layers = (*overlay_checks.conflicts_in(loaded), *overlay_checks.one_tenants_addresses_in(loaded))
+    for notice in (*loaded.notices, *of_layers, *notices_for(loaded.steps, path)):
         click.echo(notice)
     if faults := loaded.migration_faults:
         raise click.ClickException("\n".join(faults))

@@ -1,5 +1,7 @@
 """Tries each overlay against the blueprint's realm file and the other overlays, for an example tenant."""
 
+import json
+import re
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
@@ -45,6 +47,19 @@ def conflicts_in(blueprint: Blueprint) -> Iterator[str]:
         for name, value in second.features.items():
             if (other := first.features.get(name, value)) != value:
                 yield f"{both} The feature {name} is {shown(value)}, in place of {shown(other)}."
+
+
+def one_tenants_addresses_in(blueprint: Blueprint) -> Iterator[str]:
+    """Yields a warning for each address that looks like a tenant's. An export of a real tenant has those."""
+    before, placeholder, after = blueprint.address().partition("{subdomain}")
+    pattern = rf"{re.escape(before)}[a-z0-9-]+{re.escape(after)}(?![\w.-])"
+    files = {f"the overlay {each.name}": each.fragment.realm for each in blueprint.overlays}
+    for name, export in ({"the realm file": blueprint.realm.file.realm} | files).items() if placeholder else ():
+        for address in sorted(set(re.findall(pattern, json.dumps(export)))):
+            yield (
+                f"Warning: {name} has {address}, which could be one tenant’s address, and gives it to other tenants. "
+                "If it is one, use a variable for {app_url} in its place."
+            )
 
 
 def _with(blueprint: Blueprint, overlay: Overlay) -> LayeredFile:

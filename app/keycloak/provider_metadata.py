@@ -25,6 +25,17 @@ _NAME_IDS = (
     "urn:oasis:names:tc:SAML:2.0:nameid-format:persistent",
     "urn:oasis:names:tc:SAML:1.1:nameid-format:unspecified",
 )
+_TRANSIENT = "urn:oasis:names:tc:SAML:2.0:nameid-format:transient"
+_ONLY_TRANSIENT = (
+    "The metadata lists only transient NameIDs, by which nobody can be recognised again. "
+    "Sign-ins fail unless the customer sets their provider to send each person’s e-mail address as the NameID."
+)
+_GOOGLE = "https://accounts.google.com"
+_ANY_GOOGLE_ACCOUNT = (
+    "Google’s issuer is the same for everyone. Any Google account can sign in, "
+    "unless the customer has set their OAuth client’s audience to “Internal”."
+)
+_FROM_A_BROWSER = r"This XML file does not appear to have any style information[^<]*"
 
 
 @dataclass(frozen=True)
@@ -34,11 +45,12 @@ class Metadata:
     issuer: str  # for SAML, its entity id
     config: dict[str, str]  # of Keycloak's identity provider
     expires_at: datetime | None = None  # when the last of its signing certificates does
+    warning: str = ""  # for the person who confirms it
 
 
 def read(protocol: str, document: str, allow_http: bool = False) -> Metadata:
     """Reads a document. Raises ValueError with a sentence for the person who gave it."""
-    text = document.lstrip("\ufeff").strip()
+    text = re.sub(f"^{_FROM_A_BROWSER}", "", document.lstrip("\ufeff").strip())
     if len(text) > LONGEST:
         raise ValueError(f"Must be at most {LONGEST:,} characters. Use the metadata of the one provider.")
     if re.match(r"https?://\S+$", text):
@@ -69,7 +81,7 @@ def _oidc(text: str, allow_http: bool) -> Metadata:
     config["defaultScope"] = " ".join(["openid", *(each for each in ("profile", "email") if each in offered)])
     if "S256" in _listed(given, "code_challenge_methods_supported"):
         config |= {"pkceEnabled": "true", "pkceMethod": "S256"}
-    return Metadata(config["issuer"], config)
+    return Metadata(config["issuer"], config, warning=_ANY_GOOGLE_ACCOUNT if config["issuer"] == _GOOGLE else "")
 
 
 def _saml(text: str, allow_http: bool) -> Metadata:
@@ -93,7 +105,8 @@ def _saml(text: str, allow_http: bool) -> Metadata:
         "nameIDPolicyFormat": next((each for each in _NAME_IDS if each in formats), _NAME_IDS[0]),
         "principalType": "SUBJECT",
     }
-    return Metadata(issuer, config, max(each.not_valid_after_utc for each in certificates.values()))
+    expires_at = max(each.not_valid_after_utc for each in certificates.values())
+    return Metadata(issuer, config, expires_at, _ONLY_TRANSIENT if set(formats) == {_TRANSIENT} else "")
 
 
 def _identity_provider_in(text: str) -> tuple[Element, Element]:

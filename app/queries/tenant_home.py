@@ -23,7 +23,6 @@ from app.saga.storage import audit, run_store
 from app.tenants import features, lifecycle, records, sso
 from app.tenants.announcing import issuer_of
 from app.tenants.fleet import check_results
-from app.tenants.inventory import InventoryState
 from app.tenants.operation import Operation
 from app.tenants.operations.domain import verification
 from app.tenants.operations.domain.saga import TxtRecord
@@ -32,6 +31,7 @@ from app.tenants.operations.suspension.suspend import suspend_tenant
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.provision.outputs import outputs_of
 from app.tenants.provision.owner_account import password_link_key
+from app.tenants.provision.state import TenantState
 from app.tenants.services import Services
 from app.tenants.spec import IN_SERVICE, Origin, Stage
 from app.tenants.tables import inventory, tenants
@@ -92,6 +92,7 @@ class Home:
     issuer: str = ""
     unsent: str = ""  # what the owner should have been mailed, and was not: "link", "welcome" or nothing
     overlays: Sequence[str] = ()
+    inactive_overrides: Collection[str] = ()  # their ids
     features: Json = field(default_factory=dict)  # as the catalog has them
     outputs: Json = field(default_factory=dict)
     adding_domains: Sequence[tuple[Run, TxtRecord]] = ()
@@ -144,9 +145,11 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
     )
     situation = await read_situation(engine, latest.id) if has_a_say else None
+    t = TenantState(None, engine, tenant.spec.as_state())
     return Home(
         *(tenant, latest, situation, check, holds, billed, asked, history, issuer, unsent),
-        overlays=[each.name for each in InventoryState(None, engine, tenant.spec.as_state()).overlays],
+        overlays=[each.name for each in t.overlays],
+        inactive_overrides=[each.id for each in t.inactive_overrides],
         features=applied or {},
         outputs=await outputs_of(engine, tenant.spec) if tenant.stage in IN_SERVICE else {},
         adding_domains=[(run, verification.record_for(engine, run)) for run in adding],

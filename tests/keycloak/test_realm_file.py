@@ -191,7 +191,7 @@ def test_changes_by_hand_clashes_losses_secrets_and_what_is_not_rolled_out(deplo
 
     assert world.groups_of(name, {"id": member}) == ["/g/h"]
     assert {each["kind"]: (each["sentence"], each["caution"][:48]) for each in lab.api.drift(tenant)} == {
-        "to_remove": ("Group /g/h is no longer in the realm file.", "This would be lost with it: Group /g/h has membe"),
+        "to_remove": ("Group /g/h is no longer in the realm file.", "Removing it would lose data: Group /g/h has memb"),
         "not_rolled_out": (
             "Not rolled out: a change to the authorization settings of client api.",
             "Only new tenants get it. Make this change in Key",

@@ -125,8 +125,9 @@ class Applied(Resource):
         found, named = live.locate(self.resource), live.find_by_name(self.resource)
         if named is not None and (named is not found or not self._is_ours(live, named)):
             raise Clash(
-                f"{self.resource.what} is in the realm file, but the tenant has made one of its own with that name.",
-                "Rename one of the two, in the realm file or in Keycloak.",
+                f"{self.resource.what} is in {self.contents.source}, "
+                "but the tenant has made one of its own with that name.",
+                f"Rename one of the two, in {self.contents.source} or in Keycloak.",
             )
         return found
 
@@ -213,7 +214,7 @@ class Applied(Resource):
             return [
                 Difference(what, "", "present", "missing", caution=manual_changes.DELETED, risk=Risk.CHANGES_ACCESS)
             ]
-        new = Difference(what, "", "present", "missing", Kind.BEHIND, f"{what} is new in the realm file.")
+        new = Difference(what, "", "present", "missing", Kind.BEHIND, f"{what} is new in {self.contents.source}.")
         if self._needs_a_deleted_resource(live, self.resource):
             return [new.with_risk(Risk.CHANGES_ACCESS, manual_changes.NEEDS_DELETED)]
         return [new.with_risk(Risk.SAFE)]
@@ -233,10 +234,10 @@ class Applied(Resource):
             expected, found, sentence = (
                 "[secret]",
                 "[secret]",
-                f"{what}: the secret {path} differs from the one in the realm file.",
+                f"{what}: the secret {path} differs from the one in {self.contents.source}.",
             )
         elif change.kind is Kind.TO_REMOVE:
-            sentence = f"{what}: the realm file no longer sets {path}, which becomes {shown(expected)}."
+            sentence = f"{what}: {self.contents.source} no longer sets {path}, which becomes {shown(expected)}."
         elif path in _NAMES and path in self.resource.values and change.expected == self.resource.name:
             sentence = f"{what} is called {shown(found)} in the realm."
         difference = Difference(what, path, expected, found, change.kind, sentence, risk=Risk.SAFE)

@@ -16,6 +16,7 @@ from app.saga.inventory import Entry, Inventory
 from app.saga.run import Json
 
 REMOVALS_PER_EXPORT = 200
+REALM_FILE, CONFIGURATION = "the realm file", "this tenant’s configuration"
 
 
 @dataclass
@@ -28,6 +29,7 @@ class RealmFileContext:
     api: Api
     file: TenantFile
     given_elsewhere: Collection[str | None] = ()  # the keys of what the blueprint's other parts want
+    source: str = REALM_FILE  # what messages call the file
     _live: RealmSnapshot | None = None
     _has_looked = False
     _is_supported = False

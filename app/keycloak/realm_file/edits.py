@@ -63,9 +63,11 @@ class Edit:
     def as_fragment(self) -> Json:
         """Returns the fragment of an export that holds only the edit's value."""
         inner = self.value if self.verb is Verb.SET else merging.as_stored(self._key, [self.value])
-        for step in reversed(self.path):
-            inner = [step | inner] if isinstance(step, dict) else {step: inner}
-        return dict(inner)
+        return _nested(self.path, inner)
+
+    def holder_as_fragment(self) -> Json:
+        """Returns the fragment that only names the object that the edit is about."""
+        return _nested(self.path[:-1], {})
 
     @property
     def subject(self) -> str:
@@ -117,6 +119,12 @@ class Edit:
                 objects.append(f"{_NOUNS.get(keys[-1], '/'.join(keys))} {name}")
             keys = []
         return objects, keys
+
+
+def _nested(path: Path, inner: Any) -> Json:
+    for step in reversed(path):
+        inner = [step | inner] if isinstance(step, dict) else {step: inner}
+    return dict(inner)
 
 
 def edits_of(fragment: Json, below: Json, path: Path = ()) -> Iterator[Edit]:

@@ -14,6 +14,7 @@ from app.keycloak.realms.defaults import DEFAULTS
 from app.saga.run import Json
 
 _IDS = (*creation_only.IDS, "containerId")
+_ADDRESS_LISTS = ("redirectUris", "webOrigins")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ def read(path: Path, variables: Collection[str]) -> Fragment:
 
 def parse(given: Json, variables: Collection[str]) -> Fragment:
     """Checks and cleans a fragment. What it refers to can be checked only once it has been merged."""
+    if "clientId" in given:
+        raise ValueError('This is the export of one client. Put it inside {"clients": [ … ]}.')
     realm = json.loads(json.dumps(given), object_hook=shape.without_nulls)
     _require_none(shape.faults_in(realm, is_fragment=True))
     notices = ["left out: enabled. Only a suspension disables a realm."] if realm.get("enabled") is False else []
@@ -55,6 +58,8 @@ def parse(given: Json, variables: Collection[str]) -> Fragment:
         + [*faults.in_variables(realm, variables), *placeholders.faults_in(realm, variables), *_mistyped(realm)]
     )
     _drop_ids(realm)
+    for client in realm.get("clients", ()):
+        client |= {key: [each.strip() for each in client[key]] for key in _ADDRESS_LISTS if key in client}
     return Fragment(realm, (*notices, *placeholders.notices_for(realm, variables), *unknown_keys.notices_for(realm)))
 
 

@@ -91,4 +91,4 @@ def notices_for(realm: Json) -> Iterator[str]:
         for key in sorted(given.keys() - {*known, "builtIn"}):  # reading a role adds `builtIn`
             hint = "".join(f" Did you mean {each}?" for each in get_close_matches(key, known, n=1, cutoff=0.8))
             place = what[0].lower() + what[1:]
-            yield f"unknown: {key[:80]} in {place}. Keycloak {_VERSION} makes no realm from a file with it.{hint}"
+            yield f"unknown: {key[:80]} in {place}. Keycloak {_VERSION} refuses a key that it does not know.{hint}"

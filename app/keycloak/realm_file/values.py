@@ -87,6 +87,10 @@ def changes(thing: RealmResource, applied: Json, found: RealmResource, seal: Sea
         former = _default(thing, path, now) if before.get(path) is None else before[path]
         if is_still_ours and not same(former, now):
             yield Change(path, former, now, Kind.TO_REMOVE)
+    # A hand-written file seldom says that a client or a provider is enabled, but it means so.
+    is_left_out = thing.type in _DEFAULTS and not thing.is_built_in and "enabled" not in wanted | given
+    if is_left_out and actual.get("enabled") is False:
+        yield Change("enabled", True, False, Kind.DRIFT)
 
 
 def is_changed_by_hand(thing: RealmResource, applied: Json, change: Change, seal: Seal) -> bool:

@@ -70,16 +70,16 @@ class Withdrawn(Resource):
         live, what = await self.contents.snapshot(), self.entry.what
         if live is None:
             return []
-        found = self._find(live)
+        found, gone = self._find(live), f"{what} is no longer in {self.contents.source}"
         if found and not self._stays(found):
-            sentence, loss = f"{what} is no longer in the realm file.", await self._loss(live, found)
+            sentence, loss = f"{gone}.", await self._loss(live, found)
             risk = Risk.LOSES_DATA if loss else Risk.SAFE
             return [Difference(what, "", "absent", "present", Kind.TO_REMOVE, sentence, loss, risk)]
         if found and (changes := self._to_put_back(found)):
-            sentence = f"{what} is no longer in the realm file, and gets back its former {some_of(list(changes))}."
+            sentence = f"{gone}, and gets back its former {some_of(list(changes))}."
             return [Difference(what, "", "as it was", "changed", Kind.TO_REMOVE, sentence, risk=Risk.SAFE)]
         if found and self._cannot_be_put_back(found):
-            sentence = f"Not rolled out: {what} is no longer in the realm file, and keeps what the file gave it."
+            sentence = f"Not rolled out: {gone}, and keeps what the file gave it."
             caution = "It is one of Keycloak’s own. If it differs from a new tenant’s, change it by hand. Then repair."
             return [Difference(what, "", "as it was", "as it is", Kind.NOT_ROLLED_OUT, sentence, caution, Risk.MANUAL)]
         self.contents.inventory.drop_alone(self.entry.key)
@@ -165,7 +165,7 @@ class Withdrawn(Resource):
         doomed = [each for each in live.with_dependents(found) if not each.target]
         losses = [f"{each.what} has {what}" for each in doomed if (what := await _user_data_in(live, holders, each))]
         losses += [f"the tenant has added: {what}" for what in self._tenants_own(live, found, doomed)]
-        return f"This would be lost with it: {some_of(losses, 3)}." if losses else ""
+        return f"Removing it would lose data: {some_of(losses, 3)}." if losses else ""
 
     def _is_withdrawn_too(self, role: RealmResource | None) -> bool:
         """True if the role has left the file too, so that the link waits with it.

@@ -15,7 +15,7 @@ from app.keycloak.base import MARK
 from app.keycloak.clients import Client, code_flow
 from app.keycloak.flows import Execution, Flow
 from app.keycloak.groups import Group, group_name
-from app.keycloak.realm_file.contents import RealmFileContext
+from app.keycloak.realm_file.contents import CONFIGURATION, REALM_FILE, RealmFileContext
 from app.keycloak.realm_file.layered import LayeredFile
 from app.keycloak.realms import Realm
 from app.keycloak.users import User
@@ -23,7 +23,7 @@ from app.saga.run import Json
 from app.saga.state import Value
 from app.tenants import hosts, sso
 from app.tenants.inventory import InventoryState
-from app.tenants.overrides import Target, edits_in
+from app.tenants.overrides import Override, Target, edits_in
 from app.tenants.platform import OWNERS_REALM
 from app.tenants.price import Quote
 from app.tenants.provision import realm_file
@@ -127,11 +127,22 @@ class TenantState(InventoryState):
         edits = edits_in(self.overrides, Target.REALM)
         return tenant_file.with_layers(blueprint, file, self.subdomain, self.has, fragments, edits, mirrors)
 
+    @property
+    def inactive_overrides(self) -> list[Override]:
+        """The overrides of something that the tenant no longer has, such as the client of a former overlay."""
+        of_realm = [each for each in self.overrides if each.target is Target.REALM]
+        return [each for each in of_realm if not each.edit.applies_to(self.layered.whole)]
+
+    @property
+    def realm_source(self) -> str:
+        """What messages call the place where the realm's clients and roles are defined."""
+        return CONFIGURATION if self.has_realm_layers else REALM_FILE
+
     def contents(self, given_elsewhere: Collection[str | None] = ()) -> RealmFileContext:
         if self.has_realm_layers:
-            return RealmFileContext(self.realm, self.layered, given_elsewhere)
+            return RealmFileContext(self.realm, self.layered, given_elsewhere, self.realm_source)
         file = realm_file.for_tenant(self.services, self.value_of, self.realm_name)
-        return RealmFileContext(self.realm, file, given_elsewhere)
+        return RealmFileContext(self.realm, file, given_elsewhere, self.realm_source)
 
     def settings(self, given: Json) -> Json:
         """Returns realm settings of the blueprint's, as the tenant's layers have changed them."""

@@ -11,6 +11,7 @@ from app.saga.status import RunStatus
 from app.tenants import overrides
 from app.tenants.operations.domain import verification
 from app.tenants.operations.sso.operation import values_for_the_customer
+from app.tenants.provision.state import TenantState
 from app.web.api.spec import errors
 from app.web.http import Req, tenant_named, tenantry_of
 from app.web.security import VIEW
@@ -23,6 +24,7 @@ class OverrideItem:
     reason: str
     actor: str
     created_at: str
+    is_active: bool  # false while the tenant lacks what it is about, such as a former overlay's client
 
 
 @dataclass
@@ -62,9 +64,13 @@ class Domains:
 @get("/api/tenants/{subdomain:str}/overrides", opt=VIEW, responses=errors(404))
 async def get_overrides(request: Req, subdomain: FromPath[str]) -> Overrides:
     """The tenant's overrides, in the form that PUT takes."""
-    found = (await tenant_named(request, subdomain)).spec.overrides
-    items = [OverrideItem(each.id, each.sentence, each.reason, each.actor, each.created_at) for each in found]
-    return Overrides(**overrides.as_document(found), items=items)
+    t = TenantState(None, tenantry_of(request).engine, (await tenant_named(request, subdomain)).spec.as_state())
+    inactive = t.inactive_overrides
+    items = [
+        OverrideItem(each.id, each.sentence, each.reason, each.actor, each.created_at, each not in inactive)
+        for each in t.overrides
+    ]
+    return Overrides(**overrides.as_document(t.overrides), items=items)
 
 
 @get("/api/tenants/{subdomain:str}/sso", opt=VIEW, responses=errors(404))

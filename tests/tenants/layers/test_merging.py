@@ -139,6 +139,7 @@ def check(tmp_path, *overlays, **files):
         (LARGE + 'realm = "x.json"', web(rootUrl="${NOPE}"), "${NOPE} has no value"),
         (LARGE + 'realm = "x.json"', {"localizationTexts": {"en": {"a": "b"}}}, "only the blueprint’s own realm file"),
         (LARGE + 'realm = "x.json"', {"clients": {"clientId": "web"}}, "clients: must be a list"),
+        (LARGE + 'realm = "x.json"', {"clientId": "web"}, "the export of one client"),
         (LARGE + 'realm = "x.json"', {"ssoSessionIdleTimeout": "8h"}, "must be a whole number"),
         (LARGE + 'realm = "x.json"', {"attributes": {"a": float("nan")}}, "not a finite number"),
     ],
@@ -147,6 +148,12 @@ def test_check_names_what_is_wrong_with_an_overlay(tmp_path, overlay, fragment, 
     result = check(tmp_path, overlay, x=fragment)
 
     assert (result.exit_code, said in result.output) == (1, True), result.output
+
+
+def test_check_names_an_address_that_belongs_to_one_tenant(tmp_path):
+    result = check(tmp_path, LARGE + 'realm = "x.json"', x=web(redirectUris=["https://acme.example.com/callback"]))
+
+    assert "large has https://acme.example.com, which could be one tenant’s" in result.output, result.output
 
 
 def test_check_names_the_conflicts_of_overlays_that_one_tenant_can_have(tmp_path):

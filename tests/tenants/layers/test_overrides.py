@@ -143,7 +143,8 @@ def test_any_difference_can_be_kept(deploy, tmp_path, world):
     )
     lab.api.keep(tenant, *(f"realm/{key}" for key in kept))
 
-    assert lab.api.drift(tenant) == []
+    [pending] = lab.api.drift(tenant)
+    assert (pending["sentence"], pending["risk"]) == ("Client web: redirectUris should also have “/new”.", "safe")
     with product.realm() as realm:
         named(realm["clients"], "web")["name"] = "Web"
         named(realm["clients"], "old")["protocolMappers"] = [{"name": "m", "protocolMapper": "oidc-sub-mapper"}]
@@ -176,3 +177,53 @@ def test_a_roll_out_leaves_to_a_person_the_removal_of_what_an_override_needs(dep
     assert (removal["risk"], "An override needs it" in removal["caution"]) == ("manual", True)
     lab.api.keep(tenant, removal["resource"])
     assert (lab.api.drift(tenant), world.group(tenant["subdomain"], "theirs")["realmRoles"]) == ([], ["clerk"])
+
+
+def test_a_change_of_spec_leaves_the_members_of_a_list_that_were_changed_by_hand(deploy, tmp_path, lab, world):
+    def check(api, tenant, client_id):
+        name, [client] = tenant["subdomain"], world.get(tenant["subdomain"], "clients", clientId=client_id)
+        world.change(name, f"clients/{client['id']}", redirectUris=[THEIRS])
+        added = {"clients": [{"clientId": client_id, "redirectUris": [" https://added.test/ "]}]}
+        for realm, expected in ((added, ["https://added.test/", THEIRS]), ({}, [THEIRS])):
+            api.sends("PUT", tenant, "overrides", realm=realm)
+            assert sorted(world.get(name, f"clients/{client['id']}")["redirectUris"]) == expected
+            assert [(each["key"], each["kind"]) for each in api.drift(tenant)] == [("redirectUris", "drift")]
+
+    tenant = lab.api.provision()
+    check(lab.api, tenant, tenant["web_client_id"])
+    product = Product(tmp_path, '[realm]\ntemplate = "realm.json"')
+    other = deploy(product.write("realm.json", {"clients": [{"clientId": "web", "redirectUris": ["/a"]}]}))
+    check(other.api, other.api.provision(), "web")
+
+
+def test_an_override_that_keycloak_refuses_undoes_itself(lab, world):
+    api, tenant = lab.api, lab.api.provision()
+    for refused in ({"passwordPolicy": "long(ish)"}, {"loginTheme": "nowhere"}):
+        body = {"realm": {"failureFactor": 20, "roles": {"realm": [{"name": "theirs"}]}} | refused}
+        started = api.put(f"/api/tenants/{tenant['subdomain']}/overrides", json=body).raise_for_status().json()
+
+        run = api.reaches(started, "compensated")
+
+        assert "long" in str(run["error"]) or "nowhere" in str(run["error"]), run
+        assert (api.overrides(tenant)["items"], api.drift(tenant)) == ([], [])
+        assert world.get(tenant["subdomain"], "roles", search="theirs") == []
+
+
+def test_an_override_has_no_effect_while_its_client_is_gone_and_does_not_become_a_client(deploy, tmp_path, world):
+    product = Product(tmp_path, '[realm]\ntemplate = "realm.json"')
+    lab = deploy(product.write("realm.json", {"clients": [{"clientId": "reports"}]}))
+    tenant = lab.api.provision()
+    name, [client] = tenant["subdomain"], world.get(tenant["subdomain"], "clients", clientId="reports")
+    world.change(name, f"clients/{client['id']}", enabled=False)
+    [disabled] = lab.api.drift(tenant)  # although the file has no `enabled`
+    assert (disabled["key"], disabled["risk"]) == ("enabled", "changes_access")
+    lab.api.keep(tenant, disabled["resource"])
+    lab = deploy(product.write("realm.json", {}))
+    lab.api.repair(tenant)
+
+    stored = lab.api.overrides(tenant)
+    lab.api.sends("PUT", tenant, "overrides", **stored)
+
+    assert [each["is_active"] for each in stored["items"]] == [False]
+    assert (lab.api.overrides(tenant), world.get(name, "clients", clientId="reports")) == (stored, [])
+    assert "It has no effect" in lab.browser("admin").get(f"/tenants/{name}").text

@@ -56,6 +56,16 @@ def test_metadata_that_cannot_be_trusted_is_refused_with_its_cause(protocol, doc
         provider_metadata.read(protocol, document(saml_metadata()) if callable(document) else document)
 
 
+def test_metadata_that_may_let_in_everyone_or_nobody_comes_with_a_warning():
+    google = OIDC.replace("https://a.test", "https://accounts.google.com", 1) + ', "jwks_uri": "https://a.test/k"}'
+    transient = "<NameIDFormat>urn:oasis:names:tc:SAML:2.0:nameid-format:transient</NameIDFormat><SingleSignOn"
+    from_a_browser = "This XML file does not appear to have any style information associated with it.\n"
+
+    assert "Any Google account" in provider_metadata.read("oidc", google).warning
+    assert "transient" in provider_metadata.read("saml", saml_metadata().replace("<SingleSignOn", transient)).warning
+    assert provider_metadata.read("saml", from_a_browser + saml_metadata()).warning == ""
+
+
 def register_at(world, provider, protocol, shown):
     """What the customer does with the values on the page. Returns their provider's metadata."""
     if protocol == "oidc":

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from app.saga.authority import Rule
-from app.saga.definition import Phase, Saga
+from app.saga.definition import OnFailure, Phase, Saga
 from app.saga.errors import Refused
 from app.saga.run import Json
 from app.saga.running.engine import Engine
@@ -32,9 +32,14 @@ _ACTIONS = {
 
 
 def saga_named(name: str, title: str, *before: Phase[ChangeState]) -> Saga[ChangeState]:
-    """Returns a saga that puts the difference between two specs into the realm, and then records the new spec."""
+    """Returns a saga that puts the difference between two specs into the realm, and then records the new spec.
+
+    If Keycloak refuses a value, no retry can help, so the run undoes itself and leaves the tenant free.
+    """
     phases = [*before, Phase("Change", update_realm, record_change)]
-    return replace(change_tenant, name=name, title=title, version=1, phases=phases, actions=_ACTIONS)
+    return replace(
+        change_tenant, name=name, title=title, version=1, phases=phases, actions=_ACTIONS, on_failure=OnFailure.UNDO
+    )
 
 
 def inputs_for(tenant: TenantRecord, new: Spec) -> Json:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from app.blueprint.parts import Part
+from app.keycloak.realm_file.contents import CONFIGURATION
 from app.keycloak.users import User
 from app.saga.run import Json
 from app.saga.state import Value
@@ -25,6 +26,10 @@ class ChangeState(ExistingTenant):
     @property
     def may_lose_data(self) -> bool:
         return bool(self.all_values.get("may_lose_data"))
+
+    @property
+    def realm_source(self) -> str:
+        return CONFIGURATION if self.before.has_realm_layers else super().realm_source
 
     def changes(self, *names: str) -> bool:
         return not self.former.keys().isdisjoint(names)

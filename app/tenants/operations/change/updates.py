@@ -58,15 +58,15 @@ class RealmUpdate(Resource):
         # A costly removal needs no agreement, because its resource leaves it to a person.
         changes = [each for each in (await plan_for(t)).changes if each.action is not ChangeAction.DELETE]
         if unseen := [each.sentence for each in changes if not approval.covers(each)]:
-            remedy = "Compensate this run. Then preview the change, and confirm that preview."
+            remedy = "Once this run is compensated, preview the change, and confirm that preview."
             cause = f"This was not in a preview: {' '.join(unseen[:5])}"
             raise Permanent(cause, remedy, clean=True, action="compensate")
-        return await self._move(t.before, t)
+        return await self._move(t.before, t, scope_of(t))
 
     async def remove(self) -> None:
         if await self.t.own_realm.ours():
             await self._record_what_was_done()
-            await self._move(self.t, self.t.before)
+            await self._move(self.t, self.t.before, scope_of(self.t).reversed())
 
     async def preview_undo(self) -> list[Consequence]:
         return [Consequence(Fate.REMOVED, self.describe(), "The former ones come back.")]
@@ -85,12 +85,12 @@ class RealmUpdate(Resource):
             found.note(entry.key, entry.what, entry.id, entry.applied | {"before": before})
         t.inventory.merge(found)
 
-    async def _move(self, old: ExistingTenant, new: ExistingTenant) -> Json:
+    async def _move(self, old: ExistingTenant, new: ExistingTenant, scope: Scope) -> Json:
         """The realm's display name is the tenant's own to set, so it follows only while it has the old value."""
         found = await new.own_realm.existing()
         if found.get("displayName") == old.company_name_en and "displayName" not in new.contents().file.realm:
             await Settings(new.realm, "The realm’s display name", {"displayName": new.company_name_en}).ensure()
-        return await applier.apply_now(new, scope_of(self.t))
+        return await applier.apply_now(new, scope)
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
 """Reads the document in which the API and the editor give all of a tenant's overrides. No I/O."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from app.blueprint import features as declared
-from app.keycloak.realm_file import fragments, values
+from app.keycloak.realm_file import fragments, merging, values
 from app.keycloak.realm_file.edits import Edit, Verb, edits_of
 from app.keycloak.realm_file.for_tenant import SECRET
 from app.keycloak.realm_file.model import resources_of
@@ -24,7 +25,7 @@ def parse(t: TenantState, given: Json) -> list[Override]:
     """Returns the overrides that a document gives. One that the tenant has already keeps its reason and its date."""
     if unknown := sorted(given.keys() - {*KEYS, "items"}):
         raise Invalid({unknown[0][:50]: f"Is not a field of the overrides. There are: {', '.join(KEYS)}."})
-    below = t.layered.below_edits
+    below = _with_absent_objects(t, t.layered.below_edits)
     edits = [*edits_of(_fragment(t, "realm", given), below), *_removals(t, given)]
     found = [Override(Target.REALM, edit, edit.value_in(below) if edit.verb is Verb.SET else None) for edit in edits]
     found += [*_features(t, given), *_unmanaged(t, given.get("unmanaged"))]
@@ -34,6 +35,14 @@ def parse(t: TenantState, given: Json) -> list[Override]:
         known[each.id] if each.id in known and _is_same(known[each.id].edit.value, each.edit.value) else each
         for each in sorted(overrides.united((), found), key=lambda each: place.get(each.id, len(place)))
     ]
+
+
+def _with_absent_objects(t: TenantState, export: Json) -> Json:
+    """Names the objects that overrides are about and that the tenant has lost, or they would be read as new ones."""
+    export = copy.deepcopy(export)
+    for each in t.inactive_overrides:
+        merging.merge(export, each.edit.holder_as_fragment())
+    return export
 
 
 def _is_same(one: Any, other: Any) -> bool:
@@ -72,7 +81,7 @@ def _fragment(t: TenantState, name: str, given: Json) -> Json:
 
 
 def _removals(t: TenantState, given: Json) -> Iterator[Edit]:
-    for edit in edits_of(_fragment(t, "removed", given), t.layered.whole):
+    for edit in edits_of(_fragment(t, "removed", given), _with_absent_objects(t, t.layered.whole)):
         if edit.verb is not Verb.ADD or isinstance(edit.value, dict):
             raise Invalid(
                 {"removed": "Can hold only members of lists that the tenant has, such as redirect addresses."}

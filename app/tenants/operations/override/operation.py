@@ -8,7 +8,6 @@ from typing import Any
 from app.access.roles import Permission
 from app.blueprint.model import Blueprint
 from app.saga.errors import Invalid, Refused
-from app.saga.resource import Kind, Risk
 from app.saga.run import Json
 from app.saga.running.engine import Engine
 from app.tenants import overrides
@@ -17,7 +16,6 @@ from app.tenants.operation import Field, Input, Operation, Preview
 from app.tenants.operations.change import spec_change
 from app.tenants.operations.override import document, keeping
 from app.tenants.overrides import Override, Target
-from app.tenants.planning.plan import Plan
 from app.tenants.provision.state import TenantState
 from app.tenants.records import TenantRecord
 from app.tenants.spec import IN_SERVICE, Spec
@@ -72,9 +70,7 @@ async def _prepare_to_keep(engine: Engine, tenant: TenantRecord, given: Json) ->
     wanted = overrides.united(tenant.spec.overrides, kept)
     prepared = _preview(engine, replace(tenant, has_inventory=True), wanted, "resources")
     prepared = await spec_change.add_plan(engine, tenant, prepared)
-    # A kept list can still get the blueprint's new members. That overwrites nothing, although it was edited by hand.
-    shown = Plan([replace(each, kind=Kind.BEHIND, risk=Risk.SAFE, caution="") for each in prepared.plan.changes])
-    return replace(prepared, plan=shown, before_start=lambda tx: drift.store(tx, tenant, found))
+    return replace(prepared, before_start=lambda tx: drift.store(tx, tenant, found))
 
 
 async def _prepare_to_drop(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:

@@ -37,12 +37,12 @@ def _fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
             "Text on the sign-in button",
             now.display_name if now else sso.DISPLAY_NAME,
         ),
-        Field("client_id", "Client ID", now.client_id if now else None, hint="Only for OpenID Connect."),
+        Field("client_id", "Client ID", now.client_id if now else None, hint="OpenID Connect needs it."),
         Field(
             "client_secret",
             "Client secret",
             input=Input.SECRET,
-            hint="Empty keeps the present one." if now and now.client_id else "Stored encrypted.",
+            hint="Empty keeps the present one." if now and now.client_id else "OpenID Connect needs it.",
         ),
         Field("metadata", "Metadata", required=not now, input=Input.DOCUMENT, hint=document + stays),
     ]
@@ -60,10 +60,11 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
         and not tenant.spec.sso
     ):
         raise Refused(f"The blueprint or an override already gives this tenant an identity provider named {sso.ALIAS}.")
-    provider = _provider(t, tenant.spec.sso, given)
+    provider, warning = _provider(t, tenant.spec.sso, given)
     lines = [
-        f"The sign-in page offers “{provider.display_name}”, which leads to {provider.issuer}, "
-        f"by {sso.PROTOCOLS[provider.protocol]}.",
+        f"The sign-in page offers “{provider.display_name}”, which signs people in "
+        f"by {sso.PROTOCOLS[provider.protocol]} through the provider {provider.issuer}.",
+        *filter(None, [warning]),
         "Anyone whom that provider signs in gets an account in this tenant, with the roles that new users get.",
         "Someone whose address already has an account must first open a link that is mailed to that address.",
     ]
@@ -76,8 +77,8 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     )
 
 
-def _provider(t: TenantState, now: Provider | None, given: Json) -> Provider:
-    """Returns the provider that a request describes. Metadata and a secret that it leaves out stay as they are."""
+def _provider(t: TenantState, now: Provider | None, given: Json) -> tuple[Provider, str]:
+    """Returns the provider that a request describes, and any warning. What the request leaves out stays as it is."""
     typed, errors = parsing.fields(_NAMES, _parse, given, "single sign-on")
     if errors:
         raise Invalid(errors)
@@ -97,7 +98,7 @@ def _provider(t: TenantState, now: Provider | None, given: Json) -> Provider:
     if protocol == "saml":
         if errors := {name: "Is only for OpenID Connect." for name in ("client_id", "client_secret") if typed[name]}:
             raise Invalid(errors)
-        return provider
+        return provider, found.warning
     kept = now.secret(key) if now and now.client_id == typed["client_id"] else None
     secret = typed["client_secret"] or kept
     if errors := {
@@ -107,7 +108,7 @@ def _provider(t: TenantState, now: Provider | None, given: Json) -> Provider:
     }:
         raise Invalid(errors)
     encrypted = now.encrypted_secret if now and secret == kept else encryption.encrypt(key, str(secret))
-    return replace(provider, client_id=typed["client_id"], encrypted_secret=encrypted)
+    return replace(provider, client_id=typed["client_id"], encrypted_secret=encrypted), found.warning
 
 
 def _parse(name: str, value: object) -> str:

@@ -4,8 +4,11 @@ from app.access.roles import Permission
 from app.tenants import records
 from app.tenants.operation import Operation
 from app.tenants.operations.change.saga import change_tenant
+from app.tenants.operations.domain import operation as domain
 from app.tenants.operations.invite.operation import invite_users
+from app.tenants.operations.override import operation as override
 from app.tenants.operations.owner_link.saga import correct_owner_address, send_owner_link
+from app.tenants.operations.sso import operation as sso
 from app.tenants.operations.suspension.preview import add_catch_up_plan
 from app.tenants.operations.suspension.resume import resume_tenant
 from app.tenants.operations.suspension.suspend import suspend_tenant
@@ -20,6 +23,7 @@ SUSPEND = Operation(
     interrupts=[
         records.REPAIR_TENANT,
         *(each.name for each in (change_tenant, invite_users, correct_owner_address, send_owner_link)),
+        *(each.saga.name for each in (*override.OPERATIONS, *sso.OPERATIONS, *domain.OPERATIONS)),
     ],
     needs_reason=True,
     in_bulk=True,
