@@ -191,6 +191,7 @@ def test_a_change_of_spec_leaves_the_members_of_a_list_that_were_changed_by_hand
 
     tenant = lab.api.provision()
     check(lab.api, tenant, tenant["web_client_id"])
+    lab.stop_workers()
     product = Product(tmp_path, '[realm]\ntemplate = "realm.json"')
     other = deploy(product.write("realm.json", {"clients": [{"clientId": "web", "redirectUris": ["/a"]}]}))
     check(other.api, other.api.provision(), "web")
@@ -198,13 +199,13 @@ def test_a_change_of_spec_leaves_the_members_of_a_list_that_were_changed_by_hand
 
 def test_an_override_that_keycloak_refuses_undoes_itself(lab, world):
     api, tenant = lab.api, lab.api.provision()
-    for refused in ({"passwordPolicy": "long(ish)"}, {"loginTheme": "nowhere"}):
+    for refused, said in (({"passwordPolicy": "long(ish)"}, "Password policy"), ({"loginTheme": "nowhere"}, "nowhere")):
         body = {"realm": {"failureFactor": 20, "roles": {"realm": [{"name": "theirs"}]}} | refused}
         started = api.put(f"/api/tenants/{tenant['subdomain']}/overrides", json=body).raise_for_status().json()
 
         run = api.reaches(started, "compensated")
 
-        assert "long" in str(run["error"]) or "nowhere" in str(run["error"]), run
+        assert said in run["error"]
         assert (api.overrides(tenant)["items"], api.drift(tenant)) == ([], [])
         assert world.get(tenant["subdomain"], "roles", search="theirs") == []
 
