@@ -26,6 +26,7 @@ settings.load_profile("seeded")
 
 # A test's Keycloak is too short-lived to repay Java's optimising compiler, except where it makes keys and hashes.
 DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
+OPTIONAL = ("faults", "system-postgres", "migration-tools", "domain-tools")
 
 
 def pytest_configure(config):
@@ -39,6 +40,9 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the slow tier as well as the quick one")
     parser.addoption("--slow", action="store_true", help="run the slow tier in place of the quick one")
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
+    parser.addoption(
+        "--faults", action="store_true", help="also run the long tests that kill one process after another"
+    )
     parser.addoption("--system-postgres", action="store_true", help="also try the system's PgBouncer and PostgreSQL")
     parser.addoption("--migration-tools", action="store_true", help="also compare with Flyway and other real tools")
     parser.addoption("--domain-tools", action="store_true", help="also try tenants' domains, with dnsmasq and Caddy")
@@ -56,7 +60,7 @@ def pytest_collection_modifyitems(config, items):
     The quick tier runs by default. Naming a path or an optional server chooses from both tiers, as `--all` does.
     """
     chosen = config.getoption("--brokers").split(",")
-    chosen += [name for name in ("system-postgres", "migration-tools", "domain-tools") if config.getoption(f"--{name}")]
+    chosen += [name for name in OPTIONAL if config.getoption(f"--{name}")]
     items[:] = [item for item in items if all(mark.args[0] in chosen for mark in item.iter_markers("only"))]
     names_more = config.args_source == pytest.Config.ArgsSource.ARGS or chosen != ["redis"]
     if config.getoption("--slow"):

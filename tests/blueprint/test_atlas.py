@@ -131,6 +131,7 @@ A_MAPPER = {"protocol": "openid-connect", "protocolMapper": "oidc-full-name-mapp
 STEPS = ["CreateRealm", "CreateKeycloakUser", "provision-erp/DatabaseMigration", "SendNotification"]
 
 
+@pytest.mark.only("faults")
 def test_a_crash_at_each_step_and_then_an_undo(make_lab, atlas, world):
     before, lab = world.everything_shared(), make_lab(blueprint=atlas.path)
     tenant = lab.api.order(industry="food")

@@ -37,6 +37,7 @@ def beside(stack):
         each.stop()
 
 
+@pytest.mark.only("faults")
 def test_a_stack_survives_the_death_of_any_part_and_stops_cleanly(stack, beside, page):
     second = beside("with a space")
     first_tenant = second.client.provision()

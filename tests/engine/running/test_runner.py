@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 from itertools import pairwise
 
+import pytest
 import redis
 
 from app.saga.definition import OnFailure, Retry, Wait
@@ -209,6 +210,7 @@ def test_a_killed_workers_run_goes_on_when_its_lease_ends(make_lab):
     assert lab.api.tenant(tenant)["invoice"].endswith("-000001")
 
 
+@pytest.mark.only("faults")
 def test_a_step_that_kills_its_worker_every_time_ends_as_failed(make_lab):
     lab = make_lab()
     tenant = lab.api.order()

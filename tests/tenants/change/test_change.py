@@ -57,6 +57,7 @@ def test_another_name_package_and_owner_in_the_browser(lab, world, either):
     assert world.user(OWNERS, new) is None and world.user(OWNERS, old)
 
 
+@pytest.mark.only("faults")
 def test_a_crash_at_each_step_ends_in_the_same_tenant(lab, world):
     tenants = [lab.api.order(payment="online") for _ in range(2)]
     for tenant in tenants:

@@ -99,6 +99,7 @@ def test_it_stays_shut_through_everything_and_is_up_to_date_before_it_opens(depl
     assert (sql(url, "SELECT note, more FROM deliveries"), lab.api.drift(tenant)) == ([], [])
 
 
+@pytest.mark.only("faults")
 def test_a_crash_at_each_step_and_an_undone_suspension(lab, world, acme):
     tenant = lab.api.provision()
     lab.stop_workers()
