@@ -28,6 +28,7 @@ class CellSettings(BaseModel):
     keycloak_public_url: BaseUrl | None
     keycloak_client_id: str
     keycloak_client_secret: str = Field(min_length=1, repr=False)
+    keycloak_database_url: PostgresUrl | None = Field(default=None, repr=False)
     keycloak_limit: int = Field(ge=1)
     erp_database_url: PostgresUrl = Field(repr=False)
     erp_limit: int = Field(ge=1)
@@ -40,7 +41,8 @@ class CellSettings(BaseModel):
         return name
 
     def secrets(self) -> list[str]:
-        return worth_scrubbing([self.keycloak_client_secret, *passwords_in(self.erp_database_url)])
+        passwords = [*passwords_in(self.erp_database_url), *passwords_in(self.keycloak_database_url or "")]
+        return worth_scrubbing([self.keycloak_client_secret, *passwords])
 
 
 _OF_SERVERS = [name for name in CellSettings.model_fields if name in Settings.model_fields]
@@ -83,7 +85,8 @@ def _all(entries: list[dict[str, Any]], main: dict[str, Any]) -> dict[str, CellS
 
 
 def _one(given: dict[str, Any], main: dict[str, Any]) -> CellSettings:
-    inherited = {key: value for key, value in main.items() if key != "name"} | {"keycloak_public_url": None}
+    inherited = {key: value for key, value in main.items() if key != "name"}
+    inherited |= {"keycloak_public_url": None, "keycloak_database_url": None}
     cell = CellSettings(**(main if given.get("name") == MAIN else inherited) | given)
     if cell.name == MAIN and (other := next((key for key in _OF_SERVERS if getattr(cell, key) != main[key]), None)):
         raise ValueError(

@@ -8,6 +8,7 @@ import httpx
 import sqlalchemy as sa
 
 from app import http_client, install, trials
+from app.archives.store import STORE
 from app.blueprint import overlay_checks
 from app.blueprint.parts import Part
 from app.cells import MAIN
@@ -57,6 +58,10 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
             "The workers read every subscription": partial(_consumers, tenantry),
         },
     }
+    if tenantry.services.archives:
+        further[STORE] = {
+            "A backup can be written, read back and deleted": partial(trials.make_a_backup, tenantry.services)
+        }
     for cell in tenantry.services.cells.values():
         where = "" if cell.name == MAIN else f", in {cell.name}"
         for kind, checks in _of_a_cell(tenantry, cell).items():
@@ -90,6 +95,10 @@ def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
     elif blueprint.shared_owners:
         keycloak["Keycloak reaches the owners’ realm"] = partial(trials.have_keycloak_reach_the_owners, services)
     erp: dict[str, Check] = {"A new tenant’s role can create a table": partial(trials.make_a_database, services)}
+    if services.archives:
+        erp["pg_dump and pg_restore suit the server’s version"] = partial(trials.find_pg_dump, services)
+    if url := services.keycloak_database_url(cell.name):
+        keycloak["Backups can read passwords and keys from Keycloak’s database"] = partial(trials.read_secrets, url)
     return {KEYCLOAK: keycloak, ERP_SERVER: erp if blueprint.has(Part.ERP) else {}}
 
 

@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal
-from urllib.parse import unquote, urlsplit
+from urllib.parse import parse_qsl, unquote, urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
@@ -71,12 +71,27 @@ def _ip_and_port(value: str) -> str:
     return value
 
 
+def _backup_url(value: str) -> str:
+    parts = urlsplit(value)
+    if parts.scheme == "file" and (parts.netloc or not parts.path.startswith("/")):
+        raise ValueError("must have three slashes and a whole path, as in file:///var/backups/tenantry")
+    if parts.scheme == "s3" and not parts.hostname:
+        raise ValueError("must name a bucket, as in s3://backups/tenantry")
+    if unknown := [name for name, _ in parse_qsl(parts.query) if name not in ("endpoint", "region")]:
+        raise ValueError(f"has the unknown option {unknown[0]}. It takes endpoint and region")
+    return value
+
+
 def _json(value: Any) -> Any:
     return json.loads(value) if isinstance(value, str) else value
 
 
 def _split(value: Any) -> Any:
     return value.lower().replace(",", " ").split() if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return [each.strip() for each in value.split(",")] if isinstance(value, str) else value
 
 
 PostgresUrl = Annotated[str, AfterValidator(_postgres)]
@@ -99,6 +114,7 @@ class Settings(BaseSettings):
     keycloak_public_url: BaseUrl | None = None
     keycloak_client_id: str = "tenantry"
     keycloak_client_secret: str
+    keycloak_database_url: PostgresUrl | None = None  # read-only, for the passwords and keys in a backup
     console_url: BaseUrl = "http://127.0.0.1:8000"
     blueprint: Path | None = None
     cells: Path | None = None
@@ -116,6 +132,10 @@ class Settings(BaseSettings):
     http_allowed_hosts: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     http_secrets: Annotated[dict[str, Annotated[str, Field(min_length=8)]], NoDecode, BeforeValidator(_json)] = {}
     dns_server: Annotated[str, AfterValidator(_ip_and_port)] | None = None  # for the proof of a tenant's domain
+    backup_url: Annotated[str, _url("file", "s3"), AfterValidator(_backup_url)] | None = None
+    backup_key: Annotated[str, Field(min_length=32)] | None = None
+    backup_old_keys: Annotated[list[str], NoDecode, BeforeValidator(_listed)] = []
+    postgres_bin: Path | None = None  # a folder with pg_dump and pg_restore, if they are in no usual place
     worker_concurrency: int = Field(default=50, ge=1)  # runs in each cell
     keycloak_limit: int = Field(default=8, ge=1)  # steps that may call it at a time, over all workers
     erp_limit: int = Field(default=8, ge=1)
@@ -142,6 +162,12 @@ class Settings(BaseSettings):
             raise ValueError(f"{PREFIX}WEBHOOK_URL needs {PREFIX}WEBHOOK_SECRET")
         return self
 
+    @model_validator(mode="after")
+    def _backups_are_encrypted(self) -> "Settings":
+        if self.backup_url and not self.backup_key:
+            raise ValueError(f"{PREFIX}BACKUP_URL needs {PREFIX}BACKUP_KEY")
+        return self
+
     def __repr_args__(self) -> Any:
         return []  # nearly every value holds a password
 
@@ -151,10 +177,15 @@ class Settings(BaseSettings):
 
     def secrets(self) -> list[str]:
         addresses = (self.database_url, self.erp_database_url, self.redis_url, self.smtp_url, self.broker_url)
-        passwords = [password for url in addresses if url for password in passwords_in(url)]
+        passwords = [
+            password
+            for url in (*addresses, self.keycloak_database_url, self.backup_url)
+            if url
+            for password in passwords_in(url)
+        ]
         signing = (self.payment_webhook_secret, self.stripe_webhook_secret, self.webhook_secret)
         keys = (self.secret_key, self.keycloak_client_secret, *signing, *self.http_secrets.values())
-        return worth_scrubbing([*keys, *passwords])
+        return worth_scrubbing([*keys, self.backup_key, *self.backup_old_keys, *passwords])
 
 
 def passwords_in(url: str) -> list[str]:

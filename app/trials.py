@@ -10,12 +10,15 @@ from urllib.parse import urlsplit
 
 import sqlalchemy as sa
 
+from app.erp.copying import programs
 from app.erp.database import TenantDatabase
 from app.erp.extensions import Extensions
 from app.keycloak.admin import Api
+from app.keycloak.copying import database as keycloak_database
 from app.keycloak.realms import Realm
 from app.keycloak.users import send_password_link
 from app.saga.errors import Permanent, StepError
+from app.tenants.backups.stored import archives_of
 from app.tenants.platform import OWNERS_REALM, mail_settings
 from app.tenants.services import Services
 
@@ -44,6 +47,27 @@ async def make_a_database(services: Services) -> None:
             await db.execute(sa.text("CREATE TABLE trial ()"))
     finally:
         await database.remove()
+
+
+async def make_a_backup(services: Services) -> None:
+    archives, folder = archives_of(services), f"doctor-{secrets.token_hex(4)}"
+    try:
+        archive = archives.new(folder)
+        await archive.write_json("trial.json", _TRIAL)
+        await archive.finish()
+        await (await archives.open(folder)).verify()
+    finally:
+        await archives.store.delete_under(folder)
+
+
+async def find_pg_dump(services: Services) -> None:
+    async with services.erp.as_admin() as admin:
+        await programs.for_server(admin.get_server_version().major, services.postgres_bin)
+
+
+async def read_secrets(keycloak_database_url: str) -> None:
+    async with keycloak_database.snapshot(keycloak_database_url) as db:
+        await db.try_every_query()
 
 
 async def have_keycloak_send_a_mail(services: Services) -> None:

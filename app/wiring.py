@@ -15,10 +15,13 @@ from sqlalchemy.ext.asyncio import AsyncEngine
 from app.access.sessions import Sessions
 from app.approvals import desk, identity
 from app.approvals.participants import Participants
+from app.archives.archive import Archives
+from app.archives.cipher import Key
+from app.archives.store import STORE, Store
 from app.blueprint.loading import load_blueprint, secret_variables
 from app.blueprint.model import Blueprint
 from app.cells import MAIN, load_cells
-from app.compat.old_sagas import OLD_VERSIONS
+from app.compat.old_sagas import OLD_VERSIONS, offboard_tenant_2
 from app.database.connect import named_lock, pooled
 from app.erp.server import ERP_SERVER
 from app.keycloak.admin import KEYCLOAK
@@ -62,6 +65,7 @@ from app.tenants.operations import labels
 from app.tenants.operations.offboard import resources, saga
 from app.tenants.operations.registry import OPERATIONS
 from app.tenants.operations.repair.operation import start_for_roll_out
+from app.tenants.operations.restore.former_copy import delete_former_copy
 from app.tenants.order import LABELS
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
@@ -73,6 +77,7 @@ BUILT_IN: tuple[Saga[Any], ...] = (
     provision_erp,
     migrate_tenant,
     adopt_tenant,
+    delete_former_copy,
     *(operation.saga for operation in OPERATIONS.values()),
     *identity.SAGAS.values(),
     *OLD_VERSIONS,
@@ -83,6 +88,7 @@ DEPENDENCIES = {
     ERP_SERVER: "the tenants’ database server",
     REDIS: "Redis",
     BROKER: "the broker",
+    STORE: "the backup store",
     placement.ROOM: "room in a cell",
 }
 FINISHED_WEBHOOK, ALERT_WEBHOOK, ALERT_MAIL = "webhook.run.finished", "webhook.alert", "mail.alert"
@@ -142,6 +148,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         (*LABELS, "tenant_id", *(["own_fields"] if services.blueprint.fields else [])),
         undone_by=saga.for_tenants_of,
         heir_of=records.latest_run_after,
+        formerly_undone_by=[partial(saga.for_tenants_of, base=offboard_tenant_2)],
     )
     engine.discover = catalog.refresh
     participants = Participants(engine, settings.outside_participants, settings.console_url)
@@ -209,7 +216,15 @@ def _services(settings: Settings) -> Services:
         event_topics=[announcing.TOPIC, *([TENANT_WEBHOOK] if settings.webhook_url else [])],
         secrets=worth_scrubbing([*settings.secrets(), *of_cells, *variables.values()]),
         dns_server=settings.dns_server,
+        archives=_archives(settings),
+        postgres_bin=settings.postgres_bin,
     )
+
+
+def _archives(settings: Settings) -> Archives | None:
+    if not (settings.backup_url and settings.backup_key):
+        return None
+    return Archives(Store.at(settings.backup_url), [*map(Key, (settings.backup_key, *settings.backup_old_keys))])
 
 
 def _engine(settings: Settings, services: Services, wakeups: Wakeups, bus: Bus) -> Engine:
@@ -234,14 +249,13 @@ def _dependencies(settings: Settings, services: Services, wakeups: Wakeups, bus:
     for cell in services.cells.values():
         limited.setdefault(cell.servers[KEYCLOAK], (cell.keycloak.probe, cell.settings.keycloak_limit))
         limited.setdefault(cell.servers[ERP_SERVER], (cell.erp.probe, cell.settings.erp_limit))
+    unlimited: dict[str, Probe] = {REDIS: wakeups.probe, BROKER: bus.broker.probe}
+    unlimited |= {STORE: services.archives.store.probe} if services.archives else {}
     limits = ConcurrencyLimits(wakeups.redis, {name: limit for name, (_, limit) in limited.items()})
     return {
         name: Dependency(capitalised(title_of(name)), probe, partial(limits.slot, name), name in DEPENDENCIES)
         for name, (probe, _) in limited.items()
-    } | {
-        name: Dependency(capitalised(title_of(name)), probe)
-        for name, probe in ((REDIS, wakeups.probe), (BROKER, bus.broker.probe))
-    }
+    } | {name: Dependency(capitalised(title_of(name)), probe) for name, probe in unlimited.items()}
 
 
 def title_of(dependency: str) -> str:

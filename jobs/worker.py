@@ -20,7 +20,9 @@ from app.saga.storage import pruning, run_store, tallies
 from app.tasks import cancel_all
 from app.tenants import next_check, placement
 from app.tenants.fleet import drift, rollouts
+from app.tenants.operations.backup import scheduler
 from app.tenants.operations.domain.verification import Verifier
+from app.tenants.operations.sandbox import expiry
 from app.wiring import Tenantry
 from jobs.loops import logged, repeat
 from jobs.slots import Slots
@@ -30,6 +32,7 @@ log = structlog.get_logger()
 SWEEP_EVERY = 1
 OUT_OF_ORDER_EVERY = 2
 BATCHES_EVERY = 0.5
+BACKUPS_EVERY = 5
 CHECK_EVERY = 20
 MAINTENANCE_EVERY = 60
 HAND_BACK_WITHIN = 5
@@ -69,6 +72,7 @@ class Worker:
                 group.create_task(repeat(lambda: placement.place_waiting(self.engine), SWEEP_EVERY)),
                 *(group.create_task(repeat(partial(self.check_for_drift, cell), SWEEP_EVERY)) for cell in cells),
                 group.create_task(repeat(Verifier(self.engine).verify_due, SWEEP_EVERY)),
+                group.create_task(repeat(self.look_after_backups, BACKUPS_EVERY)),
                 group.create_task(repeat(self.run_maintenance, MAINTENANCE_EVERY)),
             ]
             log.info("worker started")
@@ -118,6 +122,11 @@ class Worker:
             await self._note_blueprint()
         while self._is_newest and await drift.check_next(self.engine, cell):
             pass
+
+    async def look_after_backups(self) -> None:
+        await expiry.offboard_expired(self.engine)
+        if self.tenantry.services.archives:
+            await scheduler.tick(self.engine)
 
     async def run_maintenance(self) -> None:
         async with self.engine.db.begin() as db:

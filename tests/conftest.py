@@ -26,7 +26,7 @@ settings.load_profile("seeded")
 
 # A test's Keycloak is too short-lived to repay Java's optimising compiler, except where it makes keys and hashes.
 DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
-OPTIONAL = ("faults", "system-postgres", "migration-tools", "domain-tools")
+OPTIONAL = ("faults", "system-postgres", "migration-tools", "domain-tools", "s3")
 
 
 def pytest_configure(config):
@@ -44,6 +44,7 @@ def pytest_addoption(parser):
     parser.addoption("--system-postgres", action="store_true", help="also try the system's PgBouncer and PostgreSQL")
     parser.addoption("--migration-tools", action="store_true", help="also compare with Flyway and other real tools")
     parser.addoption("--domain-tools", action="store_true", help="also try tenants' domains, with dnsmasq and Caddy")
+    parser.addoption("--s3", action="store_true", help="also keep backups in a real S3 server, SeaweedFS")
     parser.addoption("--brokers", default="redis", help="of redis, rabbitmq and kafka, with commas between them")
 
 
@@ -95,7 +96,9 @@ def world(stack):
 
 @pytest.fixture(scope="session")
 def labs(stack, world):
-    return Labs(stack.env | {"TENANTRY_DATABASE_URL": world.postgres_url})
+    """A lab has backups only if its test gives it a store."""
+    env = {name: value for name, value in stack.env.items() if name != "TENANTRY_BACKUP_URL"}
+    return Labs(env | {"TENANTRY_DATABASE_URL": world.postgres_url})
 
 
 @pytest.fixture(autouse=True)

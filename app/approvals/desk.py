@@ -33,7 +33,7 @@ from app.saga.running.engine import Engine, Tx
 from app.saga.storage import audit
 from app.tenants import lifecycle, records
 from app.tenants.provision.existing import ExistingTenant
-from app.tenants.spec import Stage
+from app.tenants.spec import NO_MAIL, Stage
 
 FIELDS = ("kind", "subdomain", "user_email", "user_name", "role", "ends_on", "reason", "requester_email")
 ACTIONS = {
@@ -61,6 +61,8 @@ async def submit(
         tenant = await records.find(tx.db, subdomain=values["subdomain"], released_at=None)
         if tenant is None or (await lifecycle.lock(tx.db, tenant.id)).stage is not Stage.ACTIVE:
             raise Invalid({"subdomain": "There is no active tenant of this name."})
+        if tenant.spec.is_sandbox:
+            raise Invalid({"subdomain": f"{NO_MAIL} Give the access in Keycloak instead."})
         ends_at = values.pop("ends_on") or None
         due_at = sa.func.least(sa.func.now() + DECIDE_WITHIN, ends_at)
         row = values | {"tenant_id": tenant.id, "requester": requester, "status": Status.PENDING, "ends_at": ends_at}

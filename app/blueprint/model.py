@@ -61,6 +61,12 @@ def _name_of(language: str) -> str:
         raise ValueError(f"mail: {language} is no language’s code, such as en or pt-BR") from None
 
 
+def _a_column(name: str) -> str:
+    if len(name.split(".")) not in (2, 3) or not all(name.split(".")):
+        raise ValueError("must be a table and its column, such as orders.created_by")
+    return name
+
+
 class Billing(Section):
     """The blueprint's section for prices and invoices."""
 
@@ -76,6 +82,15 @@ class Billing(Section):
         if not is_currency(value.upper()):
             raise ValueError("must be an ISO 4217 code, such as SAR")
         return value.upper()
+
+
+class Backups(Section):
+    """The blueprint's section for backups, and for what is made from them."""
+
+    every_hours: Span = 24
+    keep_days: Span = 30
+    former_copy_days: float = Field(default=7, ge=0, le=36500)  # for which a moved tenant's source is kept
+    user_id_columns: list[Annotated[str, AfterValidator(_a_column)]] = []  # which a sandbox gets new ids in
 
 
 class Package(Section):
@@ -113,6 +128,7 @@ class Blueprint(Section):
     company_and_branch: bool = True
     mail: Mail = Mail()
     billing: Billing = Billing()
+    backups: Backups = Field(default=Backups(), exclude=True)  # It gives a tenant nothing, so it is not in the digest.
     packages: dict[Name, Package] = {}
     realm: Realm = Realm()
     clients: Clients = Clients()

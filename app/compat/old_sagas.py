@@ -5,7 +5,7 @@ from typing import Any
 
 from app.saga.definition import Phase, Saga
 from app.tenants.operations.change.saga import change_tenant, migrate_database
-from app.tenants.operations.offboard.saga import note_what_is_enabled, offboard_tenant
+from app.tenants.operations.offboard.saga import back_up, note_what_is_enabled, offboard_tenant
 from app.tenants.operations.repair.saga import repair_tenant, send_password_link
 from app.tenants.operations.suspension.catching_up import skippable
 from app.tenants.operations.suspension.resume import resume_tenant
@@ -47,7 +47,8 @@ repair_tenant_1 = _without(
 resume_tenant_1 = replace(
     resume_tenant, version=1, phases=[resume_tenant.phases[0], *skippable(_applying), resume_tenant.phases[-1]]
 )
-offboard_tenant_1 = _without(offboard_tenant, 1, note_what_is_enabled)
+offboard_tenant_2 = _without(offboard_tenant, 2, back_up)
+offboard_tenant_1 = _without(offboard_tenant_2, 1, note_what_is_enabled)
 change_tenant_1 = _without(change_tenant, 1, migrate_database)
 
 OLD_VERSIONS: tuple[Saga[Any], ...] = (
@@ -55,5 +56,6 @@ OLD_VERSIONS: tuple[Saga[Any], ...] = (
     repair_tenant_2,
     resume_tenant_1,
     offboard_tenant_1,
+    offboard_tenant_2,
     change_tenant_1,
 )

@@ -143,6 +143,12 @@ class AdoptedDatabase(Database):
         await self.set_password()
         await self.set_login(True)
 
+    async def link(self, admin: asyncpg.Connection) -> None:
+        """Ties Tenantry's login to the database that has the name now, such as a restored one."""
+        role, owner = str(self.login.url.username), (await admin.fetchrow(_OWNER, self.name))["name"]
+        await admin.execute(f"ALTER ROLE {quoted(role)} IN DATABASE {quoted(self.name)} SET role = {quoted(owner)}")
+        await owner_settings.copy_to(admin, self.name, role)
+
     async def set_login(self, allowed: bool) -> None:
         """Allows or blocks logins.
 

@@ -35,6 +35,9 @@ SELECT oid::text, datname AS name, datallowconn AND datconnlimit <> 0 AS open,
        has_database_privilege('public', oid, 'CONNECT') AS open_to_every_role
 FROM pg_database WHERE datname = $1 OR oid::text = $2
 """
+_LEFT_BY_A_RESTORE = """
+SELECT datname FROM pg_database WHERE pg_get_userbyid(datdba) = $1 AND datname ~ '^tenantry_(staging|former)_'
+"""
 _END_SESSIONS = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = $1"
 
 
@@ -99,10 +102,7 @@ class TenantDatabase(Database):
         async with self.server.as_admin() as admin:
             found = await self._lookup(admin)
             if not found["our_role"]:
-                await admin.execute(  # one query string is one transaction
-                    f"CREATE ROLE {name} LOGIN PASSWORD '{verifier(self.password)}';"
-                    f"{await self._marking(admin)}; GRANT {name} TO CURRENT_USER"
-                )
+                await self._create_role(admin, "LOGIN")
             if found["our_database"]:
                 await admin.execute(f"ALTER DATABASE {quoted(found['database_name'])} OWNER TO {name}")
                 return
@@ -113,6 +113,15 @@ class TenantDatabase(Database):
                 )
             except (asyncpg.DuplicateDatabaseError, asyncpg.UniqueViolationError):
                 return  # an earlier attempt's request has landed, or someone else's: reading back tells
+
+    async def ensure_role(self) -> str:
+        """Returns the name of the tenant's role. A missing one is created, and cannot log in yet."""
+        await self.find()  # which fails if someone else's has the name
+        async with self.server.as_admin() as admin:
+            if name := (await self._lookup(admin))["role_name"]:
+                return str(name)
+            await self._create_role(admin, "NOLOGIN")
+        return self.name
 
     async def correct(self, found: Json) -> None:
         name = quoted(self.name)
@@ -131,6 +140,8 @@ class TenantDatabase(Database):
             while (found := await self._lookup(admin))["our_database"]:  # the one that we made may have been replaced
                 await self._drop(admin, found)
             if found["our_role"]:
+                for (left,) in await admin.fetch(_LEFT_BY_A_RESTORE, found["role_name"]):
+                    await self._drop(admin, found | {"database_name": left})
                 await admin.execute(f"DROP ROLE IF EXISTS {quoted(found['role_name'])}")
                 calls.note(self.describe(), calls.Effect.REMOVED)
         self.inventory.drop(self.inventory_key)
@@ -174,6 +185,12 @@ class TenantDatabase(Database):
 
     def _missing(self) -> Difference:
         return data_loss_difference(self.describe(), f"Database {self.name} is gone.")
+
+    async def _create_role(self, admin: asyncpg.Connection, login: str) -> None:
+        await admin.execute(  # one query string is one transaction
+            f"CREATE ROLE {quoted(self.name)} {login} PASSWORD '{verifier(self.password)}';"
+            f"{await self._marking(admin)}; GRANT {quoted(self.name)} TO CURRENT_USER"
+        )
 
     async def _marking(self, admin: asyncpg.Connection) -> str:
         mark = await admin.fetchval("SELECT quote_literal($1::text)", self._mark)

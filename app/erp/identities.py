@@ -1,5 +1,6 @@
 """Changes the ids by which a tenant's database knows its users, wherever they stand, and counts that none is lost."""
 
+import dataclasses
 import json
 import re
 from collections import Counter
@@ -10,6 +11,7 @@ from dataclasses import dataclass, field
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.database.connect import quoted
 from app.erp.server import Login
 from app.saga.errors import Permanent
 
@@ -17,7 +19,12 @@ from app.saga.errors import Permanent
 _COLUMNS = """
 WITH RECURSIVE naming (relation, number) AS (
     SELECT attrelid, attnum FROM pg_attribute
-    WHERE attname IN ('created_by', 'updated_by') OR (attname = 'identity_id' AND attrelid = to_regclass('users'))
+    WHERE $1 AND attname IN ('created_by', 'updated_by')
+    OR $1 AND attname = 'identity_id' AND attrelid = to_regclass('users')
+    OR EXISTS (
+        SELECT FROM unnest($2::text[], $3::text[]) AS named (relation, name) WHERE name = attname
+        AND to_regclass(relation) IN (SELECT attrelid UNION SELECT relid FROM pg_partition_ancestors(attrelid))
+    )
   UNION
     SELECT k.conrelid, k.conkey[array_position(k.confkey, n.number)]
     FROM naming n JOIN pg_constraint k ON k.contype = 'f' AND k.confrelid = n.relation AND n.number = ANY (k.confkey)
@@ -74,8 +81,11 @@ def plain(identity: str) -> str:
     return "-".join(parts.groups()) if parts and re.fullmatch("[0-9a-f]+", "".join(parts.groups())) else identity
 
 
-async def columns_of(db: AsyncConnection) -> list[Column]:
-    return [Column(**row) for row in (await db.exec_driver_sql(_COLUMNS)).mappings()]
+async def columns_of(db: AsyncConnection, named: Sequence[str] = (), of_the_erp: bool = True) -> list[Column]:
+    """Returns the ERP's own columns, those that are named like `orders.created_by`, and all that refer to one."""
+    split = [each.split(".") for each in named]
+    given = (of_the_erp, [".".join(map(quoted, each[:-1])) for each in split], [each[-1] for each in split])
+    return [Column(**row) for row in (await db.exec_driver_sql(_COLUMNS, given)).mappings()]
 
 
 async def identity_of(login: Login, user_id: str) -> str | None:
@@ -107,6 +117,21 @@ async def rewrite(login: Login, changes: Sequence[Identity], *, trial: bool = Fa
         _require_same_counts(columns, before, await _mentions(db, columns), changes)
         if trial:
             await db.rollback()
+
+
+async def replace(login: Login, new_ids: Mapping[str, str], named: Sequence[str], of_the_erp: bool) -> None:
+    """Replaces each id in the columns that `columns_of` finds. It is safe to repeat, since no new id is an old one."""
+    changes = [Identity(old, old, new) for old, new in new_ids.items()]
+    async with _transaction(login) as db:
+        if unknown := [name for name in named if not await columns_of(db, [name], of_the_erp=False)]:
+            raise Permanent(
+                f"The database has no column {unknown[0]}.",
+                "Correct user_id_columns in the blueprint’s [backups] section, restart Tenantry and retry.",
+            )
+        columns = [dataclasses.replace(each, is_identity=False) for each in await columns_of(db, named, of_the_erp)]
+        if tables := _tables_to_change(columns, await _mentions(db, columns), changes):
+            async with _without_triggers(db, list(tables)):
+                await _update(db, tables)
 
 
 @asynccontextmanager

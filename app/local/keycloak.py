@@ -10,6 +10,7 @@ from app.local.postgres import Postgres
 from app.local.supervisor import Child, Supervisor
 
 CLIENT_ID = "tenantry"
+_READER = "keycloak_reader"
 _UNFINISHED = "first start unfinished"
 
 
@@ -44,7 +45,18 @@ class Keycloak:
         async with connection(self._postgres.url("postgres")) as admin:
             await admin.execute("COMMENT ON DATABASE keycloak IS NULL")
         secret = self._folder.secret("keycloak-client")
-        return {"keycloak_url": self.url, "keycloak_client_id": CLIENT_ID, "keycloak_client_secret": secret}
+        settings = {"keycloak_url": self.url, "keycloak_client_id": CLIENT_ID, "keycloak_client_secret": secret}
+        return settings | {"keycloak_database_url": await self._create_reader()}
+
+    async def _create_reader(self) -> str:
+        """Creates the read-only role with which backups get passwords and keys, and returns its URL."""
+        password = self._folder.secret("keycloak-reader")
+        async with connection(self._postgres.url("keycloak")) as admin:
+            if not await admin.fetchval("SELECT to_regrole($1)::oid", _READER):
+                await admin.execute(f"CREATE ROLE {_READER} LOGIN PASSWORD '{password}'")
+            await admin.execute(f"GRANT CONNECT ON DATABASE keycloak TO {_READER}")
+            await admin.execute(f"GRANT SELECT ON ALL TABLES IN SCHEMA public TO {_READER}")
+        return f"postgresql://{_READER}:{password}@{HOST}:{self._postgres.port}/keycloak"
 
     async def _create_database(self) -> None:
         """Creates Keycloak's database.

@@ -22,7 +22,7 @@ from app.keycloak import groups, users
 from app.local import further_cells, keycloak_dist, ports
 from app.local.folder import Folder, locked, write_private
 from app.local.keycloak import Keycloak
-from app.local.postgres import Postgres
+from app.local.postgres import Postgres, binaries
 from app.local.progress import doing, say
 from app.local.small_servers import start_mailbox, start_valkey
 from app.local.supervisor import Child, Supervisor
@@ -37,7 +37,7 @@ _PYTHON = [sys.executable, "-Pm"]  # -P: a folder named `app` in the current one
 async def up(data_dir: Path, port: int, cells: int = 1) -> None:
     given = {name: os.environ.get(PREFIX + name.upper(), "") for name in Settings.model_fields}
     given = {name: value for name, value in given.items() if value}
-    for name in {"blueprint", "cells", "mail_dir"} & given.keys():  # the children run in another folder
+    for name in {"blueprint", "cells", "mail_dir", "postgres_bin"} & given.keys():  # the children run in another folder
         given[name] = str(Path(given[name]).resolve())
     blueprint = load_blueprint(Path(given["blueprint"]) if "blueprint" in given else None)
     secret_variables(blueprint)  # before the slow part
@@ -90,6 +90,10 @@ class Stack:
             "http_allowed_hosts": ports.HOST,
             "console_url": f"http://{ports.HOST}:{self.port}",
         }
+        own |= {"backup_key": self.folder.secret("backup-key"), "postgres_bin": str(binaries())}
+        if "backup_url" not in self.settings:
+            (self.folder.path / "backups").mkdir(mode=0o700, exist_ok=True)
+            own["backup_url"] = (self.folder.path / "backups").as_uri()
         if app_port:
             own["app_url"] = f"http://{ports.HOST}:{app_port}/{{subdomain}}"
         self.settings = own | self.settings

@@ -84,6 +84,7 @@ class Catalog:
     _read_up_to: int = 0
     undone_by: Callable[[Saga[Any]], Saga[Any]] | None = None  # a saga that takes an extended one's own steps back
     heir_of: remote.Heir | None = None  # its run, for a run that has ended
+    formerly_undone_by: Sequence[Callable[[Saga[Any]], Saga[Any]]] = ()  # the earlier versions of `undone_by`
 
     async def refresh(self, db: AsyncConnection) -> None:
         """Loads into the engine the versions that have been registered since the last time."""
@@ -161,7 +162,8 @@ class Catalog:
             extra = [ExtraStep.model_validate(step) for step in document["steps"]]
             base = self.engine.sagas[name, document["extends"]]
             extended = self.builder.extended(base, extra, version, self.shown)
-            for saga in (extended, *([self.undone_by(extended)] if self.undone_by else [])):
+            undoing = [each(extended) for each in (self.undone_by, *self.formerly_undone_by) if each]
+            for saga in (extended, *undoing):
                 self.engine.sagas[saga.name, saga.version] = saga
         else:
             definition = Definition.model_validate(document)

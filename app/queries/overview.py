@@ -15,6 +15,7 @@ from app.saga.running.engine import Engine
 from app.saga.status import NEEDS_A_PERSON, RunStatus
 from app.saga.storage import failures, run_store, tallies
 from app.tenants import placement, records
+from app.tenants.backups.schedule import Schedule
 from app.tenants.fleet import check_results
 
 SPANS = {"day": ("hour", timedelta(hours=1), 24), "month": ("day", timedelta(days=1), 30)}
@@ -56,6 +57,7 @@ class Overview:
     with_losses: Sequence[str] = ()  # the tenants whose realm or database is gone
     for_a_person: int = 0  # the tenants with differences that no roll-out will correct
     unwelcomed: Sequence[str] = ()  # the tenants whose owner was never mailed
+    late_backups: Sequence[str] = ()
 
 
 async def read_health(db: AsyncConnection) -> Health:
@@ -86,6 +88,7 @@ async def read_overview(engine: Engine, span: str) -> Overview:
             with_losses=await check_results.tenants_with(db, {"kind": Kind.DATA_LOST}),
             for_a_person=await check_results.count_for_a_person(db),
             unwelcomed=await tenant_home.without_a_welcome(db),
+            late_backups=await Schedule.of(engine.services.blueprint).late(db) if engine.services.archives else (),
         )
 
 

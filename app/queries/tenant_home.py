@@ -16,6 +16,7 @@ from app.cells import MAIN
 from app.messaging.ledger import mails
 from app.queries import invoices, lists
 from app.queries.run_details import Situation, read_situation
+from app.queries.tenant_backups import Copies, read_copies
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.status import FINAL, RunStatus
@@ -96,6 +97,7 @@ class Home:
     features: Json = field(default_factory=dict)  # as the catalog has them
     outputs: Json = field(default_factory=dict)
     adding_domains: Sequence[tuple[Run, TxtRecord]] = ()
+    copies: Copies | None = None
 
     @property
     def sso_values(self) -> Json:
@@ -120,7 +122,9 @@ class Home:
 
     @property
     def suspension(self) -> audit.Entry | None:
-        runs = (each for each in self.history if each.run and each.run.saga == suspend_tenant.name)
+        """The entry that started the run which suspended the tenant."""
+        begun = (each for each in self.history if self.tenant.suspended_at and each.at <= self.tenant.suspended_at)
+        runs = (each for each in begun if each.run and each.run.saga in (suspend_tenant.name, *records.REPLACING))
         return next((each.entry for each in runs), None)
 
     @property
@@ -140,6 +144,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         history, issuer = await _history(db, tenant_id), await issuer_of(db, engine.services, tenant_id)
         unsent, adding = await _unsent_to_owner(db, tenant), await verification.unfinished(db, tenant_id)
         entry = (inventory.c.tenant_id == tenant_id) & (inventory.c.key == features.KEY)
+        copies = await read_copies(db, engine.services, tenant)
         applied = await db.scalar(sa.select(inventory.c.applied).where(entry))
     has_a_say = (
         latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
@@ -153,12 +158,13 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         features=applied or {},
         outputs=await outputs_of(engine, tenant.spec) if tenant.stage in IN_SERVICE else {},
         adding_domains=[(run, verification.record_for(engine, run)) for run in adding],
+        copies=copies,
     )
 
 
 async def _unsent_to_owner(db: AsyncConnection, tenant: records.TenantRecord) -> str:
     """Looks in the record of sent mail for the present owner's welcome, which follows the password link."""
-    if tenant.stage is not Stage.ACTIVE or tenant.spec.origin is not Origin.ORDERED:
+    if tenant.stage is not Stage.ACTIVE or tenant.spec.origin is not Origin.ORDERED or tenant.spec.is_sandbox:
         return ""
     facts, welcome = tenant.spec.facts, f"welcome.{tenant.id}"
     link = password_link_key(facts.get("shared_account_id") or facts.get("user_id", ""))
@@ -203,7 +209,9 @@ async def _history(db: AsyncConnection, tenant_id: UUID) -> list[HistoryItem]:
 
 async def without_a_welcome(db: AsyncConnection) -> list[str]:
     """Returns the subdomains of the active tenants, among the newest, whose present owner was never mailed."""
-    newest = sa.select(*tenants.c["id", "subdomain", "owner_email", "stage", "origin"])
+    newest = sa.select(*tenants.c["id", "subdomain", "owner_email", "stage", "origin"]).where(
+        tenants.c.sandbox_of.is_(None)
+    )
     t = newest.order_by(tenants.c.created_at.desc()).limit(NEWEST_ORDERS).subquery()
     welcome = "welcome." + sa.cast(t.c.id, sa.Text)
     mailed = sa.exists().where(mails.c.key.between(welcome, welcome + "z"), mails.c.recipient == t.c.owner_email)

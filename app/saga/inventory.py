@@ -1,7 +1,7 @@
 """The inventory records what was applied: each resource's stable key, its id in the other system, and its values."""
 
 from abc import abstractmethod
-from collections.abc import Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -79,6 +79,13 @@ class Inventory:
     def drop_alone(self, key: str) -> None:
         if key in self.entries:
             self.changes[self.entries.pop(key).key] = None
+
+    def replace_where(self, is_meant: Callable[[str], bool], entries: Iterable[Entry]) -> None:
+        """Puts those of the entries whose keys are meant in the place of its own with such keys."""
+        for key in list(filter(is_meant, self.entries)):
+            self.drop_alone(key)
+        for entry in (each for each in entries if is_meant(each.key)):
+            self.entries[entry.key] = self.changes[entry.key] = entry
 
     def rename(self, old: str, new: str) -> None:
         """Moves an entry to a new key.

@@ -18,12 +18,12 @@ from app.tenants.tables import inventory, tenants
 TOPIC = "tenantry.tenants"
 
 
-async def issuer_of(db: AsyncConnection, services: Services, tenant_id: UUID | str) -> str:
-    """Returns the issuer of the tenant's tokens, as the last run or check found it."""
+async def issuer_of(db: AsyncConnection, services: Services, tenant_id: UUID | str, cell: str | None = None) -> str:
+    """Returns the issuer of the tenant's tokens as the last run or check found it, or as it would be in a cell."""
     entry = (inventory.c.tenant_id == tenants.c.id) & (inventory.c.key == frontend_url.KEY)
     query = sa.select(*tenants.c["subdomain", "cell", "facts"], inventory.c.applied).outerjoin(inventory, entry)
     row = (await db.execute(query.where(tenants.c.id == tenant_id))).one()
-    addresses, realm = services.in_cell(row.cell).addresses, realm_in(row.facts, row.subdomain)
+    addresses, realm = services.in_cell(cell or row.cell).addresses, realm_in(row.facts, row.subdomain)
     return (replace(addresses, public=row.applied["url"]) if row.applied else addresses).issuer(realm)
 
 

@@ -39,6 +39,7 @@ class Connection:
     fields: dict[str, str] = field(default_factory=dict)  # the company's own, and the package
     outputs: Json = field(default_factory=dict)  # of the blueprint's own steps
     hosts: list[str] = field(default_factory=list)
+    is_sandbox: bool = False
 
 
 async def connection_of(engine: Engine, subdomain: str, with_secrets: bool = True) -> Connection:
@@ -74,6 +75,7 @@ async def connection_for(engine: Engine, tenant: records.TenantRecord, with_secr
     found = Connection(
         tenant.id, tenant.subdomain, tenant.stage, tenant.revision, tenant.cell, issuer, None, {}, fields=fields
     )
+    found = replace(found, is_sandbox=spec.is_sandbox)
     if tenant.released_at or not tenant.activated_at:
         return found
     await t.load_memory()

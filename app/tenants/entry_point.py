@@ -33,7 +33,10 @@ class Confirmation:
 async def require_startable(db: AsyncConnection, operation: Operation, tenant: TenantRecord) -> None:
     if reason := operation.unless(tenant.spec):
         raise Refused(reason)
-    await lifecycle.require_free(db, tenant, operation.stages, operation.interrupts)
+    if not operation.only_reads:
+        await lifecycle.require_free(db, tenant, operation.stages, operation.interrupts)
+    elif reason := lifecycle.why_wrong_stage(tenant, operation.stages):
+        raise Refused(reason)
 
 
 async def preview(engine: Engine, operation: Operation, tenant: TenantRecord, given: Json) -> Preview:
@@ -75,7 +78,9 @@ async def start_prepared(tx: Tx, operation: Operation, tenant_id: UUID, prepared
     if prepared.before_start:
         await prepared.before_start(tx)
     saga = operation.saga.name
-    if operation.waits_first:
+    if prepared.start:
+        return await prepared.start(tx, request)
+    if operation.waits_first or operation.only_reads:
         return await lifecycle.start_waiting_run(tx, tenant, saga, prepared.inputs, request)
     return await lifecycle.start_run(tx, tenant, saga, prepared.inputs, request, prepared.version, prepared.steps)
 
@@ -151,7 +156,7 @@ async def _prepare(
         prepared = await operation.prepare(engine, tenant, given)
     else:
         prepared = _prepare_as_declared(operation, fields, given)
-    if latest.status not in FINAL:
+    if latest.status not in FINAL and not operation.only_reads:
         prepared = replace(prepared, summary=[*prepared.summary, lifecycle.abandonment_notice(engine, latest)])
     # An operation's own page shows one preview, and offers the options as buttons beside it.
     chosen = [] if operation.own_page else _chosen(operation, given)

@@ -60,6 +60,8 @@ def why_not_free(
     """Says why a run that needs one of these stages cannot start. It may abandon a run of a saga in `interrupts`."""
     if tenant.stage is Stage.OFFBOARDING and tenant.stage not in stages:  # its run may wait for weeks
         return why_wrong_stage(tenant, stages)
+    if tenant.released_at and tenant.stage in stages:
+        return None
     busy = None if can_interrupt(latest, interrupts) else why_busy(tenant, latest)
     return busy or why_wrong_stage(tenant, stages)
 
@@ -137,7 +139,7 @@ async def start_run(
 
 
 async def start_waiting_run(tx: Tx, tenant: TenantRecord, saga: str, inputs: Json, request: Request) -> Run:
-    """Starts a run that must not change the tenant before `hand_to`, and so is in no other run's way until then."""
+    """Starts a run that is in no other run's way. It must not change the tenant, except after `hand_to`."""
     state = tenant.spec.as_state() | inputs
     run, _ = await tx.start(saga, str(uuid4()), state, subject=tenant.subdomain, tenant_id=tenant.id)
     await audit.record(tx.db, request.actor, saga, run, request.reason, _audit_detail(tenant, inputs))

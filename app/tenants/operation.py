@@ -8,6 +8,7 @@ from typing import Any
 from app.access.roles import Permission
 from app.blueprint.model import Blueprint
 from app.saga.definition import Saga
+from app.saga.operating.actions import Request
 from app.saga.resource import Consequence
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
@@ -65,6 +66,7 @@ class Preview:
     version: int | None = None  # of the saga, if not the newest
     steps: Collection[str] | None = None  # the run's steps, if not all
     before_start: Callable[[Tx], Awaitable[None]] | None = None  # in the transaction that starts the run
+    start: Callable[[Tx, Request], Awaitable[Run]] | None = None  # if the run is another tenant's, such as a sandbox's
     reply: Json = field(default_factory=dict)  # what the API's reply gets besides the run
 
     def id_for(self, tenant: TenantRecord) -> str:
@@ -90,6 +92,7 @@ class Operation:
     interrupts: Collection[str] = ()  # the sagas whose unfinished runs are abandoned for it
     # Its run begins with a long wait, during which other runs can change the tenant. See `lifecycle.hand_to`.
     waits_first: bool = False
+    only_reads: bool = False  # so it can start beside any other run, and is in no run's way
 
     fields: Callable[[Blueprint, Spec], Sequence[Field]] | None = None
     options: Sequence[Option] = ()
@@ -131,6 +134,8 @@ class Operation:
 
     def why_not(self, tenant: TenantRecord, latest: Run) -> str | None:
         """Says why it cannot start now, given the tenant's latest run."""
+        if self.only_reads:
+            return self.unless(tenant.spec) or lifecycle.why_wrong_stage(tenant, self.stages)
         return self.unless(tenant.spec) or lifecycle.why_not_free(tenant, latest, self.stages, self.interrupts)
 
     def is_offered_for(self, tenant: TenantRecord) -> bool:

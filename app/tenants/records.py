@@ -13,6 +13,7 @@ from app.saga.commit import Commit
 from app.saga.errors import NotFound
 from app.saga.resource import Resource
 from app.saga.run import Json, Run
+from app.saga.status import FINAL
 from app.saga.storage import run_store
 from app.saga.storage.tables import runs
 from app.tenants import overrides
@@ -22,10 +23,12 @@ from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec, Stage, 
 from app.tenants.sso import Provider
 from app.tenants.tables import tenants
 
-# The runs of these four are keyed by the tenant's id.
+# The runs of these five are keyed by the tenant's id.
 PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT = "provision-tenant", "provision-erp", "migrate-tenant"
-ADOPT_TENANT = "adopt-tenant"
-REPAIR_TENANT = "repair-tenant"
+ADOPT_TENANT, COPY_TENANT = "adopt-tenant", "copy-tenant"
+
+REPAIR_TENANT, DELETE_FORMER_COPY = "repair-tenant", "delete-former-copy"
+RESTORE_TENANT, MOVE_TENANT = REPLACING = "restore-tenant", "move-tenant"
 SEARCHABLE = (
     "subdomain",
     "company_name_en",
@@ -39,7 +42,7 @@ SEARCHABLE = (
 
 _BY_ID = sa.select(tenants).where(tenants.c.id == sa.bindparam("tenant_id"))
 _LOCK = _BY_ID.with_for_update(key_share=True)
-_creates_one = sa.or_(*(runs.c.saga == saga for saga in (PROVISION_TENANT, MIGRATE_TENANT, ADOPT_TENANT)))
+_creates_one = sa.or_(*(runs.c.saga == saga for saga in (PROVISION_TENANT, MIGRATE_TENANT, ADOPT_TENANT, COPY_TENANT)))
 _FIRST_RUN = run_store.select_runs.where(_creates_one, runs.c.key == sa.bindparam("key"))
 
 
@@ -59,6 +62,8 @@ class TenantRecord:
     has_inventory: bool
     revision: int
     awaits_room: bool
+    sandbox_of: UUID | None = None
+    expires_at: datetime | None = None
 
     @property
     def id(self) -> UUID:
@@ -106,6 +111,7 @@ def as_tenant(row: sa.Row[Any]) -> TenantRecord:
         overrides=overrides.from_json(row.overrides),
         sso=row.sso and Provider(**row.sso),
         domains=row.domains,
+        is_sandbox=row.sandbox_of is not None,
     )
     return TenantRecord(spec, **{each.name: getattr(row, each.name) for each in fields(TenantRecord)[1:]})
 
@@ -122,6 +128,7 @@ async def create(db: AsyncConnection, spec: Spec, checkout_id: UUID, awaits_room
         parts=sorted(spec.parts),
         provision_version=spec.provision_version,
         facts=spec.facts,
+        overrides=[each.as_json() for each in spec.overrides],
         checkout_id=checkout_id,
         awaits_room=awaits_room,
     )
@@ -184,6 +191,11 @@ async def provisioning_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | 
 
 async def erp_run(db: AsyncConnection, tenant_id: UUID | str) -> Run | None:
     return await run_store.find(db, PROVISION_ERP, str(tenant_id))
+
+
+async def unfinished_runs(db: AsyncConnection, tenant_id: UUID, *sagas: str) -> list[Run]:
+    ours = (runs.c.tenant_id == tenant_id) & runs.c.saga.in_(sagas) & runs.c.status.not_in(FINAL)
+    return [run_store.as_run(row) for row in await db.execute(run_store.select_runs.where(ours))]
 
 
 def quote_of(run: Run) -> Quote:

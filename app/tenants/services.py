@@ -4,10 +4,12 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import cast
 
 from sqlalchemy.ext.asyncio import AsyncEngine
 
+from app.archives.archive import Archives
 from app.blueprint.model import Blueprint
 from app.cells import MAIN
 from app.erp.adopted import AdoptedDatabase
@@ -41,6 +43,8 @@ class Services:
     cells: Mapping[str, Cell] = field(default_factory=dict)
     servers: Mapping[str, str] = field(default_factory=dict)  # as a `Cell` has them
     dns_server: str | None = None  # by default, the machine's own
+    archives: Archives | None = None  # of backups, if those are set up
+    postgres_bin: Path | None = None
 
     def in_cell(self, name: str | None) -> "Services":
         """Returns the services of a cell. A run from before there were cells names none, and gets the main one."""
@@ -50,6 +54,9 @@ class Services:
         if cell is None or (cell.keycloak, cell.erp) == (self.keycloak, self.erp):
             return self
         return replace(self, keycloak=cell.keycloak, addresses=cell.addresses, erp=cell.erp, servers=cell.servers)
+
+    def keycloak_database_url(self, cell: str | None) -> str | None:
+        return self.cells[cell or MAIN].settings.keycloak_database_url
 
     @property
     def main(self) -> "Services":

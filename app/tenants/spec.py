@@ -19,6 +19,7 @@ from app.tenants.sso import Provider
 
 AS_BUILT = "as_built"  # a fact: the values that the added steps of provision-tenant were given
 ADOPTED_REALM = "adopted_realm"  # a fact: the name of an adopted realm, if it is not the subdomain
+NO_MAIL = "A sandbox sends no mail."
 
 
 class Stage(StrEnum):
@@ -108,6 +109,7 @@ class Spec:
     overrides: Sequence[Override] = field(default=(), hash=False)
     sso: Provider | None = None
     domains: Sequence[str] = field(default=(), hash=False)  # its own, each proven by a DNS record
+    is_sandbox: bool = False
 
     def as_state(self) -> Json:
         """Returns the flat form with which a run begins. Stored runs and plug-ins know these keys, so they stay."""
@@ -127,6 +129,7 @@ class Spec:
                 "overrides": [each.as_json() for each in self.overrides],
                 "sso": self.sso and asdict(self.sso),
                 "domains": list(self.domains),
+                "is_sandbox": self.is_sandbox,
             }
         )
 

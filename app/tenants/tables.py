@@ -60,6 +60,12 @@ tenants = sa.Table(
     required("domains", JSONB, server_default="[]"),
     sa.Column("cell", sa.Text, server_default="main"),  # while it awaits room, the one that its order names, if any
     required("awaits_room", sa.Boolean, server_default=sa.false()),
+    sa.Column("sandbox_of", sa.ForeignKey("tenants.id")),
+    optional_timestamp("expires_at"),  # of a sandbox
+    sa.Index(
+        "tenants_expiring", "expires_at", postgresql_where=sa.text("expires_at IS NOT NULL AND released_at IS NULL")
+    ),
+    sa.Index("tenants_sandboxes", "sandbox_of", postgresql_where=sa.text("sandbox_of IS NOT NULL")),
     sa.Index("tenants_placed", "cell", postgresql_where=sa.text("released_at IS NULL AND NOT awaits_room")),
     sa.Index("tenants_waiting", "created_at", postgresql_where=sa.text("released_at IS NULL AND awaits_room")),
     sa.Index(None, "stage", "run_id"),
@@ -181,6 +187,32 @@ drift_checks = sa.Table(
     required("resolved", ARRAY(sa.Text), server_default="{}"),  # the withdrawn migrations that a person has dealt with
     sa.Index(None, "state", "created_at", "tenant_id"),
     one_of("state", ["unchecked", "current", "behind", "for_a_person", "unreadable"]),
+)
+
+backups = sa.Table(
+    "backups",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),
+    required("tenant_id", sa.ForeignKey("tenants.id")),
+    required("run_id", sa.ForeignKey("runs.id")),
+    required("kind", sa.Text),
+    required("state", sa.Text, server_default="writing"),
+    auto_timestamp("taken_at"),
+    required("bytes", sa.BigInteger, server_default="0"),
+    required("parts", JSONB, server_default="[]"),
+    required("is_complete", sa.Boolean, server_default=sa.false()),
+    required("has_credentials", sa.Boolean, server_default=sa.false()),
+    sa.Index(None, "tenant_id", "taken_at"),
+    sa.Index(None, "state", "taken_at"),
+    one_of("state", ["writing", "good", "damaged", "discarded"]),
+)
+
+backup_schedules = sa.Table(
+    "backup_schedules",
+    metadata,
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id"), primary_key=True),
+    auto_timestamp("since"),
+    required("was_alerted", sa.Boolean, server_default=sa.false()),  # that its backup is late
 )
 
 migrated_users = sa.Table(

@@ -9,11 +9,14 @@ from litestar import Response, get
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
+from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.blueprint.model import Blueprint
 from app.queries.overview import read_health
 from app.saga.operating import stats
 from app.saga.status import RunStatus
 from app.saga.storage import run_store, tallies
+from app.tenants.backups import schedule
 from app.web.http import Req, tenantry_of
 from app.web.security import VIEW
 
@@ -34,6 +37,7 @@ async def metrics(request: Req) -> Response[bytes]:
     async with engine.snapshot() as db:
         counts, totals, steps = await tallies.by_status(db), await tallies.moves(db), await stats.of_steps(db)
         today, health = await tallies.moves(db, await run_store.clock(db) - timedelta(days=1)), await read_health(db)
+        of_backups = await _backup_metrics(db, engine.services.blueprint) if engine.services.archives else []
     sagas = sorted({name for name, _ in engine.sagas} | {saga for saga, _ in counts})
     down = {outage.dependency for outage in health.outages}
     moves = CounterMetricFamily("tenantry_run_moves", "Changes of status", labels=["saga", "before", "after"])
@@ -44,6 +48,7 @@ async def metrics(request: Req) -> Response[bytes]:
         moves,
         *_step_metrics(steps),
         *_undo_metrics(today),
+        *of_backups,
         _gauge("breaker_open", "1 while open", "dependency", {(name,): name in down for name in engine.dependencies}),
         _gauge("outbox_age_seconds", "Age of the oldest late message", "", {(): health.outbox.oldest.total_seconds()}),
         _gauge("outbox_messages", "Messages that should have left", "", {(): health.outbox.due}),
@@ -52,6 +57,16 @@ async def metrics(request: Req) -> Response[bytes]:
     registry = CollectorRegistry()
     registry.register(StaticCollector(found))
     return Response(generate_latest(registry), headers={"content-type": CONTENT_TYPE_LATEST})
+
+
+async def _backup_metrics(db: AsyncConnection, blueprint: Blueprint) -> list[Metric]:
+    """A failed backup is counted among the runs, by its saga and status."""
+    late, oldest = await schedule.Schedule.of(blueprint).late(db), await schedule.oldest_age(db)
+    age = oldest.total_seconds() if oldest else float("nan")
+    return [
+        _gauge("backups_late", "Tenants whose backup is late", "", {(): len(late)}),
+        _gauge("backup_age_seconds", "Age of the oldest of the tenants' last backups", "", {(): age}),
+    ]
 
 
 def _step_metrics(steps: list[stats.StepStats]) -> Iterator[Metric]:

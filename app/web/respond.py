@@ -130,4 +130,5 @@ def _helpers(request: Req) -> Context:
     def saga_title(name: str) -> str:
         return engine.sagas[name, engine.newest[name]].title if name in engine.newest else name
 
-    return {"step_title": engine.title_of, "saga_title": saga_title, "blueprint": tenantry_of(request).blueprint}
+    of_the_installation = {"blueprint": engine.services.blueprint, "has_backups": engine.services.archives is not None}
+    return {"step_title": engine.title_of, "saga_title": saga_title} | of_the_installation

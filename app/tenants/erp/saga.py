@@ -2,6 +2,7 @@
 
 import json
 from datetime import datetime, timedelta
+from typing import Self
 
 from app.blueprint.parts import Part
 from app.cells import MAIN
@@ -46,7 +47,7 @@ class ErpState(InventoryState):
     phone = Value[str | None]()
 
     @classmethod
-    def of(cls, t: TenantState, *, temporary_login: bool = False) -> "ErpState | None":
+    def of(cls, t: TenantState, *, temporary_login: bool = False) -> Self | None:
         """Returns the state for an existing tenant's database, or None if Tenantry does not look after that."""
         if not t.database_spec.is_managed:
             return None

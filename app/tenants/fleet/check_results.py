@@ -15,6 +15,7 @@ from app.saga.run import Json
 from app.saga.status import NEEDS_A_PERSON
 from app.saga.storage import run_store
 from app.saga.storage.tables import runs
+from app.tenants.backups import records as backups
 from app.tenants.planning.plan import Plan
 from app.tenants.spec import IN_SERVICE
 from app.tenants.tables import drift_checks as checks
@@ -163,10 +164,17 @@ async def behind(db: AsyncConnection, blueprint: str, most: int) -> Sequence[sa.
     return (await db.execute(query.order_by(*order).limit(most))).all()
 
 
-async def listed(db: AsyncConnection, state: str, after: str, size: int = 50) -> Page:
+async def listed(
+    db: AsyncConnection, state: str, after: str, size: int = 50, among: sa.ColumnElement[bool] | None = None
+) -> Page:
+    """Returns a page of the tenants in a state, or else of those that meet a condition."""
     core = (inventory.c.tenant_id == checks.c.tenant_id) & (inventory.c.key == "database/schema:core")
     schema = sa.select(inventory.c.applied["revision"].astext).where(core).scalar_subquery().label("schema")
+    backed_up_at = backups.last_taken(tenants.c.id).label("backed_up_at")
     of_tenant = tenants.c["subdomain", "company_name_en", "cell", "run_id", "suspended_at", "overrides"]
-    query = sa.select(*_columns, _state.label("state"), *of_tenant, schema).select_from(checks.join(tenants))
-    query = query.where({"failed": _has_failed, OVERRIDDEN: _is_overridden}.get(state, _state == state))
+    query = sa.select(*_columns, _state.label("state"), *of_tenant, schema, backed_up_at).select_from(
+        checks.join(tenants)
+    )
+    in_state = {"failed": _has_failed, OVERRIDDEN: _is_overridden}.get(state, _state == state)
+    query = query.where(in_state if among is None else among)
     return await page_of(db, query, checks.c.created_at, checks.c.tenant_id, after, size)

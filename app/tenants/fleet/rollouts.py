@@ -20,6 +20,7 @@ from app.saga.operating.actions import Request
 from app.saga.run import Json
 from app.saga.running.engine import Engine
 from app.tenants import previews, records
+from app.tenants.backups.stored import archives_of
 from app.tenants.fleet import check_results
 from app.tenants.fleet.summary import FleetSummary
 from app.tenants.planning.plan import Plan
@@ -41,6 +42,7 @@ class Choices:
     first: Sequence[str] = ()  # those of its values whose waves lead; the others follow by name
     at_once: int = batches.AT_ONCE
     on_failure: str = "stop"  # or "continue"
+    back_up: bool = False  # each tenant, before its migrations
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,7 @@ def parse_choices(given: Mapping[str, Any], blueprint: Blueprint) -> Choices:
         "first": lambda value: _names(value, ","),
         "at_once": lambda value: _number(value, 1, MOST_AT_ONCE),
         "on_failure": lambda value: _one_of(value, ["stop", "continue"]),
+        "back_up": _yes_or_no,
     }
     stated = {name: value for name, value in given.items() if value is not None}
     names = [name for name in parsers if name in stated]
@@ -117,6 +120,12 @@ def _number(value: object, least: int, most: int) -> int:
     if not (text.isdecimal() and least <= int(text) <= most):
         raise ValueError(f"Must be a whole number from {least} to {most:,}.")
     return int(text)
+
+
+def _yes_or_no(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("Must be true or false.")
+    return value
 
 
 def _one_of(value: object, known: list[str]) -> str:
@@ -163,6 +172,7 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
                 "cell": tenant.cell,
                 "differences": differences,
                 "previewed": found.blueprint,
+                "back_up": choices.back_up,
                 "deferred": deferred.get(tenant.subdomain, []),
             },
             wave_of[tenant.subdomain],
@@ -176,6 +186,8 @@ def in_waves(found: Preview, choices: Choices, blueprint: Blueprint) -> list[bat
 
 async def start(engine: Engine, choices: Choices, request: Request, seen: str | None = None) -> UUID:
     """Starts a roll-out, and returns its batch's id. `seen` is the id of the preview that was shown."""
+    if choices.back_up:
+        archives_of(engine.services)
     async with engine.db.begin() as db:
         await advisory_lock(db, "tenantry.roll-out")
         if other := await batches.open_one(db, KIND):

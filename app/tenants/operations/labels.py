@@ -30,6 +30,8 @@ _LABELS = {
     "credit-invoice": "Credit invoice",
     "note": "Save note",
     "request-access": "Request access",
+    "export-backup": "Export a backup",
+    "erase-backups": "Erase backups",
     "read-connection": "Read connection details",
 }
 

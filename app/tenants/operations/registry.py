@@ -15,6 +15,10 @@ FOLDERS = [
     "override",
     "sso",
     "domain",
+    "backup",
+    "restore",
+    "sandbox",
+    "move",
 ]
 
 OPERATIONS: dict[str, Operation] = {

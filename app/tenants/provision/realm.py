@@ -48,6 +48,8 @@ def configure_login_settings(t: TenantState) -> list[Resource]:
 
 @step("ConfigureEmailSettings", "Set the mail server")
 def configure_email_settings(t: TenantState) -> list[Resource]:
+    if t.is_sandbox:  # Its users have the addresses of real people.
+        return [Settings(t.realm, "No mail server, as in every sandbox", {"smtpServer": {"host": ""}})]
     return [mail_settings(t.realm, t.services.mailer, t.services.derive_secret, slot="settings:mail")]
 
 

@@ -96,6 +96,10 @@ class TenantState(InventoryState):
         return bool(self.all_values.get("suspended"))
 
     @property
+    def is_sandbox(self) -> bool:
+        return bool(self.all_values.get("is_sandbox"))
+
+    @property
     def app_url(self) -> str:
         return self.blueprint.address(subdomain=self.subdomain)
 

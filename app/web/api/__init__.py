@@ -5,6 +5,7 @@ from litestar import Router
 from app.web.api import (
     access,
     audit,
+    backups,
     catalog,
     fleet,
     imports,
@@ -25,6 +26,7 @@ def router() -> Router:
         tenants,
         catalog,
         layers,
+        backups,
         runs,
         payments,
         stripe,

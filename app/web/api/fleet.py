@@ -172,6 +172,7 @@ async def list_roll_outs(request: Req, after: FromQuery[str] = "") -> Response[R
         canaries=Schema(one_of=[_NAMES, _NUMBER]),
         first=_NAMES,
         at_once=_NUMBER,
+        back_up=Schema(type=OpenAPIType.BOOLEAN),
     ),
     responses=errors(409, 422),
 )

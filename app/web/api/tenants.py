@@ -41,6 +41,7 @@ class Tenant(Order):
     invoice: str | None
     amount: str | None
     currency: str | None
+    is_sandbox: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,6 +155,7 @@ async def _described(request: Req, tenant: records.TenantRecord) -> Tenant:
         invoice=first.state.get("invoice_number") if first else None,
         amount=str(quote.total) if quote else None,
         currency=quote.currency if quote else None,
+        is_sandbox=tenant.spec.is_sandbox,
     )
 
 

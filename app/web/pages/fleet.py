@@ -8,8 +8,10 @@ from litestar.params import FromPath
 from app.queries.overview import read_health
 from app.saga.operating import batches
 from app.saga.running import workers
-from app.saga.storage import audit
+from app.saga.storage import audit, run_store
 from app.tenants import next_check, overrides, placement, previews
+from app.tenants.backups import records as backups
+from app.tenants.backups import schedule
 from app.tenants.fleet import check_results, drift, rollouts
 from app.tenants.operation import Preview
 from app.tenants.operations.override import keeping
@@ -20,6 +22,8 @@ from app.web.respond import Context, live_page, page, redirect
 from app.web.security import REPAIR, VIEW, principal_of
 from app.wording import some_of
 
+LATE = "late"  # not a state, but a list of the tenants whose backup is late
+
 
 @get("/tenants/{subdomain:str}/drift", opt=VIEW)
 async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
@@ -28,7 +32,9 @@ async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
     tenant = await tenant_named(request, subdomain)  # a check that finds another issuer raises its revision
     async with tenantry_of(request).db.connect() as db:
         stored = await check_results.latest(db, tenant.id)
+        backup = await backups.latest(db, tenant.id)
     context = {
+        "backup": backup,
         "withdrawn": stored.unresolved if stored else plan.withdrawn,
         "operation": repairs.REPAIR,
         "restoring": repairs.RESTORE_ACCESS,
@@ -44,7 +50,11 @@ async def check(request: Req, subdomain: FromPath[str]) -> Response[Any]:
 @get("/fleet", opt=VIEW)
 async def fleet(request: Req) -> Response[Any]:
     states, cells = check_results.STATES, tenantry_of(request).services.cells
-    chosen = query(request, "state") if query(request, "state") in (*states, check_results.OVERRIDDEN) else "behind"
+    chosen = (
+        query(request, "state") if query(request, "state") in (*states, check_results.OVERRIDDEN, LATE) else "behind"
+    )
+    due = schedule.Schedule.of(tenantry_of(request).blueprint)
+    has_backups = tenantry_of(request).services.archives is not None
 
     async def read() -> Context:
         async with tenantry_of(request).engine.snapshot() as db:
@@ -55,7 +65,12 @@ async def fleet(request: Req) -> Response[Any]:
                 "counts": await check_results.counts(db),
                 "overridden": await check_results.count_overridden(db),
                 "read_overrides": overrides.from_json,
-                "page": await check_results.listed(db, chosen, query(request, "after")),
+                "page": await check_results.listed(
+                    db, chosen, query(request, "after"), among=due.is_late if chosen == LATE else None
+                ),
+                "now": await run_store.clock(db),
+                "late": await due.late(db) if has_backups else [],
+                "oldest_backup": await schedule.oldest_age(db),
                 "chosen": chosen,
                 "states": states,
                 "fills": await placement.fills(db, cells) if placement.have_capacities(cells) else [],

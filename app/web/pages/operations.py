@@ -10,7 +10,7 @@ from litestar.handlers import HTTPRouteHandler
 from litestar.params import FromPath
 
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused
-from app.saga.run import Json
+from app.saga.run import Json, Run
 from app.saga.running import undo_plan
 from app.saga.status import FINAL
 from app.saga.storage import run_store
@@ -39,9 +39,11 @@ def handlers_for(operation: Operation) -> list[HTTPRouteHandler]:
             return await _page(request, operation, tenant, {}, None, problem=reason)
         await _require_startable(request, operation, tenant)
         fields = _fields(request, operation, tenant)
-        if any(each.input is not Input.HIDDEN for each in fields):
+        linked = {each.name: "\n".join(request.query_params.getall(each.name, [])) for each in fields}
+        hidden = [each.name for each in fields if each.input is Input.HIDDEN]
+        if len(hidden) < len(fields) and not any(linked[name] for name in hidden):
             return await _page(request, operation, tenant, {each.name: each.value for each in fields}, None)
-        values = {each.name: "\n".join(request.query_params.getall(each.name, [])) for each in fields}
+        values = {each.name: linked[each.name] or each.value or "" for each in fields}
         try:
             return await _page(request, operation, tenant, values, await _preview(request, operation, tenant, values))
         except Invalid as error:
@@ -65,8 +67,8 @@ async def _submit(request: Req, operation: Operation, tenant: TenantRecord) -> R
     try:
         if operation.takes_input and PREVIEW_ID not in values:
             return await _page(request, operation, tenant, values, await _preview(request, operation, tenant, values))
-        await _start(request, operation, tenant, values, values.get(PREVIEW_ID))
-        return redirect(request, f"/tenants/{tenant.subdomain}")
+        run = await _start(request, operation, tenant, values, values.get(PREVIEW_ID))
+        return redirect(request, f"/tenants/{run.subject}")
     except Forbidden:
         raise
     except Invalid as error:
@@ -112,14 +114,14 @@ async def _preview(request: Req, operation: Operation, tenant: TenantRecord, val
 
 async def _start(
     request: Req, operation: Operation, tenant: TenantRecord, values: Mapping[str, str], preview_id: str | None
-) -> None:
+) -> Run:
     given, asked = _given(request, operation, tenant, values), asked_by(request, reason_in(values))
     confirmed = Confirmation(
         preview_id,
         values.get("confirm") if operation.is_destructive or operation.options else None,
         is_by_a_person=True,
     )
-    await entry_point.start(tenantry_of(request).engine, operation, tenant, given, asked, confirmed)
+    return await entry_point.start(tenantry_of(request).engine, operation, tenant, given, asked, confirmed)
 
 
 def _fields(request: Req, operation: Operation, tenant: TenantRecord) -> Sequence[Field]:

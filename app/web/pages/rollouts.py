@@ -37,7 +37,9 @@ async def roll_out(request: Req) -> Response[Any]:
 
 
 def _choices(request: Req, values: Mapping[str, str]) -> rollouts.Choices:
-    given = {each.name: values.get(each.name) for each in fields(rollouts.Choices)}
+    given: dict[str, Any] = {each.name: values.get(each.name) for each in fields(rollouts.Choices)} | {
+        "back_up": "back_up" in values
+    }
     return rollouts.parse_choices(given, tenantry_of(request).blueprint)
 
 

@@ -19,6 +19,8 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
 
     async def read() -> Context:
         home = await read_home(tenantry.engine, opened.id)
+        assert home.copies
+        beside = [*(run for run, _ in home.adding_domains), *home.copies.backing_up, *home.copies.former_copies]
         return {
             "home": home,
             "tenant": home.tenant,
@@ -26,7 +28,7 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
             "app_url": tenantry.blueprint.address(subdomain=home.tenant.subdomain),
             "issuer": home.issuer,
             "operations": OPERATIONS,
-            "watched": [home.latest.id, *(run.id for run, _ in home.adding_domains)],
+            "watched": [home.latest.id, *(run.id for run in beside)],
         }
 
     return await live_page(request, "tenants/tenant", read, opened.id)

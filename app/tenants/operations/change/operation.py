@@ -25,12 +25,13 @@ from app.tenants.spec import Origin, Spec, Stage
 from app.wording import shown, some_of
 
 _FIXED = ("subdomain", "payment", "cell")
-_NOT_OF_A_MIGRATED_TENANT = ("owner_name", "owner_email", "phone", "package")
+_OF_THE_BUYER = ("owner_name", "owner_email", "phone", "package")
 _BELONGS_TO = {"owner_name": "owner_email", "phone": "owner_email"}
 
 
 def changeable_fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
-    fixed = (*_FIXED, *(_NOT_OF_A_MIGRATED_TENANT if spec.origin is Origin.MIGRATED else ()))
+    has_no_buyer = spec.origin is Origin.MIGRATED or spec.is_sandbox  # who could be mailed or invoiced
+    fixed = (*_FIXED, *(_OF_THE_BUYER if has_no_buyer else ()))
     names = [name for name in blueprint.labels if name not in fixed and PART_OF.get(name, "") in {"", *spec.parts}]
     choices = {each.name: {choice: choice for choice in each.choices} for each in blueprint.fields if each.choices}
     choices["package"] = {key: each.title for key, each in blueprint.packages.items()}

@@ -12,7 +12,7 @@ from app.tenants import records
 from app.tenants.migration.people import Invitations, MigratedUsers
 from app.tenants.operation import Operation
 from app.tenants.provision.existing import ExistingTenant
-from app.tenants.spec import Origin, Spec, Stage
+from app.tenants.spec import NO_MAIL, Origin, Spec, Stage
 
 
 @step("InviteUsers", "Mail password links")
@@ -38,6 +38,8 @@ invite_users = Saga(
 
 
 def _unless_migrated(spec: Spec) -> str | None:
+    if spec.is_sandbox:
+        return NO_MAIL
     is_migrated = spec.origin is Origin.MIGRATED and spec.stage is not Stage.PROVISIONING
     return None if is_migrated else "Only the users of a tenant whose migration has completed can be invited."
 

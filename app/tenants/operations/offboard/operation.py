@@ -22,7 +22,7 @@ from app.tenants.provision import added_steps, invoice
 from app.tenants.provision.handover import OUT_OF_REACH
 from app.tenants.provision.run_once import undo_preview_of
 from app.tenants.records import TenantRecord
-from app.tenants.spec import DatabaseSource, Stage
+from app.tenants.spec import IN_SERVICE, DatabaseSource, Stage
 
 
 async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview:
@@ -34,12 +34,30 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     built_with = tenant.spec.provision_version or 1
     await added_steps.learn_versions(engine, built_with)
     when = f"after {days:g} days" if inputs["grace_days"] else "without a grace period"
+    inputs["backs_up"], about_backup = _backup_plan(engine, tenant, bool(inputs.get("partly_deleted")))
     return Preview(
-        [f"The tenant is locked out at once. What Tenantry has made or adopted for it is deleted {when}."],
+        [
+            f"The tenant is locked out at once. What Tenantry has made or adopted for it is deleted {when}.",
+            about_backup,
+        ],
         inputs=inputs,
         version=for_tenants_of(added_steps.provisioning_saga(engine, built_with)).version,
         before_start=lambda tx: lifecycle.enter(tx, tenant.id, Stage.OFFBOARDING, None if is_begun else "offboarding"),
     )
+
+
+def _backup_plan(engine: Engine, tenant: TenantRecord, is_partly_deleted: bool) -> tuple[bool, str]:
+    """Returns whether the tenant is backed up before its deletion, and the sentence that says so."""
+    why_not = {
+        "backups are not set up": engine.services.archives is None,
+        "this is a sandbox": tenant.spec.is_sandbox,
+        "the tenant was never finished": not tenant.activated_at,
+        "part of the tenant has been deleted already": is_partly_deleted,
+    }
+    if why := next((why for why, holds in why_not.items() if holds), None):
+        return False, f"There will be no backup, because {why}."
+    days = engine.services.blueprint.backups.keep_days
+    return True, f"Just before that, it is backed up. From that backup it can be brought back for {days:g} days."
 
 
 def _taken_over_from(saga: Saga[Any], abandoned: Run) -> Json:
@@ -73,7 +91,7 @@ OFFBOARD = Operation(
     name="offboard",
     saga=offboard_tenant,
     permission=Permission.ADMINISTER,
-    stages=tuple(Stage),
+    stages=[Stage.PROVISIONING, *IN_SERVICE, Stage.OFFBOARDING],
     prepare=_prepare,
     add_details=_add_consequences,
     is_destructive=True,

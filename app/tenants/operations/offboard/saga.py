@@ -1,8 +1,9 @@
 """offboard-tenant: shut out at once, deleted after a grace period during which an undo restores everything."""
 
+from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 from app.blueprint.parts import Part
@@ -13,10 +14,13 @@ from app.saga.commit import Commit
 from app.saga.definition import Phase, Saga, Skip, Step, Wait, step
 from app.saga.errors import Refused
 from app.saga.resource import Resource
-from app.saga.run import Run
+from app.saga.run import Run, Signal
+from app.saga.running.engine import Tx
 from app.saga.state import Value
 from app.saga.status import Action, RunStatus
 from app.tenants import lifecycle, next_check, records
+from app.tenants.backups.records import Kind
+from app.tenants.backups.taking import NewBackup
 from app.tenants.operations.offboard.resources import AccessSnapshot, Deleted, DeletionRecord, Undone
 from app.tenants.provision import groups
 from app.tenants.provision.added_steps import added_in
@@ -27,6 +31,7 @@ from app.tenants.provision.state import TenantState
 from app.tenants.spec import DatabaseSource, Origin, Stage
 
 DELETE_NOW = "delete-now"
+_BACKUP = "backup"  # the optional part of a run that backs the tenant up
 
 
 class OffboardingState(ExistingTenant):
@@ -36,6 +41,9 @@ class OffboardingState(ExistingTenant):
     realm_was_enabled = Value[bool | None]()
     login_was_allowed = Value[bool | None]()
     partly_deleted = Value[bool | None]()  # by an earlier offboarding, which was abandoned
+
+    def has(self, part: str) -> bool:
+        return bool(self.all_values.get("backs_up")) if part == _BACKUP else super().has(part)
 
     @property
     def has_own_database(self) -> bool:
@@ -82,6 +90,11 @@ def disable_database_login(t: OffboardingState) -> list[Resource] | Skip:
 @step("WaitOutGracePeriod", "Wait for the grace period to end", wait=GRACE)
 def wait_out_grace_period(t: OffboardingState) -> list[Resource]:
     return []
+
+
+@step("BackUp", "Take a last backup", optional=True, part=_BACKUP)
+def back_up(t: OffboardingState) -> list[Resource]:
+    return [NewBackup(t.engine, t.run, t.id, Kind.BEFORE_DELETION, t.database_spec.is_managed)]
 
 
 @step(
@@ -138,6 +151,8 @@ async def _follow_status(tx: Commit, run: Run) -> None:
     if run.status is RunStatus.COMPENSATING and (await lifecycle.lock(tx.db, tenant_id)).run_id != run.id:
         raise Refused("A later run has taken this one’s place.")
     await next_check.again_when_finished(tx, run)
+    if run.status is RunStatus.COMPLETED:
+        await _delete_former_copies(cast(Tx, tx), tenant_id)
     if run.status is RunStatus.COMPENSATED:
         tenant = await records.by_id(tx.db, tenant_id)
         if tenant.spec.is_suspended:
@@ -146,6 +161,13 @@ async def _follow_status(tx: Commit, run: Run) -> None:
             await lifecycle.enter(tx, tenant_id, Stage.ACTIVE, "activated")
         else:
             await lifecycle.enter(tx, tenant_id, Stage.PROVISIONING)
+
+
+async def _delete_former_copies(tx: Tx, tenant_id: UUID) -> None:
+    """Ends the grace period of what the tenant has left in other cells."""
+    for each in await records.unfinished_runs(tx.db, tenant_id, records.DELETE_FORMER_COPY):
+        with suppress(Refused):  # It is past its grace period already.
+            await tx.apply(await tx.lock(each.id), Signal(DELETE_NOW, {}))
 
 
 def _why_not_restore(t: OffboardingState) -> str | None:
@@ -174,9 +196,9 @@ _disable_and_log_out = replace(
 offboard_tenant: Saga[OffboardingState] = Saga(
     "offboard-tenant",
     "Offboard a tenant",
-    version=2,
+    version=3,
     state=OffboardingState,
-    timeout=timedelta(hours=12),  # the blueprint limits the undo of its own steps
+    timeout=timedelta(days=2),  # the blueprint limits the undo of its own steps
     searchable=records.SEARCHABLE,
     on_status=_follow_status,
     # An operator may help it along. Whether it happens is for an admin to say.
@@ -186,6 +208,7 @@ offboard_tenant: Saga[OffboardingState] = Saga(
             "admin", "The offboarding goes on, and deletes the tenant once its grace period has ended."
         ),
         Action.CORRECT: Rule("admin"),
+        Action.SKIP: Rule("admin", "The tenant is deleted without a last backup."),
         Action.COMPENSATE: Rule(
             "admin",
             "The offboarding is called off. The tenant is as it was before, and its people can sign in again.",
@@ -202,23 +225,30 @@ offboard_tenant: Saga[OffboardingState] = Saga(
     },
     signals={DELETE_NOW: Rule("admin")},
     phases=[
-        Phase("Disable", note_what_is_enabled, _disable_and_log_out, disable_database_login, wait_out_grace_period),
+        Phase(
+            "Disable",
+            note_what_is_enabled,
+            _disable_and_log_out,
+            disable_database_login,
+            wait_out_grace_period,
+            back_up,
+        ),
         Phase("Delete", delete_from_shared_realm, delete_realm, drop_database, completed),
     ],
 )
 
 
-def for_tenants_of(built_by: Saga[Any]) -> Saga[OffboardingState]:
+def for_tenants_of(built_by: Saga[Any], base: Saga[OffboardingState] = offboard_tenant) -> Saga[OffboardingState]:
     """Returns the version for tenants that this version of provision-tenant built.
 
     It has a step to undo each of the blueprint's own steps, so that it can wait for a remote worker's reply.
     """
     own = [each for name, each in added_in(built_by).items() if name not in provision_tenant.steps]
     if built_by.name != provision_tenant.name or built_by.version < 1000 or not own:
-        return offboard_tenant
-    disable, delete = offboard_tenant.phases
+        return base
+    disable, delete = base.phases
     phases = [disable, Phase("The blueprint’s own steps", *map(_undoing, reversed(own))), delete]
-    return replace(offboard_tenant, version=version_for(offboard_tenant.version, built_by.version), phases=phases)
+    return replace(base, version=version_for(base.version, built_by.version), phases=phases)
 
 
 def version_for(offboarding: int, provisioning: int) -> int:

@@ -12,15 +12,17 @@ from app.tenants.order import parse_field
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.owner_address import require_correctable
 from app.tenants.records import TenantRecord
-from app.tenants.spec import Origin, Spec, Stage
+from app.tenants.spec import NO_MAIL, Origin, Spec, Stage
 
 
 def _unless_it_has_an_owner(spec: Spec) -> str | None:
+    if spec.is_sandbox:
+        return NO_MAIL
     return None if spec.order.owner_email and spec.origin is not Origin.MIGRATED else "This tenant has no owner."
 
 
 def _unless_ordered(spec: Spec) -> str | None:
-    if spec.origin is Origin.ORDERED:
+    if spec.origin is Origin.ORDERED and not spec.is_sandbox:
         return None
     return _unless_it_has_an_owner(spec) or "This tenant was adopted. To give it another owner, choose “Change”."
 

@@ -12,7 +12,7 @@ from app.saga.running.engine import Engine, Tx
 from app.tenants import entry_point, lifecycle
 from app.tenants.fleet import drift
 from app.tenants.operation import Operation, Option, Preview
-from app.tenants.operations.repair.saga import repair_tenant
+from app.tenants.operations.repair.saga import back_up, repair_tenant
 from app.tenants.planning import deferred
 from app.tenants.planning.applier import Approval
 from app.tenants.planning.plan import Plan
@@ -67,8 +67,11 @@ async def start_for_roll_out(tx: Tx, item: Json, request: Request) -> UUID:
         inputs[NOTE + "left"] = (
             f"The roll-out left {counted(left, 'difference')} to a person. Check the tenant for drift to see which."
         )
+    steps = {each.step for each in plan.safe.changes}
+    if item.get("back_up") and any(each.resource.startswith("database/schema:") for each in plan.safe.changes):
+        inputs["backs_up"], steps = True, steps | {back_up.name}
     # An item that an earlier release queued names the version of the saga that can read its plan.
-    prepared = Preview(inputs=inputs, version=item.get("version"), steps={each.step for each in plan.safe.changes})
+    prepared = Preview(inputs=inputs, version=item.get("version"), steps=steps)
     return (await entry_point.start_prepared(tx, REPAIR, tenant.id, prepared, request)).id
 
 

@@ -8,10 +8,13 @@ from app.saga.definition import Phase, Saga, Skip, step
 from app.saga.resource import Resource
 from app.saga.status import Action
 from app.tenants import next_check, records
+from app.tenants.backups.records import Kind
+from app.tenants.backups.taking import NewBackup
 from app.tenants.planning import applier, desired
 from app.tenants.planning.applier import ApplyOnly, Approval
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.owner_mail import password_link
+from app.tenants.spec import NO_MAIL
 
 
 class RepairState(ExistingTenant):
@@ -21,10 +24,20 @@ class RepairState(ExistingTenant):
     def may_lose_data(self) -> bool:
         return not self.get("unattended")
 
+    def has(self, part: str) -> bool:
+        return bool(self.all_values.get("backs_up")) if part == back_up.part else super().has(part)
+
+
+@step("BackUp", "Back up before the migrations", part="backup")
+def back_up(t: ExistingTenant) -> list[Resource]:
+    return [NewBackup(t.engine, t.run, t.id, Kind.BEFORE_MIGRATION, t.database_spec.is_managed)]
+
 
 @step("SendPasswordLink", "Mail the owner a password link", optional=True)
 def send_password_link(t: ExistingTenant) -> list[Resource] | Skip:
     maker, approval = desired.shared_account if t.has(Part.SHARED_OWNERS) else desired.owner_account, Approval.of(t)
+    if t.is_sandbox:
+        return Skip(NO_MAIL)
     if not (approval.restore_access and any(each.step == maker.name for each in approval.plan.changes)):
         return Skip("The account with the owner’s password was not restored.")
     return [ApplyOnly(password_link(t))]
@@ -48,5 +61,5 @@ repair_tenant: Saga[ExistingTenant] = Saga(
             afterwards="Check the tenant for drift to see the differences that remain.",
         ),
     },
-    phases=[*applier.phases(), Phase("Done", send_password_link)],
+    phases=[Phase("Backup", back_up), *applier.phases(), Phase("Done", send_password_link)],
 )

@@ -1,0 +1,1 @@
+"""Tenants’ backups: their records, and how one is taken, read, exported and removed."""

@@ -1,0 +1,1 @@
+"""back-up-tenant takes a backup, on request or on the schedule."""

@@ -1,0 +1,1 @@
+"""move-tenant takes a tenant to another cell, through a backup."""
