@@ -7,7 +7,10 @@ from importlib import import_module
 
 from app import logs
 
-NAMES = ("engine", "backlog", "tenants", "rollout", "large_repair", "pages", "streams", "migration", "scale", "chaos")
+NAMES = (
+    *("engine", "backlog", "tenants", "rollout", "large_repair", "large_database", "large_realm"),
+    *("pages", "streams", "migration", "scale", "chaos"),
+)
 
 chosen = sys.argv[1:] or NAMES
 if unknown := set(chosen) - set(NAMES):

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from tests.support.backups import leftovers_in
 from tests.support.stack import Stack
 from tests.support.world import OWNERS, World, differing
 
@@ -13,7 +14,9 @@ _INVOICES = "SELECT subdomain FROM invoices JOIN tenants t ON t.id = tenant_id"
 _REPAIRS = "SELECT subject FROM runs WHERE saga = 'repair-tenant'"
 
 
-def audit(stack: Stack, names: list[str], undone: Collection[str], behind: Collection[str]) -> dict[str, list[str]]:
+def audit(
+    stack: Stack, names: list[str], undone: Collection[str], behind: Collection[str], moved: dict[str, str]
+) -> dict[str, list[str]]:
     """The tenants of which each fault holds. Those that were `behind` have had a roll-out."""
     worlds = {cell["name"]: World(stack.about, cell["name"]) for cell in stack.about["cells"]}
     main, tenants = worlds["main"], {name: stack.client.tenant({"subdomain": name}) for name in names}
@@ -27,6 +30,7 @@ def audit(stack: Stack, names: list[str], undone: Collection[str], behind: Colle
     repairs = Counter(row["subject"] for row in main.sql(_REPAIRS, database="tenantry"))
 
     stuck = {name for name, t in tenants.items() if t["status"] != ("completed" if name in kept else "compensated")}
+    stuck |= {name for name, cell in moved.items() if tenants[name]["cell"] != cell}
     lost = {name for name, *_ in wanted - found} | {name for name in kept if mails[name] < 2}
     lost |= {name for name in behind if not repairs[name]}
     models = {cell: world.shape_of(stack.client.provision(cell=cell)) for cell, world in worlds.items()}
@@ -41,6 +45,7 @@ def audit(stack: Stack, names: list[str], undone: Collection[str], behind: Colle
         "doubled": [name for name in names if invoices[name] > 1 or repairs[name] > 1],
         "unlike_a_clean_run": [f"{name} ({lines[0]})" for name, lines in unlike.items()],
         "orphaned": [f"{name} ({kind} in {cell})" for name, cell, kind in sorted(found - wanted)],
+        "left_by_a_run": [name for world in worlds.values() for name in leftovers_in(world)],
         "mail_sent_twice": [name for name in kept if mails[name] > 2],
     }
 

@@ -1,6 +1,6 @@
 """200 tenants over two cells while workers and servers are killed at random, then an audit of the real systems.
 
-The second hundred are ordered while a roll-out to the first is under way.
+The second hundred are ordered while a roll-out to the first is under way. Then some are restored, and some moved.
 """
 
 import os
@@ -22,13 +22,16 @@ from app.local.ports import answers
 from benchmarks.audit import audit
 from benchmarks.rig import restart, until_checked, until_idle, whole_stack
 from tests.support.background import do, sql
+from tests.support.backups import BOTH, back_up
 from tests.support.client import an_order
 from tests.support.stack import Stack
 from tests.support.waiting import until
+from tests.support.world import World
 
 TENANTS = int(os.environ.get("TENANTS", "200"))
 UNDO_EVERY = 10  # one in so many, at a random moment
-KILLS = ["worker"] * 4 + ["web", "redis", "postgres", "postgres-cell2", "keycloak", "keycloak-cell2"]  # in each half
+REPLACED = max(TENANTS // 10, 2)  # of which half are restored, and half are moved
+KILLS = ["worker"] * 4 + ["web", "redis", "postgres", "postgres-cell2", "keycloak", "keycloak-cell2"]  # in each part
 
 
 class Chaos:
@@ -37,6 +40,8 @@ class Chaos:
         self.ordered: list[str] = []
         self.undone: set[str] = set()
         self.kills_in_a_roll_out: list[str] = []
+        self.restored: list[str] = []
+        self.moved: dict[str, str] = {}  # each tenant's new cell
 
     def order_under_fire(self, count: int) -> None:
         undoing = []
@@ -52,6 +57,30 @@ class Chaos:
         for timer in undoing:
             timer.join()
         until_idle(self.url, within=1500)
+
+    def restore_and_move_under_fire(self) -> None:
+        chosen = self.dice.sample(sorted(set(self.ordered) - self.undone), REPLACED)
+        requests = [(self._to_move if number % 2 else self._to_restore)(name) for number, name in enumerate(chosen)]
+        for turn, victim in enumerate(self.dice.sample(KILLS, len(KILLS))):
+            for path, body in requests[turn :: len(KILLS)]:
+                self._insist(path, body)
+            time.sleep(self.dice.uniform(1, 12))
+            self._kill(victim)
+        until_idle(self.url, within=1500)
+
+    def _to_restore(self, name: str) -> tuple[str, dict[str, Any]]:
+        """Backs a tenant up, and then changes its realm and its database in ways that the audit would find."""
+        api = self.stack.client
+        tenant = api.tenant({"subdomain": name})
+        backup, world = back_up(api, tenant), World(self.stack.about, tenant["cell"])
+        world.add_user(name, f"stray-{name}@example.com")
+        world.sql("DELETE FROM notes", database=tenant["database"])
+        self.restored.append(name)
+        return f"/api/tenants/{name}/restore", {"backup": backup["id"], "parts": BOTH}
+
+    def _to_move(self, name: str) -> tuple[str, dict[str, Any]]:
+        self.moved[name] = "cell2" if self.stack.client.tenant({"subdomain": name})["cell"] == "main" else "main"
+        return f"/api/tenants/{name}/move", {"cell": self.moved[name]}
 
     def _kill(self, name: str) -> None:
         if self._has_rows("SELECT FROM batches WHERE finished_at IS NULL"):
@@ -70,7 +99,7 @@ class Chaos:
                 return bool(sql(self.url, query, *arguments))
             time.sleep(0.3)
 
-    def _insist(self, path: str, body: dict[str, str]) -> httpx.Response:
+    def _insist(self, path: str, body: dict[str, Any]) -> httpx.Response:
         def answer() -> httpx.Response | None:
             with suppress(httpx.TransportError):
                 if (reply := self.stack.client.post(path, json=body)).status_code < 500:
@@ -99,12 +128,15 @@ def measure() -> dict[str, Any]:
             choices = {"preview": until_checked(stack.client)["preview"], "waves_by": "cell", "at_once": 1}
             roll_out = stack.client.post("/api/roll-outs", json=choices).raise_for_status().json()
             chaos.order_under_fire(TENANTS // 2)
-            findings = audit(stack, chaos.ordered, chaos.undone, behind)
+            chaos.restore_and_move_under_fire()
+            findings = audit(stack, chaos.ordered, chaos.undone, behind, chaos.moved)
             figures = {
                 "tenants": {each["name"]: each["tenants"] for each in stack.client.get("/api/cells").json()["items"]},
                 "undone": len(chaos.undone),
                 "roll_out": stack.client.get(f"/api/roll-outs/{roll_out['id']}").json()["results"],
-                "kills": 2 * len(KILLS),
+                "restored": len(chaos.restored),
+                "moved": len(chaos.moved),
+                "kills": 3 * len(KILLS),
                 "kills_in_the_roll_out": chaos.kills_in_a_roll_out,
                 "attempts": Counter(row["ending"] for row in sql(chaos.url, "SELECT ending FROM attempts")),
                 "seconds": round(time.monotonic() - began),
@@ -119,7 +151,8 @@ def measure() -> dict[str, Any]:
 def _first_blueprint(folder: Path) -> Path:
     (folder / "sql").mkdir()
     (folder / "sql/V1__notes.sql").write_text("CREATE TABLE notes (title text);")
-    (folder / "blueprint.toml").write_text(DEFAULT.read_text().replace('"builtin:erp_import"', '{ sql = "sql" }'))
+    text = DEFAULT.read_text().replace('"builtin:erp_import"', '{ sql = "sql" }')
+    (folder / "blueprint.toml").write_text(f"{text}\n[backups]\nformer_copy_days = 0\n")
     return folder / "blueprint.toml"
 
 

@@ -6,9 +6,9 @@ import signal
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -106,6 +106,26 @@ def until_idle(url: str, within: float = 7200) -> None:
     end = time.monotonic() + within
     while sql(url, _UNFINISHED) and time.monotonic() < end:
         time.sleep(2)
+
+
+def seconds_of_run(stack: Stack, start: Callable[[], dict[str, Any]]) -> float:
+    """Returns the time from before the request that starts a run until the run has completed."""
+    url, began = stack.env["TENANTRY_DATABASE_URL"], time.time()
+    run_id = start()["id"]
+    while sql(url, "SELECT FROM runs WHERE id::text = $1 AND due_at IS NOT NULL", run_id):
+        time.sleep(2)
+    [run] = sql(url, "SELECT status, finished_at FROM runs WHERE id::text = $1", run_id)
+    assert run["status"] == "completed", stack.client.run(run_id)["error"]
+    return float(run["finished_at"].timestamp() - began)
+
+
+def seconds_of_steps(run: dict[str, Any]) -> dict[str, float]:
+    """Returns the duration of the last attempt of each step that had one."""
+    last = {step["name"]: step["attempts"][-1] for step in run["steps"] if step["attempts"]}
+    return {
+        name: (datetime.fromisoformat(each["finished_at"]) - datetime.fromisoformat(each["started_at"])).total_seconds()
+        for name, each in last.items()
+    }
 
 
 def until_checked(api: Client) -> dict[str, Any]:

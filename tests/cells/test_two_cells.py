@@ -1,38 +1,16 @@
-"""`cell2` has a Keycloak and a PostgreSQL of its own, from `up --cells 2` beside the shared servers."""
+"""Tenants in two cells, each of which has a Keycloak and a PostgreSQL of its own."""
 
-import tomllib
-from pathlib import Path
 
 import httpx
-import pytest
 
 from app.keycloak.realms import Realm
 from tests.support.background import do, sql
 from tests.support.client import an_address, unique
 from tests.support.products import Product
 from tests.support.sign_in import PASSWORD, owner_signs_in, sign_in
-from tests.support.stack import Stack, tenantry
+from tests.support.stack import tenantry
 from tests.support.waiting import until
-from tests.support.world import OWNERS, World
-
-
-@pytest.fixture(scope="module")
-def two(stack):
-    shared = ("SMTP_URL", "KEYCLOAK_URL", "KEYCLOAK_CLIENT_SECRET", "SECRET_KEY", "CONSOLE_URL")
-    env = {f"TENANTRY_{name}": stack.env[f"TENANTRY_{name}"] for name in shared}
-    running = Stack(stack.folder.with_name(unique("cells")), env, "--cells", "2").start()
-    yield running
-    running.stop()
-
-
-@pytest.fixture(scope="module")
-def there(two, stack):
-    return World(two.about | {"mail_dir": stack.about["mail_dir"]}, "cell2")
-
-
-@pytest.fixture(scope="module")
-def cell2(two):
-    return tomllib.loads(Path(two.env["TENANTRY_CELLS"]).read_text())["cells"][1]
+from tests.support.world import OWNERS
 
 
 def test_one_owner_has_tenants_in_both_cells_and_each_lives_and_ends_in_its_own(two, world, there):

@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 
 from app.local import keycloak_dist
 from app.local.postgres import binaries
+from tests.support.background import sql
 from tests.support.client import an_address
 from tests.support.lab import with_database
 from tests.support.sign_in import PASSWORD
@@ -43,6 +44,16 @@ def dry_run(api, tenant, what, **body):
     reply = api.post(f"/api/tenants/{tenant['subdomain']}/{what}?dry_run=true", json=body)
     assert reply.status_code == 200, reply.text
     return reply.json()
+
+
+def notes_in(world, tenant):
+    return [row["text"] for row in world.sql("SELECT text FROM notes ORDER BY 1", database=tenant["database"])]
+
+
+def write_note(api, tenant, text):
+    url = api.connection(tenant)["database_url"]
+    sql(url, "CREATE TABLE IF NOT EXISTS notes (text text)")
+    sql(url, "INSERT INTO notes VALUES ($1)", text)
 
 
 def events_of(lab, tenant):

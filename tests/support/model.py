@@ -4,13 +4,18 @@ import json
 from dataclasses import dataclass, field
 
 from tests.support.adopting import grant_rights
+from tests.support.background import sql
+from tests.support.backups import BOTH, backups_of, write_note
 from tests.support.client import an_address, unique
+from tests.support.faults import Fails
+from tests.support.lab import with_database
 from tests.support.payments import pay
 from tests.support.sign_in import PASSWORD
 from tests.support.waiting import until
 from tests.support.world import OWNERS
 
 SALES = 'sales = ["sales"]'
+CAN_LOG_IN = "pg_roles WHERE rolcanlogin AND rolname"
 COMPANY, OWN_GROUP = "Audit", "field"
 RENAMABLE = ("accountant", "tenant-admin")
 # Every blueprint has this overlay, for the package of its name.
@@ -57,6 +62,8 @@ class Tenant:
     has_overlay: bool = False
     kept_address: str | None = None  # a redirect address that was added by hand, and kept
     own_seats: int | None = None  # an override of that feature
+    notes: list = field(default_factory=list)  # which its application has written to its database
+    backups: dict = field(default_factory=dict)  # the notes that each holds, by its id
 
     @property
     def name(self):
@@ -68,10 +75,11 @@ class Tenant:
 
 
 class Model:
-    def __init__(self, lab, world, restart, dice, folder):
+    def __init__(self, lab, world, second_postgres, restart, dice, folder):
         """`folder` is the one in which `restart` writes the blueprint."""
         (folder / "enterprise.json").write_text(json.dumps(ENTERPRISE))
         self.world, self.dice = world, dice
+        self.postgres = {"main": world.postgres_url, "second": second_postgres}  # by cell
         self.restart = lambda lab, *replacements: restart(lab, ("[mail]", OVERLAY), *replacements)
         self.lab = self.restart(lab)
         self.tenants, self.log = [], []
@@ -114,6 +122,7 @@ class Model:
                 assert tenant.may_be_built, "built without a payment"
                 self._verify_access(tenant, names[tenant.realm_id])
                 self._verify_layers(tenant, names[tenant.realm_id])
+                self._verify_data(tenant)
 
     def _moves(self, tenant):
         if tenant.stage == "provisioning":
@@ -136,6 +145,7 @@ class Model:
         turn = [self.resume] * 4 if tenant.stage == "suspended" else [self.suspend] * 2
         layers = [self.change_package, self.keep_an_address, self.override]
         return [
+            *[self.restore_database, self.restore_realm, self.move] * 2,
             *often,
             *often,
             *layers,
@@ -215,6 +225,38 @@ class Model:
         if is_done := self._completes("PUT", tenant, "overrides", features={"seats": seats} if seats else {}):
             tenant.kept_address, tenant.own_seats = None, seats
         return seats, is_done
+
+    def restore_database(self, tenant):
+        """Goes back to any of its backups."""
+        self._back_up(tenant)
+        if not tenant.backups:
+            return None
+        self._write_a_note(tenant)
+        backup = self.dice.choice(list(tenant.backups))
+        if is_done := self._completes_or_fails_at("restore-tenant/SwitchDatabase", tenant, "restore", backup=backup):
+            tenant.notes = tenant.backups[backup]
+        return is_done
+
+    def restore_realm(self, tenant):
+        """Takes away a user who was added after the backup. Everything else must be as it was."""
+        if not (backup := self._back_up(tenant)):
+            return None
+        realm, parts = self._realm_of(tenant), BOTH if tenant.order["database"] else ["realm"]
+        stray = self.world.add_user(realm, an_address())
+        wish = {"backup": backup, "parts": parts}
+        if not (is_done := self._completes_or_fails_at("restore-tenant/ImportRealm", tenant, "restore", **wish)):
+            self.world.send("DELETE", self._realm_of(tenant), f"users/{stray}")
+        return is_done
+
+    def move(self, tenant):
+        self._write_a_note(tenant)
+        cell = next(each for each in self.postgres if each != self.lab.api.tenant(tenant.order)["cell"])
+        for run in self.lab.sql("SELECT id FROM runs WHERE saga = 'delete-former-copy' AND status = 'waiting'"):
+            self._post(self.dice.choice(["operator", "admin", "admin"]), f"/api/runs/{run['id']}/signals/delete-now")
+        self.lab.settle()
+        is_done = self._completes_or_fails_at("move-tenant/BackUp", tenant, "move", cell=cell)
+        assert (self.lab.api.tenant(tenant.order)["cell"] == cell) == is_done
+        return cell, is_done
 
     def pay(self, tenant):
         event = self.dice.choice(["payment.succeeded", "payment.succeeded", "payment.failed"])
@@ -339,8 +381,8 @@ class Model:
         assert tenant.realm_id not in names
         assert not any(self._exists(OWNERS, path) for path in tenant.shared)
         assert self.world.get(OWNERS, "clients", clientId=f"{tenant.name}-broker") == []
-        assert self.world.sql("SELECT FROM pg_roles WHERE rolname = $1", tenant.order["database"]) == []
-        assert not self.world.has_database(tenant.order["database"])
+        assert self._cells_with(tenant, "pg_roles WHERE rolname") == []
+        assert self._cells_with(tenant, "pg_database WHERE datname") == []
         assert self._in_force(tenant) == []
         kept = "SELECT FROM payments WHERE tenant_id = $1 AND status = 'accepted'"
         assert tenant.clerk or not self.lab.sql(kept, tenant.order["tenant_id"]), "paid for, and never delivered"
@@ -374,8 +416,7 @@ class Model:
         assert own["attributes"] == {"ours": ["yes"]}
         run = self.lab.api.run(self.lab.api.tenant(tenant.order))
         if tenant.stage == "suspended" and run["status"] in ("completed", "compensated"):
-            logins = self.world.sql("SELECT FROM pg_roles WHERE rolname = $1 AND rolcanlogin", tenant.order["database"])
-            assert not (self.world.get(realm)["enabled"] or logins)
+            assert not (self.world.get(realm)["enabled"] or self._cells_with(tenant, CAN_LOG_IN))
         assert not (tenant.stage == "offboarding" and run["status"] == "waiting" and self.world.get(realm)["enabled"])
 
     def _verify_layers(self, tenant, realm):
@@ -388,6 +429,37 @@ class Model:
         features = self.lab.api.get(f"/api/tenants/{tenant.name}/connection?secrets=false").json()["features"]
         seats = tenant.own_seats or (500 if tenant.has_overlay else 10)
         assert features == {"seats": seats} or (features == {} and not tenant.shared)  # adopted, and not yet repaired
+
+    def _verify_data(self, tenant):
+        cell = self.lab.api.tenant(tenant.order)["cell"]
+        assert self._cells_with(tenant, CAN_LOG_IN) in ([], [cell]), "open in a cell that it has left"
+        if tenant.stage == "active" and (tenant.notes or tenant.backups) and tenant.order["database"]:
+            url = with_database(self.postgres[cell], tenant.order["database"])
+            has_table = sql(url, "SELECT FROM pg_tables WHERE tablename = 'notes'")
+            assert [row["text"] for row in has_table and sql(url, "SELECT text FROM notes ORDER BY 1")] == tenant.notes
+
+    def _cells_with(self, tenant, condition):
+        query, name = f"SELECT FROM {condition} = $1", tenant.order["database"]
+        return [cell for cell, url in self.postgres.items() if sql(url, query, name)]
+
+    def _write_a_note(self, tenant):
+        if tenant.stage == "active" and self._cells_with(tenant, CAN_LOG_IN):
+            write_note(self.lab.api, tenant.order, note := f"{len(self.log):04} {unique()}")
+            tenant.notes = sorted([*tenant.notes, note])
+
+    def _back_up(self, tenant):
+        """Returns the backup's id, unless it was refused."""
+        if not self._completes("POST", tenant, "backups"):
+            return None
+        backup = backups_of(self.lab.api, tenant.order)[0]["id"]
+        tenant.backups[backup] = tenant.notes
+        return backup
+
+    def _completes_or_fails_at(self, step, tenant, what, **body):
+        fault = self.lab.inject(step, Fails(times=self.dice.choice([0, 0, 1])))
+        is_done = self._completes("POST", tenant, what, **body)
+        fault.mend()
+        return is_done
 
     def _completes(self, method, tenant, what, **body):
         """Starts an operation, and undoes it if it fails. It may be refused."""

@@ -44,6 +44,18 @@ def without_keycloak():
             do(supervisor.stop_all())
 
 
+@contextmanager
+def another_postgres():
+    """Yields a server that is the test's alone."""
+    with open_folder() as parent, locked(parent / "servers") as folder:
+        supervisor, postgres = Supervisor(folder), Postgres(folder)
+        try:
+            do(postgres.start(supervisor))
+            yield postgres
+        finally:
+            do(supervisor.stop_all())
+
+
 class Labs:
     """Gives each lab a clone of one migrated database, whose owner has the least rights that the docs ask for."""
 

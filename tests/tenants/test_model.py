@@ -2,7 +2,24 @@
 
 import random
 
+import pytest
+
+from tests.support.background import do
 from tests.support.model import Model
+from tests.support.servers import another_postgres
+
+
+@pytest.fixture
+def second_postgres():
+    with another_postgres() as postgres:
+        yield postgres
+
+
+@pytest.fixture
+def lab_env(lab_env, tmp_path, cells_file, second_postgres):
+    """The second cell shares the Keycloak, so a move takes the database alone."""
+    cells = cells_file(second={"tenant_database_url": do(second_postgres.own_database())})
+    return lab_env | {"TENANTRY_BACKUP_URL": tmp_path.as_uri(), "TENANTRY_CELLS": str(cells)}
 
 
 def pytest_generate_tests(metafunc):
@@ -11,9 +28,9 @@ def pytest_generate_tests(metafunc):
 
 
 def test_nobody_gains_access_nothing_of_the_tenants_is_touched_and_deleted_means_gone(
-    lab, world, restart, tmp_path, seed, moves
+    lab, world, second_postgres, restart, tmp_path, seed, moves
 ):
-    model = Model(lab, world, restart, random.Random(seed), tmp_path)
+    model = Model(lab, world, second_postgres.url("postgres"), restart, random.Random(seed), tmp_path)
     try:
         for _ in range(moves):
             model.play()

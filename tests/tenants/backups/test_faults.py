@@ -4,11 +4,10 @@ import resource
 
 import pytest
 
-from tests.support.backups import BOTH, add_clerk, back_up, backups_of, leftovers_in
+from tests.support.backups import BOTH, add_clerk, back_up, backups_of, leftovers_in, notes_in, write_note
 from tests.support.faults import Fails
 from tests.support.sign_in import sign_in
 from tests.support.waiting import until
-from tests.tenants.backups.test_restore import notes_in, write_note
 
 UNDOABLE = ["RestoreDatabase", "DisableRealm", "BackUp", "SwitchDatabase", "ImportRealm"]
 
@@ -49,7 +48,7 @@ def test_a_crash_at_each_step_of_a_restore_ends_with_the_restored_tenant(lab, wo
     tenant, backup, clerk = changed
     lab.stop_workers()
     run = lab.api.start(tenant, "restore", backup=backup["id"], parts=BOTH)
-    skipped = ("ConnectToOwners", "SendPasswordLinks")
+    skipped = ("ConnectToOwners", "SendPasswordLinks", "DisableDatabaseLogin")  # The last runs beside DisableRealm.
     lab.crash_at_each("restore-tenant", *(s["name"] for s in lab.api.run(run)["steps"] if s["name"] not in skipped))
 
     lab.api.reaches(run, "completed")

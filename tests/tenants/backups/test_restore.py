@@ -16,23 +16,15 @@ from tests.support.backups import (
     events_of,
     kc_export,
     leftovers_in,
+    notes_in,
     restore,
     sign_in_with_otp,
+    write_note,
 )
 from tests.support.client import an_address
 from tests.support.products import Product
 from tests.support.sign_in import PASSWORD, owner_signs_in, sign_in
 from tests.support.world import OWNERS
-
-
-def notes_in(world, tenant):
-    return [row["text"] for row in world.sql("SELECT text FROM notes ORDER BY 1", database=tenant["database"])]
-
-
-def write_note(api, tenant, text):
-    url = api.connection(tenant)["database_url"]
-    sql(url, "CREATE TABLE IF NOT EXISTS notes (text text)")
-    sql(url, "INSERT INTO notes VALUES ($1)", text)
 
 
 def furnish(world, realm):
