@@ -161,5 +161,5 @@ def test_a_lost_cells_tenant_is_restored_in_another_and_locked_there_if_the_cell
     assert (api.connection(tenant)["cell"], api.drift(tenant)) == ("main", [])
     keycloak.come_back()
     postgres.come_back()
-    api.reaches(deletion_of_the_former_copy(lab), "waiting")
+    until(lambda: api.step(deletion_of_the_former_copy(lab), "WaitOutGracePeriod")["attempts"])
     assert (open_parts(there, tenant), open_parts(world, tenant)) == (set(), {"realm", "database"})

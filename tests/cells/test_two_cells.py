@@ -1,6 +1,5 @@
 """Tenants in two cells, each of which has a Keycloak and a PostgreSQL of its own."""
 
-
 import httpx
 
 from app.keycloak.realms import Realm

@@ -88,10 +88,21 @@ def kc_export(world, realm):
         done = subprocess.run(command, env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout[-2000:]
         exported = json.loads(file.read_text())
-    for client in (each for each in exported["clients"] if each["clientId"] in _INTERNAL_CLIENTS):
+    return canonical(_with_defaults_written_out(exported), without=("notBefore",))  # A restore ends every session.
+
+
+def _with_defaults_written_out(realm):
+    """Keycloak stores some defaults when it imports a realm, and not when it creates one. They change no behaviour."""
+    spans = [f"client{kind}Session{limit}" for kind in ("", "Offline") for limit in ("IdleTimeout", "MaxLifespan")]
+    realm["attributes"] = dict.fromkeys(spans, "0") | {"scimApiEnabled": "false"} | realm["attributes"]
+    for holder in (*realm["clients"], *realm["clientScopes"]):
+        for config in (each["config"] for each in holder.get("protocolMappers", ())):
+            if "id.token.claim" in config:
+                config.setdefault("userinfo.token.claim", config["id.token.claim"])
+    for client in (each for each in realm["clients"] if each["clientId"] in _INTERNAL_CLIENTS):
         client.pop("secret", None)
         client["attributes"] = {"realm_client": client["attributes"]["realm_client"]}
-    return canonical(exported, without=("notBefore",))  # A restore ends every session.
+    return realm
 
 
 def add_clerk(world, realm, *, with_otp=False, **values):

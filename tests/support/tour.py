@@ -1,5 +1,6 @@
 """Visits every page of a console on which `tenantry demo` has run."""
 
+from tests.support.backups import back_up
 from tests.support.client import unique
 
 
@@ -16,6 +17,7 @@ def tour(page, api):
         "/api/access-requests",
         json=wish | {"user_email": done["owner_email"], "requester_email": f"{unique()}@example.com"},
     ).json()
+    backups, backup = f"/tenants/{done['subdomain']}/backups", back_up(api, done, reason="Before the audit")["id"]
     paths = {
         "overview": "/",
         "failures": "/failures",
@@ -65,6 +67,10 @@ def tour(page, api):
         "overrides": f"/tenants/{done['subdomain']}/overrides",
         "single sign-on": f"/tenants/{done['subdomain']}/sso",
         "domain": f"/tenants/{done['subdomain']}/domains",
+        "backups": backups,
+        "restore": f"/tenants/{done['subdomain']}/restore?backup={backup}&parts=database,realm",
+        "export": f"{backups}/{backup}/export",
+        "sandbox": f"/tenants/{done['subdomain']}/copy",
         "adopt": "/tenants/adopt",
         "offboard": f"/tenants/{done['subdomain']}/offboard",
     }

@@ -56,7 +56,12 @@ class Realm(OwnedResource):
 
         Listing is slow, so it is done only for one that is missed.
         """
-        listed = first(await self.realm.admin.root.get("realms", briefRepresentation=True), id=known_id)
+        try:
+            listed = first(await self.realm.admin.root.get("realms", briefRepresentation=True), id=known_id)
+        except Permanent as error:
+            if error.status != 403:  # which is how Keycloak gives an empty list, as in a cell without tenants
+                raise
+            listed = None
         if listed is None:
             return None
         self.realm.follow(listed["realm"])

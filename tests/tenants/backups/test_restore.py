@@ -23,6 +23,8 @@ from tests.support.backups import (
 )
 from tests.support.client import an_address
 from tests.support.products import Product
+from tests.support.programs import system_postgres
+from tests.support.servers import open_folder
 from tests.support.sign_in import PASSWORD, owner_signs_in, sign_in
 from tests.support.world import OWNERS
 
@@ -53,7 +55,6 @@ def test_a_restored_tenant_equals_the_original_and_its_people_sign_in_as_before(
     clerk = furnish(world, realm)
     write_note(api, tenant, "yesterday")
     world.sql(f"ALTER DATABASE {database} SET search_path = public, extra")
-    world.sql("CREATE EXTENSION vector", database=database)
     before = kc_export(world, realm), dump_of(world, database)
     clerk_id, backup = world.user(realm, clerk)["id"], back_up(api, tenant, reason="Before the audit")
 
@@ -231,3 +232,19 @@ def test_a_suspended_adopted_tenant_is_backed_up_and_restored_without_ever_openi
 
     restore(api, tenant, backups_of(api, tenant)[0])
     assert sql(api.connection(tenant)["database_url"], "TABLE notes") == [{"text": "old"}]
+
+
+@pytest.mark.only("system-postgres")
+def test_an_extension_that_only_an_administrator_can_create_is_restored(deploy, tmp_path):
+    product = Product(tmp_path, '[database]\ncore = { sql = "a.sql" }\nextensions = ["earthdistance"]')
+    product.write("a.sql", "CREATE TABLE places (at earth); INSERT INTO places VALUES (ll_to_earth(51, 7))")
+    with open_folder() as folder, system_postgres(folder) as superuser:
+        api = deploy(product, erp_database_url=superuser).api
+        tenant = api.provision()
+        url, backup = api.connection(tenant)["database_url"], back_up(api, tenant)
+        sql(url, "DROP TABLE places")
+
+        restore(api, tenant, backup)
+
+        assert sql(url, "SELECT round(latitude(at)) AS latitude FROM places") == [{"latitude": 51}]
+        assert api.drift(tenant) == []

@@ -10,6 +10,7 @@ from tests.support.lab import with_database
 from tests.support.products import Product
 from tests.support.sign_in import owner_signs_in, sign_in
 from tests.support.waiting import until
+from tests.support.world import canonical
 
 
 def copy(api, tenant, **body):
@@ -23,13 +24,14 @@ def keys_of(world, realm):
 def test_a_sandbox_has_its_own_keys_login_and_ids_sends_no_mail_and_expires(lab, world):
     api, tenant = lab.api, lab.api.provision(package="basic")
     clerk = add_clerk(world, tenant["subdomain"], groups=["/sales"])
-    before = world.realm(tenant["subdomain"]), dump_of(world, tenant["database"])
+    realm, dump = canonical(world.realm(tenant["subdomain"])), dump_of(world, tenant["database"])
     mails = len(world.mails())
 
     sandbox = copy(api, tenant, expires_in_days=3)
     name, connection = sandbox["subdomain"], api.connection(sandbox)
     assert (connection["is_sandbox"], api.connection(tenant)["is_sandbox"], sandbox["invoice"]) == (True, False, None)
-    assert (world.realm(tenant["subdomain"]), dump_of(world, tenant["database"])) == before
+    assert canonical(world.realm(tenant["subdomain"])) == realm
+    assert dump_of(world, tenant["database"]) == dump
     assert keys_of(world, name).isdisjoint(keys_of(world, tenant["subdomain"]))
     claims = sign_in(world, sandbox, clerk, hint="")
     assert (claims["tenant_id"], claims["groups"]) == (sandbox["tenant_id"], ["/sales"])

@@ -76,7 +76,9 @@ class ManualLocks(Resource):
         source, locked = self.t.source, []
         if REALM in self.t.closes and (await source.own_realm.ours() or {}).get("enabled") is False:
             locked.append(REALM)
-        if DATABASE in self.t.closes and (await source.database.look())["can_log_in"] is False:
+        # The role of a lost database may be one that this run has created, without a login.
+        found = await source.database.look() if DATABASE in self.t.closes else None
+        if found and found["database_name"] and found["can_log_in"] is False:
             locked.append(DATABASE)
         note = f"Someone had locked the {' and the '.join(locked)} before this run, and that has not been changed."
         return {"locked_by_hand": locked} | ({NOTE + "locked": note} if locked and not self.t.is_suspended else {})
