@@ -19,6 +19,7 @@ from tests.support.backups import (
 from tests.support.faults import Effect, Fails
 from tests.support.sign_in import owner_signs_in, sign_in
 from tests.support.waiting import until
+from tests.support.world import canonical
 
 
 @pytest.fixture
@@ -72,6 +73,7 @@ def test_a_moved_tenants_people_sign_in_as_before_and_both_copies_are_never_open
         (world.user(name, clerk)["id"], owner_signs_in(world, tenant)["sub"]),
         dump_of(world, tenant["database"]),
     )
+    keys = canonical(world.get(name, "keys")["keys"])
     looks = Looks(tenant, world, there)
     for step in next(each for each in lab.engine.sagas.values() if each.name == "move-tenant").steps:
         lab.inject(f"move-tenant/{step}", looks)
@@ -84,6 +86,7 @@ def test_a_moved_tenants_people_sign_in_as_before_and_both_copies_are_never_open
     claims, connection = sign_in_with_otp(page, there, tenant, clerk), api.connection(tenant)
     assert (claims["sub"], sign_in(there, tenant, tenant["owner_email"])["sub"]) == ids
     assert (preview["issuer_changes"], preview["issuer"], connection["issuer"]) == (True, claims["iss"], claims["iss"])
+    assert canonical(there.get(name, "keys")["keys"]) == keys
     assert dump_of(there, tenant["database"]) == dump
     write_note(api, tenant, "written there")
     assert (notes_in(world, tenant), notes_in(there, tenant)) == (["theirs"], ["theirs", "written there"])

@@ -88,6 +88,8 @@ def kc_export(world, realm):
         done = subprocess.run(command, env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout[-2000:]
         exported = json.loads(file.read_text())
+    for group in (each for organization in exported.get("organizations", ()) for each in organization["groups"]):
+        del group["parentId"]  # of a hidden group, which Keycloak creates with each organization
     return canonical(_with_defaults_written_out(exported), without=("notBefore",))  # A restore ends every session.
 
 
@@ -99,9 +101,11 @@ def _with_defaults_written_out(realm):
         for config in (each["config"] for each in holder.get("protocolMappers", ())):
             if "id.token.claim" in config:
                 config.setdefault("userinfo.token.claim", config["id.token.claim"])
-    for client in (each for each in realm["clients"] if each["clientId"] in _INTERNAL_CLIENTS):
-        client.pop("secret", None)
-        client["attributes"] = {"realm_client": client["attributes"]["realm_client"]}
+    for client in realm["clients"]:
+        client["attributes"].setdefault("post.logout.redirect.uris", "+")
+        if client["clientId"] in _INTERNAL_CLIENTS:
+            client.pop("secret", None)
+            client["attributes"] = {"realm_client": client["attributes"]["realm_client"]}
     return realm
 
 

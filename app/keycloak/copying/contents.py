@@ -52,6 +52,10 @@ def masks_in(realm: Json) -> list[Path]:
     return [path for path, value in leaves(realm) if value in (MASKED, [MASKED])]
 
 
+def components_in(realm: Json) -> list[Path]:
+    return [path[:-1] for path, _ in leaves(realm.get("components", {}), ["components"]) if path[-1] == "providerId"]
+
+
 def drop_masks(realm: Json) -> None:
     """Removes the masked values, since an import would store the mask as the secret."""
     for *parents, last in masks_in(realm):

@@ -12,7 +12,7 @@ from typing import Any
 import asyncpg
 
 from app.database.connect import UNREACHABLE, connection
-from app.keycloak.copying.contents import Path, at
+from app.keycloak.copying.contents import Path, at, components_in
 from app.saga.errors import Permanent, Transient
 from app.saga.run import Json
 from app.wording import first_line, trouble_with
@@ -49,9 +49,9 @@ SELECT jsonb_strip_nulls(jsonb_build_object(
     'groups', (SELECT jsonb_agg(group_id) FROM user_group_membership WHERE user_id = u.id)
 )) FROM user_entity u WHERE realm_id = $1 AND service_account_client_link IS NULL
 """
-# For each place in an export that can hold a mask: the key with its holder's id, and the query for its values.
+_COMPONENT = "SELECT name, array_agg(value) FROM component_config WHERE component_id = $1 GROUP BY name"
+# For each other place in an export that can hold a mask: the key with its holder's id, and the query for its value.
 _SECRETS = {
-    "components": ("id", "SELECT value FROM component_config WHERE component_id = $1 AND name = $2"),
     "identityProviders": (
         "internalId",
         "SELECT value FROM identity_provider_config WHERE identity_provider_id = $1 AND name = $2",
@@ -81,8 +81,14 @@ class KeycloakDatabase:
         if path[0] not in _SECRETS:
             return None
         id_key, query = _SECRETS[str(path[0])]
-        values = [row[0] for row in await self.db.fetch(query, at(realm, path[:-2]).get(id_key), path[-1])]
-        return (values or None) if isinstance(at(realm, path), list) else next(iter(values), None)
+        return await self.db.fetchval(query, at(realm, path[:-2]).get(id_key), path[-1])
+
+    async def component_configs(self, realm: Json) -> list[tuple[Path, Any]]:
+        """Returns each component's whole configuration. An export does not even mask generated keys: it omits them."""
+        return [
+            ([*path, "config"], dict(map(tuple, await self.db.fetch(_COMPONENT, at(realm, path)["id"]))))
+            for path in components_in(realm)
+        ]
 
     async def users(self, realm_id: str, group_paths: Mapping[str, str]) -> AsyncIterator[Json]:
         async for (text,) in self.db.cursor(_USERS, realm_id, prefetch=500):
@@ -90,7 +96,8 @@ class KeycloakDatabase:
             yield user | {"groups": [group_paths[each] for each in user.get("groups", ()) if each in group_paths]}
 
     async def try_every_query(self) -> None:
-        await self.db.fetch(_USERS, "")
+        for query in (_USERS, _COMPONENT):
+            await self.db.fetch(query, "")
         for _, query in _SECRETS.values():
             await self.db.fetch(query, "", "")
 

@@ -31,7 +31,7 @@ class RealmReader:
     async def contents(self) -> RealmContents:
         masked = self.export | await self._organizations()
         own = {client["id"]: client.get("secret") for client in await self.realm.get("clients")}
-        secrets: list[tuple[Path, Any]] = []
+        secrets: list[tuple[Path, Any]] = await self.db.component_configs(masked) if self.db else []
         for path in masks_in(masked):
             if path[::2] == ["clients", "secret"]:
                 secrets.append((path, own.get(masked["clients"][path[1]]["id"])))
