@@ -20,6 +20,7 @@ from app.saga.errors import Transient
 
 STORE = "backups"  # its name as a dependency
 PART_SIZE = 8 * 2**20  # S3 takes 10,000 parts, so a file can have 80 GB
+RANGE_SIZE = 2 * 2**20  # The memory allocator keeps several buffers of each size, in each thread.
 
 _REMEDY = "Check that the place in TENANTRY_BACKUP_URL can be reached and written to, and that it has room."
 
@@ -32,6 +33,7 @@ class Store:
     """Files that are written and read as streams. A file appears only once it is whole."""
 
     _backend: LocalStore | S3Store
+    _part_size = PART_SIZE
 
     @staticmethod
     def at(url: str) -> "Store":
@@ -51,7 +53,7 @@ class Store:
 
         try:
             with _explained(f"Write {path}"):
-                await self._backend.put_async(path, watched(), chunk_size=PART_SIZE, max_concurrency=2)
+                await self._backend.put_async(path, watched(), chunk_size=self._part_size, max_concurrency=2)
         except Exception:
             if raised:
                 raise raised[0] from None
@@ -60,9 +62,9 @@ class Store:
     async def read(self, path: str) -> AsyncIterator[bytes]:
         """Reads a file in ranges, so that a slow reader holds no request open."""
         size = await self.size_of(path)
-        for start in range(0, size, PART_SIZE):
+        for start in range(0, size, RANGE_SIZE):
             with _explained():
-                chunk = await self._backend.get_range_async(path, start=start, end=min(start + PART_SIZE, size))
+                chunk = await self._backend.get_range_async(path, start=start, end=min(start + RANGE_SIZE, size))
             yield bytes(chunk)
 
     async def size_of(self, path: str) -> int:
@@ -104,6 +106,8 @@ class Bucket(Store):
 
 class Folder(Store):
     """A folder that exists already. Making it could put backups where a volume should have been mounted."""
+
+    _part_size = RANGE_SIZE
 
     def __init__(self, path: Path) -> None:
         self._path = path
