@@ -3,15 +3,24 @@
 x-tenantry: &tenantry
   image: tenantry
   pull_policy: never # `migrate` builds it
+  env_file: [{ path: product.env, required: false }] # your blueprint's secrets, and any further settings
+  volumes:
+    - ${PRODUCT:-./examples/atlas}:/product:ro
+    - backups:/var/lib/tenantry/backups
   environment: &settings
+    TENANTRY_BLUEPRINT: ${PRODUCT:+/product}
     TENANTRY_SECRET_KEY: ${SECRET_KEY:?}
     TENANTRY_DATABASE_URL: postgresql://tenantry:${DATABASE_PASSWORD:?}@postgres/tenantry
     TENANTRY_REDIS_URL: redis://:${REDIS_PASSWORD:?}@redis
     TENANTRY_SMTP_URL: smtp://mail:1025
     TENANTRY_KEYCLOAK_URL: http://keycloak:8080
-    TENANTRY_KEYCLOAK_PUBLIC_URL: http://localhost:8080
+    TENANTRY_KEYCLOAK_PUBLIC_URL: http://${PUBLIC_HOST:-localhost}:8080
     TENANTRY_KEYCLOAK_CLIENT_SECRET: ${KEYCLOAK_CLIENT_SECRET:?}
-    TENANTRY_CONSOLE_URL: http://localhost:8000
+    TENANTRY_KEYCLOAK_DATABASE_URL: ${BACKUP_KEY:+postgresql://keycloak_reader:${KEYCLOAK_READER_PASSWORD:-}@postgres/keycloak}
+    TENANTRY_CONSOLE_URL: http://${PUBLIC_HOST:-localhost}:8000
+    TENANTRY_TENANT_DATABASE_ADDRESS: ${PUBLIC_HOST:-localhost}:${POSTGRES_PORT:-5432}
+    TENANTRY_BACKUP_URL: ${BACKUP_KEY:+file:///var/lib/tenantry/backups}
+    TENANTRY_BACKUP_KEY: ${BACKUP_KEY:-}
 
 x-after-setup: &after-setup
   restart: unless-stopped
@@ -23,11 +32,12 @@ x-after-setup: &after-setup
 services:
   web:
     <<: [*tenantry, *after-setup]
-    ports: ["127.0.0.1:8000:8000"]
+    ports: ["${LISTEN_ON:-127.0.0.1}:8000:8000"]
 
   worker:
     <<: [*tenantry, *after-setup]
     command: [worker]
+    stop_grace_period: 11m # for a migration command that is running
 
   migrate:
     <<: *tenantry
@@ -54,6 +64,7 @@ services:
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?}
     configs:
       - { source: databases, target: /docker-entrypoint-initdb.d/databases.sql }
+    ports: ["${LISTEN_ON:-127.0.0.1}:${POSTGRES_PORT:-5432}:5432"]
     volumes: ["postgres:/var/lib/postgresql/data"]
     healthcheck:
       test: [CMD, pg_isready, -h, 127.0.0.1]
@@ -69,7 +80,7 @@ services:
   keycloak:
     image: keycloak/keycloak:26.7.3
     restart: unless-stopped
-    command: [start, --http-enabled=true, "--hostname=http://localhost:8080"]
+    command: [start, --http-enabled=true, "--hostname=http://${PUBLIC_HOST:-localhost}:8080"]
     environment:
       KC_DB: postgres
       KC_DB_URL: jdbc:postgresql://postgres/keycloak
@@ -77,7 +88,7 @@ services:
       KC_DB_PASSWORD: ${KEYCLOAK_DATABASE_PASSWORD:?}
       KC_BOOTSTRAP_ADMIN_USERNAME: admin
       KC_BOOTSTRAP_ADMIN_PASSWORD: ${KEYCLOAK_ADMIN_PASSWORD:?}
-    ports: ["127.0.0.1:8080:8080"]
+    ports: ["${LISTEN_ON:-127.0.0.1}:8080:8080"]
     depends_on:
       postgres: { condition: service_healthy }
     healthcheck: # the image has no curl
@@ -102,7 +113,12 @@ configs:
       CREATE ROLE keycloak LOGIN PASSWORD '${KEYCLOAK_DATABASE_PASSWORD:?}';
       CREATE DATABASE keycloak OWNER keycloak;
       REVOKE CONNECT ON DATABASE keycloak, postgres, template1 FROM PUBLIC;
+      CREATE ROLE keycloak_reader LOGIN PASSWORD '${KEYCLOAK_READER_PASSWORD:-}';
+      GRANT CONNECT ON DATABASE keycloak TO keycloak_reader;
+      \connect keycloak
+      ALTER DEFAULT PRIVILEGES FOR ROLE keycloak GRANT SELECT ON TABLES TO keycloak_reader;
 
 volumes:
+  backups:
   postgres:
   redis:

@@ -7,7 +7,17 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from app.files import read_toml
-from app.settings import PREFIX, USUAL_NAMES, BaseUrl, ConfigError, PostgresUrl, Settings, passwords_in, worth_scrubbing
+from app.settings import (
+    PREFIX,
+    USUAL_NAMES,
+    Address,
+    BaseUrl,
+    ConfigError,
+    PostgresUrl,
+    Settings,
+    passwords_in,
+    worth_scrubbing,
+)
 from app.wording import listed
 
 MAIN = "main"
@@ -32,6 +42,7 @@ class CellSettings(BaseModel):
     keycloak_limit: int = Field(ge=1)
     erp_database_url: PostgresUrl = Field(repr=False)
     erp_limit: int = Field(ge=1)
+    tenant_database_address: Address | None = None
 
     @field_validator("name")
     @classmethod
@@ -87,6 +98,7 @@ def _all(entries: list[dict[str, Any]], main: dict[str, Any]) -> dict[str, CellS
 def _one(given: dict[str, Any], main: dict[str, Any]) -> CellSettings:
     inherited = {key: value for key, value in main.items() if key != "name"}
     inherited |= {"keycloak_public_url": None, "keycloak_database_url": None}
+    inherited |= {"tenant_database_address": None} if "erp_database_url" in given else {}
     cell = CellSettings(**(main if given.get("name") == MAIN else inherited) | given)
     if cell.name == MAIN and (other := next((key for key in _OF_SERVERS if getattr(cell, key) != main[key]), None)):
         raise ValueError(

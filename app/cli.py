@@ -9,12 +9,14 @@ import shutil
 import signal
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from app import logs
+from app.access.roles import Principal, Role, known_roles
 from app.settings import ConfigError, load_settings, settings_of_up
 from app.wording import first_line
 
@@ -79,7 +81,12 @@ def serve(host: str, port: int) -> None:
 
 
 @main.command()
-def worker() -> None:
+@click.option(
+    "--heartbeat-file",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="A file that it touches every few seconds, for a liveness probe.",
+)
+def worker(heartbeat_file: Path | None = None) -> None:
     """Run sagas. Start as many as you need."""
     import uvloop
 
@@ -89,7 +96,7 @@ def worker() -> None:
         stop = asyncio.Event()
         for signum in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(signum, stop.set)
-        await Worker(tenantry).run(stop)
+        await Worker(tenantry, heartbeat_file).run(stop)
 
     _with_tenantry(work, new_loop=uvloop.new_event_loop)  # a worker's time goes on many small reads and writes
 
@@ -161,6 +168,33 @@ def login_link(data_dir: Path) -> None:
         click.echo(await links.issue(tenantry.db, tenantry.settings.console_url))
 
     _with_tenantry(show, data_dir=data_dir)
+
+
+@main.command()
+@click.argument("name")
+@click.option("--role", "roles", type=click.Choice([*map(str, Role)]), multiple=True, required=True, help="Repeatable.")
+@click.option("--expires-in-days", type=click.IntRange(1, 3650), help="By default it does not expire.")
+@click.option("--owner", help="The username of the person who holds it. For approvals, the two count as one.")
+@_OF_UP
+def create_token(
+    name: str, roles: tuple[str, ...], expires_in_days: int | None, owner: str | None, data_dir: Path
+) -> None:
+    """Print a new API token. Only its hash is kept."""
+    from app import parsing
+    from app.access import tokens
+
+    try:
+        name = parsing.required(parsing.line(name, 60))
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="NAME") from None
+
+    async def create(tenantry: "Tenantry") -> None:
+        token, lifetime = tokens.generate(), timedelta(days=expires_in_days) if expires_in_days else None
+        holder = Principal(owner.strip().lower(), frozenset()) if owner else None  # as Keycloak stores a username
+        await tokens.register(tenantry.db, token, name, known_roles(roles), "tenantry create-token", holder, lifetime)
+        click.echo(token)
+
+    _with_tenantry(create, data_dir=data_dir)
 
 
 @main.command()

@@ -50,6 +50,9 @@ async def examine(tenantry: Tenantry) -> AsyncIterator[tuple[str, str | None]]:
         first["steps"] = ("The blueprint’s command steps can be run from here", partial(_programs_of_steps, tenantry))
     further: dict[str, dict[str, Check]] = {
         "database": {
+            "Tenantry’s PostgreSQL is a supported version": partial(
+                trials.require_supported_postgres, tenantry.settings.database_url
+            ),
             "Tenants’ roles cannot connect to Tenantry’s database": partial(_closed_to_others, tenantry),
             "Every tenant’s owner has a verified address": partial(_no_doubtful_owner, tenantry),
             "Every tenant’s cell is known": partial(install.require_cells, tenantry),
@@ -79,6 +82,7 @@ def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
             service_account.require_role, cell.keycloak
         ),
         "The service account’s tokens are lightweight": partial(service_account.require_lightweight, cell.keycloak),
+        "Keycloak’s version and features are supported": partial(trials.require_supported_keycloak, services),
         "The blueprint’s themes are installed": partial(_themes, services),
         "Keycloak’s issuer is its public address": partial(_issuer, cell),
         "Keycloak can send mail": partial(trials.have_keycloak_send_a_mail, services),
@@ -94,7 +98,10 @@ def _of_a_cell(tenantry: Tenantry, cell: Cell) -> dict[str, dict[str, Check]]:
         )
     elif blueprint.shared_owners:
         keycloak["Keycloak reaches the owners’ realm"] = partial(trials.have_keycloak_reach_the_owners, services)
-    erp: dict[str, Check] = {"A new tenant’s role can create a table": partial(trials.make_a_database, services)}
+    erp: dict[str, Check] = {
+        "The tenants’ PostgreSQL is a supported version": partial(trials.require_supported_postgres, services.erp.url),
+        "A new tenant’s role can create a table": partial(trials.make_a_database, services),
+    }
     if services.archives:
         erp["pg_dump and pg_restore suit the server’s version"] = partial(trials.find_pg_dump, services)
     if url := services.keycloak_database_url(cell.name):

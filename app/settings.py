@@ -5,6 +5,7 @@ import hmac
 import ipaddress
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -71,6 +72,14 @@ def _ip_and_port(value: str) -> str:
     return value
 
 
+def _host_and_port(value: str) -> str:
+    with suppress(ValueError):
+        address = urlsplit(f"//{value}")
+        if address.hostname and address.netloc == value and "@" not in value and address.port != 0:
+            return value
+    raise ValueError("must be a host, perhaps with a port, such as db.example.com:6432")
+
+
 def _backup_url(value: str) -> str:
     parts = urlsplit(value)
     if parts.scheme == "file" and (parts.netloc or not parts.path.startswith("/")):
@@ -97,6 +106,7 @@ def _listed(value: Any) -> Any:
 PostgresUrl = Annotated[str, AfterValidator(_postgres)]
 HttpUrl = Annotated[str, _url("http", "https")]
 BaseUrl = Annotated[HttpUrl, AfterValidator(lambda url: url.rstrip("/"))]
+Address = Annotated[str, AfterValidator(_host_and_port)]
 SigningKey = Annotated[str, AfterValidator(_signing_key)]
 
 
@@ -136,6 +146,8 @@ class Settings(BaseSettings):
     backup_key: Annotated[str, Field(min_length=32)] | None = None
     backup_old_keys: Annotated[list[str], NoDecode, BeforeValidator(_listed)] = []
     postgres_bin: Path | None = None  # a folder with pg_dump and pg_restore, if they are in no usual place
+    tenant_database_address: Address | None = None  # at which the application reaches the tenants' database server
+    require_approval: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
     worker_concurrency: int = Field(default=50, ge=1)  # runs in each cell
     keycloak_limit: int = Field(default=8, ge=1)  # steps that may call it at a time, over all workers
     erp_limit: int = Field(default=8, ge=1)

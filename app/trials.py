@@ -2,14 +2,16 @@
 
 import asyncio
 import ipaddress
+import re
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Collection
 from contextlib import asynccontextmanager
 from datetime import timedelta
 from urllib.parse import urlsplit
 
 import sqlalchemy as sa
 
+from app.database.connect import connection
 from app.erp.copying import programs
 from app.erp.database import TenantDatabase
 from app.erp.extensions import Extensions
@@ -21,6 +23,9 @@ from app.saga.errors import Permanent, StepError
 from app.tenants.backups.stored import archives_of
 from app.tenants.platform import OWNERS_REALM, mail_settings
 from app.tenants.services import Services
+
+OLDEST_POSTGRES = 15
+OLDEST_KEYCLOAK = (26, 4)  # Before that, `update-email` is a preview feature.
 
 _TRIAL = "A trial by tenantry doctor"
 # Keycloak's own idea of an address that is not external.
@@ -34,6 +39,31 @@ _PRIVATE = (
     "fc00::/7",
     "fe80::/10",
 )
+
+
+async def require_supported_postgres(url: str) -> None:
+    async with connection(url) as db:
+        if (version := db.get_server_version().major) < OLDEST_POSTGRES:
+            raise Permanent(f"It is version {version}.", f"Upgrade it to PostgreSQL {OLDEST_POSTGRES} or later.")
+
+
+async def require_supported_keycloak(services: Services) -> None:
+    """Keycloak tells its version only to an administrator of `master`, and in a realm's export."""
+    async with _trial_realm(services) as realm:
+        version = (await realm.export() or {})["keycloakVersion"]
+    features = (await services.keycloak.root.get("serverinfo")).get("features", ())
+    if fault := why_unsupported(version, {each["name"] for each in features if not each["enabled"]}):
+        raise Permanent(fault)
+
+
+def why_unsupported(keycloak_version: str, disabled_features: Collection[str]) -> str | None:
+    major, minor = map(int, re.findall(r"\d+", keycloak_version)[:2])
+    if not (major == OLDEST_KEYCLOAK[0] and minor >= OLDEST_KEYCLOAK[1]):
+        supported = "{0}.{1} and later versions of {0}".format(*OLDEST_KEYCLOAK)
+        return f"It is version {keycloak_version}, and this release of Tenantry supports Keycloak {supported}."
+    if "UPDATE_EMAIL" in disabled_features:
+        return "Its feature update-email is disabled, so a changed address would not be verified. Enable it."
+    return None
 
 
 async def make_a_database(services: Services) -> None:

@@ -46,8 +46,8 @@ from app.saga.running import finished_runs
 from app.saga.running.engine import Dependency, Engine, Probe
 from app.saga.storage.lanes import Lanes
 from app.saga.storage.outgoing import Message, Route
-from app.settings import Settings, worth_scrubbing
-from app.tenants import announcing, entry_point, placement, records
+from app.settings import ConfigError, Settings, worth_scrubbing
+from app.tenants import announcing, deciding, entry_point, placement, records
 from app.tenants.adoption import adopting
 from app.tenants.adoption.saga import adopt_tenant
 from app.tenants.cell import cells_from
@@ -218,7 +218,15 @@ def _services(settings: Settings) -> Services:
         dns_server=settings.dns_server,
         archives=_archives(settings),
         postgres_bin=settings.postgres_bin,
+        require_approval=_needing_approval(settings),
     )
+
+
+def _needing_approval(settings: Settings) -> frozenset[str]:
+    if unknown := [name for name in settings.require_approval if name not in deciding.NAMES]:
+        known = ", ".join(deciding.NAMES)
+        raise ConfigError(f"TENANTRY_REQUIRE_APPROVAL: There is no operation {unknown[0]}. There are: {known}.")
+    return frozenset(settings.require_approval)
 
 
 def _archives(settings: Settings) -> Archives | None:

@@ -9,7 +9,7 @@ from app import logs
 
 NAMES = (
     *("engine", "backlog", "tenants", "rollout", "large_repair", "large_database", "large_realm"),
-    *("pages", "streams", "migration", "scale", "chaos"),
+    *("catalog", "pages", "streams", "migration", "scale", "chaos"),
 )
 
 chosen = sys.argv[1:] or NAMES

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 from uuid import UUID, uuid4
 
 import structlog
@@ -18,7 +19,7 @@ from app.saga.running import breaker, workers
 from app.saga.running.runner import Runner
 from app.saga.storage import pruning, run_store, tallies
 from app.tasks import cancel_all
-from app.tenants import next_check, placement
+from app.tenants import approvals, next_check, placement
 from app.tenants.fleet import drift, rollouts
 from app.tenants.operations.backup import scheduler
 from app.tenants.operations.domain.verification import Verifier
@@ -33,6 +34,8 @@ SWEEP_EVERY = 1
 OUT_OF_ORDER_EVERY = 2
 BATCHES_EVERY = 0.5
 BACKUPS_EVERY = 5
+APPROVALS_EVERY = 5
+HEARTBEAT_EVERY = 5
 CHECK_EVERY = 20
 MAINTENANCE_EVERY = 60
 HAND_BACK_WITHIN = 5
@@ -41,8 +44,9 @@ HAND_BACK_WITHIN = 5
 class Worker:
     """Runs a worker's loops until it is told to stop."""
 
-    def __init__(self, tenantry: Tenantry) -> None:
+    def __init__(self, tenantry: Tenantry, heartbeat_file: Path | None = None) -> None:
         self.tenantry = tenantry
+        self._heartbeat_file = heartbeat_file
         self.engine = tenantry.engine
         self.id = uuid4()
         self._connection = DedicatedConnection(tenantry.settings.database_url)
@@ -73,6 +77,8 @@ class Worker:
                 *(group.create_task(repeat(partial(self.check_for_drift, cell), SWEEP_EVERY)) for cell in cells),
                 group.create_task(repeat(Verifier(self.engine).verify_due, SWEEP_EVERY)),
                 group.create_task(repeat(self.look_after_backups, BACKUPS_EVERY)),
+                group.create_task(repeat(lambda: approvals.lapse_due(self.engine), APPROVALS_EVERY)),
+                group.create_task(repeat(self._show_life, HEARTBEAT_EVERY)),
                 group.create_task(repeat(self.run_maintenance, MAINTENANCE_EVERY)),
             ]
             log.info("worker started")
@@ -132,6 +138,11 @@ class Worker:
         async with self.engine.db.begin() as db:
             await tallies.merge(db)
         await pruning.prune(self.engine.db, timedelta(days=self.tenantry.settings.keep_details_days))
+
+    async def _show_life(self) -> None:
+        """It needs no server, since a restart would not end an outage."""
+        if self._heartbeat_file:
+            await asyncio.to_thread(self._heartbeat_file.touch)
 
     async def _check_in(self) -> None:
         await workers.check_in(self.engine, self.id, self._health | self._stopped_consumer(), self._digest)

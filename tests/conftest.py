@@ -26,7 +26,7 @@ settings.load_profile("seeded")
 
 # A test's Keycloak is too short-lived to repay Java's optimising compiler, except where it makes keys and hashes.
 DIRECTIVES = Path(__file__).with_name("support") / "compiler-directives.json"
-OPTIONAL = ("faults", "system-postgres", "migration-tools", "domain-tools", "s3")
+OPTIONAL = ("faults", "system-postgres", "migration-tools", "domain-tools", "s3", "deployment", "keycloak-previews")
 
 
 def pytest_configure(config):
@@ -45,6 +45,8 @@ def pytest_addoption(parser):
     parser.addoption("--migration-tools", action="store_true", help="also compare with Flyway and other real tools")
     parser.addoption("--domain-tools", action="store_true", help="also try tenants' domains, with dnsmasq and Caddy")
     parser.addoption("--s3", action="store_true", help="also keep backups in a real S3 server, SeaweedFS")
+    parser.addoption("--deployment", action="store_true", help="also build the image, and validate the Helm chart")
+    parser.addoption("--keycloak-previews", action="store_true", help="also build a Keycloak with preview features")
     parser.addoption("--brokers", default="redis", help="of redis, rabbitmq and kafka, with commas between them")
 
 

@@ -51,6 +51,12 @@ class Principal:
     name: str
     roles: frozenset[Role]
     id: str | None = None  # stays the same when the name changes: Keycloak's for a person, or a token's own
+    aliases: frozenset[str] = frozenset()  # of a token: its id, and its owner's id and name
+
+    @property
+    def identities(self) -> frozenset[str]:
+        """The ids and names that it is known by. Two principals that share one are the same person."""
+        return self.aliases or frozenset({self.id or self.name, self.name})
 
     def may(self, permission: Permission) -> bool:
         return not self.roles.isdisjoint(HOLDERS[permission])

@@ -39,6 +39,10 @@ api_tokens = sa.Table(
     auto_timestamp("created_at"),
     optional_timestamp("revoked_at"),
     optional_timestamp("first_read_at"),  # of a tenant's connection
+    sa.Column("owner_id", sa.Text),
+    sa.Column("owner_name", sa.Text),
+    optional_timestamp("expires_at"),
+    optional_timestamp("last_used_at"),
 )
 
 

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
+from functools import lru_cache
 from typing import Any
 
 import asyncpg
@@ -85,6 +86,12 @@ def pooled(url: str, size: int = 10) -> AsyncEngine:
             raise sa.exc.DisconnectionError
 
     return engine
+
+
+@lru_cache(maxsize=4)
+def autocommitting(engine: AsyncEngine) -> AsyncEngine:
+    """Returns the same pool for statements that need no transaction, which spares the two statements of one."""
+    return engine.execution_options(isolation_level="AUTOCOMMIT")
 
 
 class DedicatedConnection:

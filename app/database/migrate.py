@@ -1,6 +1,7 @@
 """Runs a folder of Alembic revisions on a connection."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -63,8 +64,10 @@ class History:
             return None
         return (await db.exec_driver_sql(f"SELECT string_agg(version_num, ', ') FROM {table}")).scalar()
 
-    async def upgrade(self, db: AsyncConnection) -> str | None:
-        """Upgrades to head and commits. Returns the revision that it found."""
+    async def upgrade(
+        self, db: AsyncConnection, lock_timeout: str = "", finish: Callable[[], Awaitable[None]] | None = None
+    ) -> str | None:
+        """Upgrades to head, calls `finish`, and commits. Returns the revision that it found."""
         found: list[str] = []
 
         def steps(current: Any, _context: MigrationContext) -> list[RevisionStep]:
@@ -79,7 +82,11 @@ class History:
 
         async with _upgrade_locks.setdefault(asyncio.get_running_loop(), asyncio.Lock()), db.begin():
             await advisory_lock(db, self.table)
+            if lock_timeout:
+                await db.execute(sa.select(sa.func.set_config("lock_timeout", lock_timeout, True)))
             await db.run_sync(run)
+            if finish:
+                await finish()
         return next(iter(found), None)
 
 

@@ -58,8 +58,11 @@ def dsn(url: str | sa.URL) -> str:
     return f"{start}?{urlencode(sorted(found.query.items()), quote_via=quote, safe=',/')}".removesuffix("?")
 
 
-def for_others(url: sa.URL) -> str:
-    """Returns the URL without the parameters that belong to Tenantry's own login."""
+def for_others(url: sa.URL, address: str | None = None) -> str:
+    """Returns the URL without the parameters that belong to Tenantry's own login, perhaps at another host and port."""
+    if address:
+        other = parsed(f"postgresql://{address}")
+        url = url.difference_update_query(["host", "hostaddr", "port"])._replace(host=other.host, port=other.port)
     return dsn(url.difference_update_query(_OF_THE_LOGIN))
 
 

@@ -10,7 +10,7 @@ from app.saga.resource import Difference, Kind, Risk
 from app.saga.run import Json
 
 _LETS_IN = "Someone may have done that on purpose. A repair opens it again, with Tenantry’s password."
-_RESETS = "A repair puts the former password back. If that one has leaked, change TENANTRY_SECRET_KEY first."
+_RESETS = "A repair puts the former password back. If that one has leaked, rotate the tenant’s secrets instead."
 _RENAMES = "Someone may be restoring it. A repair renames it back."
 
 
@@ -35,11 +35,11 @@ class Database(Remembered):
     }
 
     inventory: Inventory
-    key_id: str  # identifies the secret key from which the password is derived
+    key_id: str  # identifies the secret key and the rotation from which the password is derived
 
     @property
     def is_due_a_new_password(self) -> bool:
-        """True if the secret key has changed since the database last took Tenantry's password."""
+        """True if the secret key or the rotation has changed since the database last took Tenantry's password."""
         return self._recorded_key_id not in (None, self.key_id)
 
     async def compare(self) -> list[Difference]:

@@ -48,6 +48,7 @@ class Server:
 
     url: str = field(repr=False)
     visitor: UnpooledConnector = field(default_factory=UnpooledConnector)
+    address: str | None = None  # its host and port for the application, where those are not Tenantry's
 
     def as_admin(self) -> AbstractAsyncContextManager[asyncpg.Connection]:
         return Login(parsed(self.url), self.visitor).raw(lock_timeout="20s")

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+from app.keycloak.admin import Api
 from app.keycloak.base import BUILT_IN, KEY_MARK, MARK, InRealm, OwnedResource, defaults_for, first, merged
 from app.keycloak.updates import MASKED
+from app.saga.errors import Permanent
 from app.saga.run import Json
 
 # Keycloak gives these to a new client, but not to one that comes with its realm.
@@ -54,12 +56,13 @@ class Client(OwnedResource):
         return first(new_realm.get("clients"), clientId=self.client_id)
 
     async def correct(self, found: Json) -> None:
+        await self.replace_secret(merged(found, merged(self._withdrawn(found), self._values())))
+
+    async def replace_secret(self, client: Json) -> None:
+        """Writes the client as it is given, with Tenantry's secret if it has one."""
         # Some flags are reset unless they are sent, and mappers that are sent replace the others.
-        kept = {
-            key: value for key, value in found.items() if key not in ("protocolMappers", "secret", "has_our_secret")
-        }
-        values = merged(self._withdrawn(found), self._values())
-        await self.realm.put("clients", found["id"], body=merged(kept, values) | self._secret())
+        kept = {key: each for key, each in client.items() if key not in ("protocolMappers", "secret", "has_our_secret")}
+        await self.realm.put("clients", client["id"], body=kept | self._secret())
 
     async def delete(self, found: Json) -> None:
         await self.realm.delete("clients", found["id"])
@@ -81,6 +84,16 @@ class Client(OwnedResource):
 
     def _secret(self) -> Json:
         return {"secret": self.secret} if self.secret else {}
+
+
+async def service_account_of(realm: Api, client: str) -> str:
+    """Returns the id of a client's service account. The draft of Keycloak 27 no longer has the direct route."""
+    if found := await realm.find("clients", client, "service-account-user"):
+        return str(found["id"])
+    name = f"service-account-{(await realm.get('clients', client))['clientId']}"
+    if not (named := await realm.get("users", username=name, exact=True)):
+        raise Permanent(f"Realm {realm.name} has no user {name}.", "Enable the client’s service account, then retry.")
+    return str(named[0]["id"])
 
 
 def code_flow(redirect_uris: list[str], *, public: bool, after_logout: str = "+") -> Json:

@@ -1,7 +1,7 @@
 """Creates the account that Tenantry works as. It is the one thing that needs a Keycloak administrator."""
 
 from app.keycloak.admin import Admin
-from app.keycloak.clients import Client
+from app.keycloak.clients import Client, service_account_of
 from app.keycloak.groups import Role
 from app.saga.errors import Permanent
 
@@ -25,8 +25,8 @@ async def create_service_account(administrator: Admin, client_id: str, secret: s
     client = Client(master, client_id, values, secret=secret)
     await client.ensure()
     found = await client.existing()
-    account = await master.get("clients", found["id"], "service-account-user")
-    await master.post("users", account["id"], "role-mappings", "realm", body=[await Role(master, ROLE).existing()])
+    account = await service_account_of(master, found["id"])
+    await master.post("users", account, "role-mappings", "realm", body=[await Role(master, ROLE).existing()])
 
 
 async def require_role(account: Admin) -> None:

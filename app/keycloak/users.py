@@ -199,7 +199,8 @@ async def send_password_link(
     """Has Keycloak mail a link to set a password. `return_link` comes from `app.keycloak.return_links`."""
     try:
         params = {"lifespan": int(lifespan.total_seconds())} | (return_link or {})
-        await realm.put("users", account_id, "execute-actions-email", body=["UPDATE_PASSWORD"], **params)
+        actions = ["UPDATE_PASSWORD", "VERIFY_EMAIL"]  # From Keycloak 26.8 on, only the second verifies the address.
+        await realm.put("users", account_id, "execute-actions-email", body=actions, **params)
     except Transient as error:
         if "Failed to send" not in error.problem.detail:
             raise

@@ -4,7 +4,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import Any
 
+import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.queries import lists, tenant_home
@@ -14,7 +16,7 @@ from app.saga.running import breaker, workers
 from app.saga.running.engine import Engine
 from app.saga.status import NEEDS_A_PERSON, RunStatus
 from app.saga.storage import failures, run_store, tallies
-from app.tenants import placement, records
+from app.tenants import approvals, placement, records
 from app.tenants.backups.schedule import Schedule
 from app.tenants.fleet import check_results
 
@@ -58,6 +60,7 @@ class Overview:
     for_a_person: int = 0  # the tenants with differences that no roll-out will correct
     unwelcomed: Sequence[str] = ()  # the tenants whose owner was never mailed
     late_backups: Sequence[str] = ()
+    approvals: Sequence[sa.Row[Any]] = ()  # that are pending
 
 
 async def read_health(db: AsyncConnection) -> Health:
@@ -87,6 +90,7 @@ async def read_overview(engine: Engine, span: str) -> Overview:
             waiting_for_room=await placement.count_waiting(db),
             with_losses=await check_results.tenants_with(db, {"kind": Kind.DATA_LOST}),
             for_a_person=await check_results.count_for_a_person(db),
+            approvals=await approvals.waiting(db),
             unwelcomed=await tenant_home.without_a_welcome(db),
             late_backups=await Schedule.of(engine.services.blueprint).late(db) if engine.services.archives else (),
         )

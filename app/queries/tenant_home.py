@@ -21,7 +21,7 @@ from app.saga.run import Json, Run
 from app.saga.running.engine import Engine
 from app.saga.status import FINAL, RunStatus
 from app.saga.storage import audit, run_store
-from app.tenants import features, lifecycle, records, sso
+from app.tenants import approvals, features, lifecycle, records, sso
 from app.tenants.announcing import issuer_of
 from app.tenants.fleet import check_results
 from app.tenants.operation import Operation
@@ -98,6 +98,7 @@ class Home:
     outputs: Json = field(default_factory=dict)
     adding_domains: Sequence[tuple[Run, TxtRecord]] = ()
     copies: Copies | None = None
+    approvals: Sequence[sa.Row[Any]] = ()  # that are pending
 
     @property
     def sso_values(self) -> Json:
@@ -145,6 +146,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         unsent, adding = await _unsent_to_owner(db, tenant), await verification.unfinished(db, tenant_id)
         entry = (inventory.c.tenant_id == tenant_id) & (inventory.c.key == features.KEY)
         copies = await read_copies(db, engine.services, tenant)
+        awaiting = await approvals.waiting(db, tenant_id)
         applied = await db.scalar(sa.select(inventory.c.applied).where(entry))
     has_a_say = (
         latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
@@ -159,6 +161,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         outputs=await outputs_of(engine, tenant.spec) if tenant.stage in IN_SERVICE else {},
         adding_domains=[(run, verification.record_for(engine, run)) for run in adding],
         copies=copies,
+        approvals=awaiting,
     )
 
 

@@ -9,6 +9,7 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.keycloak.realms import frontend_url
 from app.saga.commit import Commit
+from app.saga.run import Json
 from app.saga.running.engine import Tx
 from app.saga.storage import run_store
 from app.tenants.services import Services
@@ -23,8 +24,12 @@ async def issuer_of(db: AsyncConnection, services: Services, tenant_id: UUID | s
     entry = (inventory.c.tenant_id == tenants.c.id) & (inventory.c.key == frontend_url.KEY)
     query = sa.select(*tenants.c["subdomain", "cell", "facts"], inventory.c.applied).outerjoin(inventory, entry)
     row = (await db.execute(query.where(tenants.c.id == tenant_id))).one()
-    addresses, realm = services.in_cell(cell or row.cell).addresses, realm_in(row.facts, row.subdomain)
-    return (replace(addresses, public=row.applied["url"]) if row.applied else addresses).issuer(realm)
+    return issuer_in(services.in_cell(cell or row.cell), realm_in(row.facts, row.subdomain), row.applied)
+
+
+def issuer_in(cell: Services, realm: str, frontend: Json | None) -> str:
+    """`frontend` is what the inventory has of the realm's frontend URL."""
+    return (replace(cell.addresses, public=frontend["url"]) if frontend else cell.addresses).issuer(realm)
 
 
 async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str) -> None:

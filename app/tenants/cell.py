@@ -44,7 +44,7 @@ def cells_from(listed: Mapping[str, CellSettings]) -> dict[str, Cell]:
         url = parsed(each.erp_database_url)
         erp = at_postgres.setdefault((url.host, url.port or 5432, url.query.get("host")), _named(ERP_SERVER, name))
         servers = {KEYCLOAK: keycloak, ERP_SERVER: erp, SHARED_KEYCLOAK: KEYCLOAK}
-        cells[name] = Cell(each, admin, Server(each.erp_database_url), servers)
+        cells[name] = Cell(each, admin, Server(each.erp_database_url, address=each.tenant_database_address), servers)
     return cells
 
 

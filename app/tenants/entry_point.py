@@ -15,7 +15,8 @@ from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
 from app.saga.status import FINAL
 from app.saga.storage import audit, run_store
-from app.tenants import lifecycle, previews, records
+from app.tenants import approvals, lifecycle, previews, records
+from app.tenants.approvals import Proposal
 from app.tenants.operation import Field, Operation, Option, Preview
 from app.tenants.records import TenantRecord
 from app.wording import counted, shown
@@ -58,13 +59,15 @@ async def start_with_preview(
     require_allowed(operation, tenant, given, request, confirmed)
     if operation.keeps_reason and (errors := _missing_reason(operation, request)):
         raise Invalid(errors)
+    is_shown = confirmed.preview_id is not None or approvals.is_needed(engine, operation.name, request)
     while True:  # again only if another run has started meanwhile, which has then either ended or refuses this one
-        tenant, prepared = await _prepare(engine, operation, tenant.id, given, confirmed.preview_id is not None)
+        tenant, prepared = await _prepare(engine, operation, tenant.id, given, is_shown)
         previews.require_current(confirmed.preview_id, prepared.id_for(tenant))
         if prepared.obstacles:
             raise Refused(f"Nothing was done. {prepared.obstacles[0]}")
-        async with engine.transaction() as tx:
+        async with approvals.transaction(engine) as tx:
             if (await lifecycle.lock(tx.db, tenant.id)).run_id == tenant.run_id:
+                await approvals.admit(tx, _proposal(operation, tenant, given, prepared), request)
                 run = await start_prepared(tx, operation, tenant.id, prepared, request)
                 for option in _chosen(operation, given):
                     await audit.record(tx.db, request.actor, option.name.replace("_", "-"), run, request.reason)
@@ -128,8 +131,10 @@ async def start_bulk(
         for tenant in tenants
     ]
     title = operation.title.format(counted(len(items), "tenant"))
-    async with engine.db.begin() as db:
-        return await batches.create(db, operation.saga.name, title, items, request)
+    async with approvals.transaction(engine) as tx:
+        if tenants:
+            await approvals.admit(tx, _bulk_proposal(operation, title, tenants, preview_ids or {}), request)
+        return await batches.create(tx.db, operation.saga.name, title, items, request)
 
 
 def bulk_preview_id(tenant: TenantRecord) -> str:
@@ -142,6 +147,31 @@ async def start_bulk_item(operation: Operation, tx: Tx, item: Json, request: Req
     await require_startable(tx.db, operation, tenant)
     previews.require_current(item.get("preview"), bulk_preview_id(tenant))
     return (await start_prepared(tx, operation, tenant.id, Preview(), request)).id
+
+
+def _proposal(operation: Operation, tenant: TenantRecord, given: Json, prepared: Preview) -> Proposal:
+    chosen = _chosen(operation, given)
+    summary = [*(prepared.summary or [operation.description]), *(f"Chosen: {each.label}." for each in chosen)]
+    return Proposal(
+        operation.name,
+        operation.title.format(tenant.subdomain),
+        [operation.permission, *(each.permission for each in chosen)],
+        {"given": given},
+        prepared.id_for(tenant),
+        summary,
+        tenant,
+        {"plan": prepared.plan.as_json(), "consequences": [*map(vars, prepared.consequences)]},
+    )
+
+
+def _bulk_proposal(
+    operation: Operation, title: str, tenants: Sequence[TenantRecord], preview_ids: Mapping[UUID, str]
+) -> Proposal:
+    """The request lapses if any of the tenants changes."""
+    seen = {str(each.id): preview_ids.get(each.id) or bulk_preview_id(each) for each in tenants}
+    summary = [operation.description, f"The tenants are: {', '.join(each.subdomain for each in tenants)}."]
+    preview_id = previews.fingerprint([bulk_preview_id(each) for each in tenants])
+    return Proposal(operation.name, title, [operation.permission], {"previews": seen}, preview_id, summary)
 
 
 async def _prepare(

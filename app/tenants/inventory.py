@@ -19,7 +19,7 @@ from app.saga.state import State, Value
 from app.tenants import features, overrides
 from app.tenants.overrides import Override
 from app.tenants.services import Services
-from app.tenants.spec import DatabaseSource, DatabaseSpec, parts_in
+from app.tenants.spec import DATABASE_ROTATION, DatabaseSource, DatabaseSpec, parts_in
 from app.tenants.tables import inventory, tenants
 
 _FIELDS = [each.name for each in fields(Entry)]
@@ -58,6 +58,10 @@ class InventoryState(State[Services]):
     @property
     def database_spec(self) -> DatabaseSpec:
         return DatabaseSpec.from_state(self.all_values)
+
+    @property
+    def database_rotation(self) -> str | None:
+        return self.all_values.get(DATABASE_ROTATION)
 
     @cached_property
     def parts(self) -> frozenset[str]:

@@ -18,6 +18,8 @@ OWNERS_REALM = OWNERS_PROVIDER
 OPERATORS_REALM = "tenantry-operators"
 CONSOLE_CLIENT = "tenantry-console"
 
+OPERATORS_EVENT_DAYS = 365
+
 _DAY = 24 * 60 * 60
 
 
@@ -43,6 +45,7 @@ def operators_realm(services: Services, redirect_uri: str, secret: str, roles: I
     return [
         Realm(realm, "Tenantry"),
         Settings(realm, "Login settings", {"bruteForceProtected": True, "registrationAllowed": False}),
+        *stored_events(realm, OPERATORS_EVENT_DAYS),
         NamesAsTyped(realm),
         *(Role(realm, role) for role in roles),
         console,

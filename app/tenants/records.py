@@ -27,7 +27,7 @@ from app.tenants.tables import tenants
 PROVISION_TENANT, PROVISION_ERP, MIGRATE_TENANT = "provision-tenant", "provision-erp", "migrate-tenant"
 ADOPT_TENANT, COPY_TENANT = "adopt-tenant", "copy-tenant"
 
-REPAIR_TENANT, DELETE_FORMER_COPY = "repair-tenant", "delete-former-copy"
+REPAIR_TENANT, DELETE_FORMER_COPY, ROTATE_SECRETS = "repair-tenant", "delete-former-copy", "rotate-secrets"
 RESTORE_TENANT, MOVE_TENANT = REPLACING = "restore-tenant", "move-tenant"
 SEARCHABLE = (
     "subdomain",

@@ -45,6 +45,7 @@ class Services:
     dns_server: str | None = None  # by default, the machine's own
     archives: Archives | None = None  # of backups, if those are set up
     postgres_bin: Path | None = None
+    require_approval: frozenset[str] = frozenset()  # the operations that need a second person
 
     def in_cell(self, name: str | None) -> "Services":
         """Returns the services of a cell. A run from before there were cells names none, and gets the main one."""
@@ -74,6 +75,10 @@ class Services:
         given = (self.blueprint.digest, addresses, mail.scheme, mail.host, mail.port, mail.username, mail.password)
         return self.derive_secret(f"digest:{given}{sorted(self.secret_variables.items())}")[:16]
 
+    def derive_rotated(self, purpose: str, rotation: str | None) -> str:
+        """Derives a secret as it is after a tenant's latest rotation, if it has had one."""
+        return self.derive_secret(f"{purpose}:{rotation}" if rotation else purpose)
+
     def mail(self, letter: OutgoingEmail) -> Mail:
         return Mail(self.mailer, self.ledger, letter)
 
@@ -88,9 +93,10 @@ class Services:
         adopted: str | None,
         interim: bool = False,
         prefix: str = DEFAULT_PREFIX,
+        rotation: str | None = None,
     ) -> TenantDatabase | AdoptedDatabase:
-        login = self.erp_login(subdomain, tenant_id, adopted, interim, prefix)
-        key_id = self.derive_secret("key-id")[:12]
+        login = self.erp_login(subdomain, tenant_id, adopted, interim, prefix, rotation)
+        key_id = self.derive_rotated("key-id", rotation)[:12]
         if adopted:
             return AdoptedDatabase(self.erp, login, tenant_id, inventory, key_id)
         return TenantDatabase(self.erp, login.database, tenant_id, str(login.url.password), inventory, key_id)
@@ -102,12 +108,13 @@ class Services:
         adopted: str | None = None,
         interim: bool = False,
         prefix: str = DEFAULT_PREFIX,
+        rotation: str | None = None,
     ) -> Login:
         """Returns the login to a tenant's database.
 
         The interim password lets Tenantry into a suspended tenant's database while its application stays out.
         """
-        password = self.derive_secret(f"erp-{'interim-' if interim else ''}password:{tenant_id}")
+        password = self.derive_rotated(f"erp-{'interim-' if interim else ''}password:{tenant_id}", rotation)
         if adopted:
             return self.erp.login(f"tenantry_{tenant_id.replace('-', '')}", password, adopted)
         return self.erp.login(database_name(subdomain, prefix), password)

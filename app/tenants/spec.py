@@ -19,6 +19,8 @@ from app.tenants.sso import Provider
 
 AS_BUILT = "as_built"  # a fact: the values that the added steps of provision-tenant were given
 ADOPTED_REALM = "adopted_realm"  # a fact: the name of an adopted realm, if it is not the subdomain
+# Facts: the ids of the latest rotations, which derived secrets have in them, and the clients that have had one.
+DATABASE_ROTATION, CLIENTS_ROTATION, ROTATED_CLIENTS = "database_rotation", "clients_rotation", "rotated_clients"
 NO_MAIL = "A sandbox sends no mail."
 
 

@@ -215,6 +215,33 @@ backup_schedules = sa.Table(
     required("was_alerted", sa.Boolean, server_default=sa.false()),  # that its backup is late
 )
 
+approvals = sa.Table(
+    "approvals",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True, server_default=sa.func.gen_random_uuid()),
+    required("operation", sa.Text),
+    required("title", sa.Text),
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id")),
+    sa.Column("tenant_revision", sa.Integer),
+    required("permissions", sa.ARRAY(sa.Text)),
+    sa.Column("input", sa.Text),  # encrypted, and kept only while the request is pending
+    required("preview_id", sa.Text),
+    required("preview", JSONB),
+    required("requested_by", sa.Text),
+    required("identities", sa.ARRAY(sa.Text)),  # of the requester
+    required("reason", sa.Text),
+    auto_timestamp("created_at"),
+    required("status", sa.Text, server_default="pending"),
+    sa.Column("decided_by", sa.Text),
+    optional_timestamp("decided_at"),
+    required("note", sa.Text, server_default=""),
+    sa.Column("run_id", sa.Uuid),
+    sa.Column("batch_id", sa.Uuid),
+    sa.Index(None, "created_at", "id"),
+    sa.Index("approvals_pending", "created_at", postgresql_where=sa.text("status = 'pending'")),
+    one_of("status", ["pending", "approved", "rejected", "lapsed"]),
+)
+
 migrated_users = sa.Table(
     "migrated_users",
     metadata,

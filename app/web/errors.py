@@ -11,6 +11,7 @@ from litestar.exceptions import HTTPException, ValidationException
 
 from app.database.connect import is_transient_database_error
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError, TooLarge
+from app.tenants.approvals import AwaitsApproval, Status
 from app.tenants.lifecycle import Busy
 from app.web import drafts, security
 from app.web.http import Req, is_api
@@ -38,6 +39,8 @@ def handle(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
     request = Req(request.scope)  # before routing, Litestar has made a plain request
     if isinstance(error, drafts.FormNotAccepted):
         return _back_to_the_form(request, error)
+    if isinstance(error, AwaitsApproval):
+        return _to_the_approval(request, error)
     status, detail, errors = _describe(error)
     headers = dict(getattr(error, "headers", None) or {})
     in_the_way = error.run_id if isinstance(error, Busy) else None
@@ -55,6 +58,13 @@ def handle(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
         return say(detail, status, in_the_way)
     title = _TITLES.get(status, "Something went wrong")
     return page(request, "error.html", status, title=title, detail=detail, run_id=in_the_way, back=_came_from(request))
+
+
+def _to_the_approval(request: Req, stored: AwaitsApproval) -> Response[Any]:
+    if not is_api(request):
+        return redirect(request, f"/approvals/{stored.approval_id}")
+    body = {"approval_id": str(stored.approval_id), "status": Status.PENDING, "detail": str(stored)}
+    return Response(body, status_code=202, headers={"location": f"/api/approvals/{stored.approval_id}"})
 
 
 def _back_to_the_form(request: Req, error: drafts.FormNotAccepted) -> Response[Any]:

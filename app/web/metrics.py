@@ -1,9 +1,10 @@
 """Prometheus metrics. They are read from the database, so any console gives those of all workers."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
 from litestar import Response, get
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
@@ -13,10 +14,12 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.blueprint.model import Blueprint
 from app.queries.overview import read_health
-from app.saga.operating import stats
+from app.saga.operating import batches, stats
 from app.saga.status import RunStatus
 from app.saga.storage import run_store, tallies
+from app.tenants import approvals
 from app.tenants.backups import schedule
+from app.tenants.fleet import check_results, rollouts
 from app.web.http import Req, tenantry_of
 from app.web.security import VIEW
 
@@ -38,6 +41,7 @@ async def metrics(request: Req) -> Response[bytes]:
         counts, totals, steps = await tallies.by_status(db), await tallies.moves(db), await stats.of_steps(db)
         today, health = await tallies.moves(db, await run_store.clock(db) - timedelta(days=1)), await read_health(db)
         of_backups = await _backup_metrics(db, engine.services.blueprint) if engine.services.archives else []
+        of_the_fleet = await _fleet_metrics(db)
     sagas = sorted({name for name, _ in engine.sagas} | {saga for saga, _ in counts})
     down = {outage.dependency for outage in health.outages}
     moves = CounterMetricFamily("tenantry_run_moves", "Changes of status", labels=["saga", "before", "after"])
@@ -49,6 +53,7 @@ async def metrics(request: Req) -> Response[bytes]:
         *_step_metrics(steps),
         *_undo_metrics(today),
         *of_backups,
+        *of_the_fleet,
         _gauge("breaker_open", "1 while open", "dependency", {(name,): name in down for name in engine.dependencies}),
         _gauge("outbox_age_seconds", "Age of the oldest late message", "", {(): health.outbox.oldest.total_seconds()}),
         _gauge("outbox_messages", "Messages that should have left", "", {(): health.outbox.due}),
@@ -57,6 +62,24 @@ async def metrics(request: Req) -> Response[bytes]:
     registry = CollectorRegistry()
     registry.register(StaticCollector(found))
     return Response(generate_latest(registry), headers={"content-type": CONTENT_TYPE_LATEST})
+
+
+async def _fleet_metrics(db: AsyncConnection) -> list[Metric]:
+    checks, latest = await check_results.counts(db), (await batches.listed(db, "", rollouts.KIND)).rows[:1]
+    results = await batches.results(db, latest[0].id) if latest else Counter()
+    outcomes = [batches.outcome_of(each, results) for each in latest]
+    by_state = {(state,): checks[state] for state in check_results.STATES}
+    return [
+        _gauge("drift_tenants", "Tenants by the result of their last drift check", "state", by_state),
+        _gauge(
+            "roll_out",
+            "1 for the latest roll-out's outcome",
+            "outcome",
+            {(o,): o in outcomes for o in batches.OUTCOMES},
+        ),
+        _gauge("roll_out_tenants", "Its tenants by result", "result", {(each,): results[each] for each in results}),
+        _gauge("approvals_pending", "Requests that await a second person", "", {(): len(await approvals.waiting(db))}),
+    ]
 
 
 async def _backup_metrics(db: AsyncConnection, blueprint: Blueprint) -> list[Metric]:
@@ -103,7 +126,7 @@ def _rate(name: str, meaning: str, part: int, whole: int) -> Metric:
     return _gauge(name, meaning, "", {(): part / whole if whole else float("nan")})
 
 
-def _gauge(name: str, meaning: str, labels: str, values: dict[tuple[str, ...], float]) -> Metric:
+def _gauge(name: str, meaning: str, labels: str, values: Mapping[Any, float]) -> Metric:
     gauge = GaugeMetricFamily(f"tenantry_{name}", meaning, labels=labels.split())
     for key, value in values.items():
         gauge.add_metric(key, value)

@@ -131,4 +131,5 @@ def _helpers(request: Req) -> Context:
         return engine.sagas[name, engine.newest[name]].title if name in engine.newest else name
 
     of_the_installation = {"blueprint": engine.services.blueprint, "has_backups": engine.services.archives is not None}
+    of_the_installation["needs_approval"] = engine.services.require_approval
     return {"step_title": engine.title_of, "saga_title": saga_title} | of_the_installation

@@ -39,7 +39,9 @@ async def guard(request: Connection, handler: BaseRouteHandler) -> None:
     if principal is None:
         if is_a_form and (draft := await drafts.of(cast(Req, request))):
             raise drafts.FormNotAccepted(draft, is_signed_in=False)
-        raise NotAuthorizedException("Send a valid API token, as “Authorization: Bearer <token>”.")
+        raise NotAuthorizedException(
+            "Send an API token that is neither revoked nor expired, as “Authorization: Bearer <token>”."
+        )
     request.state.principal = principal
     if needs != SIGNED_IN["needs"]:
         require(request, needs or Permission.ADMINISTER)
@@ -75,7 +77,8 @@ def principal_of(request: Connection) -> Principal:
 
 
 def asked_by(request: Connection, reason: str = "", seen: int | None = None) -> actions.Request:
-    return actions.Request(principal_of(request).name, reason, seen, principal_of(request).roles)
+    who = principal_of(request)
+    return actions.Request(who.name, reason, seen, who.roles, who.identities)
 
 
 def csrf_of(request: Connection) -> str:

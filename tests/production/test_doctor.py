@@ -1,7 +1,9 @@
+import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.handlers import Sink
 from aiosmtpd.smtp import AuthResult
 
+from app import trials
 from app.local import ports
 from tests.support.background import sql
 from tests.support.client import unique
@@ -17,6 +19,21 @@ def test_a_sound_installation_passes(stack, world):
     assert "Keycloak can send mail" in examined.stdout
     sender = world.get("business-owners")["smtpServer"]["from"]
     assert (bool(world.mail_to(sender)), world.get("business-owners", "users", email=sender)) == (True, [])
+
+
+@pytest.mark.parametrize(
+    ("version", "disabled", "said"),
+    [
+        ("26.4.0", [], None),
+        ("26.10.1.redhat-00002", ["DOCKER"], None),
+        ("26.3.5", [], "supports Keycloak 26.4"),
+        ("27.0.0", [], "It is version 27.0.0"),
+        ("26.7.3", ["UPDATE_EMAIL"], "update-email is disabled"),
+    ],
+)
+def test_an_unsupported_keycloak_is_named(version, disabled, said):
+    found = trials.why_unsupported(version, disabled)
+    assert said in found if said else found is None
 
 
 def test_a_wrong_path_is_named_and_a_deleted_administrator_is_not_needed(stack):

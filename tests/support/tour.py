@@ -71,6 +71,8 @@ def tour(page, api):
         "restore": f"/tenants/{done['subdomain']}/restore?backup={backup}&parts=database,realm",
         "export": f"{backups}/{backup}/export",
         "sandbox": f"/tenants/{done['subdomain']}/copy",
+        "rotate": f"/tenants/{done['subdomain']}/rotate",
+        "approvals": "/approvals",
         "adopt": "/tenants/adopt",
         "offboard": f"/tenants/{done['subdomain']}/offboard",
     }

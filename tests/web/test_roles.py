@@ -29,7 +29,8 @@ ALLOWED = {
         GET /api/roll-outs, GET /fleet, GET /tenants/*/drift, GET /api/tenants/*/drift,
         GET /api/runs/*, GET /api/runs/*/compensation-plan, GET /api/runs, GET /search, GET /api/invoices/*,
         GET /api/tenants/*/overrides, GET /api/tenants/*/sso, GET /api/tenants/*/domains,
-        GET /tenants/*/backups, GET /api/tenants/*/backups""",
+        GET /tenants/*/backups, GET /api/tenants/*/backups,
+        GET /approvals, GET /approvals/*, GET /api/approvals, GET /api/approvals/*""",
     frozenset(Role): "GET /api/tenants",
     frozenset({"service", "admin"}): "GET /api/tenants/*/connection, GET /api/connection",
     frozenset(SUBMITTERS): """GET /tenants/new, POST /tenants/new, POST /tenants/new/check, POST /api/tenants,
@@ -69,10 +70,13 @@ ALLOWED = {
         GET /tenants/*/move, POST /tenants/*/move, POST /api/tenants/*/move,
         GET /tenants/*/backups/*/export, POST /tenants/*/backups/*/export, GET /api/tenants/*/backups/*/export,
         GET /tenants/*/backups/erase, POST /tenants/*/backups/erase, DELETE /api/tenants/*/backups,
+        GET /tenants/*/rotate, POST /tenants/*/rotate, POST /api/tenants/*/rotate,
         GET /tenants/adopt, POST /tenants/adopt, POST /api/tenants/adopt,
         GET /api/tenants/*/offboarding-plan, GET /definitions/new, POST /definitions/new, POST /api/orchestrations""",
     # Which of the last two routes' actions need an approver is in test_approvals.
     frozenset(EVERY_ROLE - {"viewer"}): """POST /batches/*/stop, POST /batches/*/pause, POST /batches/*/resume,
+        POST /approvals/*/approve, POST /approvals/*/reject,
+        POST /api/approvals/*/approve, POST /api/approvals/*/reject,
         GET /access/new, POST /access/new, POST /api/access-requests,
         POST /access/*/*, POST /api/access-requests/*/*""",
 }

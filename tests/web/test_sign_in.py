@@ -9,6 +9,8 @@ from app.access.roles import Role
 from tests.support.background import do, sql
 from tests.support.client import an_order, unique
 from tests.support.sign_in import PASSWORD
+from tests.support.stack import tenantry
+from tests.support.waiting import until
 
 OPERATORS = "tenantry-operators"
 
@@ -49,6 +51,31 @@ def test_signing_in_through_keycloak_leads_back_and_signing_out_ends_it(stack, p
     assert httpx.get(url, cookies=cookies).status_code == 303
     page.get_by_role("link", name="Sign in with Keycloak").click()
     expect(page.locator("#password")).to_be_visible()
+
+
+def test_the_operators_realm_records_sign_ins_and_can_require_a_second_factor(stack, world, page, person):
+    """The flow is changed as the docs describe."""
+    name, flow = person("viewer")[0], unique("flow")
+    world.send("POST", OPERATORS, "authentication/flows/browser/copy", {"newName": flow})
+    steps = world.get(OPERATORS, path := f"authentication/flows/{flow}/executions")
+    otp = next(each for each in steps if each.get("providerId") == "auth-otp-form")
+    subflow = [each for each in steps[: steps.index(otp)] if each.get("authenticationFlow")][-1]
+    for step in steps[steps.index(subflow) : steps.index(otp) + 1]:
+        if step in (subflow, otp):
+            world.send("PUT", OPERATORS, path, step | {"requirement": "REQUIRED"})
+        else:
+            world.send("DELETE", OPERATORS, f"authentication/executions/{step['id']}")
+    world.send("PUT", OPERATORS, body={"browserFlow": flow})
+    try:
+        assert tenantry("setup-keycloak", env=stack.env).returncode == 0
+        through_keycloak(page, stack.about["console_url"], name)
+        expect(page.locator("#totp")).to_be_visible()
+    finally:
+        world.send("PUT", OPERATORS, body={"browserFlow": "browser"})
+
+    through_keycloak(page, stack.about["console_url"], name, "a wrong password")
+    until(lambda: name in str(world.get(OPERATORS, "events", type="LOGIN_ERROR")))
+    assert world.get(OPERATORS, "admin-events", resourcePath="authentication/flows/browser/copy")
 
 
 def test_an_account_without_a_role_is_told_so(stack, page, person):

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import replace
 
 from app.keycloak.base import first
+from app.keycloak.clients import service_account_of
 from app.keycloak.realm_file.live import RealmSnapshot
 from app.keycloak.realm_file.model import RealmResource, ResourceType, resources_of
 from app.keycloak.realm_file.writers import LinkWriter, Writer
@@ -76,7 +77,7 @@ def _masked(client: Json, before: Json) -> Json:
 
 
 async def _links_of_account(live: RealmSnapshot, client: RealmResource) -> list[RealmResource]:
-    account = live.api.at("users", (await live.api.get("clients", live.id_of(client), "service-account-user"))["id"])
+    account = live.api.at("users", await service_account_of(live.api, live.id_of(client)))
     mapped = await account.get("role-mappings")
     of_clients = [role for each in mapped.get("clientMappings", {}).values() for role in each["mappings"]]
     listed = {

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from app.keycloak.admin import Api
 from app.keycloak.base import KEY_MARK, first, merged
+from app.keycloak.clients import service_account_of
 from app.keycloak.realm_file import flow_steps
 from app.keycloak.realm_file.live import RealmSnapshot
 from app.keycloak.realm_file.model import RealmResource, ResourceType
@@ -230,7 +231,7 @@ class LinkWriter(Writer):
         target = self.end(link, link.target)
         holder = self.place(self.end(link, link.holder)) if link.holder else ()
         if link.type in (ResourceType.ACCOUNT_ROLE, ResourceType.ACCOUNT_GROUP):
-            holder = ("users", (await self.api.get(*holder, "service-account-user"))["id"])
+            holder = ("users", await service_account_of(self.api, holder[1]))
         if target.type is ResourceType.SCOPE:
             return (*holder, f"{'' if holder else 'default-'}{values['as']}-client-scopes", str(target.own_id)), None
         if target.type is ResourceType.GROUP:

@@ -24,6 +24,9 @@ class Request:
     # The newest audit entry that the operator's page showed. If there is a newer one, someone got in first.
     seen: int | None = None
     roles: frozenset[str] | None = None  # None where they were checked before, or it is no person's request
+    identities: frozenset[str] = frozenset()  # by which the same person is recognized, should this need a second one
+    approval_id: UUID | None = None  # of the request for approval that this carries out
+    approved_by: str = ""
 
 
 def require(rule: Rule, request: Request) -> None:

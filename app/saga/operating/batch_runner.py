@@ -12,7 +12,7 @@ import structlog
 from app.database.connect import is_transient_database_error
 from app.saga.errors import Invalid, NotFound, Problem, Refused
 from app.saga.operating.actions import Request
-from app.saga.operating.batches import CANARIES, DEFERRED, DEFERRED_NOTE, Halt, Handler, cancel_rest, with_runs
+from app.saga.operating.batches import CANARIES, DEFERRED, DEFERRED_NOTE, Halt, Handler, by_id, cancel_rest, with_runs
 from app.saga.run import Json, Run
 from app.saga.running.engine import Engine, Tx
 from app.saga.status import NEEDS_A_PERSON, RunStatus
@@ -84,7 +84,7 @@ async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) 
         async with tx.db.begin_nested():
             return {"state": "started", "run_id": await handler(tx, item.payload, request)}
     except Halt as halt:
-        await cancel_rest(tx.db, item.batch_id, str(halt))
+        await _stop(tx, item.batch_id, str(halt))
         return {"state": "cancelled"}
     except (Refused, Invalid, NotFound) as refusal:
         note = str(refusal)
@@ -94,7 +94,7 @@ async def _start(tx: Tx, handler: Handler, item: sa.Row[Any], request: Request) 
         log.exception("unexpected error in a batch")
         note = Problem(unexpected(error)).scrubbed(tx.engine.secrets).cause
     if item.wave == CANARIES:  # nothing has been learnt from it
-        await cancel_rest(tx.db, item.batch_id, f"Stopped because the canary {item.label} could not start.")
+        await _stop(tx, item.batch_id, f"Stopped because the canary {item.label} could not start.")
     return {"state": "refused", "note": note, "run_id": item.payload.get("run_id")}
 
 
@@ -108,14 +108,21 @@ async def _settle(tx: Tx, batch: sa.Row[Any]) -> list[Any]:
     query = sa.select(*own, runs.c.status, runs.c.blocked_on, lane, rests, has_ended).select_from(with_runs)
     started = (await tx.db.execute(query.where(ours, batch_items.c.state == "started"))).all()
     if done := [each for each in started if each.has_ended]:
-        by_id = {run.id: run for run in await run_store.whole_runs(tx.db, [each.run_id for each in done])}
-        ended = [_ended(by_id[each.run_id], each.status) | {"batch": batch.id, "place": each.position} for each in done]
+        found = {run.id: run for run in await run_store.whole_runs(tx.db, [each.run_id for each in done])}
+        ended = [_ended(found[each.run_id], each.status) | {"batch": batch.id, "place": each.position} for each in done]
         await tx.db.execute(_NOTE, ended)
     for each in started:
         if each.has_ended and each.halts and each.status != RunStatus.COMPLETED and not batch.stopped:
             ending = "failed" if each.status in NEEDS_A_PERSON else f"is {each.status}"
-            await cancel_rest(tx.db, batch.id, f"Stopped because the run for {each.label} {ending}.")
+            await _stop(tx, batch.id, f"Stopped because the run for {each.label} {ending}.")
+            break
     return [each for each in started if not each.has_ended]
+
+
+async def _stop(tx: Tx, batch_id: UUID, why: str) -> None:
+    await cancel_rest(tx.db, batch_id, why)
+    title, remedy = (await by_id(tx.db, batch_id)).title, "Deal with the cause, then start it again for the rest."
+    await tx.alert(f"“{title}” has stopped", why, remedy, f"/batches/{batch_id}")
 
 
 def _ended(run: Run, status: str) -> Json:

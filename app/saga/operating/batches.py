@@ -20,6 +20,7 @@ from app.saga.storage.tables import batch_items, batches, runs
 AT_ONCE = 4
 PAGE_SIZE = 100
 CANARIES, OTHERS = "Canaries", "The others"
+OUTCOMES = ("running", "paused", "completed", "incomplete", "failed", "stopped", "cancelled")
 
 # A run that completes with this note has put off a part of its work, and its item has this result.
 DEFERRED = "deferred"

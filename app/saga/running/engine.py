@@ -4,12 +4,12 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iter
 from contextlib import AbstractAsyncContextManager, asynccontextmanager, nullcontext
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from functools import cached_property
 from typing import Any, Protocol
 from uuid import UUID, uuid4
 
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncEngine
 
+from app.database.connect import autocommitting
 from app.saga import calls
 from app.saga.deciding.decide import decide
 from app.saga.deciding.events import Event
@@ -116,15 +116,8 @@ class Engine:
             return await self.learn(db, await run_store.load(db, run_id))
 
     def autocommit_connection(self) -> AsyncConnection:
-        """Returns a connection for reads that need not agree with each other.
-
-        It spares the two statements of a transaction.
-        """
-        return self._autocommit_engine.connect()
-
-    @cached_property
-    def _autocommit_engine(self) -> AsyncEngine:
-        return self.db.execution_options(isolation_level="AUTOCOMMIT")
+        """Returns a connection for reads that need not agree with each other."""
+        return autocommitting(self.db).connect()
 
     @asynccontextmanager
     async def snapshot(self) -> AsyncIterator[AsyncConnection]:

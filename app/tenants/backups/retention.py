@@ -5,16 +5,20 @@ from datetime import timedelta
 import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
+from app.access.roles import Permission
 from app.saga.errors import Refused
 from app.saga.operating.actions import Request
 from app.saga.running.engine import Engine
 from app.saga.status import FINAL
 from app.saga.storage import audit
 from app.saga.storage.tables import runs
+from app.tenants import approvals, previews
 from app.tenants import records as tenant_records
+from app.tenants.approvals import Proposal
 from app.tenants.backups import records, stored
 from app.tenants.backups.records import Backup, State
 from app.tenants.tables import backups, tenants
+from app.wording import counted
 
 _AT_A_TIME = 50
 
@@ -62,7 +66,8 @@ async def erasable(db: AsyncConnection, subdomain: str) -> list[Backup]:
 
 async def erase(engine: Engine, subdomain: str, request: Request) -> int:
     """Erases what `erasable` lists, and returns how many. If the store is down, the workers finish it later."""
-    async with engine.db.begin() as db:
+    async with approvals.transaction(engine) as tx:
+        db = tx.db
         # The lock keeps a restore from bringing the tenant back at the same time.
         await db.execute(
             sa.select(tenants.c.id).where(tenants.c.subdomain == subdomain).with_for_update(key_share=True)
@@ -72,9 +77,18 @@ async def erase(engine: Engine, subdomain: str, request: Request) -> int:
         among = backups.c.id.in_([each.id for each in found])
         if await db.scalar(sa.select(backups.c.id).where(among, _is_in_use).limit(1)):
             raise Refused("A sandbox is being made from one of these backups. Finish or compensate that run first.")
+        await approvals.admit(tx, _erasure(subdomain, found), request)
         await db.execute(sa.update(backups).where(among).values(state=State.DISCARDED))
         for tenant_id in {each.tenant_id for each in found}:
             detail = {"backups": [str(each.id) for each in found if each.tenant_id == tenant_id]}
             await audit.record(db, request.actor, "erase-backups", subdomain, request.reason, detail, tenant_id)
     await delete_discarded(engine)
     return len(found)
+
+
+def _erasure(subdomain: str, found: list[Backup]) -> Proposal:
+    title, preview_id = f"Erase the backups of {subdomain}", previews.fingerprint([str(each.id) for each in found])
+    summary = [f"{counted(len(found), 'backup')} will be erased for good, so the tenant can never be brought back."]
+    return Proposal(
+        approvals.ERASE_BACKUPS, title, [Permission.ADMINISTER], {"subdomain": subdomain}, preview_id, summary
+    )

@@ -66,8 +66,13 @@ class ErpState(InventoryState):
         return self.services.database_of(self.sub_domain_name, self.tenant_id, self.inventory, *self._login_options)
 
     @property
-    def _login_options(self) -> tuple[str | None, bool, str]:
-        return self.database_spec.adopted_name, self.has_temporary_login, self.database_spec.prefix
+    def _login_options(self) -> tuple[str | None, bool, str, str | None]:
+        return (
+            self.database_spec.adopted_name,
+            self.has_temporary_login,
+            self.database_spec.prefix,
+            self.database_rotation,
+        )
 
     @property
     def started_at(self) -> datetime:

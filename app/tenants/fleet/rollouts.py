@@ -3,8 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 from uuid import UUID
 
@@ -12,6 +13,7 @@ import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app import parsing
+from app.access.roles import Permission
 from app.blueprint.model import Blueprint
 from app.database.connect import advisory_lock
 from app.saga.errors import Invalid, Refused
@@ -19,10 +21,11 @@ from app.saga.operating import batches
 from app.saga.operating.actions import Request
 from app.saga.run import Json
 from app.saga.running.engine import Engine
-from app.tenants import previews, records
+from app.tenants import approvals, previews, records
+from app.tenants.approvals import Proposal
 from app.tenants.backups.stored import archives_of
 from app.tenants.fleet import check_results
-from app.tenants.fleet.summary import FleetSummary
+from app.tenants.fleet.summary import CHANGED, LEFT, REMOVED, REVERTED, FleetSummary
 from app.tenants.planning.plan import Plan
 from app.tenants.records import TenantRecord
 from app.wording import counted, some_of
@@ -188,12 +191,30 @@ async def start(engine: Engine, choices: Choices, request: Request, seen: str | 
     """Starts a roll-out, and returns its batch's id. `seen` is the id of the preview that was shown."""
     if choices.back_up:
         archives_of(engine.services)
-    async with engine.db.begin() as db:
-        await advisory_lock(db, "tenantry.roll-out")
-        if other := await batches.open_one(db, KIND):
+    async with approvals.transaction(engine) as tx:
+        await advisory_lock(tx.db, "tenantry.roll-out")
+        if other := await batches.open_one(tx.db, KIND):
             raise Refused(f"The roll-out {other.id}, by {other.actor}, has not ended. Let it finish, or stop it.")
-        found = await preview(engine, db)
+        found = await preview(engine, tx.db)
         previews.require_current(seen, found.id)
         items = in_waves(found, choices, engine.services.blueprint)
         title = f"Roll-out to {counted(len(items), 'tenant')}"
-        return await batches.create(db, KIND, title, items, request, at_once=choices.at_once)
+        if items and approvals.is_needed(engine, approvals.ROLL_OUT, request):
+            summary = _summary(found, items, choices)
+            proposal = Proposal(approvals.ROLL_OUT, title, [Permission.REPAIR], asdict(choices), found.id, summary)
+            await approvals.admit(tx, proposal, request)
+        return await batches.create(tx.db, KIND, title, items, request, at_once=choices.at_once)
+
+
+def _summary(found: Preview, items: Sequence[batches.Item], choices: Choices) -> list[str]:
+    """Returns the preview and the choices as sentences, for a second person."""
+    lines = [
+        f"{heading}, in {counted(len(names), 'tenant')}: {sentence}"
+        for heading in (CHANGED, REMOVED, REVERTED, LEFT)
+        for sentence, names in found.changes.under(heading)
+    ]
+    for wave, its_items in groupby(items, lambda item: item.wave):
+        lines.append(f"{wave}: {some_of([each.label for each in its_items], 20)}.")
+    after_a_failure = "stops" if choices.on_failure == "stop" else "goes on"
+    lines.append(f"It changes {counted(choices.at_once, 'tenant')} at a time, and {after_a_failure} after a failure.")
+    return [*lines, *["Each tenant is backed up before its migrations."] * choices.back_up]

@@ -6,15 +6,17 @@ from uuid import UUID
 
 import sqlalchemy as sa
 
+from app.access.roles import Permission
 from app.saga.deciding.events import Commanded
 from app.saga.errors import Invalid, Permanent, Refused
 from app.saga.operating import actions
 from app.saga.operating.actions import Request
 from app.saga.run import NOTE, Json, Run, Signal
 from app.saga.running.engine import Engine, Tx
-from app.saga.status import FINAL, Action, RunStatus
+from app.saga.status import FINAL, UNDOING, Action, RunStatus
 from app.saga.storage import audit, run_store
-from app.tenants import records
+from app.tenants import approvals, records
+from app.tenants.approvals import Proposal
 from app.tenants.erp import erp_link
 from app.tenants.intake import Taken
 from app.tenants.invoicing import payments
@@ -59,13 +61,29 @@ async def retrigger_erp(engine: Engine, run_id: UUID, request: Request) -> None:
 
 
 async def signal(engine: Engine, run_id: UUID, name: str, payload: Json, request: Request) -> None:
-    async with engine.transaction() as tx:
+    async with approvals.transaction(engine) as tx:
         run = await actions.lock_for(tx, run_id, request)
+        if name == approvals.DELETE_NOW and approvals.is_needed(engine, name, request):
+            await approvals.admit(tx, await _early_deletion(tx, run, request), request)
         if run.saga == records.PROVISION_TENANT and name == PAYMENT.signal:
             actions.admit_signal(engine, run, name, request)
             await payments.mark_as_paid(tx, run, request)
         else:
             await actions.signal(tx, run, Signal(name, payload), request)
+
+
+async def _early_deletion(tx: Tx, run: Run, request: Request) -> Proposal:
+    name = approvals.DELETE_NOW
+    actions.admit_signal(tx.engine, run, name, request)
+    if run.status in (*FINAL, *UNDOING):
+        raise Refused("That run is no longer going to delete anything.")
+    if run.saga == records.DELETE_FORMER_COPY:
+        title, what = f"Delete the former copy of {run.subject} now", f"What it left in {run.state['cell']} is deleted."
+    else:
+        backup = "backed up, and then deleted" if "BackUp" in run.steps else "deleted without a last backup"
+        title, what = f"Delete {run.subject} now", f"Its realm and its database are {backup}."
+    summary, tenant = ["This ends the grace period.", what], await records.of_run(tx.db, run)
+    return Proposal(name, title, [Permission.ADMINISTER], {"run_id": str(run.id)}, str(run.id), summary, tenant)
 
 
 async def correct(engine: Engine, run_id: UUID, given: Mapping[str, Any], request: Request) -> None:

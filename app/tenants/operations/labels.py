@@ -32,6 +32,10 @@ _LABELS = {
     "request-access": "Request access",
     "export-backup": "Export a backup",
     "erase-backups": "Erase backups",
+    "approval-requested": "Request approval",
+    "approval-approved": "Approve",
+    "approval-rejected": "Reject",
+    "approval-lapsed": "The request has lapsed",
     "read-connection": "Read connection details",
 }
 
@@ -53,6 +57,8 @@ def of_entry(entry: audit.Entry, terms: Terms) -> str:
     label, signal = of_action(entry.action, terms), entry.detail.get("signal")
     if signal == DELETE_NOW:
         return of_action(DELETE_NOW, terms)
+    if entry.action.startswith("approval-"):
+        return f"{label}: {entry.detail['about']}"
     if entry.action == "execute":
         return f"{label} of {entry.saga}"
     return f"{label} {signal}" if signal else entry.detail.get("title", label)

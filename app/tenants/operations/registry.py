@@ -19,6 +19,7 @@ FOLDERS = [
     "restore",
     "sandbox",
     "move",
+    "rotate",
 ]
 
 OPERATIONS: dict[str, Operation] = {

@@ -104,7 +104,9 @@ class OwnerAddressCorrection(Resource):
         """The login to the tenant's database, if Tenantry has put a row for the owner there."""
         t = self.t
         if t.has(Part.COMPANY_ROWS) and t.database_spec.is_managed and not t.services.erp_is_outside:
-            return t.services.erp_login(t.subdomain, t.tenant_id, prefix=t.database_spec.prefix)
+            return t.services.erp_login(
+                t.subdomain, t.tenant_id, prefix=t.database_spec.prefix, rotation=t.database_rotation
+            )
         return None
 
     async def _replace_local_account(self) -> None:

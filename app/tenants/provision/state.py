@@ -28,7 +28,7 @@ from app.tenants.platform import OWNERS_REALM
 from app.tenants.price import Quote
 from app.tenants.provision import realm_file
 from app.tenants.provision.owner_account import LocalOwner, OwnerWithPassword, SharedOwnerAccount
-from app.tenants.spec import Origin, realm_in
+from app.tenants.spec import CLIENTS_ROTATION, Origin, realm_in
 
 
 class TenantState(InventoryState):
@@ -88,7 +88,13 @@ class TenantState(InventoryState):
     def database(self) -> TenantDatabase | AdoptedDatabase:
         spec = self.database_spec
         return self.services.database_of(
-            self.subdomain, self.tenant_id, self.inventory, spec.adopted_name, prefix=spec.prefix
+            self.subdomain,
+            self.tenant_id,
+            self.inventory,
+            spec.adopted_name,
+            False,
+            spec.prefix,
+            self.database_rotation,
         )
 
     @property
@@ -168,7 +174,7 @@ class TenantState(InventoryState):
 
     @property
     def broker_secret(self) -> str:
-        return self.services.derive_secret(f"broker-secret:{self.tenant_id}")
+        return self.services.derive_rotated(f"broker-secret:{self.tenant_id}", self.all_values.get(CLIENTS_ROTATION))
 
     @property
     def broker_client(self) -> Client:

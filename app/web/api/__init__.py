@@ -4,6 +4,7 @@ from litestar import Router
 
 from app.web.api import (
     access,
+    approvals,
     audit,
     backups,
     catalog,
@@ -37,6 +38,7 @@ def router() -> Router:
         fleet,
         orchestrations,
         access,
+        approvals,
         audit,
     )
     return Router("/", route_handlers=[route for module in modules for route in module.routes])

@@ -1,6 +1,6 @@
 """The API routes of the operations on a tenant. They are derived from the declarations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any
 from uuid import UUID
@@ -17,7 +17,7 @@ from app.saga.resource import Kind, Risk
 from app.saga.run import Json, Run
 from app.saga.status import RunStatus
 from app.saga.storage.json_limits import storable
-from app.tenants import entry_point
+from app.tenants import approvals, entry_point
 from app.tenants.entry_point import Confirmation
 from app.tenants.operation import Operation, Preview
 from app.tenants.operations.offboard.operation import OFFBOARD
@@ -68,6 +68,7 @@ class OperationPreview(Plan):
     plan: list[Difference]  # what the blueprint and the spec ask for
     reverts: list[Difference]  # of what was changed by hand
     obstacles: list[str]
+    needs_approval: bool = False
 
 
 def handler_for(operation: Operation) -> HTTPRouteHandler:
@@ -81,7 +82,8 @@ def handler_for(operation: Operation) -> HTTPRouteHandler:
         if dry_run:
             entry_point.require_allowed(operation, tenant, given, asked, confirmed)
             found = await entry_point.preview(engine, operation, tenant, given)
-            return Response[Any](vars(_as_sent(found, tenant)) | found.reply, status_code=200)
+            sent = replace(_as_sent(found, tenant), needs_approval=approvals.is_needed(engine, operation.name, asked))
+            return Response[Any](vars(sent) | found.reply, status_code=200)
         run, prepared = await entry_point.start_with_preview(engine, operation, tenant, given, asked, confirmed)
         return Response[Any](vars(Started.of(run)) | prepared.reply, status_code=202)
 

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any
 
 from litestar import Response, get, post
@@ -29,13 +30,19 @@ async def create_token(request: Req) -> Response[Any]:
         name = parsing.required(parsing.line(values.get("name"), 60))
     except ValueError as error:
         errors = {"name": str(error)} | errors
+    days = parsing.code(values.get("days", "")).strip()
+    if days and not (days.isdecimal() and len(days) < 9 and 1 <= int(days) <= tokens.MOST_DAYS):
+        errors["days"] = f"Must be a whole number from 1 to {tokens.MOST_DAYS:,}."
     if errors:
         return await _page(request, values, errors)
     # The token follows from the form's nonce and the session, so that a reload finds the same one again.
     tenantry, nonce = tenantry_of(request), values.get("nonce") or secrets.token_urlsafe()
-    token = tokens.PREFIX + tenantry.settings.derive(f"api-token:{[csrf_of(request), nonce, name, sorted(roles)]}")
-    if not await tokens.register(tenantry.db, token, name, roles, principal_of(request).name):
-        return redirect(request, "/tokens", "The token that this form created has been revoked since.", ok=False)
+    token = tokens.PREFIX + tenantry.settings.derive(
+        f"api-token:{[csrf_of(request), nonce, name, sorted(roles), days]}"
+    )
+    who, lifetime = principal_of(request), timedelta(days=int(days)) if days else None
+    if not await tokens.register(tenantry.db, token, name, roles, who.name, who, lifetime):
+        return redirect(request, "/tokens", "The token that this form created is no longer valid.", ok=False)
     return await _page(request, {}, {}, token)
 
 

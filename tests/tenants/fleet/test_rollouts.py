@@ -29,7 +29,7 @@ class Fleet:
 
     def __init__(self, deploy, product, cells, world):
         self.product, self.world = product, world
-        self._deploy = lambda **settings: deploy(product, cells=cells, **settings)
+        self._deploy = lambda **settings: deploy(product, cells=cells, alert_email="on-call@example.com", **settings)
         self.deploy()
         kinds = (("main", "free"), ("far", "free"), ("main", "Gold"), ("far", "Gold"))
         self.tenants = [self.api.order(cell=cell, tier=tier) for cell, tier in kinds]
@@ -136,6 +136,13 @@ def test_a_failure_is_passed_over_or_stops_it_and_a_cell_that_is_down_holds_up_n
 
     stopped = fleet.ended(fleet.start(canaries=fleet.names[2:3], on_failure="continue"))
     assert (stopped["status"], stopped["results"]) == ("stopped", {"failed": 1, "cancelled": 3})
+    assert len(fleet.lab.sql("SELECT FROM outbox WHERE payload->>'title' = '“Roll-out to 4 tenants” has stopped'")) == 1
+    for line in (
+        'roll_out{outcome="stopped"} 1',
+        'roll_out_tenants{result="cancelled"} 3',
+        'tenants{state="failed"} 1',
+    ):
+        assert line in fleet.api.get("/metrics").text
     fleet.api.reaches(fleet.api.act(fleet.api.tenant(fleet.tenants[2]), "compensate"), "compensated")
     fleet.preview()
     far.go_down()

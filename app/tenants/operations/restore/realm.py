@@ -1,5 +1,6 @@
 """The resources that import a backup's realm. Ids are unique in a Keycloak, so the present realm must go first."""
 
+import secrets
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from app.tenants.backups.records import REALM
 from app.tenants.backups.stored import StoredBackup
 from app.tenants.operations.restore.state import FromBackup, RestoreState
 from app.tenants.platform import OWNERS_REALM
+from app.tenants.spec import CLIENTS_ROTATION, ROTATED_CLIENTS
 from app.wording import some_of
 
 IMPORTED_BY = "tenantry.import"  # a realm's attribute until its run is past undoing: that run's id, and the backup's
@@ -79,6 +81,8 @@ class ImportedRealm(FromBackup):
 
     async def to_import(self, backup: StoredBackup) -> RealmToImport:
         realm: Json = (await backup.realm()).with_secrets() | {"realm": self.t.realm_name}
+        if backup.spec.get(CLIENTS_ROTATION) != self.t.get(CLIENTS_ROTATION):
+            _replace_rotated_secrets(self.t, realm)
         if safety := await self._safety_backup():  # A secret that has been replaced since may have leaked.
             present = {
                 each["clientId"]: each.get("secret") for each in (await safety.realm()).with_secrets()["clients"]
@@ -151,6 +155,15 @@ def renamed_users(backup: StoredBackup, renaming: Renaming) -> Users:
 async def _require_not_newer(imported: Api, representation: Json) -> None:
     await Realm(imported, "").look()  # which waits while Keycloak hides a new realm from its creator
     importing.require_not_newer(representation["keycloakVersion"], (await imported.export() or {})["keycloakVersion"])
+
+
+def _replace_rotated_secrets(t: RestoreState, realm: Json) -> None:
+    """Takes the secrets that have been rotated since the backup out of it, also where no present ones are left."""
+    for client in (each for each in realm["clients"] if each["clientId"] in t.get(ROTATED_CLIENTS)):
+        client["secret"] = secrets.token_urlsafe(24)
+        client["attributes"] = {k: v for k, v in client["attributes"].items() if not k.startswith("client.secret.")}
+    if provider := first(realm.get("identityProviders"), alias=OWNERS_REALM):
+        provider["config"]["clientSecret"] = MASKED  # which gets the present one next
 
 
 def _fill_in_known_secrets(t: RestoreState, realm: Json) -> None:

@@ -22,6 +22,7 @@ SUSPEND = Operation(
     # A suspension may be urgent, so it waits neither for a long migration nor for someone to deal with a failed run.
     interrupts=[
         records.REPAIR_TENANT,
+        records.ROTATE_SECRETS,
         *(each.name for each in (change_tenant, invite_users, correct_owner_address, send_owner_link)),
         *(each.saga.name for each in (*override.OPERATIONS, *sso.OPERATIONS, *domain.OPERATIONS)),
     ],

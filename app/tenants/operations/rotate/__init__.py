@@ -1,0 +1,1 @@
+"""rotate-secrets gives one tenant a new database password and new client secrets."""
