@@ -57,7 +57,7 @@ async def _readme(backup: StoredBackup, with_password_hashes: bool) -> AsyncIter
 
 
 async def _realm(backup: StoredBackup, with_password_hashes: bool) -> AsyncIterator[bytes]:
-    realm: Json = (await backup.realm()).without_secrets() | {"enabled": True}
+    realm: Json = (await backup.realm()).without_secrets() | {"enabled": True, "smtpServer": {}}
     service_accounts = [json.dumps(each) for each in realm.pop("users", ())]
     yield f'{json.dumps(realm, indent=2)[:-2]},\n  "users": [\n{",".join(service_accounts)}'.encode()
     separator = ",\n" if service_accounts else ""

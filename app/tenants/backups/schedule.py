@@ -11,9 +11,10 @@ from sqlalchemy.ext.asyncio import AsyncConnection
 from app.blueprint.model import Blueprint
 from app.saga.running.engine import Tx
 from app.tenants.backups import records
+from app.tenants.backups.records import Kind
 from app.tenants.spec import IN_SERVICE
 from app.tenants.tables import backup_schedules as schedules
-from app.tenants.tables import tenants
+from app.tenants.tables import backups, tenants
 from app.wording import counted, some_of
 
 FIRST_AFTER = timedelta(hours=1)  # A tenant that has just been built has nothing of its own to lose.
@@ -36,7 +37,11 @@ class Schedule:
         since = sa.select(schedules.c.since).where(schedules.c.tenant_id == tenants.c.id).correlate(tenants)
         first = since.scalar_subquery() + min(self.every, FIRST_AFTER)
         # A tenant that has come back gets the same time as a new one.
-        return sa.func.greatest(records.last_taken(tenants.c.id).correlate(tenants) + self.every, first)
+        # The backup that a restore took first holds the state that was discarded, so the next one is due at once.
+        pause = sa.case((backups.c.kind == Kind.BEFORE_RESTORE, timedelta(0)), else_=self.every)
+        after_each = sa.select(backups.c.taken_at + pause).where(backups.c.tenant_id == tenants.c.id, records.is_good)
+        after_last = after_each.order_by(backups.c.taken_at.desc()).limit(1).correlate(tenants).scalar_subquery()
+        return sa.func.greatest(after_last, first)
 
     @property
     def is_due(self) -> sa.ColumnElement[bool]:

@@ -129,7 +129,9 @@ def _fields(request: Req, operation: Operation, tenant: TenantRecord) -> Sequenc
 
 
 def _given(request: Req, operation: Operation, tenant: TenantRecord, values: Mapping[str, str]) -> Json:
-    typed = {each.name: values[each.name] for each in _fields(request, operation, tenant) if each.name in values}
+    """Returns the form's input as the API would get it. A hidden field that the link did not fill is left out."""
+    fields = [each for each in _fields(request, operation, tenant) if each.name in values]
+    typed = {each.name: values[each.name] for each in fields if values[each.name] or each.input is not Input.HIDDEN}
     return typed | {option.name: option.name in values for option in operation.options}
 
 

@@ -26,6 +26,7 @@ from tests.support.products import Product
 from tests.support.programs import system_postgres
 from tests.support.servers import open_folder
 from tests.support.sign_in import PASSWORD, owner_signs_in, sign_in
+from tests.support.waiting import until
 from tests.support.world import OWNERS
 
 
@@ -79,7 +80,6 @@ def test_a_restored_tenant_equals_the_original_and_its_people_sign_in_as_before(
     ]
 
 
-@pytest.mark.quick
 def test_by_default_only_the_database_goes_back_and_that_can_itself_be_undone(lab, world):
     api, tenant = lab.api, lab.api.provision()
     write_note(api, tenant, "first")
@@ -97,6 +97,10 @@ def test_by_default_only_the_database_goes_back_and_that_can_itself_be_undone(la
     write_note(api, tenant, "third")
     assert notes_in(world, tenant) == ["first", "second", "third"]
     assert (api.tenant(tenant)["stage"], api.drift(tenant), leftovers_in(world)) == ("active", [], [])
+
+    assert "undoes that restore" in dry_run(api, tenant, "restore", backup=safety["id"])["changes"][1]
+    until(lambda: lab.sql("UPDATE backup_schedules SET since = since - interval '2 hours' RETURNING since"))
+    until(lambda: backups_of(api, tenant)[0]["kind"] == "scheduled")  # so that the latest is of the restored state
 
 
 def test_an_old_backup_gets_the_present_migrations_and_realm_and_keeps_the_present_secret(deploy, world, tmp_path):

@@ -67,6 +67,7 @@ def test_the_columns_that_the_blueprint_names_get_the_new_ids_and_clients_get_ne
 
     assert "also written to people.id" in " ".join(dry_run(api, tenant, "copy", subdomain="trial")["changes"])
     api.start(tenant, "copy", 422, subdomain=tenant["subdomain"])
+    api.start(tenant, "copy", 422, subdomain="trial", backup="")
     sandbox = copy(api, tenant, backup=backup["id"])
 
     new, connection = world.user(sandbox["subdomain"], tenant["owner_email"])["id"], api.connection(sandbox)

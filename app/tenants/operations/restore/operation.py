@@ -17,7 +17,7 @@ from app.saga.errors import Invalid, Refused, StepError
 from app.saga.run import TITLE, Json
 from app.saga.running.engine import Engine, Tx
 from app.tenants import lifecycle, records
-from app.tenants.backups.records import DATABASE, REALM
+from app.tenants.backups.records import DATABASE, REALM, Kind
 from app.tenants.backups.stored import StoredBackup
 from app.tenants.operation import Field, Input, Operation, Preview
 from app.tenants.operations.restore import preview, target
@@ -26,7 +26,7 @@ from app.tenants.operations.restore.realm import FEDERATED
 from app.tenants.operations.restore.saga import restore_tenant
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.records import TenantRecord
-from app.tenants.spec import AS_BUILT, IN_SERVICE, DatabaseSource, Spec, Stage
+from app.tenants.spec import AS_BUILT, CLIENTS_ROTATION, IN_SERVICE, DatabaseSource, Spec, Stage
 from app.wording import capitalised
 
 _PROBE_SECONDS = 3
@@ -71,6 +71,8 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     if lacking := [part for part in restores if part not in record.parts]:
         raise Invalid({"backup": f"This backup has no {lacking[0]}."})
     summary, obstacles = list(prepared.summary), list(prepared.obstacles)
+    if record.kind == Kind.BEFORE_RESTORE:
+        summary.insert(1, "That backup holds what an earlier restore replaced, so this undoes that restore.")
     if REALM in restores:
         summary += _about_the_realm(tenant, backup)
         obstacles += [FEDERATED] * (await backup.realm()).has_user_federation
@@ -169,6 +171,10 @@ def _about_the_realm(tenant: TenantRecord, backup: StoredBackup) -> list[str]:
             f"{capitalised(backup.record.name)} has no passwords. Each user who had one is mailed a link to set a new "
             "one, and sets up any one-time code again. The realm gets new signing keys."
         ]
+    if backup.spec.get(CLIENTS_ROTATION) != tenant.spec.facts.get(CLIENTS_ROTATION):
+        lines.append(
+            "Client secrets that were rotated since do not come back. If the realm is gone, they are made anew."
+        )
     if (owner := backup.spec["owner_email"]) != tenant.order.owner_email:
         lines.append(f"{owner} was the owner then, and gets an owner’s rights back. Check for drift afterwards.")
     return lines

@@ -159,7 +159,7 @@ async def _require_not_newer(imported: Api, representation: Json) -> None:
 
 def _replace_rotated_secrets(t: RestoreState, realm: Json) -> None:
     """Takes the secrets that have been rotated since the backup out of it, also where no present ones are left."""
-    for client in (each for each in realm["clients"] if each["clientId"] in t.get(ROTATED_CLIENTS)):
+    for client in (each for each in realm["clients"] if each["clientId"] in (t.get(ROTATED_CLIENTS) or ())):
         client["secret"] = secrets.token_urlsafe(24)
         client["attributes"] = {k: v for k, v in client["attributes"].items() if not k.startswith("client.secret.")}
     if provider := first(realm.get("identityProviders"), alias=OWNERS_REALM):

@@ -69,7 +69,7 @@ class Announcement(Resource):
             await subscriptions.subscribe(tx.db, t.id, t.package)
         for event in dict.fromkeys([self.event, *(["moved"] if t.changes_cell else [])]):
             await announce(tx, t.id, event, Stage.SUSPENDED if t.is_suspended else Stage.ACTIVE)
-        undo = f"To undo this restore, restore the backup that it took first, {t.safety_backup}."
+        undo = "To undo this restore, restore the backup that it took first, which is listed as “Before a restore”."
         return {NOTE + "undo": undo} if t.safety_backup else {}
 
 

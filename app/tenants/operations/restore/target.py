@@ -87,7 +87,7 @@ async def why_not_into(db: AsyncConnection, engine: Engine, tenant_id: UUID, cel
         if set(run.state["deletes"]) - set(former_copy.parts_apart(engine.services, run.state["cell"], cell)):
             return (
                 f"A former copy of this tenant is still on the servers of {cell}. "
-                f"Open the run “{run.state[TITLE]}” in its history, and choose “Delete now” first."
+                f"Open the run “{run.state[TITLE]}” ({run.id}) in its history, and choose “Delete now” first."
             )
     return None
 

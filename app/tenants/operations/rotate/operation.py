@@ -23,7 +23,7 @@ from app.wording import some_of
 
 OVERLAP = Option("overlap", "Overlap, because nothing has leaked")
 _CHOICES = {
-    f"{DATABASE},{CLIENTS}": "The database password and the client secrets",
+    f"{DATABASE},{CLIENTS}": "Database and clients",
     DATABASE: "Only the database password",
     CLIENTS: "Only the client secrets",
 }

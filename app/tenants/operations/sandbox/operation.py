@@ -38,7 +38,7 @@ def _fields(blueprint: Blueprint, spec: Spec) -> list[Field]:
     return [
         Field("backup", "Backup", input=Input.HIDDEN),
         Field("subdomain", "The sandbox’s subdomain", f"{spec.order.subdomain[:55]}-sandbox", required=True),
-        Field("expires_in_days", "Days until it is deleted", hint="Empty keeps it until someone offboards it."),
+        Field("expires_in_days", "Days to keep it", hint="Empty is for good."),
         *target.cell_field(blueprint, "The same as the original"),
     ]
 
@@ -59,7 +59,7 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     stored.archives_of(engine.services)
     parsers: dict[str, Callable[[Any], Any]] = {
         "subdomain": lambda value: parse_field("subdomain", value, blueprint),
-        "backup": lambda value: value and target.parse_backup_id(value),
+        "backup": lambda value: "backup" in given and target.parse_backup_id(value),
         "cell": partial(target.parse_cell, blueprint=blueprint),
         "expires_in_days": _parse_days,
     }
