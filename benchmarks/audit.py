@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from tests.support.backups import leftovers_in
+from tests.support.backups import leftovers_in, with_defaults_written_out
 from tests.support.stack import Stack
-from tests.support.world import OWNERS, World, differing
+from tests.support.world import OWNERS, World, canonical, differing
 
 _THINGS = ("realm", "database", "role")  # in the tenant's cell
 _SHARED = ("client", "group", "account")  # in main
@@ -33,11 +33,11 @@ def audit(
     stuck |= {name for name, cell in moved.items() if tenants[name]["cell"] != cell}
     lost = {name for name, *_ in wanted - found} | {name for name in kept if mails[name] < 2}
     lost |= {name for name in behind if not repairs[name]}
-    models = {cell: world.shape_of(stack.client.provision(cell=cell)) for cell, world in worlds.items()}
+    models = {cell: _shape_of(world, stack.client.provision(cell=cell)) for cell, world in worlds.items()}
     unlike = {
         name: lines
         for name, t in kept.items()
-        if name not in stuck | lost and (lines := differing(worlds[t["cell"]].shape_of(t), models[t["cell"]]))
+        if name not in stuck | lost and (lines := differing(_shape_of(worlds[t["cell"]], t), models[t["cell"]]))
     }
     return {
         "stuck": [f"{name} ({stack.client.run(tenants[name])['error']})" for name in sorted(stuck)],
@@ -48,6 +48,12 @@ def audit(
         "left_by_a_run": [name for world in worlds.values() for name in leftovers_in(world)],
         "mail_sent_twice": [name for name in kept if mails[name] > 2],
     }
+
+
+def _shape_of(world: World, tenant: dict[str, Any]) -> Any:
+    """Leaves out what tells an imported realm from a created one."""
+    shape = world.shape_of(tenant)
+    return canonical(shape | {"realm": with_defaults_written_out(shape["realm"])}, without=("notBefore",))
 
 
 def _everything(worlds: dict[str, World], tenants: dict[str, Any]) -> Iterator[tuple[str, str, str]]:

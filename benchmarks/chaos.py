@@ -30,7 +30,7 @@ from tests.support.world import World
 
 TENANTS = int(os.environ.get("TENANTS", "200"))
 UNDO_EVERY = 10  # one in so many, at a random moment
-REPLACED = max(TENANTS // 10, 2)  # of which half are restored, and half are moved
+REPLACED = min(TENANTS // 4, 20)  # of which half are restored, and half are moved
 KILLS = ["worker"] * 4 + ["web", "redis", "postgres", "postgres-cell2", "keycloak", "keycloak-cell2"]  # in each part
 
 

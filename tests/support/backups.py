@@ -90,10 +90,10 @@ def kc_export(world, realm):
         exported = json.loads(file.read_text())
     for group in (each for organization in exported.get("organizations", ()) for each in organization["groups"]):
         del group["parentId"]  # of a hidden group, which Keycloak creates with each organization
-    return canonical(_with_defaults_written_out(exported), without=("notBefore",))  # A restore ends every session.
+    return canonical(with_defaults_written_out(exported), without=("notBefore",))  # A restore ends every session.
 
 
-def _with_defaults_written_out(realm):
+def with_defaults_written_out(realm):
     """Keycloak stores some defaults when it imports a realm, and not when it creates one. They change no behaviour."""
     spans = [f"client{kind}Session{limit}" for kind in ("", "Offline") for limit in ("IdleTimeout", "MaxLifespan")]
     realm["attributes"] = dict.fromkeys(spans, "0") | {"scimApiEnabled": "false"} | realm["attributes"]
