@@ -40,7 +40,7 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the slow tier as well as the quick one")
     parser.addoption("--slow", action="store_true", help="run the slow tier in place of the quick one")
     parser.addoption("--exhaustive", action="store_true", help="try each fault at every step and request")
-    parser.addoption("--faults", action="store_true", help="also run the tests that kill one process after another")
+    parser.addoption("--faults", action="store_true", help="also run the long tests of crashes and outages")
     parser.addoption("--system-postgres", action="store_true", help="also try the system's PgBouncer and PostgreSQL")
     parser.addoption("--migration-tools", action="store_true", help="also compare with Flyway and other real tools")
     parser.addoption("--domain-tools", action="store_true", help="also try tenants' domains, with dnsmasq and Caddy")

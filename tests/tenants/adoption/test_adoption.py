@@ -58,6 +58,7 @@ def test_from_the_dry_run_to_offboarding(deploy, atlas, world, page):
     assert world.sql("SELECT rolname, rolpassword FROM pg_authid ORDER BY 1") == before["roles"]
 
 
+@pytest.mark.only("faults")
 def test_an_undo_only_forgets_and_a_crash_at_each_step_changes_nothing(make_lab, atlas, world):
     lab = make_lab(blueprint=atlas.path)
     old = Existing(world).grant(lab)

@@ -9,6 +9,8 @@ from tests.support.faults import Fails
 from tests.support.sign_in import sign_in
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.only("faults")
+
 UNDOABLE = ["RestoreDatabase", "DisableRealm", "BackUp", "SwitchDatabase", "ImportRealm"]
 
 
@@ -43,7 +45,6 @@ def test_a_restore_that_is_undone_leaves_the_tenant_as_it_was(lab, world, change
         assert sign_in(world, tenant, clerk, hint="")["email"] == clerk
 
 
-@pytest.mark.only("faults")
 def test_a_crash_at_each_step_of_a_restore_ends_with_the_restored_tenant(lab, world, changed, store):
     tenant, backup, clerk = changed
     lab.stop_workers()

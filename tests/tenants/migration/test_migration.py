@@ -2,6 +2,7 @@ import json
 import re
 import signal
 
+import pytest
 import redis
 from playwright.sync_api import expect
 
@@ -46,6 +47,7 @@ def test_a_dry_run_lists_what_would_be_made_and_what_needs_deciding(lab, world, 
     assert lab.sql("SELECT FROM tenants") == []
 
 
+@pytest.mark.only("faults")
 def test_killed_midway_it_goes_on_and_its_undo_restores_every_row(make_lab, world):
     lab = make_lab()
     wish = legacy(lab, 150)

@@ -21,6 +21,8 @@ from tests.support.sign_in import owner_signs_in
 from tests.support.waiting import until
 from tests.support.world import OWNERS
 
+pytestmark = pytest.mark.only("faults")
+
 STEPS = [*provision_tenant.steps, *(f"provision-erp/{name}" for name in provision_erp.steps)]
 SAMPLES = {
     "crashing": ["AddPackage", "TriggerErpProvisioning", "provision-erp/DatabaseMigration", "SendNotification"],

@@ -11,6 +11,8 @@ from tests.support.background import do
 from tests.support.faults import Fails
 from tests.support.waiting import until
 
+pytestmark = pytest.mark.only("faults")
+
 
 @pytest.mark.parametrize(
     ("setting", "dependency", "step", "said"),
