@@ -8,7 +8,7 @@ import psutil
 from benchmarks.rig import order_many, until_idle, whole_stack
 from tests.support.stack import Stack
 
-TENANTS, REQUESTS, ROUNDS = 20, 500, 7
+TENANTS, REQUESTS, ROUNDS = 3, 500, 7
 
 
 def measure() -> dict[str, Any]:
