@@ -199,7 +199,7 @@ def test_each_tenant_gets_its_spec_and_unfinished_operations_go_on(released, mak
     lab = make_lab()
     api = lab.api
 
-    assert [api.tenant(each) for each in tenants] == before
+    assert [api.tenant(each) for each in tenants] == [each | {"is_sandbox": False} for each in before]
     assert [each["stage"] for each in before] == ["active", "suspended", "active", "offboarding", "deleted", "undone"]
     assert lab.sql("SELECT FROM runs WHERE tenant_id IS NULL") == []
     lab.end_leases()

@@ -46,6 +46,7 @@ def test_no_route_acts_on_a_request_for_a_dry_run_however_it_is_spelled(deploy, 
         "send-owner-link",
         "correct-owner-address",
         *("keep", "overrides", "drop-overrides", "sso", "domains"),
+        *("backups", "restore", "copy", "move", "rotate"),
     }
     assert (plan.status_code, plan.json()) == (200, api.get(f"{here}/offboarding-plan").json())
     assert (lab.sql("SELECT id FROM audit"), len(lab.sql("SELECT FROM runs"))) == (before, 1)
