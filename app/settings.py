@@ -126,6 +126,8 @@ class Settings(BaseSettings):
     keycloak_client_secret: str
     keycloak_database_url: PostgresUrl | None = None  # read-only, for the passwords and keys in a backup
     console_url: BaseUrl = "http://127.0.0.1:8000"
+    buyer_url: BaseUrl | None = None  # at which a proxy exposes the buyers' pages; by default the console's
+    signup_rate_limit: int = Field(default=60, ge=1)  # requests a minute, for each token with the role signup
     blueprint: Path | None = None
     cells: Path | None = None
     app_url: BaseUrl | None = None  # overrides the blueprint's

@@ -47,7 +47,7 @@ from app.saga.running.engine import Dependency, Engine, Probe
 from app.saga.storage.lanes import Lanes
 from app.saga.storage.outgoing import Message, Route
 from app.settings import ConfigError, Settings, worth_scrubbing
-from app.tenants import announcing, deciding, entry_point, placement, records
+from app.tenants import announcing, deciding, entry_point, placement, records, signups
 from app.tenants.adoption import adopting
 from app.tenants.adoption.saga import adopt_tenant
 from app.tenants.cell import cells_from
@@ -70,6 +70,7 @@ from app.tenants.order import LABELS
 from app.tenants.platform import CONSOLE_CLIENT, OPERATORS_REALM
 from app.tenants.provision.saga import provision_tenant
 from app.tenants.services import Services
+from app.tenants.subscription import notices
 from app.wording import capitalised
 
 BUILT_IN: tuple[Saga[Any], ...] = (
@@ -159,6 +160,7 @@ async def wired(settings: Settings) -> AsyncIterator[Tenantry]:
         | finished_runs.routes(engine)
         | participants.routes()
         | {resources.TENANT_DELETED: inbox.route_to(engine, desk.on_tenant_deleted)}
+        | {signups.TOPIC: partial(signups.deliver, engine), notices.TOPIC: partial(notices.deliver, services)}
         | erp_routes
         | _notices(settings, services)
     )
@@ -219,6 +221,7 @@ def _services(settings: Settings) -> Services:
         archives=_archives(settings),
         postgres_bin=settings.postgres_bin,
         require_approval=_needing_approval(settings),
+        buyer_url=settings.buyer_url or settings.console_url,
     )
 
 

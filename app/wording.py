@@ -1,7 +1,10 @@
 """Small pieces of the sentences that people are shown."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime
 
+from babel import Locale
+from babel.dates import format_date
 from pydantic_core import ErrorDetails
 
 _PLAIN = {"missing": "is missing", "extra_forbidden": "is not a known key"}
@@ -14,6 +17,12 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 def capitalised(text: str) -> str:
     """Capitalises the first letter. Unlike `str.capitalize`, it leaves “the ERP” its capitals."""
     return text[:1].upper() + text[1:]
+
+
+def date_in(language: str, moment: datetime) -> str:
+    """Writes a time for a customer, whose time zone is unknown, such as “January 31, 2030, 23:59 UTC”."""
+    utc = moment.astimezone(UTC)
+    return f"{format_date(utc, 'long', Locale.parse(language, sep='-'))}, {utc:%H:%M} UTC"
 
 
 def first_line(error: BaseException) -> str:

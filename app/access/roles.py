@@ -13,10 +13,12 @@ class Role(StrEnum):
     OPERATOR = "operator"
     APPROVER = "approver"
     ADMIN = "admin"
-    SERVICE = "service"  # only for tokens
+    # These two are only for tokens.
+    SERVICE = "service"
+    SIGNUP = "signup"
 
 
-PEOPLES_ROLES = tuple(role for role in Role if role is not Role.SERVICE)
+PEOPLES_ROLES = tuple(role for role in Role if role not in (Role.SERVICE, Role.SIGNUP))
 
 
 class Permission(StrEnum):
@@ -30,6 +32,7 @@ class Permission(StrEnum):
     REQUEST = "request"
     LIST = "list"
     CONNECT = "connect"
+    ORDER = "order"
 
 
 HOLDERS = {
@@ -39,8 +42,9 @@ HOLDERS = {
     Permission.APPROVE: (Role.APPROVER, Role.ADMIN),
     Permission.ADMINISTER: (Role.ADMIN,),
     Permission.REQUEST: (Role.ONBOARDING, Role.OPERATOR, Role.APPROVER, Role.ADMIN),
-    Permission.LIST: tuple(Role),
+    Permission.LIST: (*PEOPLES_ROLES, Role.SERVICE),
     Permission.CONNECT: (Role.SERVICE, Role.ADMIN),
+    Permission.ORDER: (Role.ONBOARDING, Role.ADMIN, Role.SIGNUP),
 }
 
 

@@ -1,4 +1,4 @@
-"""The tables of sessions, links and tokens.
+"""The tables of sessions, links, tokens and rate limits.
 
 Only hashes of their secrets are stored; those are random, so a plain hash is enough.
 """
@@ -43,6 +43,14 @@ api_tokens = sa.Table(
     sa.Column("owner_name", sa.Text),
     optional_timestamp("expires_at"),
     optional_timestamp("last_used_at"),
+)
+
+rate_limits = sa.Table(
+    "rate_limits",
+    metadata,
+    sa.Column("key", sa.Text, primary_key=True),  # hashed, since it can be an e-mail address
+    required("count", sa.Integer),
+    required("resets_at", sa.DateTime(timezone=True)),
 )
 
 

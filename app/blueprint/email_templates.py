@@ -13,7 +13,8 @@ from jinja2.sandbox import SandboxedEnvironment
 
 from app.files import bundled, read_text
 
-KINDS = ("welcome", "invoice")
+KINDS: tuple[str, ...] = ("welcome", "invoice", "confirm-address", "trial-ending", "trial-ended")
+KINDS += ("payment-failed", "subscription-lapsed", "subscription-suspended")
 _NAMED = re.compile(rf"({'|'.join(KINDS)})(?:\.([a-z]{{2,3}}(?:-[A-Za-z0-9]+)?))?\.(txt|html)")
 _SUBJECT = re.compile(r"(?is)\s*Subject:([^\n]*)\n\s*(.*)")
 

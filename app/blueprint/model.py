@@ -2,16 +2,18 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from decimal import Decimal
 from functools import cached_property
 from typing import Annotated, Any, Self
 
 import phonenumbers
 from babel import Locale, UnknownLocaleError
-from babel.numbers import is_currency
 from pydantic import AfterValidator, AliasChoices, Field, field_validator, model_validator
 
 from app.blueprint import parts
+from app.blueprint.billing import Billing as Billing
+from app.blueprint.billing import Money as Money
+from app.blueprint.billing import Package as Package
+from app.blueprint.billing import Subscriptions, Trials
 from app.blueprint.email_templates import EmailTemplates
 from app.blueprint.erp import Erp
 from app.blueprint.features import Features
@@ -20,15 +22,15 @@ from app.blueprint.overlays import Overlay
 from app.blueprint.parts import Part
 from app.blueprint.realm import Realm
 from app.blueprint.section import PLACEHOLDER, Folder, Name, Section, Span, Text, an_address, is_unset, require_known
+from app.blueprint.status_texts import StatusTexts
 from app.blueprint.terms import DATABASE_TERMS, ERP_TERMS, Terms
 from app.cells import MAIN
 from app.erp.migrating.tool import Tool
 from app.orchestration.document import ExtraStep
 
-Money = Annotated[Decimal, Field(ge=0, max_digits=12, decimal_places=3)]
-
 # What a variable or a mail may use, besides the order's fields.
 OF_A_TENANT = ("tenant_id", "app_url", "base_domain", "product_name")
+_OF_A_NOTICE = ("confirm_url", "status_url", "payment_url", "suspension_date", "offboarding_date")
 _AN_INVOICE = {
     "lines": [{"description": "A line", "net": "1.00"}],
     **dict.fromkeys(("number", "is_first", "vat_percent", "vat", "total", "days", "payment_url"), "1"),
@@ -46,6 +48,10 @@ class Mail(Section):
     @cached_property
     def email_templates(self) -> EmailTemplates:
         return EmailTemplates(self.templates)
+
+    @cached_property
+    def status_texts(self) -> StatusTexts:
+        return StatusTexts.load(self.templates)
 
     @cached_property
     def language_names(self) -> dict[str, str]:
@@ -67,23 +73,6 @@ def _a_column(name: str) -> str:
     return name
 
 
-class Billing(Section):
-    """The blueprint's section for prices and invoices."""
-
-    currency: str = "SAR"
-    vat_percent: Decimal = Field(default=Decimal(), ge=0, le=100, decimal_places=2)
-    setup_fee: Money = Decimal()
-    pay_within_days: Span = 14
-    payment_url: Annotated[str, an_address("checkout_id")] = "https://pay.{base_domain}/checkout/{checkout_id}"
-
-    @field_validator("currency")
-    @classmethod
-    def _known(cls, value: str) -> str:
-        if not is_currency(value.upper()):
-            raise ValueError("must be an ISO 4217 code, such as SAR")
-        return value.upper()
-
-
 class Backups(Section):
     """The blueprint's section for backups, and for what is made from them."""
 
@@ -91,13 +80,6 @@ class Backups(Section):
     keep_days: Span = 30
     former_copy_days: float = Field(default=7, ge=0, le=36500)  # for which a moved tenant's source is kept
     user_id_columns: list[Annotated[str, AfterValidator(_a_column)]] = []  # which a sandbox gets new ids in
-
-
-class Package(Section):
-    """A package that a tenant can order."""
-
-    title: Text
-    price: Money
 
 
 class Client(Section):
@@ -129,6 +111,8 @@ class Blueprint(Section):
     mail: Mail = Mail()
     billing: Billing = Billing()
     backups: Backups = Field(default=Backups(), exclude=True)  # It gives a tenant nothing, so it is not in the digest.
+    trials: Trials = Field(default=Trials(), exclude=True)
+    subscriptions: Subscriptions = Field(default=Subscriptions(), exclude=True)
     packages: dict[Name, Package] = {}
     realm: Realm = Realm()
     clients: Clients = Clients()
@@ -180,8 +164,9 @@ class Blueprint(Section):
                 require_known(PLACEHOLDER.findall(value) if isinstance(value, str) else (), self.placeholders)
             except ValueError as error:
                 raise ValueError(f"realm.variables.{name}: {error}") from None
-        sample = {name: lambda: "text" for name in self.placeholders}
+        sample = {name: lambda: "text" for name in (*self.placeholders, *_OF_A_NOTICE)}
         self.mail.email_templates.validate(sample | {"invoice": lambda: _AN_INVOICE})
+        _ = self.mail.status_texts  # Reading them checks them.
         return self
 
     @model_validator(mode="after")
@@ -232,6 +217,10 @@ class Blueprint(Section):
         return built_in | language | (CELL if self.cells[1:] else {}) | {each.name: each.label for each in self.fields}
 
     @property
+    def default_language(self) -> str:
+        return next(iter(self.mail.language_names))
+
+    @property
     def placeholders(self) -> list[str]:
         return [*OF_A_TENANT, *LABELS, *LANGUAGE, *(each.name for each in self.fields)]
 
@@ -240,7 +229,7 @@ class Blueprint(Section):
         """Notices of what is left out of the blueprint's files, or added to them."""
         of_overlays = (notice for each in self.overlays for notice in each.fragment.notices)
         of_tools = (notice for tool in self.migration_tools.values() for notice in tool.notices)
-        return [*self.realm.file.notices, *of_overlays, *of_tools]
+        return [*self.realm.file.notices, *of_overlays, *of_tools, *self.billing.notices_for(self.packages)]
 
     @property
     def migration_tools(self) -> dict[str, Tool]:

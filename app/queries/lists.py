@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from dataclasses import dataclass, fields
+from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
@@ -20,6 +21,12 @@ from app.tenants.tables import tenants
 
 ATTENTION = "attention"  # as a status: any that needs a person
 _BUILT_IN = {each.name for each in fields(Order)}
+_is_on_trial = tenants.c.trial_ends_at.is_not(None) & tenants.c.released_at.is_(None)
+TRIAL_ENDS = {
+    "soon": _is_on_trial & tenants.c.trial_ends_at.between(sa.func.now(), sa.func.now() + timedelta(days=7)),
+    "past": _is_on_trial & (tenants.c.trial_ends_at < sa.func.now()),
+    "any": _is_on_trial,
+}
 _title = runs.c.state[TITLE].astext.label("title")
 
 
@@ -35,6 +42,7 @@ class Filter:
     stage: str = ""  # only for tenants
     tenant_id: str = ""
     failed_at: str = ""  # a step at which one of its attempts has failed lately
+    trial_ends: str = ""  # only for tenants
 
     def conditions(self) -> list[sa.ColumnElement[bool]]:
         found: list[sa.ColumnElement[bool]] = []
@@ -100,6 +108,8 @@ def _tenants(wanted: Filter) -> AnySelect:
     query = sa.select(tenants, runs.c.status, runs.c.step, runs.c.saga, runs.c.version, runs.c.blocked_on, _title)
     if wanted.stage:
         query = query.where(tenants.c.stage == wanted.stage)
+    if wanted.trial_ends:
+        query = query.where(TRIAL_ENDS.get(wanted.trial_ends, sa.false()))
     return query.join(runs, runs.c.id == tenants.c.run_id).where(*wanted.conditions())
 
 

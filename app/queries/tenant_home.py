@@ -35,6 +35,7 @@ from app.tenants.provision.owner_account import password_link_key
 from app.tenants.provision.state import TenantState
 from app.tenants.services import Services
 from app.tenants.spec import IN_SERVICE, Origin, Stage
+from app.tenants.subscription import account as accounts
 from app.tenants.tables import inventory, tenants
 
 MOST = 30  # runs, audit entries, and requests for access
@@ -99,6 +100,7 @@ class Home:
     adding_domains: Sequence[tuple[Run, TxtRecord]] = ()
     copies: Copies | None = None
     approvals: Sequence[sa.Row[Any]] = ()  # that are pending
+    account: accounts.Account | None = None
 
     @property
     def sso_values(self) -> Json:
@@ -147,6 +149,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         entry = (inventory.c.tenant_id == tenant_id) & (inventory.c.key == features.KEY)
         copies = await read_copies(db, engine.services, tenant)
         awaiting = await approvals.waiting(db, tenant_id)
+        account = await accounts.read(db, engine.services.blueprint, tenant)
         applied = await db.scalar(sa.select(inventory.c.applied).where(entry))
     has_a_say = (
         latest.status not in (RunStatus.COMPLETED, RunStatus.COMPENSATED) or latest.notes or not tenant.activated_at
@@ -162,6 +165,7 @@ async def read_home(engine: Engine, tenant_id: UUID) -> Home:
         adding_domains=[(run, verification.record_for(engine, run)) for run in adding],
         copies=copies,
         approvals=awaiting,
+        account=account,
     )
 
 

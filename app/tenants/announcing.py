@@ -32,7 +32,7 @@ def issuer_in(cell: Services, realm: str, frontend: Json | None) -> str:
     return (replace(cell.addresses, public=frontend["url"]) if frontend else cell.addresses).issuer(realm)
 
 
-async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str) -> None:
+async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str, **more: str) -> None:
     """Raises the tenant's revision, and publishes an event about the change.
 
     Events may arrive in any order. The row's lock puts their revisions in the order of the changes.
@@ -53,7 +53,7 @@ async def announce(commit: Commit, tenant_id: UUID | str, event: str, stage: str
         "subject": row.subdomain,
         "time": row[2].isoformat(),
         "datacontenttype": "application/json",
-        "data": data | {"cell": row.cell, "issuer": await issuer_of(commit.db, services, tenant_id)},
+        "data": data | more | {"cell": row.cell, "issuer": await issuer_of(commit.db, services, tenant_id)},
     }
     for topic in services.event_topics:
         await commit.publish(topic, cloud_event)

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import fields, replace
 from uuid import UUID, uuid4
 
+import sqlalchemy as sa
 from sqlalchemy.ext.asyncio import AsyncConnection
 
 from app.saga.commit import Commit
@@ -18,6 +19,7 @@ from app.tenants import records
 from app.tenants.announcing import announce
 from app.tenants.records import TenantRecord
 from app.tenants.spec import Spec, Stage
+from app.tenants.tables import tenants
 
 _WRONG_STAGE = {
     Stage.ACTIVE: "This tenant is not suspended.",
@@ -94,8 +96,12 @@ async def lock(db: AsyncConnection, tenant_id: UUID) -> TenantRecord:
 
 
 async def enter(tx: Commit, tenant_id: UUID, stage: Stage, event: str | None = None) -> None:
-    """Moves the tenant to a stage, and publishes the event `tenant.<event>` if one is named."""
-    await records.update(tx.db, tenant_id, stage=stage)
+    """Moves the tenant to a stage, and publishes the event `tenant.<event>` if one is named.
+
+    The new stage may allow what its trial or its subscription calls for, so those are looked at again.
+    """
+    again = sa.case((tenants.c.billing_due_at.is_not(None), sa.func.now()))
+    await records.update(tx.db, tenant_id, stage=stage, billing_due_at=again)
     if event:
         await announce(tx, tenant_id, event, stage)
 

@@ -92,7 +92,7 @@ class Operation:
     interrupts: Collection[str] = ()  # the sagas whose unfinished runs are abandoned for it
     # Its run begins with a long wait, during which other runs can change the tenant. See `lifecycle.hand_to`.
     waits_first: bool = False
-    only_reads: bool = False  # so it can start beside any other run, and is in no run's way
+    only_reads: bool = False  # or writes nothing that other runs use, so it can start beside any of them
 
     fields: Callable[[Blueprint, Spec], Sequence[Field]] | None = None
     options: Sequence[Option] = ()

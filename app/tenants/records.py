@@ -112,6 +112,8 @@ def as_tenant(row: sa.Row[Any]) -> TenantRecord:
         sso=row.sso and Provider(**row.sso),
         domains=row.domains,
         is_sandbox=row.sandbox_of is not None,
+        trial_ends_at=row.trial_ends_at,
+        is_suspended_by_billing=row.suspended_at is not None and row.suspended_at == row.billing_suspended_at,
     )
     return TenantRecord(spec, **{each.name: getattr(row, each.name) for each in fields(TenantRecord)[1:]})
 
@@ -131,6 +133,8 @@ async def create(db: AsyncConnection, spec: Spec, checkout_id: UUID, awaits_room
         overrides=[each.as_json() for each in spec.overrides],
         checkout_id=checkout_id,
         awaits_room=awaits_room,
+        trial_ends_at=spec.trial_ends_at,
+        billing_due_at=spec.trial_ends_at and sa.func.now(),
     )
     return (await db.execute(new.on_conflict_do_nothing().returning(tenants.c.id))).first() is not None
 

@@ -46,6 +46,7 @@ class Services:
     archives: Archives | None = None  # of backups, if those are set up
     postgres_bin: Path | None = None
     require_approval: frozenset[str] = frozenset()  # the operations that need a second person
+    buyer_url: str = ""  # the origin of the buyers' pages
 
     def in_cell(self, name: str | None) -> "Services":
         """Returns the services of a cell. A run from before there were cells names none, and gets the main one."""

@@ -6,6 +6,7 @@ It is stored on the tenant's record. Resources are built from the spec, the blue
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
+from datetime import datetime
 from enum import StrEnum
 from uuid import UUID
 
@@ -21,6 +22,8 @@ AS_BUILT = "as_built"  # a fact: the values that the added steps of provision-te
 ADOPTED_REALM = "adopted_realm"  # a fact: the name of an adopted realm, if it is not the subdomain
 # Facts: the ids of the latest rotations, which derived secrets have in them, and the clients that have had one.
 DATABASE_ROTATION, CLIENTS_ROTATION, ROTATED_CLIENTS = "database_rotation", "clients_rotation", "rotated_clients"
+TRIAL = "ordered_trial_end"  # an input of the run that creates a tenant with a trial
+BY_BILLING = "by_billing"  # an input of a suspension
 NO_MAIL = "A sandbox sends no mail."
 
 
@@ -112,6 +115,8 @@ class Spec:
     sso: Provider | None = None
     domains: Sequence[str] = field(default=(), hash=False)  # its own, each proven by a DNS record
     is_sandbox: bool = False
+    trial_ends_at: datetime | None = None  # stays after the trial has ended, until it is converted
+    is_suspended_by_billing: bool = False  # so a payment ends the suspension
 
     def as_state(self) -> Json:
         """Returns the flat form with which a run begins. Stored runs and plug-ins know these keys, so they stay."""

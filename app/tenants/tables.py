@@ -62,6 +62,13 @@ tenants = sa.Table(
     required("awaits_room", sa.Boolean, server_default=sa.false()),
     sa.Column("sandbox_of", sa.ForeignKey("tenants.id")),
     optional_timestamp("expires_at"),  # of a sandbox
+    optional_timestamp("trial_ends_at"),  # null once the trial has been converted
+    # Equal to `suspended_at` for as long as a suspension that billing caused lasts. No other run has to clear it.
+    optional_timestamp("billing_suspended_at"),
+    optional_timestamp("billing_due_at"),  # when a worker next looks at its trial or subscription, if it has one
+    required("billing_done", ARRAY(sa.Text), server_default="{}"),  # the due actions that have been taken
+    sa.Index("tenants_on_trial", "trial_ends_at", postgresql_where=sa.text("trial_ends_at IS NOT NULL")),
+    sa.Index("tenants_billing_due", "billing_due_at", postgresql_where=sa.text("billing_due_at IS NOT NULL")),
     sa.Index(
         "tenants_expiring", "expires_at", postgresql_where=sa.text("expires_at IS NOT NULL AND released_at IS NULL")
     ),
@@ -157,6 +164,43 @@ payments = sa.Table(
     ),
     sa.UniqueConstraint("tenant_id", "reference"),
     one_of("status", ["accepted", "refund_due", "refunded", "refused", "duplicate"]),
+)
+
+# A subscription that a payment provider runs. Its events can arrive before it is known whose it is.
+provider_subscriptions = sa.Table(
+    "provider_subscriptions",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id"), index=True),
+    auto_timestamp("seen_at"),
+)
+
+subscription_events = sa.Table(
+    "subscription_events",
+    metadata,
+    sa.Column("subscription_id", sa.ForeignKey("provider_subscriptions.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("id", sa.Text, primary_key=True),  # the provider's
+    required("at", sa.DateTime(timezone=True)),  # by the provider's clock
+    required("status", sa.Text),
+    sa.Column("previous_status", sa.Text),
+)
+
+# Orders from the company's website. Each becomes a tenant when its buyer confirms their address.
+signups = sa.Table(
+    "signups",
+    metadata,
+    sa.Column("id", sa.Uuid, primary_key=True),  # which its tenant gets too
+    required("subdomain", sa.Text, index=True),
+    required("fields", JSONB),
+    required("trial", sa.Text),  # as the order asked for it
+    required("placed_by", sa.Text),
+    auto_timestamp("created_at"),
+    required("state", sa.Text, server_default="unconfirmed"),
+    sa.Column("tenant_id", sa.ForeignKey("tenants.id")),
+    optional_timestamp("mailed_at"),
+    sa.Column("mail_error", sa.Text),
+    sa.Index(None, "created_at", "id"),
+    one_of("state", ["unconfirmed", "confirmed", "unavailable"]),
 )
 
 uploads = sa.Table(

@@ -9,11 +9,12 @@ import structlog
 from litestar import Request, Response
 from litestar.exceptions import HTTPException, ValidationException
 
+from app.access.rate_limits import TooManyRequests
 from app.database.connect import is_transient_database_error
 from app.saga.errors import Forbidden, Invalid, NotFound, Refused, StepError, TooLarge
 from app.tenants.approvals import AwaitsApproval, Status
 from app.tenants.lifecycle import Busy
-from app.web import drafts, security
+from app.web import buyer, drafts, security
 from app.web.http import Req, is_api
 from app.web.respond import NOTICE, page, redirect, say
 from app.web.templating import link
@@ -42,7 +43,10 @@ def handle(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
     if isinstance(error, AwaitsApproval):
         return _to_the_approval(request, error)
     status, detail, errors = _describe(error)
+    if buyer.is_for_a_buyer(request):
+        return buyer.error(request, status)
     headers = dict(getattr(error, "headers", None) or {})
+    headers |= {"retry-after": str(error.retry_after)} if isinstance(error, TooManyRequests) else {}
     in_the_way = error.run_id if isinstance(error, Busy) else None
     if is_api(request):
         headers |= {"www-authenticate": "Bearer"} if status == 401 else {}
@@ -95,6 +99,8 @@ def _describe(error: Exception) -> tuple[int, str, dict[str, str]]:
             return 403, str(error), {}
         case Refused():
             return 409, str(error), getattr(error, "errors", {})
+        case TooManyRequests():
+            return 429, str(error), error.errors
         case TooLarge():
             return 413, str(error), {}
         case NotFound():

@@ -14,12 +14,13 @@ from app.access import tokens
 from app.access.roles import Permission, Principal
 from app.access.sessions import csrf_token
 from app.saga.operating import actions
+from app.tenants import buyer_links
 from app.web import drafts
 from app.web.http import Connection, Req, form, is_api, tenantry_of
 
 OPEN: dict[str, Any] = {"needs": "nothing"}
 SIGNED_IN: dict[str, Any] = {"needs": "a session"}
-VIEW, SUBMIT, REPAIR, APPROVE, ADMINISTER, REQUEST, LIST, CONNECT = ({"needs": permission} for permission in Permission)
+VIEW, SUBMIT, REPAIR, APPROVE, ADMINISTER, REQUEST, LIST, CONNECT, ORDER = ({"needs": each} for each in Permission)
 
 HEADERS = {
     "content-security-policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -101,7 +102,7 @@ async def add_headers(message: Message, scope: Scope) -> None:
         headers = MutableScopeHeaders.from_message(message)
         for name, value in HEADERS.items():
             headers[name] = value
-        static = scope["path"].startswith("/static/") and message["status"] == 200
+        static = scope["path"].removeprefix(buyer_links.PREFIX).startswith("/static/") and message["status"] == 200
         headers["cache-control"] = "max-age=86400" if static else "no-store"
 
 

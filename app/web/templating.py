@@ -21,8 +21,8 @@ def render(template: str, **context: Any) -> str:
     return _environment(terms).get_template(template).render(context)
 
 
-def static_files() -> Router:
-    return create_static_files_router("/static", [bundled("static")], opt=OPEN, include_in_schema=False)
+def static_files(path: str = "/static") -> Router:
+    return create_static_files_router(path, [bundled("static")], name=path, opt=OPEN, include_in_schema=False)
 
 
 @cache

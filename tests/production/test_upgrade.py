@@ -1,6 +1,7 @@
 """What a released commit has stored opens whole in this one, and every run goes on."""
 
 from types import SimpleNamespace
+from unittest.mock import ANY
 
 import asyncpg
 import pytest
@@ -199,7 +200,8 @@ def test_each_tenant_gets_its_spec_and_unfinished_operations_go_on(released, mak
     lab = make_lab()
     api = lab.api
 
-    assert [api.tenant(each) for each in tenants] == [each | {"is_sandbox": False} for each in before]
+    added = {"is_sandbox": False, "trial_ends_at": None, "status_url": ANY}
+    assert [api.tenant(each) for each in tenants] == [each | added for each in before]
     assert [each["stage"] for each in before] == ["active", "suspended", "active", "offboarding", "deleted", "undone"]
     assert lab.sql("SELECT FROM runs WHERE tenant_id IS NULL") == []
     lab.end_leases()

@@ -73,6 +73,9 @@ def tour(page, api):
         "sandbox": f"/tenants/{done['subdomain']}/copy",
         "rotate": f"/tenants/{done['subdomain']}/rotate",
         "approvals": "/approvals",
+        "unconfirmed orders": "/signups",
+        "status page": done["status_url"],
+        "status page with a payment": unpaid["status_url"],
         "adopt": "/tenants/adopt",
         "offboard": f"/tenants/{done['subdomain']}/offboard",
     }

@@ -47,6 +47,7 @@ def test_no_route_acts_on_a_request_for_a_dry_run_however_it_is_spelled(deploy, 
         "correct-owner-address",
         *("keep", "overrides", "drop-overrides", "sso", "domains"),
         *("backups", "restore", "copy", "move", "rotate"),
+        *("tenants", "extend-trial", "convert-trial", "keep-suspended"),
     }
     assert (plan.status_code, plan.json()) == (200, api.get(f"{here}/offboarding-plan").json())
     assert (lab.sql("SELECT id FROM audit"), len(lab.sql("SELECT FROM runs"))) == (before, 1)

@@ -12,12 +12,14 @@ from tests.support.faults import Fails, toy_saga, toy_step
 
 ANYONE = "anyone"
 SIGNED_IN = {*Role, "no role"}
-EVERY_ROLE = set(Role) - {"service"}
+EVERY_ROLE = set(Role) - {"service", "signup"}
 SUBMITTERS, REPAIRERS, ADMINS = {"onboarding", "admin"}, {"operator", "admin"}, {"admin"}
 
 ALLOWED = {
     ANYONE: """GET /healthz, GET /readyz, GET /static/*, HEAD /static/*, GET /login, GET /login/keycloak,
-        GET /login/callback, GET /login/link, POST /webhooks/payment, POST /webhooks/stripe, GET /domains/ask""",
+        GET /login/callback, GET /login/link, POST /webhooks/payment, POST /webhooks/stripe, GET /domains/ask,
+        GET /order/static/*, HEAD /order/static/*, GET /order/status/*, POST /order/status/*/send-again,
+        GET /order/confirm/*, POST /order/confirm/*""",
     frozenset(SIGNED_IN): "POST /logout",
     frozenset(EVERY_ROLE): """GET /, GET /tenants, GET /tenants.csv, GET /tenants/*, GET /runs, GET /runs.csv,
         GET /runs/*, GET /runs/*/steps/*, GET /failures, GET /failures/*, GET /batches, GET /batches/*, GET /invoices,
@@ -29,11 +31,12 @@ ALLOWED = {
         GET /api/roll-outs, GET /fleet, GET /tenants/*/drift, GET /api/tenants/*/drift,
         GET /api/runs/*, GET /api/runs/*/compensation-plan, GET /api/runs, GET /search, GET /api/invoices/*,
         GET /api/tenants/*/overrides, GET /api/tenants/*/sso, GET /api/tenants/*/domains,
-        GET /tenants/*/backups, GET /api/tenants/*/backups,
+        GET /tenants/*/backups, GET /api/tenants/*/backups, GET /signups,
         GET /approvals, GET /approvals/*, GET /api/approvals, GET /api/approvals/*""",
-    frozenset(Role): "GET /api/tenants",
+    frozenset({*EVERY_ROLE, "service"}): "GET /api/tenants",
+    frozenset({*SUBMITTERS, "signup"}): "POST /api/tenants",
     frozenset({"service", "admin"}): "GET /api/tenants/*/connection, GET /api/connection",
-    frozenset(SUBMITTERS): """GET /tenants/new, POST /tenants/new, POST /tenants/new/check, POST /api/tenants,
+    frozenset(SUBMITTERS): """GET /tenants/new, POST /tenants/new, POST /tenants/new/check,
         GET /tenants/import, POST /tenants/import, GET /imports/template.csv, GET /imports/template.xlsx,
         GET /imports/*, POST /imports/*, POST /api/tenants/import, GET /tenants/migrate, POST /tenants/migrate,
         POST /api/tenants/migrate, GET /tenants/*/invite, POST /tenants/*/invite, POST /api/tenants/*/invite,
@@ -47,6 +50,9 @@ ALLOWED = {
         GET /invoices/*/*, POST /invoices/*/payments/*/mark-same, POST /api/invoices/*/payments/*/mark-same,
         GET /tenants/*/send-owner-link, POST /tenants/*/send-owner-link, POST /api/tenants/*/send-owner-link,
         GET /tenants/*/back-up, POST /tenants/*/back-up, POST /api/tenants/*/backups,
+        GET /tenants/*/extend-trial, POST /tenants/*/extend-trial, POST /api/tenants/*/extend-trial,
+        GET /tenants/*/convert-trial, POST /tenants/*/convert-trial, POST /api/tenants/*/convert-trial,
+        GET /tenants/*/keep-suspended, POST /tenants/*/keep-suspended, POST /api/tenants/*/keep-suspended,
         POST /tenants/*/check-domain, POST /messages/replay, POST /messages/*/send,
         POST /failures/*/note, POST /api/runs/*/retry, POST /api/runs/*/pause,
         POST /api/runs/*/resume, POST /api/runs/*/skip, POST /api/runs/*/correct, POST /api/runs/*/compensate,

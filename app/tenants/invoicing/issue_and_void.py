@@ -76,6 +76,12 @@ async def reverse_invoice(db: AsyncConnection, tenant_id: UUID) -> None:
         await (credit if await _is_paid(db, tenant_id) else void)(db, number)
 
 
+async def void_unpaid(db: AsyncConnection, tenant_id: UUID) -> None:
+    """Voids each of the tenant's invoices that nobody has paid."""
+    paid = sa.exists().where(payments.c.checkout_id == invoices.c.checkout_id, payments.c.status == "accepted")
+    await db.execute(sa.update(invoices).where(is_standing(tenant_id), ~paid).values(voided_at=sa.func.now()))
+
+
 async def void(db: AsyncConnection, number: str) -> None:
     await db.execute(sa.update(invoices).where(invoices.c.number == number).values(voided_at=sa.func.now()))
 
@@ -88,9 +94,13 @@ async def credit(db: AsyncConnection, number: str) -> str:
     return note
 
 
+def is_standing(tenant_id: UUID) -> sa.ColumnElement[bool]:
+    """The condition for the tenant's invoices that are neither voided nor credited."""
+    return (invoices.c.tenant_id == tenant_id) & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None)
+
+
 async def _standing_invoice(db: AsyncConnection, tenant_id: UUID) -> str | None:
-    standing = (invoices.c.tenant_id == tenant_id) & invoices.c.voided_at.is_(None) & invoices.c.credit_note.is_(None)
-    number: str | None = await db.scalar(sa.select(invoices.c.number).where(standing))
+    number: str | None = await db.scalar(sa.select(invoices.c.number).where(is_standing(tenant_id)))
     return number
 
 

@@ -16,8 +16,9 @@ from app.saga.run import Run, Signal
 from app.saga.running.engine import Tx
 from app.saga.status import FINAL, UNDOING, RunStatus
 from app.saga.storage import audit, run_store
-from app.tenants import records
+from app.tenants import records, trial
 from app.tenants.price import money
+from app.tenants.spec import TRIAL
 from app.tenants.tables import invoices, payments
 
 WEBHOOK = "webhook"
@@ -43,7 +44,7 @@ async def take_notice(
     A repeat has the same `reference`. With `keep`, a wrong amount is not refused but kept for a refund, since the money
     has been taken.
     """
-    run = await _run_of(tx, checkout_id)
+    run = await lock_checkout(tx, checkout_id)
     if run is None:
         raise NotFound(f"There is no checkout {checkout_id}.")
     quote = records.quote_of(run)
@@ -55,7 +56,7 @@ async def take_notice(
             new = insert(payments).values(**_of(run), amount=amount, currency=currency, **row)
             await tx.db.execute(new.on_conflict_do_nothing())
             await run_store.announce(tx.db, run.id)
-    elif run.state["payment"] != "online":
+    elif run.state["payment"] != "online" and TRIAL not in run.state:
         result, why = Result.REFUSED, _OFFLINE
     else:
         result, why = await _settle(tx, run, Request(WEBHOOK), reference)
@@ -66,12 +67,12 @@ async def take_notice(
 
 async def note_bad_signature(tx: Tx, checkout_id: UUID) -> None:
     """Records a bad signature on the run, so that a wrong secret is noticed. Nothing else in the notice is trusted."""
-    if run := await _run_of(tx, checkout_id):
+    if run := await lock_checkout(tx, checkout_id):
         await _refuse(tx, run, "The webhook’s signature was wrong or too old.")
 
 
 async def note_other_event(tx: Tx, checkout_id: UUID, event: str) -> None:
-    if run := await _run_of(tx, checkout_id):
+    if run := await lock_checkout(tx, checkout_id):
         await _refuse(tx, run, f"The provider reported “{event}”, which pays nothing.")
 
 
@@ -152,7 +153,7 @@ async def lock_invoice(tx: Tx, number: str) -> tuple[Run, sa.Row[Any]]:
     """Locks the run that issued an invoice, and returns both."""
     query = sa.select(invoices).where(invoices.c.number == number)
     found = (await tx.db.execute(query)).first() if number.isprintable() else None
-    if not (found and (run := await _run_of(tx, found.checkout_id))):
+    if not (found and (run := await lock_checkout(tx, found.checkout_id))):
         raise NotFound(f"There is no invoice {number[:40]!r}.")
     return run, (await tx.db.execute(query)).one()  # again, now that nothing can void it
 
@@ -188,12 +189,14 @@ async def _settle(tx: Tx, run: Run, request: Request, reference: str | None = No
     result = Result.REFUND_DUE if why else Result.ACCEPTED
     row = {"status": result, "source": request.actor, "note": why, "reference": reference}
     await tx.db.execute(sa.insert(payments).values(**_of(run), amount=quote.total, currency=quote.currency, **row))
-    if _awaits_it(run) and not why:
+    if awaits_payment(run) and not why:
         await tx.apply(run, Signal(PAID, {"by": request.actor}))
     else:
         await run_store.announce(tx.db, run.id)
     await run_store.announce(tx.db, run.state["tenant_id"])
     await audit.record(tx.db, request.actor, "payment", run, request.reason, {"result": result, "step": run.step})
+    if not why:
+        await trial.convert(tx, UUID(run.state["tenant_id"]), request.actor, "Its invoice was paid.")
     return result, why
 
 
@@ -201,13 +204,14 @@ def _of(run: Run) -> dict[str, str]:
     return {name: run.state[name] for name in ("tenant_id", "checkout_id")}
 
 
-def _awaits_it(run: Run) -> bool:
-    return run.saga == records.PROVISION_TENANT and run.state["payment"] == "online"
+def awaits_payment(run: Run) -> bool:
+    """True if the run builds its tenant only after the payment."""
+    return run.saga == records.PROVISION_TENANT and run.state["payment"] == "online" and TRIAL not in run.state
 
 
 def _why_not_owed(run: Run, earlier: Sequence[sa.Row[Any]]) -> str:
     if not earlier:
-        is_given_up = run.status in (UNDOING | FINAL if _awaits_it(run) else {*UNDOING, RunStatus.COMPENSATED})
+        is_given_up = run.status in (UNDOING | FINAL if awaits_payment(run) else {*UNDOING, RunStatus.COMPENSATED})
         return "The payment arrived after the run had been given up." if is_given_up else ""
     if earlier[0].source != WEBHOOK and len(earlier) == 1:
         return f"{earlier[0].source} had already marked the invoice as paid, so this may be the same payment."
@@ -224,7 +228,7 @@ async def _refuse(tx: Tx, run: Run, why: str) -> None:
     await run_store.announce(tx.db, run.id)
 
 
-async def _run_of(tx: Tx, checkout_id: UUID) -> Run | None:
+async def lock_checkout(tx: Tx, checkout_id: UUID) -> Run | None:
     """Locks and returns the checkout's run."""
     run_id = await run_id_of(tx.db, checkout_id)
     return await tx.lock(run_id) if run_id else None

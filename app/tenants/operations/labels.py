@@ -36,6 +36,8 @@ _LABELS = {
     "approval-approved": "Approve",
     "approval-rejected": "Reject",
     "approval-lapsed": "The request has lapsed",
+    "subscription": "The subscription has changed",
+    "billing-mail": "Mail the owner",
     "read-connection": "Read connection details",
 }
 

@@ -20,6 +20,7 @@ FOLDERS = [
     "sandbox",
     "move",
     "rotate",
+    "billing",
 ]
 
 OPERATIONS: dict[str, Operation] = {

@@ -13,6 +13,7 @@ from app.tenants.invoicing.subscriptions import Subscription
 from app.tenants.provision import emails
 from app.tenants.provision.owner_mail import ToOwner
 from app.tenants.provision.state import TenantState
+from app.tenants.spec import TRIAL
 
 PAYMENT = Wait[TenantState](
     PAID,
@@ -45,4 +46,6 @@ def add_package(t: TenantState) -> list[Resource] | Skip:
 def send_invoice_email(t: TenantState) -> list[Resource] | Skip:
     if t.payment == "offline":
         return Skip("Payment is offline.")
+    if t.get(TRIAL):
+        return Skip("The tenant begins with a trial.")
     return [ToOwner(t.services.mail(emails.invoice(t)), "correct")]

@@ -114,7 +114,7 @@ class TenantState(InventoryState):
         if name in ("base_domain", "product_name"):
             return str(getattr(self.blueprint, name))
         if name == "language":
-            return self.get(name) or next(iter(self.blueprint.mail.language_names))
+            return self.get(name) or self.blueprint.default_language
         if name in (*LABELS, "tenant_id"):
             return self.get(name) or ""
         return self.app_url if name == "app_url" else self.own_fields.get(name, "")

@@ -1,20 +1,25 @@
 """The payment provider's webhook. Its signature stands in for a token."""
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 from uuid import UUID
 
 from litestar import post
 from litestar.exceptions import NotAuthorizedException
-from pydantic import AliasChoices, BaseModel, Field, ValidationError
+from pydantic import AliasChoices, BaseModel, BeforeValidator, Field, ValidationError
 
+from app.blueprint.section import as_text
 from app.messaging.webhooks import is_signed
-from app.saga.errors import Invalid
+from app.saga.errors import Invalid, NotFound
 from app.saga.run import Json
+from app.saga.running.engine import Tx
 from app.tenants.invoicing import payments
+from app.tenants.subscription import provider, status
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, tenantry_of
 from app.web.security import OPEN
@@ -36,7 +41,14 @@ class Notice(Checkout):
     currency: str = Field(pattern="^[A-Za-z]{3}$")
 
 
-Fields = TypeVar("Fields", bound=Checkout)
+class SubscriptionNotice(BaseModel):
+    """Without `occurred_at`, the time is the `timestamp` of the payload, or else that of the signature."""
+
+    subscription_id: Annotated[str, BeforeValidator(as_text)] = Field(default="", pattern=r"^[!-~]{0,200}$")
+    occurred_at: datetime = Field(ge=datetime(2000, 1, 1, tzinfo=UTC), lt=datetime(5000, 1, 1, tzinfo=UTC))
+
+
+Fields = TypeVar("Fields", bound=BaseModel)
 
 
 @dataclass
@@ -53,7 +65,7 @@ class Taken:
     responses=errors(404, 413, 422),
 )
 async def payment_webhook(request: Req) -> Taken:
-    """Reports a payment, signed as in Standard Webhooks. The fields may also stand under `data`."""
+    """Reports a payment or a subscription's status, signed as in Standard Webhooks. The fields may be under `data`."""
     tenantry, body = tenantry_of(request), await request.body()
     secret = tenantry.settings.payment_webhook_secret
     if not (secret and is_signed(secret, body, dict(request.headers))):
@@ -63,6 +75,9 @@ async def payment_webhook(request: Req) -> Taken:
                 await payments.note_bad_signature(tx, checkout_id)
         raise NotAuthorizedException("The signature is wrong, or its timestamp is more than five minutes off.")
     sent = _parse(body)
+    if _text(sent.get("type")).removeprefix("customer.").startswith("subscription."):
+        async with tenantry.engine.transaction() as tx:
+            return Taken(await _take_subscription_event(tx, sent, request.headers))
     if event := _other_event(sent):
         with suppress(Invalid):  # it is about no checkout
             checkout_id = _read(Checkout, sent).checkout_id
@@ -79,6 +94,30 @@ async def payment_webhook(request: Req) -> Taken:
     return Taken(result)
 
 
+async def _take_subscription_event(tx: Tx, sent: Json, headers: Mapping[str, str]) -> payments.Result:
+    data = sent["data"] if isinstance(sent.get("data"), dict) else sent
+    ids = uuid_in(data, "tenant_id"), uuid_in(data, "checkout_id") or uuid_in(data, "checkoutId")
+    name = data.get("status") or _text(sent["type"]).rpartition(".")[2]
+    if not any(ids) or not (data.get("status") or status.named(name)):
+        return payments.Result.IGNORED
+    if (reported := status.named(name)) is None:
+        raise Invalid({"status": f"Must be one of: {', '.join(status.Status)}."})
+    if (tenant_id := await provider.tenant_named(tx.db, *ids)) is None:
+        raise NotFound("There is no such tenant or checkout.")
+    times = {"occurred_at": sent.get("timestamp") or headers["webhook-timestamp"]}
+    notice = _read(SubscriptionNotice, {"data": times | {key: value for key, value in data.items() if value}})
+    at = notice.occurred_at if notice.occurred_at.tzinfo else notice.occurred_at.replace(tzinfo=UTC)
+    # The tenant's id is part of the subscription's, since a provider need not give one.
+    event = status.Event(f"{tenant_id}/{notice.subscription_id}", headers["webhook-id"][:500], at, reported)
+    return await provider.take_event(tx, event, tenant_id)
+
+
+def uuid_in(values: Json, name: str) -> UUID | None:
+    with suppress(ValueError):
+        return UUID(str(values.get(name)))
+    return None
+
+
 def _parse(body: bytes) -> Json:
     with suppress(ValueError, RecursionError):
         if isinstance(parsed := json.loads(body, parse_float=Decimal), dict):
@@ -92,9 +131,9 @@ def _other_event(sent: Json) -> str | None:
     The `type` inside `data` is not read, because it is often the payment method.
     """
     data = sent.get("data")
-    status = _text((data if isinstance(data, dict) else sent).get("status"))
+    reported = _text((data if isinstance(data, dict) else sent).get("status"))
     event = _text(sent.get("type"))
-    return event if event not in ("", PAID) else status if status in UNPAID else None
+    return event if event not in ("", PAID) else reported if reported in UNPAID else None
 
 
 def _text(value: Any) -> str:

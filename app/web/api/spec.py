@@ -18,6 +18,7 @@ from litestar.openapi.spec import (
 )
 
 from app.blueprint.model import Blueprint
+from app.tenants import trial
 from app.tenants.order import required_in
 from app.web.security import VIEW
 
@@ -38,6 +39,7 @@ _MEANINGS = {
     409: "Not allowed in the present status",
     413: "Too large",
     422: "Bad input",
+    429: "A rate limit has been reached",
     503: "A system that the answer needs is down",
 }
 
@@ -65,7 +67,7 @@ def takes_body(media_type: str, schema: Schema, required: bool = True) -> type[O
 
 
 def with_the_blueprints_fields(described: OpenAPI, blueprint: Blueprint) -> None:
-    order = takes(required_in(blueprint), **dict.fromkeys(blueprint.labels, TEXT))()
+    order = takes(required_in(blueprint), **dict.fromkeys([*blueprint.labels, trial.FIELD], TEXT))()
     if operation := (described.paths or {})["/api/tenants"].post:
         operation.request_body = order.request_body
 

@@ -1,27 +1,30 @@
 """Tenants."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import TypeVar, cast
+from datetime import datetime
+from typing import Any, TypeVar, cast
 from uuid import UUID
 
 from litestar import Response, get, post
 from litestar.openapi import ResponseSpec
 from litestar.params import FromPath, FromQuery
 
+from app.access.roles import Permission
 from app.blueprint.parts import Part
 from app.queries import lists
 from app.queries.progress import progress
 from app.saga.status import Action, RunStatus
 from app.saga.storage import run_store
-from app.tenants import intake, records
+from app.tenants import buyer_links, intake, records, trial
 from app.tenants.operating import run_actions
-from app.tenants.order import Order, parse_order
+from app.tenants.order import Order
 from app.tenants.spec import Stage
+from app.web.api import orders
 from app.web.api.paging import linked, one_of, refuse_unknown
 from app.web.api.runs import Accepted, accepted, operator_request
 from app.web.api.spec import TEXT, errors, takes
 from app.web.http import Req, json_object, query, tenant_named, tenantry_of
-from app.web.security import LIST, REPAIR, SUBMIT, VIEW, principal_of
+from app.web.security import LIST, ORDER, REPAIR, VIEW, principal_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,8 @@ class Tenant(Order):
     amount: str | None
     currency: str | None
     is_sandbox: bool = False
+    status_url: str = ""
+    trial_ends_at: datetime | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,15 +64,26 @@ class Tenants:
 
 @post(
     "/api/tenants",
-    opt=SUBMIT,
-    responses={200: ResponseSpec(Submitted, False, "The same order was taken before")} | errors(409, 413, 422),
+    opt=ORDER,
+    responses={200: ResponseSpec(Submitted, False, "A dry run, or the same order was taken before")}
+    | errors(409, 413, 422, 429),
 )
-async def submit_tenant(request: Req) -> Response[Submitted]:
-    """Takes an order and starts its run. Sending the same order again is safe."""
-    tenantry = tenantry_of(request)
-    order = parse_order(await json_object(request), tenantry.blueprint)
+async def submit_tenant(request: Req, dry_run: FromQuery[bool] = False) -> Response[Submitted]:
+    """Takes an order and starts its run. Sending the same order again is safe.
+
+    An order from a token with the role `signup` waits until its buyer has confirmed their address. The reply to that
+    token, and to a dry run, has only the order, its price and its addresses.
+    """
+    tenantry, who = tenantry_of(request), principal_of(request)
+    if not who.may(Permission.SUBMIT):
+        return await orders.from_a_website(request, dry_run)
+    order, wish = trial.parse_order_with_trial(await json_object(request), tenantry.blueprint)
+    if dry_run:
+        async with tenantry.db.connect() as db:
+            is_new = await intake.check(db, tenantry.services, order, wish) is None
+        return Response[Any](orders.described(tenantry.blueprint, order, wish, is_new), status_code=200)
     async with tenantry.engine.transaction() as tx:
-        tenant, is_new = await intake.submit(tx, order, principal_of(request).name)
+        tenant, is_new = await intake.submit(tx, order, who.name, wish)
     reply = Submitted(**asdict(await _described(request, tenant)), is_new=is_new)
     return Response(
         _as_sent(reply), status_code=201 if is_new else 200, headers={"location": f"/api/tenants/{order.subdomain}"}
@@ -76,7 +92,11 @@ async def submit_tenant(request: Req) -> Response[Submitted]:
 
 @get("/api/tenants", opt=LIST, responses=errors(422))
 async def list_tenants(
-    request: Req, stage: FromQuery[str] = "", q: FromQuery[str] = "", after: FromQuery[str] = ""
+    request: Req,
+    stage: FromQuery[str] = "",
+    q: FromQuery[str] = "",
+    after: FromQuery[str] = "",
+    trial_ends: FromQuery[str] = "",
 ) -> Response[Tenants]:
     """Newest first, 50 at a time. The `Link` header leads to the next page.
 
@@ -85,7 +105,8 @@ async def list_tenants(
     fields = tenantry_of(request).blueprint.labels.keys() - {"stage", "q", "after"}
     refuse_unknown(request, *fields)
     having = {name: query(request, name) for name in fields if query(request, name)}
-    wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", list(Stage)))
+    trial_ends = "" if "trial_ends" in fields else one_of(request, "trial_ends", list(lists.TRIAL_ENDS))
+    wanted = lists.Filter(q=query(request, "q"), stage=one_of(request, "stage", list(Stage)), trial_ends=trial_ends)
     async with tenantry_of(request).db.connect() as db:
         page = await lists.of_tenants_as_ordered(db, wanted, query(request, "after"), having=having)
     items = [_as_sent(await _described(request, records.as_tenant(row))) for row in page.rows]
@@ -128,7 +149,7 @@ async def retry_erp(request: Req, subdomain: FromPath[str]) -> Accepted:
 
 def _as_sent(tenant: T) -> T:
     """Returns the tenant with the company's own fields also beside the built-in ones, as they are in an order."""
-    return cast(T, tenant.own_fields | asdict(tenant))
+    return cast(T, asdict(tenant) | tenant.own_fields)
 
 
 async def _described(request: Req, tenant: records.TenantRecord) -> Tenant:
@@ -156,6 +177,8 @@ async def _described(request: Req, tenant: records.TenantRecord) -> Tenant:
         amount=str(quote.total) if quote else None,
         currency=quote.currency if quote else None,
         is_sandbox=tenant.spec.is_sandbox,
+        status_url=buyer_links.STATUS.url(tenantry.services, tenant.id),
+        trial_ends_at=tenant.spec.trial_ends_at,
     )
 
 

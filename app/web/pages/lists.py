@@ -10,7 +10,7 @@ from litestar import Response, get
 from app.database.paging import PAGE_SIZE
 from app.queries import lists
 from app.saga.status import RunStatus
-from app.tenants import records
+from app.tenants import records, trial
 from app.tenants.operations.registry import OPERATIONS
 from app.tenants.order import LABELS
 from app.tenants.spec import Stage
@@ -55,6 +55,7 @@ async def run_list(request: Req) -> Response[Any]:
 async def export_tenants(request: Req) -> Response[Any]:
     pages = lists.every(tenantry_of(request).db, lists.of_tenants_as_ordered, filter_in(request))
     labels = tenantry_of(request).blueprint.labels
+    of_trials = [trial.FIELD] if query(request, "trial_ends") and trial.FIELD not in labels else []
     built_in, more = [name for name in labels if name in LABELS], [name for name in labels if name not in LABELS]
 
     async def flat() -> AsyncIterator[list[Any]]:
@@ -62,7 +63,8 @@ async def export_tenants(request: Req) -> Response[Any]:
             typed = (dict.fromkeys(more) | records.as_tenant(row).order.flat() for row in rows)
             yield [SimpleNamespace(**row._asdict() | values) for row, values in zip(rows, typed, strict=True)]
 
-    return export.download("tenants", [*built_in, "status", "created_at", "id", "run_id", "stage", *more], flat())
+    columns = [*built_in, "status", "created_at", "id", "run_id", "stage", *more, *of_trials]
+    return export.download("tenants", columns, flat())
 
 
 @get("/runs.csv", opt=VIEW)

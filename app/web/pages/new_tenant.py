@@ -6,8 +6,8 @@ from typing import Any
 from litestar import Response, get, post
 
 from app.saga.errors import Invalid
-from app.tenants import intake, records
-from app.tenants.order import Order, parse_field, parse_order
+from app.tenants import intake, records, trial
+from app.tenants.order import Order, parse_field
 from app.tenants.price import quote
 from app.tenants.realm_variables import too_long
 from app.web.http import Req, form, query, tenantry_of
@@ -25,13 +25,13 @@ async def new_tenant(request: Req) -> Response[Any]:
 async def submit(request: Req) -> Response[Any]:
     tenantry = tenantry_of(request)
     sent = await form(request)
-    values = {name: value for name, value in sent.items() if name in tenantry.blueprint.labels}
+    values = {name: value for name, value in sent.items() if name in (*tenantry.blueprint.labels, trial.FIELD)}
     try:
-        order = parse_order(values, tenantry.blueprint)
+        order, wish = trial.parse_order_with_trial(values, tenantry.blueprint)
         if (similar := await _similar_tenant(request, order)) and similar != sent.get("despite"):
             return _form(request, 409, values, {}, similar)
         async with tenantry.engine.transaction() as tx:
-            tenant, is_new = await intake.submit(tx, order, principal_of(request).name)
+            tenant, is_new = await intake.submit(tx, order, principal_of(request).name, wish)
     except Invalid as error:
         return _form(request, 422, values, error.errors)
     except intake.Taken as error:

@@ -6,6 +6,7 @@ from litestar import Response, get
 from litestar.params import FromPath
 
 from app.queries.tenant_home import read_home
+from app.tenants import buyer_links
 from app.tenants.operations.registry import OPERATIONS
 from app.web.http import Req, tenant_named, tenantry_of
 from app.web.respond import Context, live_page
@@ -26,6 +27,7 @@ async def tenant_page(request: Req, subdomain: FromPath[str]) -> Response[Any]:
             "tenant": home.tenant,
             "packages": tenantry.blueprint.packages,
             "app_url": tenantry.blueprint.address(subdomain=home.tenant.subdomain),
+            "status_url": buyer_links.STATUS.url(tenantry.services, opened.id),
             "issuer": home.issuer,
             "operations": OPERATIONS,
             "watched": [home.latest.id, *(run.id for run in beside)],

@@ -1,29 +1,11 @@
 """The events are signed by Stripe's own library. Stripe itself is not run."""
 
-import json
-import time
-
-import httpx
 import pytest
 from playwright.sync_api import expect
-from stripe import WebhookSignature
 
-from tests.support.client import unique
 from tests.support.faults import Fails
-
-SECRET = "whsec_not/base64!"
-COMPLETED, LATER = "checkout.session.completed", "checkout.session.async_payment_succeeded"
-
-
-def send(lab, tenant, event=COMPLETED, secret=SECRET, age=0, **changes):
-    session = {"id": "cs_1", "client_reference_id": tenant["checkout_id"], "payment_status": "paid"}
-    session |= {"amount_total": 57500, "currency": "sar"} | changes
-    body, moment = json.dumps({"id": unique("evt"), "type": event, "data": {"object": session}}), int(time.time()) - age
-    signatures = (WebhookSignature._compute_signature(f"{moment}.{body}", key) for key in ("whsec_former", secret))
-    header = f"t={moment}," + ",".join(f"v1={each}" for each in signatures)
-    assert WebhookSignature.verify_header(body, header, secret)
-    reply = httpx.post(f"{lab.url}/webhooks/stripe", content=body, headers={"stripe-signature": header}, timeout=60)
-    return reply.json().get("result", reply.status_code)
+from tests.support.stripe_events import COMPLETED, LATER, SECRET
+from tests.support.stripe_events import send_checkout as send
 
 
 @pytest.fixture

@@ -80,7 +80,8 @@ async def _add_consequences(engine: Engine, tenant: TenantRecord, prepared: Prev
     elif database.source is DatabaseSource.EXTERNAL:
         lines.append(OUT_OF_REACH)
     if t.invoice_number and tenant.activated_at:
-        lines.append(Consequence(Fate.KEPT, f"Invoice {t.invoice_number}", "Invoices and history always stay."))
+        why = "It is voided, since the trial was free." if tenant.spec.trial_ends_at else ""
+        lines.append(Consequence(Fate.KEPT, f"Invoice {t.invoice_number}", why or "Invoices and history always stay."))
     elif t.invoice_number:
         lines += await invoice.create_invoice.preview_undo(t)
     until_then = "Until the grace period ends, compensating restores everything."

@@ -92,10 +92,12 @@ class DeletionRecord(Resource):
 
     async def record(self, tx: Commit) -> Json:
         tenant = await records.by_id(tx.db, self.tenant_id)
+        await tx.lock((await records.first_run_of(tx.db, tenant.id)).id)  # as a payment does
         if not tenant.activated_at:  # it was never delivered
-            await tx.lock((await records.first_run_of(tx.db, tenant.id)).id)  # as a payment does
             await issue_and_void.reverse_invoice(tx.db, tenant.id)
             await payments.flag_for_refund(tx.db, tenant.id, "The tenant was deleted before it was finished.")
+        elif tenant.spec.trial_ends_at:  # its trial was never converted
+            await issue_and_void.void_unpaid(tx.db, tenant.id)
         await subscriptions.cancel_subscription(tx.db, tenant.id)
         await next_check.forget(tx.db, tenant.id)
         await records.update(tx.db, tenant.id, released_at=sa.func.now())

@@ -20,7 +20,7 @@ from app.tenants.operations.offboard.saga import (
     note_what_is_enabled,
 )
 from app.tenants.records import OnRecord
-from app.tenants.spec import Stage
+from app.tenants.spec import BY_BILLING, Stage
 
 
 @step("EndSessions", "End every session")
@@ -30,7 +30,8 @@ def end_sessions(t: OffboardingState) -> list[Resource]:
 
 @step("Completed", "Mark the tenant as suspended")
 def suspended(t: OffboardingState) -> list[Resource]:
-    return [OnRecord(t.id, "The tenant is suspended", {"suspended_at": sa.func.now()})]
+    columns = ["suspended_at", *(["billing_suspended_at"] if t.all_values.get(BY_BILLING) else [])]
+    return [OnRecord(t.id, "The tenant is suspended", dict.fromkeys(columns, sa.func.now()))]
 
 
 async def _follow_status(tx: Commit, run: Run) -> None:

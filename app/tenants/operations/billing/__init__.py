@@ -1,0 +1,1 @@
+"""What an operator can change about a trial, and about a suspension that billing caused."""
