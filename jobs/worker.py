@@ -20,12 +20,12 @@ from app.saga.running import breaker, workers
 from app.saga.running.runner import Runner
 from app.saga.storage import pruning, run_store, tallies
 from app.tasks import cancel_all
-from app.tenants import approvals, next_check, placement, signups
+from app.tenants import approvals, billing_actions, next_check, placement, signups
 from app.tenants.fleet import drift, rollouts
 from app.tenants.operations.backup import scheduler
 from app.tenants.operations.domain.verification import Verifier
 from app.tenants.operations.sandbox import expiry
-from app.tenants.subscription import enforcement, provider
+from app.tenants.subscription import provider
 from app.wiring import Tenantry
 from jobs.loops import logged, repeat
 from jobs.slots import Slots
@@ -80,7 +80,7 @@ class Worker:
                 group.create_task(repeat(Verifier(self.engine).verify_due, SWEEP_EVERY)),
                 group.create_task(repeat(self.look_after_backups, BACKUPS_EVERY)),
                 group.create_task(repeat(lambda: approvals.lapse_due(self.engine), APPROVALS_EVERY)),
-                group.create_task(repeat(lambda: enforcement.take_due_actions(self.engine), SWEEP_EVERY)),
+                group.create_task(repeat(lambda: billing_actions.take_due_actions(self.engine), SWEEP_EVERY)),
                 group.create_task(repeat(self._show_life, HEARTBEAT_EVERY)),
                 group.create_task(repeat(self.run_maintenance, MAINTENANCE_EVERY)),
             ]

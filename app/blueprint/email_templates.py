@@ -54,15 +54,23 @@ class EmailTemplates:
 
         The company's own wording wins, also over Tenantry's in a better language.
         """
-        stems = [f"{kind}.{language}", kind, f"{kind}.{fallback}"]
-        texts = [*(f"{stem}.txt" for stem in stems), *(f"builtin/{stem}.txt" for stem in (*stems, f"{kind}.en"))]
-        name = next(each for each in texts if each in self._sources)
+        name = self._chosen(kind, language, fallback)
         page = name.removesuffix("txt") + "html"
         pages = [page.removeprefix("builtin/"), f"{kind}.html", page]
         if not (parts := _SUBJECT.fullmatch(self._rendered(name, values))):
             raise ValueError(f"{self._path_of(name)}: its first line must be “Subject: …”.")
         html = next((self._rendered(each, values) for each in pages if each in self._sources), "")
         return RenderedEmail(parts[1].strip(), parts[2], html)
+
+    def not_in(self, language: str, fallback: str) -> list[str]:
+        """Returns the kinds of e-mail that would be written in another language."""
+        chosen = {kind: Path(self._chosen(kind, language, fallback)).stem for kind in KINDS}
+        return [kind for kind, stem in chosen.items() if stem not in (kind, f"{kind}.{language}")]
+
+    def _chosen(self, kind: str, language: str, fallback: str) -> str:
+        stems = [f"{kind}.{language}", kind, f"{kind}.{fallback}"]
+        texts = [*(f"{stem}.txt" for stem in stems), *(f"builtin/{stem}.txt" for stem in (*stems, f"{kind}.en"))]
+        return next(each for each in texts if each in self._sources)
 
     def validate(self, values: Values) -> None:
         """Renders each of the company's templates with sample values. Raises ValueError for one that fails."""

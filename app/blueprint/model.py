@@ -53,6 +53,17 @@ class Mail(Section):
     def status_texts(self) -> StatusTexts:
         return StatusTexts.load(self.templates)
 
+    @property
+    def notices(self) -> list[str]:
+        """Names each language in which a customer would get part of their e-mails or pages in another."""
+        found = []
+        for code in self.languages[1:]:
+            lacking = [f"{kind}.{code}.txt" for kind in self.email_templates.not_in(code, self.languages[0])]
+            if self.status_texts.best_language(code).partition("-")[0] != code.partition("-")[0]:
+                lacking.append(f"status.{code}.toml")
+            found += [f"Another language is used in place of: {', '.join(lacking)}."] if lacking else []
+        return found
+
     @cached_property
     def language_names(self) -> dict[str, str]:
         """The name of each language in which e-mail can be sent, by its code."""
@@ -229,7 +240,13 @@ class Blueprint(Section):
         """Notices of what is left out of the blueprint's files, or added to them."""
         of_overlays = (notice for each in self.overlays for notice in each.fragment.notices)
         of_tools = (notice for tool in self.migration_tools.values() for notice in tool.notices)
-        return [*self.realm.file.notices, *of_overlays, *of_tools, *self.billing.notices_for(self.packages)]
+        return [
+            *self.realm.file.notices,
+            *of_overlays,
+            *of_tools,
+            *self.mail.notices,
+            *self.billing.notices_for(self.packages),
+        ]
 
     @property
     def migration_tools(self) -> dict[str, Tool]:

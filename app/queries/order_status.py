@@ -68,8 +68,7 @@ async def read(engine: Engine, order_id: UUID) -> OrderStatus:
     async with engine.snapshot() as db:
         signup = await signups.find(db, order_id)
         if signup and not signup.tenant_id:
-            is_refused = signup.state is signups.State.UNCONFIRMED and signup.mail_error
-            return OrderStatus(Status.UNDELIVERABLE if is_refused else Status(signup.state), signup.order)
+            return OrderStatus(await _before_confirmation(db, signup), signup.order)
         if (tenant := await records.find(db, id=signup.tenant_id if signup else order_id)) is None:
             raise NotFound("There is no such order.")
         account = await accounts.read(db, engine.services.blueprint, tenant)
@@ -77,16 +76,25 @@ async def read(engine: Engine, order_id: UUID) -> OrderStatus:
         if tenant.stage is Stage.PROVISIONING:
             return await _while_provisioning(db, tenant, link)
     is_open = tenant.stage is Stage.ACTIVE
+    status = _once_built(account)
     return OrderStatus(
-        _once_built(account),
+        status,
         tenant.order,
         100 if tenant.activated_at else 0,
         payment=link,
         app_url=sign_in_url(TenantState(None, engine, tenant.spec.as_state())) if is_open else None,
-        trial_ends_at=account.suspends_at if tenant.spec.trial_ends_at else None,
+        trial_ends_at=tenant.spec.trial_ends_at if account.is_on_trial else None,
         suspends_at=account.schedule.pending.get(Action.SUSPEND) if is_open else None,
-        closes_at=account.schedule.pending.get(Action.OFFBOARD) if tenant.stage is Stage.SUSPENDED else None,
+        closes_at=account.schedule.pending.get(Action.OFFBOARD) if status is Status.TRIAL_ENDED else None,
     )
+
+
+async def _before_confirmation(db: AsyncConnection, signup: signups.Signup) -> Status:
+    if signup.state is not signups.State.UNCONFIRMED:
+        return Status(signup.state)
+    if await records.is_taken(db, signup.order.subdomain):
+        return Status.UNAVAILABLE
+    return Status.UNDELIVERABLE if signup.mail_error else Status.UNCONFIRMED
 
 
 async def _while_provisioning(db: AsyncConnection, tenant: TenantRecord, link: PaymentLink | None) -> OrderStatus:
@@ -117,15 +125,15 @@ def _steps_of(run: Run) -> list[tuple[str, bool]]:
 
 
 def _once_built(account: Account) -> Status:
-    tenant, spec = account.tenant, account.tenant.spec
+    tenant = account.tenant
     if tenant.stage is Stage.UNDONE:
         return Status.CANCELLED
     if tenant.stage is Stage.ACTIVE:
-        if spec.trial_ends_at or not (account.subscription and account.is_behind):
+        if not (account.subscription and account.is_behind):
             return Status.READY
         return Status.SUBSCRIPTION_LAPSED if account.subscription.status in LAPSED else Status.PAYMENT_FAILED
-    if tenant.released_at or not spec.is_suspended_by_billing:
+    if tenant.spec.stays_closed:
         return Status.SUSPENDED if tenant.stage is Stage.SUSPENDED else Status.CLOSED
     if Action.RESUME in account.schedule.times:
         return Status.REOPENING
-    return Status.TRIAL_ENDED if spec.trial_ends_at else Status.UNPAID
+    return Status.TRIAL_ENDED if account.is_on_trial else Status.UNPAID

@@ -118,6 +118,13 @@ class Spec:
     trial_ends_at: datetime | None = None  # stays after the trial has ended, until it is converted
     is_suspended_by_billing: bool = False  # so a payment ends the suspension
 
+    @property
+    def stays_closed(self) -> bool:
+        """True if nobody can sign in, and a payment would not change that."""
+        if self.stage in (Stage.SUSPENDED, Stage.OFFBOARDING):
+            return not self.is_suspended_by_billing
+        return self.stage in (Stage.DELETED, Stage.UNDONE)
+
     def as_state(self) -> Json:
         """Returns the flat form with which a run begins. Stored runs and plug-ins know these keys, so they stay."""
         return (

@@ -173,6 +173,8 @@ provider_subscriptions = sa.Table(
     sa.Column("id", sa.Text, primary_key=True),
     sa.Column("tenant_id", sa.ForeignKey("tenants.id"), index=True),
     auto_timestamp("seen_at"),
+    optional_timestamp("checkout_at"),  # when the checkout that began it was reported
+    required("checkout_paid", sa.Boolean, server_default=sa.false()),
 )
 
 subscription_events = sa.Table(

@@ -20,6 +20,8 @@ def upgrade() -> None:
         sa.Column("id", sa.Text, nullable=False),
         sa.Column("tenant_id", sa.Uuid),
         sa.Column("seen_at", moment, nullable=False, server_default=now),
+        sa.Column("checkout_at", moment),
+        sa.Column("checkout_paid", sa.Boolean, nullable=False, server_default=sa.false()),
         sa.PrimaryKeyConstraint("id", name="provider_subscriptions_pkey"),
         sa.ForeignKeyConstraint(["tenant_id"], ["tenants.id"], name="provider_subscriptions_tenant_id_fkey"),
     )

@@ -1,6 +1,11 @@
 """Moves between two cells, and the restore of a tenant whose cell is lost."""
 
 import asyncio
+import os
+import re
+import subprocess
+from pathlib import Path
+from textwrap import dedent
 
 import pytest
 
@@ -52,6 +57,13 @@ def has_copy(world, tenant):
 def deletion_of_the_former_copy(lab):
     [run] = lab.sql("SELECT id FROM runs WHERE saga = 'delete-former-copy' AND finished_at IS NULL")
     return run["id"]
+
+
+def run_the_manuals_script(lab, folder):
+    page = (Path(__file__).parents[2] / "docs/how-to/cells.md").read_text().partition("## A cell is lost")[2]
+    script = dedent(re.search(r"```bash\n(.*?) *```", page, re.DOTALL)[1]).replace("eu-2", "cell2")
+    env = os.environ | {"CONSOLE": lab.url, "TOKEN": lab.api.headers["authorization"].removeprefix("Bearer ")}
+    return subprocess.check_output(["bash", "-c", script], cwd=folder, env=env, text=True, timeout=120)
 
 
 class Looks(Effect):
@@ -144,7 +156,7 @@ def test_a_crash_at_each_step_of_a_move_ends_with_one_open_tenant(lab, world, th
 
 
 def test_a_lost_cells_tenant_is_restored_in_another_and_locked_there_if_the_cell_returns(
-    make_lab, cells_file, cell2, proxy, world, there
+    make_lab, cells_file, cell2, proxy, world, there, tmp_path
 ):
     keycloak, postgres = proxy(cell2["keycloak_url"]), proxy(cell2["erp_database_url"])
     ways = {"keycloak_url": keycloak.url, "keycloak_public_url": there.keycloak_url, "erp_database_url": postgres.url}
@@ -157,7 +169,8 @@ def test_a_lost_cells_tenant_is_restored_in_another_and_locked_there_if_the_cell
 
     keycloak.go_down()
     postgres.go_down()
-    restore(api, tenant, backup, cell="main")
+    printed = run_the_manuals_script(lab, tmp_path)
+    api.reaches(re.search(f"{tenant['subdomain']}: (.+)", printed)[1], "completed")
 
     write_note(api, tenant, "since")
     assert (notes_in(world, tenant), owner_signs_in(world, tenant)["sub"]) == (["backed up", "since"], owner)

@@ -1,1 +1,1 @@
-"""What a trial or a subscription calls for over time: warnings, a suspension, its end, and offboarding."""
+"""Subscriptions at a payment provider, and what a trial or a subscription calls for over time."""

@@ -1,5 +1,6 @@
 """A tenant's billing account: its trial, its subscription, what is scheduled for it, and where it can pay."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -12,7 +13,6 @@ from app.tenants import records
 from app.tenants.invoicing import issue_and_void, payments
 from app.tenants.price import money
 from app.tenants.records import TenantRecord
-from app.tenants.spec import Stage
 from app.tenants.subscription import provider
 from app.tenants.subscription.schedule import Action, Schedule, schedule_for
 from app.tenants.subscription.status import LAPSED, Status, Subscription
@@ -28,8 +28,18 @@ class PaymentLink:
 @dataclass(frozen=True)
 class Account:
     tenant: TenantRecord
-    subscription: Subscription | None
+    subscriptions: Sequence[Subscription]
     schedule: Schedule
+
+    @property
+    def subscription(self) -> Subscription | None:
+        """The one that counts."""
+        return next(iter(self.subscriptions), None)
+
+    @property
+    def is_on_trial(self) -> bool:
+        """True if its trial decides what happens to it, even if that has ended."""
+        return self.tenant.spec.trial_ends_at is not None and not self.subscriptions
 
     @property
     def suspends_at(self) -> datetime | None:
@@ -44,35 +54,29 @@ class Account:
 async def read(db: AsyncConnection, blueprint: Blueprint, tenant: TenantRecord) -> Account:
     query = sa.select(tenants.c.billing_done, sa.func.clock_timestamp()).where(tenants.c.id == tenant.id)
     taken, now = (await db.execute(query)).one()
-    subscription = await provider.of_tenant(db, tenant.id)
-    schedule = (
-        Schedule({}, now) if tenant.released_at else schedule_for(tenant.spec, subscription, blueprint, now, taken)
-    )
-    return Account(tenant, subscription, schedule)
+    found = await provider.of_tenant(db, tenant.id)
+    if tenant.released_at:
+        return Account(tenant, found, Schedule({}, now))
+    return Account(tenant, found, schedule_for(tenant, next(iter(found), None), blueprint, now, taken))
 
 
 async def payment_link(db: AsyncConnection, blueprint: Blueprint, account: Account) -> PaymentLink | None:
     """Returns where the owner can pay what is due, if anything is and paying would help."""
     tenant, subscription, portal = account.tenant, account.subscription, blueprint.subscriptions.portal_url
-    is_shut = tenant.spec.is_suspended or tenant.stage is Stage.OFFBOARDING
-    if tenant.released_at or (is_shut and not tenant.spec.is_suspended_by_billing):
+    if tenant.spec.stays_closed:
         return None
     is_canceled = subscription is not None and subscription.status is Status.CANCELED  # Only a new one can follow it.
-    in_portal = PaymentLink(blueprint.address(portal, subdomain=tenant.subdomain)) if portal else None
-    if subscription and not is_canceled:
-        return in_portal if account.is_behind else None
-    return await _link_of_newest_invoice(db, blueprint, tenant, is_canceled) or (in_portal if is_canceled else None)
-
-
-async def _link_of_newest_invoice(
-    db: AsyncConnection, blueprint: Blueprint, tenant: TenantRecord, even_if_paid: bool
-) -> PaymentLink | None:
+    if account.is_behind and not is_canceled:
+        return PaymentLink(blueprint.address(portal, subdomain=tenant.subdomain)) if portal else None
     newest = sa.select(invoices).where(issue_and_void.is_standing(tenant.id)).order_by(invoices.c.issued_at.desc())
     invoice = (await db.execute(newest.limit(1))).first() if tenant.order.payment == "online" else None
-    if invoice is None or (not even_if_paid and await payments.is_paid(db, invoice.checkout_id)):
+    if invoice is None:
         return None
     run = await (run_store.load(db, invoice.run_id) if invoice.run_id else records.first_run_of(db, tenant.id))
     quote, package = records.quote_of(run), blueprint.packages.get(run.state.get("package") or "")
-    link = blueprint.billing.payment_url_for(package, is_first=invoice.run_id is None)
+    is_first = quote.setup is not None  # A subscription pays the first invoice, whether or not that was reported.
+    if not is_canceled and ((subscription and is_first) or await payments.is_paid(db, invoice.checkout_id)):
+        return None
+    link = blueprint.billing.payment_url_for(package, is_first)
     url = blueprint.address(link, checkout_id=str(invoice.checkout_id), subdomain=tenant.subdomain)
     return PaymentLink(url, money(quote.total, quote.currency))

@@ -14,6 +14,7 @@ from app.saga.storage import audit, run_store
 from app.tenants import lifecycle, records, trial
 from app.tenants.invoicing import payments
 from app.tenants.invoicing.payments import WEBHOOK, Result
+from app.tenants.records import TenantRecord
 from app.tenants.subscription import status
 from app.tenants.subscription.status import LAPSED, Event, Status, Subscription
 from app.tenants.tables import invoices, provider_subscriptions, subscription_events, tenants
@@ -21,8 +22,9 @@ from app.tenants.tables import invoices, provider_subscriptions, subscription_ev
 UNCLAIMED_KEPT_FOR = timedelta(days=30)  # The provider's account may also sell other things.
 
 
-async def of_tenant(db: AsyncConnection, tenant_id: UUID) -> Subscription | None:
-    return status.current(await _events_of(db, tenant_id))
+async def of_tenant(db: AsyncConnection, tenant_id: UUID) -> list[Subscription]:
+    """Returns the tenant's subscriptions, beginning with the one that counts."""
+    return status.subscriptions_in(await _events_of(db, tenant_id))
 
 
 async def tenant_named(db: AsyncConnection, tenant_id: UUID | None, checkout_id: UUID | None) -> UUID | None:
@@ -39,27 +41,43 @@ async def take_event(tx: Tx, event: Event, tenant_id: UUID | None) -> Result:
     new = insert(subscription_events).values(asdict(event)).on_conflict_do_nothing()
     is_new = (await tx.db.execute(new.returning(subscription_events.c.id))).first() is not None
     if tenant_id and is_new:
-        await _follow(tx, tenant_id, f"The provider reported “{event.status}” for {event.at:%Y-%m-%d %H:%M} UTC.")
+        news = f"The provider reported “{event.status}” for {event.at:%Y-%m-%d %H:%M} UTC."
+        tenant, counts = await _follow(tx, tenant_id, news), (await of_tenant(tx.db, tenant_id))[:1]
+        is_paid_now = counts == [Subscription(event.subscription_id, Status.ACTIVE, event.at)]
+        if is_paid_now and tenant.spec.stays_closed:
+            await _alert(tx, tenant, f"Its subscription is active, but the tenant is {tenant.stage}, and stays so.")
     return Result.ACCEPTED if is_new else Result.DUPLICATE
 
 
-async def take_checkout(tx: Tx, checkout_id: UUID, subscription_id: str, paid: tuple[Decimal, str] | None) -> bool:
-    """Gives a tenant the subscription that its checkout began. Returns True if that replaces one that has lapsed.
+async def take_checkout(
+    tx: Tx, checkout_id: UUID, subscription_id: str, paid: tuple[Decimal, str] | None
+) -> Result | None:
+    """Gives a tenant the subscription that its checkout began. `paid` is None if the provider runs a trial of its own.
 
-    Such a payment is owed although the invoice is paid already. `paid` is None if the provider runs a trial of its own.
-    A payer can put their checkout's id into the link of a cheaper package, so one for a wrong amount gives nothing.
+    Returns None if the payment is still to be set against the invoice. One that replaces a lapsed subscription is not,
+    since that invoice was paid long ago. A payer can put their checkout's id into the link of a cheaper package, so a
+    checkout that does not pay what is due gives the tenant nothing.
     """
     run = await payments.lock_checkout(tx, checkout_id)
     if run is None or run.tenant_id is None:
-        return False
-    quote = records.quote_of(run)
-    if paid not in (None, (quote.total, quote.currency)):
-        return False
-    if await _claim(tx.db, subscription_id, run.tenant_id) != run.tenant_id:
-        return False
-    await _follow(tx, run.tenant_id)
-    former = status.current(e for e in await _events_of(tx.db, run.tenant_id) if e.subscription_id != subscription_id)
-    return bool(former and former.status in LAPSED) and await payments.is_paid(tx.db, checkout_id)
+        return None
+    quote, tenant = records.quote_of(run), await records.by_id(tx.db, run.tenant_id)
+    is_void = await tx.db.scalar(sa.select(invoices.c.voided_at).where(invoices.c.checkout_id == checkout_id))
+    is_due = paid in (None, (quote.total, quote.currency)) and not is_void
+    owner = await _claim(tx.db, subscription_id, tenant.id if is_due else None)
+    if not await _note_checkout(tx.db, subscription_id, has_paid=is_due and paid is not None):
+        return Result.DUPLICATE if is_due else None
+    if not is_due or owner != tenant.id:
+        await _alert(
+            tx, tenant, f"The checkout that began the subscription {subscription_id} did not pay what was due."
+        )
+        return None
+    others = [each for each in await of_tenant(tx.db, tenant.id) if each.id != subscription_id]
+    await _follow(tx, tenant.id, f"A checkout began the subscription {subscription_id}.")
+    if running := [each.id for each in others if each.status is not Status.CANCELED]:
+        await _alert(tx, tenant, f"It has begun the subscription {subscription_id}, and still has {running[0]}.")
+    is_renewal = others and others[0].status in LAPSED and await payments.is_paid(tx.db, checkout_id)
+    return Result.ACCEPTED if is_renewal else None
 
 
 async def prune(db: AsyncConnection) -> None:
@@ -76,22 +94,35 @@ async def _claim(db: AsyncConnection, subscription_id: str, tenant_id: UUID | No
     return owner
 
 
+async def _note_checkout(db: AsyncConnection, subscription_id: str, has_paid: bool) -> bool:
+    """Returns False if the subscription's checkout has been reported before."""
+    first = (provider_subscriptions.c.id == subscription_id) & provider_subscriptions.c.checkout_at.is_(None)
+    noted = sa.update(provider_subscriptions).where(first).values(checkout_at=sa.func.now(), checkout_paid=has_paid)
+    return bool((await db.execute(noted)).rowcount)
+
+
 async def _events_of(db: AsyncConnection, tenant_id: UUID) -> list[Event]:
-    query = sa.select(subscription_events).join(provider_subscriptions)
-    return [
-        Event(
-            row.subscription_id, row.id, row.at, Status(row.status), row.previous_status and Status(row.previous_status)
-        )
-        for row in await db.execute(query.where(provider_subscriptions.c.tenant_id == tenant_id))
-    ]
+    """A paid checkout stands for the event `active`, until the provider has said more about its subscription."""
+    ours = provider_subscriptions.c.tenant_id == tenant_id
+    rows = await db.execute(sa.select(subscription_events).join(provider_subscriptions).where(ours))
+    events = [Event(r.subscription_id, r.id, r.at, Status(r.status), status.named(r.previous_status)) for r in rows]
+    known = {each.subscription_id for each in events if each.status is not Status.INCOMPLETE}
+    paid = await db.execute(sa.select(provider_subscriptions).where(ours, provider_subscriptions.c.checkout_paid))
+    assumed = {row.id: Event(row.id, "", row.checkout_at, Status.ACTIVE) for row in paid if row.id not in known}
+    return [*(each for each in events if each.subscription_id not in assumed), *assumed.values()]
 
 
-async def _follow(tx: Tx, tenant_id: UUID, news: str = "") -> None:
+async def _follow(tx: Tx, tenant_id: UUID, news: str) -> TenantRecord:
     """Has a worker look at the tenant. A subscription that has ever been active has been paid, which ends a trial."""
     tenant = await lifecycle.lock(tx.db, tenant_id)
     await records.update(tx.db, tenant_id, billing_due_at=sa.func.now())
-    if news:
-        await audit.record(tx.db, WEBHOOK, "subscription", tenant.subdomain, news, tenant_id=tenant_id)
+    await audit.record(tx.db, WEBHOOK, "subscription", tenant.subdomain, news, tenant_id=tenant_id)
     if any(each.status is Status.ACTIVE for each in await _events_of(tx.db, tenant_id)):
         await trial.convert(tx, tenant_id, WEBHOOK, "Its subscription became active.")
     await run_store.announce(tx.db, tenant_id)
+    return tenant
+
+
+async def _alert(tx: Tx, tenant: TenantRecord, cause: str) -> None:
+    remedy = "Tenantry cannot cancel a subscription. If the customer should not be charged, do that at your provider."
+    await tx.alert(f"{tenant.subdomain} may be charged for nothing", cause, remedy, f"/tenants/{tenant.subdomain}")

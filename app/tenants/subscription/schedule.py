@@ -10,6 +10,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 
 from app.blueprint.model import Blueprint
+from app.tenants.records import TenantRecord
 from app.tenants.spec import Spec
 from app.tenants.subscription.status import LAPSED, Status, Subscription
 
@@ -53,31 +54,33 @@ class Schedule:
 
 
 def schedule_for(
-    spec: Spec, subscription: Subscription | None, blueprint: Blueprint, now: datetime, taken: Collection[str] = ()
+    tenant: TenantRecord, subscription: Subscription | None, blueprint: Blueprint, now: datetime, taken: Collection[str]
 ) -> Schedule:
-    times = _of_trial(spec, subscription, blueprint) if spec.trial_ends_at else _of(subscription, blueprint)
+    """Once a tenant has a subscription, that decides. Its trial then only keeps it from being suspended earlier."""
+    spec = tenant.spec
+    times = _of_subscription(subscription, spec, blueprint) if subscription else _of_trial(spec, blueprint)
     is_owing = Action.SUSPEND in times and times[Action.SUSPEND] <= now
     if spec.is_suspended_by_billing and not is_owing:
         times = {Action.RESUME: now} | times
-    if is_owing and not spec.is_suspended_by_billing and (Action.SUSPEND in taken or spec.is_suspended):
-        times.pop(Action.OFFBOARD, None)  # A person has ended the suspension, or has made it their own.
+    # A person has suspended the tenant, or has ended the suspension that billing caused.
+    is_overruled = not spec.is_suspended_by_billing and (spec.is_suspended or (is_owing and Action.SUSPEND in taken))
+    days = blueprint.trials.offboard_after_days
+    if spec.trial_ends_at and days is not None and not subscription and not is_overruled:
+        # The period begins when the owner is locked out and told so, even if that is long after the trial's end.
+        times[Action.OFFBOARD] = max(spec.trial_ends_at, tenant.suspended_at or now) + timedelta(days=days)
     return Schedule(times, now, taken)
 
 
-def _of_trial(spec: Spec, subscription: Subscription | None, blueprint: Blueprint) -> dict[Action, datetime]:
-    end, rules = spec.trial_ends_at, blueprint.trials
-    if end is None or (subscription and subscription.status is Status.TRIALING):  # The provider will charge for it.
+def _of_trial(spec: Spec, blueprint: Blueprint) -> dict[Action, datetime]:
+    if (end := spec.trial_ends_at) is None:
         return {}
-    times = {Action.REMIND: end - timedelta(days=rules.remind_days_before), Action.SUSPEND: end}
-    if rules.offboard_after_days is not None:
-        times[Action.OFFBOARD] = end + timedelta(days=rules.offboard_after_days)
-    return times
+    return {Action.REMIND: end - timedelta(days=blueprint.trials.remind_days_before), Action.SUSPEND: end}
 
 
-def _of(subscription: Subscription | None, blueprint: Blueprint) -> dict[Action, datetime]:
-    if subscription and subscription.status is Status.PAST_DUE:
+def _of_subscription(subscription: Subscription, spec: Spec, blueprint: Blueprint) -> dict[Action, datetime]:
+    if subscription.status is Status.PAST_DUE:
         return {Action.WARN_OF_FAILED_PAYMENT: subscription.since}
-    if subscription and subscription.status in LAPSED:
-        grace = timedelta(days=blueprint.subscriptions.grace_days)
-        return {Action.WARN_OF_LAPSE: subscription.since, Action.SUSPEND: subscription.since + grace}
+    if subscription.status in LAPSED:
+        end = subscription.since + timedelta(days=blueprint.subscriptions.grace_days)
+        return {Action.WARN_OF_LAPSE: subscription.since, Action.SUSPEND: max(end, spec.trial_ends_at or end)}
     return {}

@@ -54,12 +54,12 @@ def named(name: object) -> Status | None:
     return Status(text) if text in list(Status) else None
 
 
-def current(events: Iterable[Event]) -> Subscription | None:
-    """Returns the subscription that counts among a tenant's: the best one, or the last to lapse."""
+def subscriptions_in(events: Iterable[Event]) -> list[Subscription]:
+    """Returns those that ever began. The first is the one that counts: the best one, or else the last to lapse."""
     by_id = attrgetter("subscription_id")
     found = [_fold(list(own)) for _, own in groupby(sorted(events, key=by_id), by_id)]
     began = [each for each in found if each and each.status not in NEVER_BEGAN]
-    return min(began, key=lambda each: (_standing(each.status), -each.since.timestamp(), each.id), default=None)
+    return sorted(began, key=lambda each: (_standing(each.status), -each.since.timestamp(), each.id))
 
 
 def _standing(status: Status) -> int:

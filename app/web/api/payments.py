@@ -42,10 +42,8 @@ class Notice(Checkout):
 
 
 class SubscriptionNotice(BaseModel):
-    """Without `occurred_at`, the time is the `timestamp` of the payload, or else that of the signature."""
-
     subscription_id: Annotated[str, BeforeValidator(as_text)] = Field(default="", pattern=r"^[!-~]{0,200}$")
-    occurred_at: datetime = Field(ge=datetime(2000, 1, 1, tzinfo=UTC), lt=datetime(5000, 1, 1, tzinfo=UTC))
+    timestamp: datetime = Field(ge=datetime(2000, 1, 1, tzinfo=UTC), lt=datetime(5000, 1, 1, tzinfo=UTC))
 
 
 Fields = TypeVar("Fields", bound=BaseModel)
@@ -96,17 +94,16 @@ async def payment_webhook(request: Req) -> Taken:
 
 async def _take_subscription_event(tx: Tx, sent: Json, headers: Mapping[str, str]) -> payments.Result:
     data = sent["data"] if isinstance(sent.get("data"), dict) else sent
-    ids = uuid_in(data, "tenant_id"), uuid_in(data, "checkout_id") or uuid_in(data, "checkoutId")
-    name = data.get("status") or _text(sent["type"]).rpartition(".")[2]
-    if not any(ids) or not (data.get("status") or status.named(name)):
+    if not data.keys() & {"tenant_id", "checkout_id", "checkoutId"}:
         return payments.Result.IGNORED
-    if (reported := status.named(name)) is None:
+    if (reported := status.named(data.get("status") or _text(sent["type"]).rpartition(".")[2])) is None:
         raise Invalid({"status": f"Must be one of: {', '.join(status.Status)}."})
+    ids = uuid_in(data, "tenant_id"), uuid_in(data, "checkout_id") or uuid_in(data, "checkoutId")
     if (tenant_id := await provider.tenant_named(tx.db, *ids)) is None:
-        raise NotFound("There is no such tenant or checkout.")
-    times = {"occurred_at": sent.get("timestamp") or headers["webhook-timestamp"]}
-    notice = _read(SubscriptionNotice, {"data": times | {key: value for key, value in data.items() if value}})
-    at = notice.occurred_at if notice.occurred_at.tzinfo else notice.occurred_at.replace(tzinfo=UTC)
+        raise NotFound("There is no tenant or checkout with that id.")
+    moment = sent.get("timestamp") or data.get("timestamp") or headers["webhook-timestamp"]
+    notice = _read(SubscriptionNotice, {"timestamp": moment, "subscription_id": data.get("subscription_id") or ""})
+    at = notice.timestamp if notice.timestamp.tzinfo else notice.timestamp.replace(tzinfo=UTC)
     # The tenant's id is part of the subscription's, since a provider need not give one.
     event = status.Event(f"{tenant_id}/{notice.subscription_id}", headers["webhook-id"][:500], at, reported)
     return await provider.take_event(tx, event, tenant_id)

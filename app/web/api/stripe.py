@@ -123,10 +123,11 @@ async def stripe_webhook(request: Req) -> Taken:
 async def _take_checkout_event(tx: Tx, event: Event, checkout_id: UUID) -> Result:
     session = AnySession.model_validate(event.data["object"]) if event.type in _PAYING else None
     paid = PaidSession.model_validate(event.data["object"]) if session and session.payment_status == "paid" else None
-    if session and session.subscription and session.payment_status in _SETTLED:
-        is_renewal = await provider.take_checkout(tx, checkout_id, session.subscription, paid.money if paid else None)
-        if is_renewal:
-            return Result.ACCEPTED
+    subscription = session.subscription if session and session.payment_status in _SETTLED else None
+    if subscription and (
+        result := await provider.take_checkout(tx, checkout_id, subscription, paid.money if paid else None)
+    ):
+        return result
     if paid:  # by its session and not its event, since two events can report one payment
         return (await payments.take_notice(tx, checkout_id, *paid.money, paid.id, keep=True))[0]
     await payments.note_other_event(tx, checkout_id, session.payment_status if session else event.type)

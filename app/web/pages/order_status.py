@@ -14,6 +14,7 @@ from app.queries.order_status import OrderStatus, Status
 from app.saga.run import Json
 from app.tenants import signups
 from app.tenants.buyer_links import CONFIRM, PREFIX, STATUS
+from app.tenants.price import money, quote
 from app.web import buyer
 from app.web.buyer import Texts
 from app.web.http import Req, query, tenantry_of
@@ -65,7 +66,11 @@ async def ask_to_confirm(request: Req, token: FromPath[str]) -> Response[Any]:
     found = await order_status.read(tenantry.engine, signup_id)
     if found.status not in (Status.UNCONFIRMED, Status.UNDELIVERABLE):
         return _to_status(request, signup_id)
-    return buyer.page("confirm", Texts(request, found.order.language), order=found.order, path=request.url.path)
+    order, blueprint = found.order, tenantry.blueprint
+    package = blueprint.packages.get(order.package or "")
+    price = quote(blueprint, order.package) if package else None
+    bought = package and price and {"package": package.title, "amount": money(price.total, price.currency)}
+    return buyer.page("confirm", Texts(request, order.language), order=order, bought=bought, path=request.url.path)
 
 
 @post(CONFIRM.path + "/{token:str}", opt=OPEN)

@@ -19,6 +19,12 @@ def move_trial_end(lab, tenant, days):
     lab.sql(moved, tenant["subdomain"], timedelta(days=days))
 
 
+def age_suspension(lab, days):
+    lab.sql("UPDATE audit SET at = at - $1::interval", timedelta(days=days))
+    older = "suspended_at = suspended_at - $1::interval, billing_suspended_at = billing_suspended_at - $1::interval"
+    lab.sql(f"UPDATE tenants SET {older}, billing_due_at = now() WHERE suspended_at IS NOT NULL", timedelta(days=days))
+
+
 def catch_up(lab):
     """Waits until the workers have done all that billing calls for now."""
     busy = """

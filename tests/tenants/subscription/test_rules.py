@@ -1,6 +1,7 @@
 """The rules that need no server: a subscription's status, the schedule, dates, links and texts."""
 
 from datetime import UTC, datetime, timedelta
+from types import SimpleNamespace
 from uuid import uuid4
 
 import pytest
@@ -14,7 +15,7 @@ from app.tenants import trial
 from app.tenants.order import Order
 from app.tenants.spec import DatabaseSource, DatabaseSpec, Origin, Spec
 from app.tenants.subscription.schedule import schedule_for
-from app.tenants.subscription.status import LAPSED, Event, Status, Subscription, current
+from app.tenants.subscription.status import LAPSED, Event, Status, Subscription, subscriptions_in
 from tests.support.client import an_order
 
 NOW = datetime(2030, 1, 31, tzinfo=UTC)
@@ -27,6 +28,10 @@ FOLLOWS = {
     "unpaid": ["active", "canceled"],
     "paused": ["active", "canceled"],
 }
+
+
+def current(events):
+    return next(iter(subscriptions_in(events)), None)
 
 
 def day(number):
@@ -87,12 +92,15 @@ OURS, THEIRS = {"is_suspended": True, "is_suspended_by_billing": True}, {"is_sus
     [
         (10, None, {}, [], {"trial-ending": 7, "suspend": 10, "offboard": 30}),
         (1, None, {}, ["trial-ending"], {"suspend": 1, "offboard": 21}),
-        (-1, None, {}, [], {"suspend": -1, "offboard": 19}),
-        (-1, None, OURS, ["suspend"], {"offboard": 19}),
+        (-30, None, {}, [], {"suspend": -30, "offboard": 20}),
+        (-9, None, OURS, ["suspend"], {"offboard": 19}),
         (-1, None, {}, ["suspend"], {}),  # An operator has ended the suspension.
         (-1, None, THEIRS, [], {"suspend": -1}),
         (5, None, OURS, ["suspend"], {"resume": 0, "trial-ending": 2, "suspend": 5, "offboard": 25}),
+        (5, None, THEIRS, [], {"trial-ending": 2, "suspend": 5}),
         (-1, ("trialing", -9), {}, [], {}),
+        (-30, ("past_due", -1), {}, [], {"payment-failed": -1}),
+        (9, ("paused", -1), {}, [], {"subscription-lapsed": -1, "suspend": 9}),
         (None, ("past_due", -1), {}, [], {"payment-failed": -1}),
         (None, ("paused", -1), {}, [], {"subscription-lapsed": -1, "suspend": 6}),
         (None, ("canceled", -8), {}, [], {"suspend": -1}),
@@ -104,9 +112,10 @@ def test_what_is_still_to_happen(blueprint_with, trial_end, subscription, suspen
     blueprint = load_blueprint(blueprint_with(("[mail]", "[trials]\noffboard_after_days = 20\n[mail]")))
     built = (uuid4(), Order(**an_order()), Origin.ORDERED, DatabaseSpec(DatabaseSource.NONE), frozenset())
     spec = Spec(*built, trial_ends_at=trial_end and day(trial_end), **suspension)
+    tenant = SimpleNamespace(spec=spec, suspended_at=day(-1) if suspension else None)
     subscription = subscription and Subscription("sub", Status(subscription[0]), day(subscription[1]))
 
-    found = schedule_for(spec, subscription, blueprint, NOW, taken).pending
+    found = schedule_for(tenant, subscription, blueprint, NOW, taken).pending
 
     assert list(found.items()) == [(action, day(at)) for action, at in pending.items()]
 
@@ -150,6 +159,14 @@ def test_one_stripe_link_for_several_prices_is_pointed_out(blueprint_with):
     shared = ("https://pay.{base_domain}/checkout/", "https://buy.stripe.com/x?client_reference_id=")
     [notice] = load_blueprint(blueprint_with(shared)).notices
     assert "an order for basic, a change to basic, an order for standard" in notice
+
+
+def test_a_language_without_its_texts_is_pointed_out(blueprint_with, tmp_path):
+    (tmp_path / "welcome.en.txt").write_text("Subject: Hello\n\nHello")
+    languages = ("[mail]", '[mail]\ntemplates = "."\nlanguages = ["en", "ar", "de"]')
+    arabic, german = load_blueprint(blueprint_with(languages)).notices
+    assert arabic.endswith(": welcome.ar.txt.")
+    assert "trial-ending.de.txt" in german and "status.de.toml" in german
 
 
 def test_the_status_page_has_every_text_in_every_language_that_ships():

@@ -22,17 +22,22 @@ PORTAL = ("[mail]", '[subscriptions]\ngrace_days = 7\nportal_url = "https://bill
 
 @pytest.fixture
 def idle_lab(make_lab, blueprint_with):
-    return make_lab(stripe_webhook_secret=SECRET, blueprint=blueprint_with(PORTAL))
+    return make_lab(stripe_webhook_secret=SECRET, blueprint=blueprint_with(PORTAL), alert_email="desk@example.com")
 
 
 def days_ago(days):
     return time.time() - days * DAY
 
 
+def alerts(lab):
+    found = lab.sql("SELECT payload ->> 'cause' AS cause FROM outbox WHERE payload ->> 'title' LIKE '%for nothing'")
+    return " ".join(each["cause"] for each in found)
+
+
 def stored(lab, tenant):
     async def read():
         async with lab.tenantry.db.connect() as db:
-            return await provider.of_tenant(db, UUID(tenant["tenant_id"]))
+            return next(iter(await provider.of_tenant(db, UUID(tenant["tenant_id"]))), None)
 
     return do(read())
 
@@ -74,9 +79,12 @@ def test_a_canceled_tenant_subscribes_again_unless_an_operator_keeps_it_suspende
     assert not is_open(lab, world, tenant)
     assert tenant["checkout_id"] in status_of(tenant)["payment_url"]
 
-    assert send_checkout(lab, tenant, id="cs_2", subscription="sub_2") == "accepted"
-    send(lab, subscription_event("sub_2", "active", days_ago(20)))
+    results = [send_checkout(lab, tenant, id=f"cs_{n}", subscription=f"sub_{n}") for n in (2, 3, 2)]
+    assert results == ["accepted", "refund_due", "duplicate"]
+    assert status_of(tenant)["payment_url"] is None
     assert is_open(lab, world, tenant)
+    assert "sub_cheap did not pay" in alerts(lab) and "sub_3, and still has sub_2" in alerts(lab)
+    send(lab, subscription_event("sub_3", "canceled", days_ago(20)))
 
     send(lab, subscription_event("sub_2", "unpaid", days_ago(10), "active"))
     assert not is_open(lab, world, tenant)
@@ -84,6 +92,7 @@ def test_a_canceled_tenant_subscribes_again_unless_an_operator_keeps_it_suspende
     send(lab, subscription_event("sub_2", "active", days_ago(1), "unpaid"))
     assert not is_open(lab, world, tenant)
     assert [status_of(tenant)[name] for name in ("status", "payment_url")] == ["suspended", None]
+    assert "the tenant is suspended, and stays so" in alerts(lab)
 
 
 def test_a_payment_during_the_suspensions_run_still_opens_the_tenant(idle_lab, world):

@@ -9,7 +9,15 @@ from tests.support.client import an_order
 from tests.support.payments import pay
 from tests.support.waiting import until
 from tests.support.world import text_of
-from tests.tenants.subscription.helpers import catch_up, in_days, is_open, move_trial_end, status_of, subjects
+from tests.tenants.subscription.helpers import (
+    age_suspension,
+    catch_up,
+    in_days,
+    is_open,
+    move_trial_end,
+    status_of,
+    subjects,
+)
 
 TRIAL = ('title = "Basic"', 'title = "Basic"\ntrial_days = 14\npayment_url = "https://pay.example.com/b/{checkout_id}"')
 OFFBOARDS = ("[mail]", "[trials]\noffboard_after_days = 10\n[mail]")
@@ -80,6 +88,12 @@ def test_an_operator_has_the_last_word(lab, world, console):
     expect(console.locator("#next")).to_contain_text("does not suspend it again")
 
     lab.api.does("suspend", tenant)
+    lab.api.does("extend-trial", tenant, trial_ends_at=in_days(1))
+    catch_up(lab)
+    assert "closed" not in status_of(tenant)["message"]
+    move_trial_end(lab, tenant, -1)
+    catch_up(lab)
+    assert "suspended again" in lab.api.post(f"/api/tenants/{tenant['subdomain']}/resume?dry_run=true").text
     assert pay(lab, tenant).json() == {"result": "accepted"}
     assert not is_open(lab, world, tenant)
     assert status_of(tenant)["status"] == "suspended"
@@ -95,6 +109,9 @@ def test_offboarding_waits_for_approval_is_called_off_by_an_extension_and_voids_
     def approve_offboarding():
         lab.sql("UPDATE audit SET at = at - interval '20 days'")
         move_trial_end(lab, tenant, -11)
+        assert not is_open(lab, world, tenant)
+        assert lab.api.get("/api/approvals?status=pending").json()["items"] == []  # The owner has only just been told.
+        age_suspension(lab, 10.5)
         [asked] = until(lambda: lab.api.get("/api/approvals?status=pending").json()["items"])
         assert (asked["operation"], lab.api.tenant(tenant)["stage"]) == ("offboard", "suspended")
         return lab.api.reaches(lab.api.post(f"/api/approvals/{asked['id']}/approve").json()["run_id"], "waiting")
@@ -112,6 +129,19 @@ def test_offboarding_waits_for_approval_is_called_off_by_an_extension_and_voids_
     assert lab.api.get(f"/api/invoices/{tenant['invoice']}").json()["status"] == "void"
     assert status_of(tenant)["status"] == "closed"
     assert pay(lab, tenant).json() == {"result": "refund_due"}
+
+
+def test_a_change_of_package_during_a_trial_replaces_the_invoice(lab, world):
+    tenant = lab.api.provision(package="basic", payment="online")
+
+    lab.api.does("change", tenant, package="standard")
+
+    shown = status_of(tenant)
+    assert (shown["amount_due"], subjects(world, tenant, "Invoice")) == ("4,715.00 SAR", [])
+    assert pay(lab, tenant).json() == {"result": "refund_due"}
+    assert lab.api.tenant(tenant)["trial_ends_at"]
+    paid = pay(lab, tenant, message_id="msg_2", checkout_id=shown["payment_url"].rpartition("/")[2], amount="4715.00")
+    assert (paid.json(), lab.api.tenant(tenant)["trial_ends_at"]) == ({"result": "accepted"}, None)
 
 
 def test_an_order_can_name_its_trials_end_or_have_none(make_lab, blueprint_with):

@@ -16,16 +16,21 @@ from app.saga.running.engine import Engine
 from app.tenants.operation import Field, Operation, Preview
 from app.tenants.operations.change import spec_change, updates
 from app.tenants.operations.change.saga import change_tenant
-from app.tenants.operations.change.state import ChangeState
+from app.tenants.operations.change.state import REPLACES_INVOICE, ChangeState
 from app.tenants.order import parse_field, required_in
 from app.tenants.price import money, quote
 from app.tenants.realm_variables import too_long
 from app.tenants.records import TenantRecord
 from app.tenants.spec import Origin, Spec, Stage
+from app.tenants.subscription import provider
 from app.wording import shown, some_of
 
 _FIXED = ("subdomain", "payment", "cell")
 _OF_THE_BUYER = ("owner_name", "owner_email", "phone", "package")
+_AT_THE_PROVIDER = (
+    "Its subscription at the payment provider goes on at the old price. Change it there and void the new invoice, "
+    "or cancel it once the new invoice has been paid."
+)
 _BELONGS_TO = {"owner_name": "owner_email", "phone": "owner_email"}
 
 
@@ -50,7 +55,9 @@ async def _prepare(engine: Engine, tenant: TenantRecord, given: Json) -> Preview
     t = spec_change.state_for(engine, tenant, inputs)
     if t.overrides and (faults := t.new_faults):
         raise Refused(f"An override needs something that this change would take away. Drop it first. {faults[0]}")
-    return Preview(_summary(t), inputs=inputs)
+    async with engine.db.connect() as db:
+        is_subscribed = t.changes("package") and await provider.of_tenant(db, tenant.id)
+    return Preview([*_summary(t), *([_AT_THE_PROVIDER] if is_subscribed else [])], inputs=inputs)
 
 
 def _summary(t: ChangeState) -> list[str]:
@@ -76,6 +83,8 @@ def _summary(t: ChangeState) -> list[str]:
         lines.append("The present subscription ends. Nothing is refunded.")
     if t.changes("package") and t.package:
         lines.append(f"An invoice for {money(t.quote.total, t.quote.currency)} is issued.")
+    if t.all_values.get(REPLACES_INVOICE):
+        lines.append("The trial goes on. The new invoice replaces the unpaid one, and is not mailed.")
     return lines
 
 
@@ -112,7 +121,11 @@ def _inputs(blueprint: Blueprint, tenant: TenantRecord, given: Json) -> Json:
         raise Refused("No value was changed.")
     state = changed | {"former": {name: old[name] for name in changed}, "invoice_number": None}
     if changed.get("package") and blueprint.has(Part.BILLING):
-        price = quote(blueprint, changed["package"]).model_copy(update={"setup": None})
+        price = quote(blueprint, changed["package"])
+        if tenant.spec.trial_ends_at:  # Nothing has been paid, so the new invoice takes the place of the order's.
+            state[REPLACES_INVOICE] = True
+        else:
+            price = price.model_copy(update={"setup": None})
         state |= {"price": price.model_dump(mode="json"), "checkout_id": str(uuid4())}
     return state
 

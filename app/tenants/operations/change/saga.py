@@ -22,7 +22,7 @@ from app.tenants.invoicing import issue_and_void, subscriptions
 from app.tenants.invoicing.owners import Owner
 from app.tenants.operations.change import owner
 from app.tenants.operations.change.erp_users import AdminInErp
-from app.tenants.operations.change.state import ChangeState
+from app.tenants.operations.change.state import REPLACES_INVOICE, ChangeState
 from app.tenants.operations.change.updates import NAMES, AccountNameUpdate, CompanyRowsUpdate, RealmUpdate
 from app.tenants.provision import emails
 from app.tenants.provision.owner_account import FORMER_OWNERS
@@ -68,6 +68,8 @@ class SpecUpdate(Resource):
         if not (t.changes("package") and t.package):
             return {}
         await subscriptions.subscribe(tx.db, t.id, t.package)
+        if state.get(REPLACES_INVOICE):
+            await issue_and_void.void_unpaid(tx.db, t.id)
         number = await issue_and_void.issue(tx.db, t.id, UUID(t.checkout_id), t.company_name_en, t.quote, t.run.id)
         return {"invoice_number": number}
 
@@ -153,7 +155,8 @@ def record_change(t: ChangeState) -> list[Resource]:
 
 @step("SendNotification", "Mail the owner", optional=True)
 def send_notification(t: ChangeState) -> list[Resource] | Skip:
-    is_new_owner, is_payable = t.changes("owner_email"), t.invoice_number and t.payment == "online"
+    is_new_owner = t.changes("owner_email")
+    is_payable = t.invoice_number and t.payment == "online" and not t.all_values.get(REPLACES_INVOICE)
     written = [*([emails.welcome(t)] if is_new_owner else []), *([emails.invoice(t)] if is_payable else [])]
     mails = [t.services.mail(replace(email, key=f"{email.key}.{t.run.id}")) for email in written]
     link = [password_link(t, t.next_with_password)] if is_new_owner else []

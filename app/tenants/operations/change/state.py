@@ -12,6 +12,8 @@ from app.tenants.operations.change.successor import Successor
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.provision.owner_account import SharedOwnerAccount
 
+REPLACES_INVOICE = "replaces_invoice"  # an input of a change of package during a trial
+
 
 class ChangeState(ExistingTenant):
     """The state of change-tenant. Its values are those of the new spec, and `before` has those of the old one."""

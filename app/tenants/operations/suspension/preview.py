@@ -13,13 +13,17 @@ from app.tenants.planning.deferred import new_migrations
 from app.tenants.planning.plan import Change, Plan
 from app.tenants.provision.existing import ExistingTenant
 from app.tenants.records import TenantRecord
+from app.tenants.subscription import account as accounts
+from app.tenants.subscription.account import Account
+from app.tenants.subscription.schedule import Action
 from app.wording import counted
 
 
 async def add_catch_up_plan(engine: Engine, tenant: TenantRecord, prepared: Preview) -> Preview:
     async with engine.db.connect() as db:
         entry = await audit.newest_of_tenant(db, tenant.id, suspend_tenant.name)
-    summary = [*prepared.summary]
+        account = await accounts.read(db, engine.services.blueprint, tenant)
+    summary = [*prepared.summary, *_about_billing(account)]
     if entry:
         summary.append(
             f"{entry.actor} suspended it" + (f", with the reason “{entry.reason}”." if entry.reason else ".")
@@ -44,6 +48,15 @@ async def add_catch_up_plan(engine: Engine, tenant: TenantRecord, prepared: Prev
     applied = [each for each in found.safe.changes if each.step != desired.database.name and not _shuts_the_realm(each)]
     migrations = new_migrations(await ExistingTenant.load(engine, tenant.spec))
     return replace(prepared, summary=summary, plan=Plan([*applied, *migrations]))
+
+
+def _about_billing(account: Account) -> list[str]:
+    if Action.SUSPEND not in account.schedule.due:
+        return []
+    if Action.SUSPEND in account.schedule.done:
+        return ["It has not paid. Tenantry will not suspend it again for that."]
+    cause = "Its trial has ended" if account.is_on_trial else "Its subscription has lapsed"
+    return [f"{cause}, so it will be suspended again at once."]
 
 
 def _shuts_the_realm(change: Change) -> bool:

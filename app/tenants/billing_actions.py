@@ -118,7 +118,7 @@ async def _suspend(tx: Tx, account: Account) -> bool:
         return tenant.spec.is_suspended_by_billing
     request = Request(ACTOR, _why_suspended(account))
     await entry_point.start_prepared(tx, _SUSPEND, tenant.id, Preview(inputs={BY_BILLING: True}), request)
-    await mail_owner(tx, account, "trial-ended" if tenant.spec.trial_ends_at else "subscription-suspended")
+    await mail_owner(tx, account, "trial-ended" if account.is_on_trial else "subscription-suspended")
     return True
 
 
@@ -182,7 +182,7 @@ def _is_shut_by_billing(spec: Spec) -> bool:
 
 
 def _why_suspended(account: Account) -> str:
-    if account.tenant.spec.trial_ends_at or not account.subscription:
+    if account.subscription is None:
         return "The trial has ended."
     return f"The subscription is {account.subscription.status.replace('_', ' ')}."
 
