@@ -22,6 +22,7 @@ class Folder:
         self.path = path
         self.logs = path / "logs"
         self.stack_file = path / "stack.json"
+        self.reserved_ports: set[int] = set()  # which are still free, but on which something else will listen
         self._kept_file = path / "local.json"
         try:
             self._kept: dict[str, Any] = json.loads(self._kept_file.read_text())
@@ -46,7 +47,7 @@ class Folder:
         """
         port: int | None = self._kept["ports"].get(name)
         if port is None or (movable and not ports.is_free(port)):
-            port = ports.pick(avoid=self._kept["ports"].values())
+            port = ports.pick(avoid={*self._kept["ports"].values(), *self.reserved_ports})
             self._keep("ports", name, port)
         elif not ports.is_free(port):
             raise ConfigError(f"Port {port}, on which this folder's {name} must listen, is taken by another program.")

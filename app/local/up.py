@@ -83,6 +83,7 @@ class Stack:
         await self.supervisor.stop_leftovers()
         if not ports.is_free(self.port):
             raise ConfigError(f"Port {self.port} is taken or not allowed. Choose another with --port.")
+        self.folder.reserved_ports.add(self.port)
         app_port = None if self.has_app else self.folder.port("stand-in web app")
         own = {
             "secret_key": self.folder.secret("secret-key"),

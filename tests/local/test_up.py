@@ -8,6 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from app.local import ports
+from app.local.folder import Folder
 from tests.support.products import Product
 from tests.support.sign_in import owner_signs_in
 from tests.support.stack import Stack, tenantry
@@ -103,6 +104,12 @@ def test_a_second_up_on_the_same_folder_gets_one_sentence(stack):
     )
     assert stack.client.get("/readyz").is_success
     assert (stack.folder / "stack.json").exists()
+
+
+def test_no_server_gets_the_port_on_which_the_console_will_listen(tmp_path):
+    folder, left = Folder(tmp_path), {ports.pick() for _ in range(20)}
+    folder.reserved_ports = set(range(1 << 16)) - left
+    assert folder.port("Keycloak") in left
 
 
 def test_a_taken_port_gets_one_sentence(tmp_path):
