@@ -79,7 +79,7 @@ class AddressHolder(User):
 
     async def _made_or_proven(self) -> Json:
         made = None if await self.by_address() else await self._make()
-        account = await self.by_address()
+        account: Json | None = (made and await self.realm.find("users", made)) or await self.by_address()
         if account is None:
             raise Transient(f"{self.describe()} is not there after it was created.", "Look in Keycloak’s log.")
         if account["id"] != made and not await self.is_theirs(account):
@@ -91,7 +91,7 @@ class AddressHolder(User):
 
     async def _make(self) -> str | None:
         """Creates the account, and returns an id that it has only if this call created it."""
-        made = await self.realm.post("users", body=self.representation())
+        made = await self.realm.post("users", body=await self._with_parts())
         if made is None and self.email and not await self.by_address():
             # Someone has moved on from this address, and it is still their user name. Keycloak lets no request but
             # an import give it to another account, and at sign-in it looks at addresses first.

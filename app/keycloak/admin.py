@@ -6,10 +6,10 @@
 import asyncio
 import base64
 import json
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 from urllib.parse import quote, urlencode
 
@@ -18,6 +18,7 @@ from keycloak import KeycloakOpenIDConnection
 from keycloak.exceptions import KeycloakError
 
 from app.keycloak import updates
+from app.keycloak.read_cache import Read, ReadCache
 from app.saga import calls
 from app.saga.errors import Permanent, StepError, Transient
 from app.saga.inventory import Inventory
@@ -36,8 +37,6 @@ _REMEDIES = {
     404: "Something that an earlier step made has been removed. Put it back, or undo the run.",
 }
 
-_Read = tuple[tuple[str, ...], str]  # its path inside the realm, and its whole address
-
 
 class Admin:
     """A session with one Keycloak's admin API.
@@ -53,12 +52,14 @@ class Admin:
         self._signing_in = asyncio.Lock()
         self._installed: set[tuple[str, str]] = set()
 
-    def realm(self, name: str, inventory: Inventory | None = None, scope: str = "realm") -> "Api":
+    def realm(
+        self, name: str, inventory: Inventory | None = None, scope: str = "realm", cache: ReadCache | None = None
+    ) -> "Api":
         """Returns the API of one realm.
 
         What is ensured in it enters the inventory, under keys that begin with `scope`.
         """
-        return Api(self, ("realms", name), inventory=inventory or Inventory(), scope=scope)
+        return Api(self, ("realms", name), cache or ReadCache(), inventory=inventory or Inventory(), scope=scope)
 
     @property
     def root(self) -> "Api":
@@ -151,16 +152,13 @@ class Admin:
 class Api:
     """A client for one path of the admin API, for the length of one attempt. Each part of a path is quoted.
 
-    It caches what it has read until it writes to the same type of resource. So the resources of a step can each look up
-    the client or group that they depend on, and Keycloak is asked once.
+    It caches what it has read, so the resources of a step can each look up the client or group that they depend on,
+    and Keycloak is asked once.
     """
 
     admin: Admin
     parts: tuple[str, ...]
-    _cache: dict[_Read, httpx.Response] = field(default_factory=dict, compare=False, repr=False)
-    _reading: dict[_Read, asyncio.Lock] = field(
-        default_factory=lambda: defaultdict(asyncio.Lock), compare=False, repr=False
-    )
+    _cache: ReadCache = field(default_factory=ReadCache, compare=False, repr=False)
     _now_named: list[str] = field(default_factory=list, compare=False, repr=False)
     inventory: Inventory = field(default_factory=Inventory, compare=False, repr=False)
     scope: str = "realm"
@@ -242,16 +240,17 @@ class Api:
         prefix = ("realms", *self._now_named, *self.parts[2:]) if self._now_named else self.parts
         path = "/".join(quote(part, safe="") for part in ("admin", *prefix, *parts))
         inner = (*self.parts, *parts)[2:]
-        key = (inner, f"{path}?{params}")
+        read, send = Read(inner, f"{path}?{params or {}}"), partial(self.admin.send, method, path, body, params or {})
         if method == "GET":
-            async with self._reading[key]:
-                if key not in self._cache:
-                    self._cache[key] = await self.admin.send(method, path, body, params or {})
-                response = self._cache[key]
+            response = await self._cache.get(read, send)
+        elif method == "DELETE":
+            self._cache.clear()
+            response = await send()
         else:
-            for stale in [each for each in self._cache if method == "DELETE" or _is_changed_by(inner, each[0])]:
-                del self._cache[stale]
-            response = await self.admin.send(method, path, body, params or {})
+            self._cache.invalidate(inner)
+            response = await send()
+            if method == "PUT" and response.status_code == 200:  # The reply is the resource as it was stored.
+                self._cache.put(read, response)
         if response.is_success or response.status_code == also_fine:
             return response
         raise _refusal(method, path, response)
@@ -259,12 +258,6 @@ class Api:
 
 def _created_id(response: httpx.Response) -> str | None:
     return str(response.headers.get("location", "")).rpartition("/")[2] or None
-
-
-def _is_changed_by(written: tuple[str, ...], read: tuple[str, ...]) -> bool:
-    if written[:3:2] == ("users", "groups"):  # a membership is no part of the account itself
-        return read[:2] == written[:2] and len(read) > 2
-    return read[:1] in (written[:1], ())
 
 
 def _refusal(method: str, path: str, response: httpx.Response) -> StepError:

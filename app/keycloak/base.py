@@ -55,6 +55,9 @@ class InRealm(Remembered):
     def wanted(self) -> Json:
         return {}
 
+    async def can_join(self) -> bool:
+        return True
+
     def join(self, new_realm: Json) -> None:
         """Adds itself to the request that creates its realm, if it can be in one."""
 

@@ -29,6 +29,7 @@ class Client(OwnedResource):
     values: Json = field(default_factory=dict)
     secret: str | None = field(default=None, repr=False, kw_only=True)
     takes_back: bool = field(default=False, kw_only=True)  # a value that is no longer given returns to its default
+    initial: Json = field(default_factory=dict, kw_only=True)  # values that it is created with, and that may change
 
     def describe(self) -> str:
         return f"Client {self.client_id} in realm {self.realm.name}"
@@ -69,7 +70,7 @@ class Client(OwnedResource):
 
     def _body(self) -> Json:
         mark = {"attributes": {KEY_MARK: self._key_mark}} if self._key_mark else {}
-        return {"protocol": "openid-connect"} | merged(self._values(), mark) | self._secret()
+        return {"protocol": "openid-connect"} | self.initial | merged(self._values(), mark) | self._secret()
 
     def _values(self) -> Json:
         return {"clientId": self.client_id} | merged(self.values, self.mark())
@@ -191,6 +192,10 @@ class Claim:
     mapper: str
     config: dict[str, str]
 
+    def as_mapper(self) -> Json:
+        config = _IN_TOKENS | {"claim.name": self.name} | self.config
+        return {"name": self.name, "protocol": "openid-connect", "protocolMapper": self.mapper, "config": config}
+
 
 def fixed_claim(name: str, value: str) -> Claim:
     return Claim(name, "oidc-hardcoded-claim-mapper", {"claim.value": value, "jsonType.label": "String"})
@@ -227,13 +232,7 @@ class Mapper(InRealm):
         return f"{self.holder.inventory_name}/mapper:{self.claim.name}"
 
     def wanted(self) -> Json:
-        config = _IN_TOKENS | {"claim.name": self.claim.name} | self.claim.config
-        return {
-            "name": self.claim.name,
-            "protocol": "openid-connect",
-            "protocolMapper": self.claim.mapper,
-            "config": config,
-        }
+        return self.claim.as_mapper()
 
     async def find(self) -> Json | None:
         holder = await self.holder.find() or {}

@@ -80,6 +80,11 @@ class Group(OwnedResource):
         return f"{self.parent.path if self.parent else ''}/{self.name}"
 
     @property
+    def has_plain_path(self) -> bool:
+        """False if a name in its path has a slash, so that Keycloak could take the path for another group's."""
+        return "/" not in self.name and (self.parent is None or self.parent.has_plain_path)
+
+    @property
     def inventory_name(self) -> str:
         return self.slot or f"{self.parent.inventory_name + '/' if self.parent else ''}group:{in_a_key(self.name)}"
 

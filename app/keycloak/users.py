@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from time import time
@@ -39,6 +40,8 @@ class User(InRealm):
     extra: Json = field(default_factory=dict, repr=False)
     known_id: str | None = field(default=None, kw_only=True)  # finds it even after a change of address
     fallback_name: str = field(default="", kw_only=True)  # the user name of an account without an address
+    # The request that creates the account includes these, which spares each of them requests of its own.
+    parts: Sequence["Membership | IdentityLink"] = field(default=(), kw_only=True, repr=False, compare=False)
 
     def describe(self) -> str:
         return f"Account of {self.email or self.fallback_name} in realm {self.realm.name}"
@@ -73,7 +76,13 @@ class User(InRealm):
         return body | self.extra
 
     async def create(self) -> None:
-        await self.realm.post("users", body=self.representation())
+        await self.realm.post("users", body=await self._with_parts())
+
+    async def _with_parts(self) -> Json:
+        body = self.representation()
+        for part in self.parts:
+            await part.join_account(body)
+        return body
 
 
 @dataclass(frozen=True)
@@ -104,6 +113,10 @@ class Membership(InRealm):
     async def create(self) -> None:
         user, group = await self.user.existing(), await self.group.existing()
         await self.realm.put("users", user["id"], "groups", group["id"])
+
+    async def join_account(self, new_account: Json) -> None:
+        if self.group.has_plain_path and (group := await self.group.find()):
+            new_account.setdefault("groups", []).append(group["path"])
 
 
 @dataclass(frozen=True)
@@ -176,14 +189,20 @@ class IdentityLink(InRealm):
         return await super().compare() if await self.user.find() and await self.remote.find() else []
 
     async def create(self) -> None:
-        remote = await self.remote.existing()
-        body = {"identityProvider": self.remote.realm.name, "userId": remote["id"], "userName": remote["username"]}
+        body = await self._body()
         await self.realm.post(*await self._api_path(), body=body)
+
+    async def join_account(self, new_account: Json) -> None:
+        new_account["federatedIdentities"] = [await self._body()]
 
     async def correct(self, found: Json) -> None:
         await self.realm.post("users", (await self.user.existing())["id"], "logout", body=None)  # whoever came by it
         await self.realm.delete(*await self._api_path())
         await self.create()
+
+    async def _body(self) -> Json:
+        remote = await self.remote.existing()
+        return {"identityProvider": self.remote.realm.name, "userId": remote["id"], "userName": remote["username"]}
 
     async def _api_path(self) -> tuple[str, ...]:
         return "users", (await self.user.existing())["id"], "federated-identity", self.remote.realm.name

@@ -17,7 +17,6 @@ from app.tenants import records, signups
 from app.tenants.invoicing import payments
 from app.tenants.order import Order
 from app.tenants.provision import handover, invoice
-from app.tenants.provision.owner_mail import sign_in_url
 from app.tenants.provision.state import TenantState
 from app.tenants.records import TenantRecord
 from app.tenants.spec import Stage
@@ -82,7 +81,7 @@ async def read(engine: Engine, order_id: UUID) -> OrderStatus:
         tenant.order,
         100 if tenant.activated_at else 0,
         payment=link,
-        app_url=sign_in_url(TenantState(None, engine, tenant.spec.as_state())) if is_open else None,
+        app_url=TenantState(None, engine, tenant.spec.as_state()).sign_in_url if is_open else None,
         trial_ends_at=tenant.spec.trial_ends_at if account.is_on_trial else None,
         suspends_at=account.schedule.pending.get(Action.SUSPEND) if is_open else None,
         closes_at=account.schedule.pending.get(Action.OFFBOARD) if status is Status.TRIAL_ENDED else None,

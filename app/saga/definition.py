@@ -86,6 +86,8 @@ class Step(Generic[S]):
     undo_wait: Wait[S] | None = None
     has_undo: bool = True  # without one it keeps its status, and an undone run says that its work remains
     part: str = ""  # a run that starts without this optional part does not have the step
+    # It takes over the state's cache from a step just before it that has this option too. See `State.cache`.
+    shares_cache: bool = False
 
     def wait_in(self, direction: Direction) -> Wait[S] | None:
         return self.wait if direction is Direction.DO else self.undo_wait

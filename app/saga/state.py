@@ -25,6 +25,8 @@ class State(Generic[Services]):
         self.services: Services = engine.services
         self.read: Json = {}
         self.wanted: dict[object, Any] = {}  # what steps have answered for this state
+        # What the attempt has read from other systems. It is never stored, and a retry or an undo begins without it.
+        self.cache: dict[object, Any] = {}
         self._given_values = values
 
     @property

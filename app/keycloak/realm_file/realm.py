@@ -74,6 +74,7 @@ class RealmFromFile(Realm):
         for resource in self.contents.resources:
             if resource.key not in self.contents.file.late:
                 facts |= await Applied(self.contents, resource).ensure()
+        self.realm.forget()  # A file can change one type of resource through another, which the cache cannot tell.
         return facts
 
     async def _record_import(self) -> Json:

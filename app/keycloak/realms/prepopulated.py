@@ -22,14 +22,14 @@ class PrepopulatedRealm(Realm):
 
     async def create(self) -> None:
         try:
-            await self.realm.admin.root.post("realms", body=merged(self._contents(), self.wanted()))
+            await self.realm.admin.root.post("realms", body=merged(await self._contents(), self.wanted()))
         except StepError as error:
             if error.status not in (400, 500):
                 raise
             await super().create()  # the step that wants the resource at fault will say which it is
         self.realm.forget()
 
-    def _contents(self) -> Json:
+    async def _contents(self) -> Json:
         """Returns the body of the creating request.
 
         Each resource enters the inventory now, or one that the blueprint drops before its step would be left behind.
@@ -38,6 +38,6 @@ class PrepopulatedRealm(Realm):
         for step, wanted in self.later().items():
             with working_at(step):
                 for each in wanted:
-                    if isinstance(each, InRealm) and each.realm is self.realm:
+                    if isinstance(each, InRealm) and each.realm is self.realm and await each.can_join():
                         each.join(body)
         return body

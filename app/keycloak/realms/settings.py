@@ -1,5 +1,6 @@
 """A realm's settings."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -102,8 +103,11 @@ class Themes(Settings):
         await self.require_installed()
         return await super().ensure()
 
-    def join(self, new_realm: Json) -> None:
-        return None  # its step may be skipped
+    async def can_join(self) -> bool:
+        with suppress(Permanent):  # Its own step reports that, and may be skipped.
+            await self.require_installed()
+            return True
+        return False
 
     async def require_installed(self) -> None:
         for key, name in self.values.items():
@@ -122,11 +126,8 @@ class Themes(Settings):
 class Events(Settings):
     """A realm's settings for events."""
 
-    async def find(self) -> Json | None:
-        found: Json | None = await self.realm.find("events", "config")
-        return found
-
     async def correct(self, found: Json) -> None:
         # It resets what it is not given, but for the types. Where none was chosen, it has listed its usual ones.
-        kept = {key: value for key, value in found.items() if key != "enabledEventTypes"}
+        present = await self.realm.get("events", "config")
+        kept = {key: value for key, value in present.items() if key != "enabledEventTypes"}
         await self.realm.put("events", "config", body=kept | self.values)

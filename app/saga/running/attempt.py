@@ -38,6 +38,11 @@ class Attempt:
         self.time_limit = self.step.timeout
         self.recording = Recording(trace_id=(run.parent_id or run.id).hex if engine.tracer else None)
 
+    def follow(self, previous: "Attempt") -> None:
+        """Takes over the cache of the attempt that has just succeeded, if both steps agree to that."""
+        if all(each.step.shares_cache and each.direction is Direction.DO for each in (previous, self)):
+            self.state.cache = previous.state.cache
+
     async def perform(self) -> Outcome:
         """Performs the part that calls other systems, with no transaction open."""
         limit = asyncio.timeout(None)

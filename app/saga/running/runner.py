@@ -39,6 +39,7 @@ class Runner:
         """Performs the run's steps until none is in flight. Returns False if the lease was lost on the way."""
         run: Run | None = claimed
         in_flight: InFlight = {}
+        ended: tuple[Attempt, Outcome] | None = None
         try:
             # A timer of our own stops the steps even where the database cannot be asked, or we were frozen.
             async with asyncio.timeout(None) as lease:
@@ -46,6 +47,8 @@ class Runner:
                     lease.reschedule(asyncio.get_running_loop().time() + (run.due_at - run.now()).total_seconds())
                     for name in set(names) - set(in_flight):
                         attempt = Attempt(self.engine, run, name)
+                        if ended and isinstance(ended[1], Succeeded):
+                            attempt.follow(ended[0])
                         in_flight[name] = attempt, asyncio.create_task(attempt.perform())
                     ended = await self._next_outcome(in_flight)
                     run = await (self._commit(run, *ended) if ended else renew(self.engine, run))

@@ -3,7 +3,7 @@
 from app.blueprint.parts import Part
 from app.keycloak.broker_secret import BrokerSecret
 from app.keycloak.brokering import IdentityProvider
-from app.keycloak.clients import Mapper, fixed_claim
+from app.keycloak.clients import Mapper
 from app.saga.definition import step
 from app.saga.resource import Resource
 from app.tenants.platform import OWNERS_REALM
@@ -32,7 +32,4 @@ def configure_identity_brokering(t: TenantState) -> list[Resource]:
 @step("ConfigureTenantClientScope", "Name the tenant in broker tokens", part=Part.SHARED_OWNERS)
 def configure_tenant_client_scope(t: TenantState) -> list[Resource]:
     # In the client's dedicated scope, which no other client can ask for and which goes when the client does.
-    return [
-        Mapper(t.owners_realm, t.broker_client, fixed_claim("tenant_id", t.tenant_id)),
-        Mapper(t.owners_realm, t.broker_client, fixed_claim("tenant", t.subdomain)),
-    ]
+    return [Mapper(t.owners_realm, t.broker_client, claim) for claim in t.broker_claims]

@@ -8,7 +8,7 @@ from app.messaging.smtp import OutgoingEmail
 from app.saga.run import Json
 from app.tenants import buyer_links
 from app.tenants.price import PACKAGE_SUFFIX, Line, Quote, money
-from app.tenants.provision.owner_mail import MISTYPED, sign_in_url
+from app.tenants.provision.owner_mail import MISTYPED
 from app.tenants.provision.state import TenantState
 
 
@@ -24,7 +24,7 @@ def values_for(t: TenantState) -> dict[str, Callable[[], object]]:
     """Returns what every e-mail to the owner can use. Each value is read only if a template uses it."""
     values: dict[str, Callable[[], object]] = {"status_url": lambda: buyer_links.STATUS.url(t.services, t.id)}
     values |= {name: partial(t.value_of, name) for name in t.blueprint.placeholders}
-    return values | {"sign_in_url": partial(sign_in_url, t)}
+    return values | {"sign_in_url": lambda: t.sign_in_url}
 
 
 def _email(t: TenantState, kind: str) -> OutgoingEmail:

@@ -1,7 +1,7 @@
 """The owner's one account in the shared realm, which several tenants may have in common, and theirs in the tenant's."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from uuid import UUID
 
@@ -177,7 +177,7 @@ class SharedAccount(Resource):
         await self.tie.ensure()
         async with self.services.lock(f"owner:{self.user.email}"):
             former = self.user.account_id
-            facts = await self.user.ensure()
+            facts = await replace(self.user, parts=[self._membership]).ensure()
             if former not in (None, self.user.account_id):
                 await self.user.realm.delete("users", str(former), "groups", (await self.tie.existing())["id"])
             await self._membership.ensure()

@@ -9,7 +9,6 @@ from app.keycloak.users import LinkNotSent, User
 from app.saga.errors import Remedial, StepError
 from app.saga.resource import Consequence, Wrapper
 from app.saga.run import Json
-from app.tenants.platform import OWNERS_REALM
 from app.tenants.provision.owner_account import PasswordLink
 from app.tenants.provision.state import TenantState
 
@@ -21,16 +20,10 @@ _REMEDIES: dict[Remedial, str] = {
 }
 
 
-def sign_in_url(t: TenantState) -> str:
-    """Returns the application's address for an owner. With the hint, it can send them straight to the shared realm."""
-    hint = f"{'&' if '?' in t.app_url else '?'}kc_idp_hint={OWNERS_REALM}"
-    return t.app_url + (hint if t.has(Part.SHARED_OWNERS) else "")
-
-
 def password_link(t: TenantState, account: User | None = None, occasion: str = "") -> PasswordLink:
     """Returns the password link for the owner, or for a new owner's account. It leads on to the application."""
     client_id = t.broker_client.client_id if t.has(Part.SHARED_OWNERS) else None
-    return PasswordLink(t.services, account or t.password_account, sign_in_url(t), client_id, occasion)
+    return PasswordLink(t.services, account or t.password_account, t.sign_in_url, client_id, occasion)
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,7 @@ _BEGUN_WITH_IT: list[Step[TenantState]] = [
     configure_login_settings,
     configure_email_settings,
     configure_security_headers,
+    update_theme,
     clients.create_angular_client,
     clients.create_mobile_client,
     clients.create_authentication_flow,

@@ -1,5 +1,6 @@
 """provision-tenant. When its retries run out it holds: a paying customer's tenant is not removed unasked."""
 
+from dataclasses import replace
 from uuid import UUID
 
 import sqlalchemy as sa
@@ -7,7 +8,7 @@ import sqlalchemy as sa
 from app.blueprint.parts import Part
 from app.saga.authority import Rule
 from app.saga.commit import Commit
-from app.saga.definition import OnFailure, Phase, Saga
+from app.saga.definition import OnFailure, Phase, Saga, Step
 from app.saga.run import Run
 from app.saga.status import FINAL, Action, RunStatus
 from app.tenants import inventory, lifecycle, next_check, records
@@ -54,6 +55,14 @@ def _without_an_invoice(t: TenantState) -> tuple[str, str] | None:
     )
 
 
+def _in_keycloak(title: str, *steps: Step[TenantState]) -> Phase[TenantState]:
+    """Returns a phase whose steps share what they read from Keycloak, since nobody else is using a new realm.
+
+    A step that the blueprint adds may write there in ways of its own, so the step after it reads everything anew.
+    """
+    return Phase(title, *(replace(each, shares_cache=True) for each in steps))
+
+
 provision_tenant: Saga[TenantState] = Saga(
     records.PROVISION_TENANT,
     "Provision a tenant",
@@ -82,7 +91,7 @@ provision_tenant: Saga[TenantState] = Saga(
             invoice.add_package,
             invoice.send_invoice_email,
         ),
-        Phase(
+        _in_keycloak(
             "Realm",
             realm.create_realm,
             realm.enable_event_listeners,
@@ -92,26 +101,26 @@ provision_tenant: Saga[TenantState] = Saga(
             realm.configure_security_headers,
             realm.update_theme,
         ),
-        Phase(
+        _in_keycloak(
             "Clients",
             clients.create_angular_client,
             clients.create_mobile_client,
             clients.create_authentication_flow,
             clients.create_client_scopes,
         ),
-        Phase(
+        _in_keycloak(
             "Groups",
             groups.create_groups_and_admin,
             groups.create_company_and_branch,
             groups.sync_user_to_business_owner_realm,
         ),
-        Phase(
+        _in_keycloak(
             "Brokering",
             brokering.create_first_broker_login_flow,
             brokering.configure_identity_brokering,
             brokering.configure_tenant_client_scope,
         ),
-        Phase("Users", users.create_keycloak_user, users.bind_auth_flow, users.add_device_mapper),
+        _in_keycloak("Users", users.create_keycloak_user, users.bind_auth_flow, users.add_device_mapper),
         Phase(
             "Database",
             handover.trigger_erp_provisioning,

@@ -12,9 +12,10 @@ from app.erp.adopted import AdoptedDatabase
 from app.erp.database import TenantDatabase
 from app.keycloak.admin import SHARED, Api
 from app.keycloak.base import MARK
-from app.keycloak.clients import Client, code_flow
+from app.keycloak.clients import Claim, Client, code_flow, fixed_claim
 from app.keycloak.flows import Execution, Flow
 from app.keycloak.groups import Group, group_name
+from app.keycloak.read_cache import ReadCache
 from app.keycloak.realm_file.contents import CONFIGURATION, REALM_FILE, RealmFileContext
 from app.keycloak.realm_file.layered import LayeredFile
 from app.keycloak.realms import Realm
@@ -68,11 +69,15 @@ class TenantState(InventoryState):
 
     @cached_property
     def realm(self) -> Api:
-        return self.services.keycloak.realm(self.realm_name, self.inventory)
+        return self.services.keycloak.realm(self.realm_name, self.inventory, cache=self._reads_of("realm"))
 
     @cached_property
     def owners_realm(self) -> Api:
-        return self.services.main.keycloak.realm(OWNERS_REALM, self.inventory, SHARED)
+        return self.services.main.keycloak.realm(OWNERS_REALM, self.inventory, SHARED, self._reads_of(SHARED))
+
+    def _reads_of(self, scope: str) -> ReadCache:
+        reads: ReadCache = self.cache.setdefault(scope, ReadCache())
+        return reads
 
     @property
     def own_realm(self) -> Realm:
@@ -108,6 +113,12 @@ class TenantState(InventoryState):
     @property
     def app_url(self) -> str:
         return self.blueprint.address(subdomain=self.subdomain)
+
+    @property
+    def sign_in_url(self) -> str:
+        """The application's address for an owner. With the hint, it can send them straight to the shared realm."""
+        hint = f"{'&' if '?' in self.app_url else '?'}kc_idp_hint={OWNERS_REALM}"
+        return self.app_url + (hint if self.has(Part.SHARED_OWNERS) else "")
 
     def value_of(self, name: str) -> str:
         """Returns the value of one of the blueprint's placeholders."""
@@ -186,7 +197,13 @@ class TenantState(InventoryState):
             values | {"fullScopeAllowed": False},
             secret=self.broker_secret,
             owner=self.tenant_id,
+            # Later steps want these, and would each need requests of their own to add them.
+            initial={"baseUrl": self.sign_in_url, "protocolMappers": [each.as_mapper() for each in self.broker_claims]},
         )
+
+    @property
+    def broker_claims(self) -> list[Claim]:
+        return [fixed_claim("tenant_id", self.tenant_id), fixed_claim("tenant", self.subdomain)]
 
     @property
     def mobile_flow(self) -> Flow:

@@ -1,5 +1,7 @@
 """Steps 22–24: the owner's account in the tenant's realm, and the mobile client's last settings."""
 
+from dataclasses import replace
+
 from app.blueprint.parts import Part
 from app.keycloak.clients import Mapper, attribute_claim
 from app.keycloak.flows import BrowserFlowBinding
@@ -14,7 +16,12 @@ from app.tenants.provision.state import TenantState
 
 @step("CreateKeycloakUser", "Create the owner’s account")
 def create_keycloak_user(t: TenantState) -> list[Resource]:
-    return as_owner(t, t.owner_account, t.shared_account) if t.owner_email else []  # an adopted tenant may have none
+    if not t.owner_email:  # an adopted tenant may have none
+        return []
+    owner, *others = as_owner(t, t.owner_account, t.shared_account)
+    if t.is_handed_over:  # whose plan says which of them may be applied
+        return [owner, *others]
+    return [replace(t.owner_account, parts=[e for e in others if isinstance(e, Membership | IdentityLink)]), *others]
 
 
 def as_owner(t: TenantState, owner: User, shared: User) -> list[Resource]:
