@@ -8,7 +8,7 @@ from importlib import import_module
 from app import logs
 
 NAMES = (
-    *("engine", "backlog", "tenants", "rollout", "large_repair", "large_database", "large_realm"),
+    *("engine", "temporal", "backlog", "tenants", "rollout", "large_repair", "large_database", "large_realm"),
     *("catalog", "pages", "streams", "migration", "scale", "chaos"),
 )
 

@@ -41,7 +41,8 @@ def _fill(lab: Lab, total: int) -> list[str]:
 
 def _around(lab: Lab, number: int) -> list[Round]:
     _fill(lab, number - AROUND - 1)
-    rounds = [one_round(lab) for _ in range(2 * AROUND + 1)]
+    keycloaks = {name: cell.keycloak for name, cell in lab.tenantry.services.cells.items()}
+    rounds = [one_round(lab.api, lab.settings.database_url, keycloaks) for _ in range(2 * AROUND + 1)]
     times = ", ".join(f"{name} {median(rounds, name):.2f} s" for name in ("tenant", "empty_realm", "check"))
     print(f"around number {number}: {times}; {longest_steps(rounds)}", flush=True)
     return rounds

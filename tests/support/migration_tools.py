@@ -14,10 +14,13 @@ TOOLS = Path(__file__).parents[2] / ".venv" / "migration-tools"
 _THEIR_TABLES = ("flyway_schema_history", "schema_migrations", "goose_db_version*", "pgmigrations*")
 
 
+def jdbc_url(url):
+    at = make_url(url)
+    return f"jdbc:postgresql://{at.host}:{at.port}/{at.database}?user={at.username}&password={at.password}"
+
+
 def migrate_with(tool, folder, url, *more):
-    server, url, npm = make_url(url), f"{url}?sslmode=disable", TOOLS / "node_modules" / ".bin"
-    jdbc = f"jdbc:postgresql://{server.host}:{server.port}/{server.database}"
-    jdbc += f"?user={server.username}&password={server.password}"
+    jdbc, url, npm = jdbc_url(url), f"{url}?sslmode=disable", TOOLS / "node_modules" / ".bin"
     flyway = ["java", "-XX:TieredStopAtLevel=1", "-cp", f"{TOOLS}/flyway:{TOOLS}/flyway/*", "Migrate"]
     command = {
         "flyway": [*flyway, jdbc, folder],
