@@ -51,7 +51,7 @@ async def connect(url: str | sa.URL, **server_settings: str) -> asyncpg.Connecti
     opened = await asyncpg.connect(**options)
     try:
         if server_settings:
-            each = (f"set_config({_literal(name)}, {_literal(to)}, false)" for name, to in server_settings.items())
+            each = (f"set_config({literal(name)}, {literal(to)}, false)" for name, to in server_settings.items())
             await opened.execute(f"SELECT {', '.join(each)}", timeout=CONNECT_TIMEOUT)  # parameters cost a round trip
     except BaseException:
         opened.terminate()
@@ -154,5 +154,7 @@ def quoted(identifier: str) -> str:
     return '"' + identifier.replace('"', '""') + '"'
 
 
-def _literal(text: str) -> str:
-    return "E'" + text.replace("\\", "\\\\").replace("'", "''") + "'"
+def literal(text: str) -> str:
+    """Quotes a value as PostgreSQL's `quote_literal` does, for SQL that cannot take parameters."""
+    prefix = "E" if "\\" in text else ""
+    return prefix + "'" + text.replace("\\", "\\\\").replace("'", "''") + "'"

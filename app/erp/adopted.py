@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import asyncpg
 
-from app.database.connect import quoted
+from app.database.connect import literal, quoted
 from app.erp import connection_blocking, owner_settings
 from app.erp.base import Database
 from app.erp.database import verifier
@@ -128,10 +128,9 @@ class AdoptedDatabase(Database):
         role = quoted(str(self.login.url.username))
         async with self.server.as_admin() as admin:
             owner = quoted((await admin.fetchrow(_OWNER, self.name))["name"])
-            mark = await admin.fetchval("SELECT quote_literal($1::text)", MARK + self.owner)
             await admin.execute(  # one query string is one transaction
                 f"DROP ROLE IF EXISTS {role}; CREATE ROLE {role} LOGIN PASSWORD '{self._verifier}' IN ROLE {owner};"
-                f"COMMENT ON ROLE {role} IS {mark};"
+                f"COMMENT ON ROLE {role} IS {literal(MARK + self.owner)};"
                 f"ALTER ROLE {role} IN DATABASE {quoted(self.name)} SET role = {owner}"
             )
 

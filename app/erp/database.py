@@ -14,7 +14,7 @@ from typing import ClassVar, Protocol
 
 import asyncpg
 
-from app.database.connect import quoted
+from app.database.connect import literal, quoted
 from app.erp import connection_blocking
 from app.erp.base import Database
 from app.erp.server import ERP_SERVER, MARK, Server, reusing_connections
@@ -131,7 +131,7 @@ class TenantDatabase(Database):
                     await admin.execute(f"ALTER {kind} {quoted(found[f'{kind}_name'])} RENAME TO {name}")
             await admin.execute(
                 f"REVOKE ALL ON DATABASE {name} FROM PUBLIC;"
-                f"ALTER ROLE {name} LOGIN PASSWORD '{verifier(self.password)}'; {await self._marking(admin)}"
+                f"ALTER ROLE {name} LOGIN PASSWORD '{verifier(self.password)}'; {self._marking}"
             )
             await connection_blocking.unblock(admin, self.name, self.inventory)
 
@@ -189,12 +189,12 @@ class TenantDatabase(Database):
     async def _create_role(self, admin: asyncpg.Connection, login: str) -> None:
         await admin.execute(  # one query string is one transaction
             f"CREATE ROLE {quoted(self.name)} {login} PASSWORD '{verifier(self.password)}';"
-            f"{await self._marking(admin)}; GRANT {quoted(self.name)} TO CURRENT_USER"
+            f"{self._marking}; GRANT {quoted(self.name)} TO CURRENT_USER"
         )
 
-    async def _marking(self, admin: asyncpg.Connection) -> str:
-        mark = await admin.fetchval("SELECT quote_literal($1::text)", self._mark)
-        return f"COMMENT ON ROLE {quoted(self.name)} IS {mark}"
+    @property
+    def _marking(self) -> str:
+        return f"COMMENT ON ROLE {quoted(self.name)} IS {literal(self._mark)}"
 
     async def _drop(self, admin: asyncpg.Connection, found: Json) -> None:
         """Drops the database.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import asyncpg
 
-from app.database.connect import quoted
+from app.database.connect import literal, quoted
 from app.erp import connection_blocking, owner_settings
 from app.erp.adopted import AdoptedDatabase
 from app.erp.copying import dumping, programs
@@ -140,8 +140,7 @@ class Staging:
         name, original = quoted(self.name), info.properties
         async with self._server.as_admin() as admin:
             options = [
-                f"{key} {await admin.fetchval('SELECT quote_literal($1::text)', value)}"
-                for key, value in (original.locale | {"ENCODING": original.encoding}).items()
+                f"{key} {literal(value)}" for key, value in (original.locale | {"ENCODING": original.encoding}).items()
             ]
             options += [f"OWNER {quoted(owner)}", "TEMPLATE template0", "ALLOW_CONNECTIONS false"]
             await admin.execute(f"CREATE DATABASE {name} {' '.join(options)}")

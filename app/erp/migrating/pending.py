@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from app.database.connect import literal
 from app.erp.migrating import journal
 from app.erp.migrating.formats import REPEATABLE, raw_version_in
 from app.erp.migrating.journal import JournalEntry
@@ -136,10 +137,10 @@ class Pending:
         gone = {entry.checksum: entry.name for entry in entries if entry.statements}
         if script := next((each for each in self.due if each.checksum in gone), None):
             before = gone[script.checksum]
-            rename = f"SET version = {_literal(script.version)}, name = {_literal(script.name)}"
+            rename = f"SET version = {literal(script.version)}, name = {literal(script.name)}"
             remedy = (
                 f"Give the file its former name, {before}. If other tenants have it under the new one, run in this "
-                f"one’s database: UPDATE tenantry.migrations {rename} WHERE name = {_literal(before)};"
+                f"one’s database: UPDATE tenantry.migrations {rename} WHERE name = {literal(before)};"
             )
             return f"has applied {before}, which is gone, and would run it again as {script.name}", remedy
         return None
@@ -195,17 +196,13 @@ class Pending:
 def applied_elsewhere(schema: str, scripts: Sequence[Script]) -> tuple[str, str]:
     """Returns the obstacle for due migrations that a database's former tool has recorded since its adoption."""
     rows = ", ".join(
-        f"({', '.join(map(_literal, (schema, each.version, each.name)))}, '', 0, 'applied')" for each in scripts
+        f"({', '.join(map(literal, (schema, each.version, each.name)))}, '', 0, 'applied')" for each in scripts
     )
     remedy = (
         f"Stop running that tool on this database. Then record what it did: INSERT INTO tenantry.migrations VALUES "
         f"{rows}; If its history means other migrations by those versions, rename its table instead."
     )
     return f"has {some_of([each.name for each in scripts], 5)} in its former tool’s history only", remedy
-
-
-def _literal(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
 
 
 def _is_a_baseline(entry: JournalEntry) -> bool:
