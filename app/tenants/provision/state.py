@@ -246,7 +246,8 @@ class TenantState(InventoryState):
     def company_group(self) -> Group:
         name, entry = group_name(self.company_name_en), self.inventory.entries.get("realm/company")
         # Decided once: a group that the blueprint gains later must not take over the name.
-        is_taken = name in self.blueprint.realm.groups or f"/{name}" in self.blueprint.realm.file.groups
+        paths = [*(f"/{each}" for each in self.blueprint.realm.groups), *self.blueprint.realm.file.groups]
+        is_taken = any(path.split("/")[1] == name for path in paths)  # A branch could complete the path of `All/Hands`.
         known_as = entry.applied.get("name") if entry else None
         if known_as == f"{name} (company)" or (known_as != name and is_taken):
             name += " (company)"

@@ -1,3 +1,4 @@
+import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from decimal import Decimal
@@ -164,6 +165,19 @@ def test_ten_at_once_each_get_their_own_realm(lab, world):
     assert [owner_signs_in(world, t)["tenant_id"] for t in tenants[:2]] == [t["tenant_id"] for t in tenants[:2]]
     assert len(world.mail_to(shared)) == 3  # two welcomes and one password link
     assert sorted(int(tenant["invoice"][-6:]) for tenant in tenants) == list(range(1, 11))
+
+
+def test_a_company_and_its_branch_do_not_take_the_path_of_a_group_with_a_slash(
+    make_lab, blueprint_with, tmp_path, world
+):
+    realm = {"groups": [{"name": "All/Hands"}], "defaultGroups": ["/All/Hands"]}
+    (tmp_path / "realm.json").write_text(json.dumps(realm))
+    lab = make_lab(blueprint=blueprint_with(("[realm]", '[realm]\ntemplate = "realm.json"'))).start_worker()
+
+    tenant = lab.api.provision(company_name_en="All", branch_name_en="Hands")
+
+    assert world.group(tenant["subdomain"], "All (company)")
+    assert lab.api.drift(tenant) == []
 
 
 def test_twenty_racing_copies_make_one_tenant_and_one_invoice(lab):
