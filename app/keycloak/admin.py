@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
-from urllib.parse import quote, urlencode
+from urllib.parse import quote, unquote, urlencode
 
 import httpx
 from keycloak import KeycloakOpenIDConnection
@@ -30,11 +30,15 @@ SHARED_KEYCLOAK = "shared keycloak"  # the one with the owners' realm, where a t
 SHARED = "shared"  # the scope of that realm
 TIMEOUT = 180  # steps have shorter ones of their own
 
+WAS_DELETED = (
+    "It was deleted or renamed after Tenantry had made it. If it was renamed, put its name back and retry. "
+    "Otherwise compensate the run, because one that you make by hand cannot take its place."
+)
 _REMEDIES = {
     400: "Check the blueprint and the tenant's details against Keycloak's reply, then retry.",
     401: "Check TENANTRY_KEYCLOAK_CLIENT_ID and TENANTRY_KEYCLOAK_CLIENT_SECRET, or the cell’s own.",
     403: "Tenantry's service account lacks a right. `tenantry doctor` says which.",
-    404: "Something that an earlier step made has been removed. Put it back, or undo the run.",
+    404: WAS_DELETED,
 }
 
 
@@ -270,6 +274,8 @@ def _refusal(method: str, path: str, response: httpx.Response) -> StepError:
     except (ValueError, AttributeError):
         said = response.reason_phrase
     cause = f"Keycloak answered {status}: {str(said).rstrip('.')}."
+    if status == 404 and "Realm not found" in cause:
+        cause = f"Keycloak has no realm named {unquote(path.split('/')[2])}."
     detail = f"{method} /{path}\n{status} {response.text}"
     remedy = "Look in Keycloak's log, then retry."
     if status >= 500 or status in (408, 409, 429) or "Database operation failed" in cause:

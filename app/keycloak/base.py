@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from uuid import uuid4
 
 from app.keycloak import manual_changes
-from app.keycloak.admin import Api
+from app.keycloak.admin import WAS_DELETED, Api
 from app.saga import calls
 from app.saga.errors import Clash, Permanent, Transient
 from app.saga.inventory import Inventory, Remembered
@@ -69,10 +69,9 @@ class InRealm(Remembered):
         """Returns the resource, or raises Permanent if it is missing. Resources that depend on this one call it."""
         found = await self.find()
         if found is None:
-            raise Permanent(
-                f"{self.describe()} is missing from realm {self.realm.name}.",
-                "An earlier step made it. Put it back, or undo the run.",
-            )
+            await self.realm.get()  # which raises the better error if the whole realm is gone
+            what = self.describe().removesuffix(f" in realm {self.realm.name}")
+            raise Permanent(f"{what} is missing from realm {self.realm.name}.", WAS_DELETED)
         return found
 
     async def compare(self) -> list[Difference]:

@@ -114,7 +114,7 @@ def test_invitations_stop_at_a_realm_that_was_renamed(lab, world):
     world.send("PUT", wish["subdomain"], body={"realm": moved})
 
     run = lab.api.reaches(lab.api.start(wish, "invite"), "failed")
-    assert "Realm not found" in run["error"]
+    assert "Keycloak has no realm named" in run["error"]
     world.send("PUT", moved, body={"realm": wish["subdomain"]})
     lab.api.reaches(lab.api.act(run, "retry"), "completed")
 
