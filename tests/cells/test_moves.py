@@ -21,6 +21,7 @@ from tests.support.backups import (
     sign_in_with_otp,
     write_note,
 )
+from tests.support.client import unique
 from tests.support.faults import Effect, Fails
 from tests.support.sign_in import owner_signs_in, sign_in
 from tests.support.waiting import until
@@ -137,6 +138,19 @@ def test_a_move_that_is_undone_leaves_the_tenant_open_where_it_was(lab, world, t
         assert there.sql("SELECT FROM pg_roles WHERE rolname = $1", tenant["database"]) == leftovers_in(there) == []
         assert (lab.api.connection(tenant)["cell"], lab.api.drift(tenant)) == ("main", [])
         assert owner_signs_in(world, tenant)
+
+
+def test_a_realm_that_stays_in_its_keycloak_is_brought_up_to_date_under_a_name_given_by_hand(
+    lab, restart, cells_file, world, tenant
+):
+    renamed = unique()
+    world.send("PUT", tenant["subdomain"], body={"realm": renamed})
+    lab = restart(lab, (', "sales"]', ', "sales", "auditor"]'), cells=cells_file(beside={"capacity": 10}))
+
+    lab.api.reaches(lab.api.start(tenant, "move", cell="beside"), "completed")
+
+    assert world.get(renamed)["enabled"]
+    assert "auditor" in [role["name"] for role in world.get(renamed, "roles")]
 
 
 @pytest.mark.only("faults")

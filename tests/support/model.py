@@ -335,10 +335,11 @@ class Model:
     def rename(self, tenant):
         realm, new = self._realm_of(tenant), unique()
         groups, roles = self.world.get(realm, "groups"), self.world.get(realm, "roles")
+        others = [group for group in groups if group["id"] != tenant.own_group]
         path, key = self.dice.choice(
             [
                 ("", "realm"),
-                (f"groups/{self.dice.choice([g for g in groups if g['id'] != tenant.own_group])['id']}", "name"),
+                *([(f"groups/{self.dice.choice(others)['id']}", "name")] if others else []),
                 *((f"roles-by-id/{role['id']}", "name") for role in roles if role["name"] in RENAMABLE),
             ]
         )

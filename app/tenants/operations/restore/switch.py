@@ -178,6 +178,7 @@ class CaughtUpRealm(Resource):
     async def ensure(self) -> Json:
         found, facts = await planner.plan(self.t, _IN_THE_REALM), Json()
         self.t.inventory.merge(found.inventory)
+        await self.t.own_realm.find()  # which follows a realm that someone has renamed
         for step in _IN_THE_REALM:
             due = {each.resource for each in found.plan.safe.changes if each.step == step.name}
             for resource in (each for each in step.resources(self.t) if each.stable_key in due):
