@@ -70,7 +70,7 @@ async def fleet(request: Req) -> Response[Any]:
                 ),
                 "now": await run_store.clock(db),
                 "late": await due.late(db) if has_backups else [],
-                "oldest_backup": await schedule.oldest_age(db),
+                "oldest_backup": await schedule.oldest_age(db) if has_backups else None,
                 "chosen": chosen,
                 "states": states,
                 "fills": await placement.fills(db, cells) if placement.have_capacities(cells) else [],
