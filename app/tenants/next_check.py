@@ -53,7 +53,8 @@ async def make_due(db: AsyncConnection, unless_blueprint: str | None = None) -> 
 
 async def renew_outdated(db: AsyncConnection, blueprint: str, version: str) -> None:
     """Makes due the tenants that were checked against another `Services.digest`, or built from another `version`."""
-    is_outdated = (checks.c.blueprint != blueprint) | (checks.c.checked_at.is_(None) & (checks.c.version != version))
+    built_from_another = checks.c.checked_at.is_(None) & checks.c.version.is_distinct_from(version)
+    is_outdated = (checks.c.blueprint != blueprint) | built_from_another
     is_far_off = checks.c.due_at > sa.func.now() + RETRY_AFTER  # so it is not under way, or waiting to be tried again
     if (await db.execute(sa.update(checks).where(is_outdated, is_far_off).values(_DUE))).rowcount:
         await run_store.announce(db)

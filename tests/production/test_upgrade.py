@@ -85,6 +85,7 @@ def test_every_run_goes_on(released, make_lab, blueprint_with, world):
         for run in (failed, waiting, cut_off, flow, repair, offboarding):
             api.reaches(run, "completed")
         api.reaches(paused, "compensated")
+        assert api.preview()["checking"] == 0  # although the first release's runs name no version of the blueprint
         asker.base_url = lab.url
         asker.answer(undecided, "approve", 409)
         api.request_becomes(api.answer(undecided, "approve"), "PROVISIONED")
