@@ -91,7 +91,7 @@ class AddressHolder(User):
 
     async def _make(self) -> str | None:
         """Creates the account, and returns an id that it has only if this call created it."""
-        made = await self.realm.post("users", body=await self._with_parts())
+        made = await self.realm.post("users", body=await self._creation_body())
         if made is None and self.email and not await self.by_address():
             # Someone has moved on from this address, and it is still their user name. Keycloak lets no request but
             # an import give it to another account, and at sign-in it looks at addresses first.

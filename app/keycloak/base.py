@@ -56,6 +56,7 @@ class InRealm(Remembered):
         return {}
 
     async def can_join(self) -> bool:
+        """False if this resource must be left out of the request that creates its realm."""
         return True
 
     def join(self, new_realm: Json) -> None:
@@ -69,7 +70,7 @@ class InRealm(Remembered):
         """Returns the resource, or raises Permanent if it is missing. Resources that depend on this one call it."""
         found = await self.find()
         if found is None:
-            await self.realm.get()  # which raises the better error if the whole realm is gone
+            await self.realm.get()  # If the whole realm is gone, this raises an error that says so.
             what = self.describe().removesuffix(f" in realm {self.realm.name}")
             raise Permanent(f"{what} is missing from realm {self.realm.name}.", WAS_DELETED)
         return found

@@ -29,7 +29,7 @@ class Client(OwnedResource):
     values: Json = field(default_factory=dict)
     secret: str | None = field(default=None, repr=False, kw_only=True)
     takes_back: bool = field(default=False, kw_only=True)  # a value that is no longer given returns to its default
-    initial: Json = field(default_factory=dict, kw_only=True)  # values that it is created with, and that may change
+    initial: Json = field(default_factory=dict, kw_only=True)  # values that are sent at creation, and never compared
 
     def describe(self) -> str:
         return f"Client {self.client_id} in realm {self.realm.name}"

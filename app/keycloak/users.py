@@ -40,8 +40,8 @@ class User(InRealm):
     extra: Json = field(default_factory=dict, repr=False)
     known_id: str | None = field(default=None, kw_only=True)  # finds it even after a change of address
     fallback_name: str = field(default="", kw_only=True)  # the user name of an account without an address
-    # The request that creates the account includes these, which spares each of them requests of its own.
-    parts: Sequence["Membership | IdentityLink"] = field(default=(), kw_only=True, repr=False, compare=False)
+    # The request that creates the account also creates these, so they need no requests of their own.
+    created_with: Sequence["Membership | IdentityLink"] = field(default=(), kw_only=True, repr=False, compare=False)
 
     def describe(self) -> str:
         return f"Account of {self.email or self.fallback_name} in realm {self.realm.name}"
@@ -76,12 +76,12 @@ class User(InRealm):
         return body | self.extra
 
     async def create(self) -> None:
-        await self.realm.post("users", body=await self._with_parts())
+        await self.realm.post("users", body=await self._creation_body())
 
-    async def _with_parts(self) -> Json:
+    async def _creation_body(self) -> Json:
         body = self.representation()
-        for part in self.parts:
-            await part.join_account(body)
+        for each in self.created_with:
+            await each.join_account(body)
         return body
 
 

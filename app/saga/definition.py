@@ -86,7 +86,7 @@ class Step(Generic[S]):
     undo_wait: Wait[S] | None = None
     has_undo: bool = True  # without one it keeps its status, and an undone run says that its work remains
     part: str = ""  # a run that starts without this optional part does not have the step
-    # It takes over the state's cache from a step just before it that has this option too. See `State.cache`.
+    # If two consecutive steps both have this option, the second begins with the first one's `State.cache`.
     shares_cache: bool = False
 
     def wait_in(self, direction: Direction) -> Wait[S] | None:

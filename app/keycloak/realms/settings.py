@@ -104,7 +104,7 @@ class Themes(Settings):
         return await super().ensure()
 
     async def can_join(self) -> bool:
-        with suppress(Permanent):  # Its own step reports that, and may be skipped.
+        with suppress(Permanent):  # The theme's own step reports a missing theme, and may be skipped.
             await self.require_installed()
             return True
         return False

@@ -66,7 +66,7 @@ class ErpRequested(Published):
 
 
 @dataclass(frozen=True)
-class StillThere(Wrapper):
+class RealmExistenceCheck(Wrapper):
     """Fails its step if the realm that an earlier step made is gone."""
 
     inner: Realm
@@ -140,7 +140,7 @@ def send_notification(t: TenantState) -> list[Resource]:
     link = password_link(t, occasion=t.owner_email if t.all_values.get(MISTYPED) else "")
     mails = [ToOwner(each, "correct") for each in (link, t.services.mail(emails.welcome(t)))]
     # While a run waits for a person, someone may take its realm for a leftover and delete it.
-    return [*([StillThere(t.own_realm)] if t.run.idle else []), *_correction(t), *mails]
+    return [*([RealmExistenceCheck(t.own_realm)] if t.run.idle else []), *_correction(t), *mails]
 
 
 @step("Completed", "Activate the tenant")

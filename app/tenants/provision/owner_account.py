@@ -177,7 +177,7 @@ class SharedAccount(Resource):
         await self.tie.ensure()
         async with self.services.lock(f"owner:{self.user.email}"):
             former = self.user.account_id
-            facts = await replace(self.user, parts=[self._membership]).ensure()
+            facts = await replace(self.user, created_with=[self._membership]).ensure()
             if former not in (None, self.user.account_id):
                 await self.user.realm.delete("users", str(former), "groups", (await self.tie.existing())["id"])
             await self._membership.ensure()

@@ -245,9 +245,10 @@ class TenantState(InventoryState):
     @property
     def company_group(self) -> Group:
         name, entry = group_name(self.company_name_en), self.inventory.entries.get("realm/company")
-        # Decided once: a group that the blueprint gains later must not take over the name.
+        # A group named `All/Hands` takes the name `All`, since a branch `Hands` would get the same path.
         paths = [*(f"/{each}" for each in self.blueprint.realm.groups), *self.blueprint.realm.file.groups]
-        is_taken = any(path.split("/")[1] == name for path in paths)  # A branch could complete the path of `All/Hands`.
+        is_taken = any(path.split("/")[1] == name for path in paths)
+        # Decided once: a group that the blueprint gains later must not take over the name.
         known_as = entry.applied.get("name") if entry else None
         if known_as == f"{name} (company)" or (known_as != name and is_taken):
             name += " (company)"

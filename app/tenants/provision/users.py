@@ -19,9 +19,10 @@ def create_keycloak_user(t: TenantState) -> list[Resource]:
     if not t.owner_email:  # an adopted tenant may have none
         return []
     owner, *others = as_owner(t, t.owner_account, t.shared_account)
-    if t.is_handed_over:  # whose plan says which of them may be applied
+    if t.is_handed_over:  # An existing tenant's plan decides on each resource separately.
         return [owner, *others]
-    return [replace(t.owner_account, parts=[e for e in others if isinstance(e, Membership | IdentityLink)]), *others]
+    created_with = [each for each in others if isinstance(each, Membership | IdentityLink)]
+    return [replace(t.owner_account, created_with=created_with), *others]
 
 
 def as_owner(t: TenantState, owner: User, shared: User) -> list[Resource]:

@@ -17,7 +17,7 @@ def test_a_tenant_takes_at_most_45_requests_and_is_as_if_built_thing_by_thing(la
     lab.api.provision()  # A worker asks once which themes are installed.
     quick = lab.api.provision()
     monkeypatch.setattr(PrepopulatedRealm, "create", Realm.create)
-    monkeypatch.setattr(User, "_with_parts", bare)
+    monkeypatch.setattr(User, "_creation_body", bare)
     monkeypatch.setattr(Client, "_body", lambda self, body=Client._body: body(replace(self, initial={})))
     monkeypatch.setattr(Attempt, "follow", lambda *_: None)
     slow = lab.api.provision()
