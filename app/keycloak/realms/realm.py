@@ -4,10 +4,11 @@ import asyncio
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
+from app.keycloak.admin import KEYCLOAK
 from app.keycloak.base import MARK, OwnedResource, attribute, first, merged
 from app.keycloak.realms import frontend_url
 from app.saga.errors import Permanent
-from app.saga.resource import Difference, Risk, data_loss_difference
+from app.saga.resource import Difference, Resource, Risk, data_loss_difference
 from app.saga.run import Json
 
 _REREAD_AFTER = (0.2, 1)  # seconds
@@ -118,3 +119,19 @@ class Realm(OwnedResource):
         if key == "enabled":
             return difference.with_risk(Risk.CHANGES_ACCESS, "A repair lets its people sign in again.")
         return difference
+
+
+@dataclass(frozen=True)
+class RealmOwnershipCheck(Resource):
+    """Fails unless the realm is still this tenant's. A run can go on long after it last looked at the realm."""
+
+    needs = (KEYCLOAK,)
+
+    realm: Realm
+
+    def describe(self) -> str:
+        return f"{self.realm.describe()} is still this tenant’s"
+
+    async def ensure(self) -> Json:
+        await self.realm.existing()
+        return {}

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
-from app.keycloak.admin import KEYCLOAK
-from app.keycloak.realms import Realm
+from app.keycloak.realms import RealmOwnershipCheck
 from app.saga.definition import Phase, Skip
 from app.saga.errors import Permanent
 from app.saga.resource import Difference, Kind, Resource, Wrapper
@@ -113,22 +112,6 @@ class ApprovedResource(ApplyOnly):
             if not (is_part_of_the_fix or self.approval.covers(change)):
                 cause = f"This was not in the preview: {each.sentence}"
                 raise Permanent(cause, f"{_GIVE_UP} {each.caution}".strip(), action="compensate")
-
-
-@dataclass(frozen=True)
-class RealmOwnershipCheck(Resource):
-    """Fails unless the realm is still this tenant's. A failed repair can be retried long after its plan was made."""
-
-    needs = (KEYCLOAK,)
-
-    realm: Realm
-
-    def describe(self) -> str:
-        return f"{self.realm.describe()} is still this tenant’s"
-
-    async def ensure(self) -> Json:
-        await self.realm.existing()
-        return {}
 
 
 ApprovalReader = Callable[[ExistingTenant, TenantStep], Approval]

@@ -14,11 +14,11 @@ from pydantic import ValidationError
 from app.blueprint.parts import Part
 from app.blueprint.terms import DATABASE_TERMS, ERP_TERMS, Terms
 from app.cells import MAIN
-from app.keycloak.realms import Realm
+from app.keycloak.realms import RealmOwnershipCheck
 from app.saga.commit import Commit
 from app.saga.definition import Wait, step
 from app.saga.errors import Permanent
-from app.saga.resource import Consequence, Fate, Resource, Wrapper
+from app.saga.resource import Consequence, Fate, Resource
 from app.saga.run import Json
 from app.saga.running.child_runs import Children
 from app.tenants import records
@@ -63,17 +63,6 @@ class ErpRequested(Published):
 
     async def preview_undo(self) -> list[Consequence]:
         return [OUT_OF_REACH] if self.outside else await self.children.preview_undo()
-
-
-@dataclass(frozen=True)
-class RealmExistenceCheck(Wrapper):
-    """Fails its step if the realm that an earlier step made is gone."""
-
-    inner: Realm
-
-    async def ensure(self) -> Json:
-        await self.inner.existing()
-        return {}
 
 
 def subdomain_created(t: TenantState) -> SubdomainCreated:
@@ -140,7 +129,7 @@ def send_notification(t: TenantState) -> list[Resource]:
     link = password_link(t, occasion=t.owner_email if t.all_values.get(MISTYPED) else "")
     mails = [ToOwner(each, "correct") for each in (link, t.services.mail(emails.welcome(t)))]
     # While a run waits for a person, someone may take its realm for a leftover and delete it.
-    return [*([RealmExistenceCheck(t.own_realm)] if t.run.idle else []), *_correction(t), *mails]
+    return [*([RealmOwnershipCheck(t.own_realm)] if t.run.idle else []), *_correction(t), *mails]
 
 
 @step("Completed", "Activate the tenant")
